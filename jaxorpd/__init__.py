@@ -1,0 +1,37 @@
+"""Optimal reactive power dispatch and feeder planning on a batched JAX power flow.
+
+The names in ``__all__`` are the public interface. Every submodule is private.
+"""
+
+import importlib
+import os
+import sys
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Float64 is switched on without importing JAX, so that `jaxorpd --help` stays instant.
+if "jax" in sys.modules:
+    sys.modules["jax"].config.update("jax_enable_x64", True)
+else:
+    os.environ["JAX_ENABLE_X64"] = "1"
+
+_HOMES = {
+    "Control": "problem",
+    "FunctionProblem": "function_problem",
+    "InputError": "errors",
+    "Notice": "errors",
+    "load": "runs.load",
+    "solve": "runs.solve",
+}
+__all__ = [*_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxorpd' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxorpd.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

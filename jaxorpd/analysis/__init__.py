@@ -1,0 +1,1 @@
+"""Front metrics, the choice of a compromise, and statistics over runs."""

@@ -1,0 +1,1 @@
+"""Unbalanced feeders: OpenDSS import, devices, weather, cost and the planning study."""

@@ -1,0 +1,1 @@
+"""Balanced networks: the model, readers and writers, and the dispatch study."""

@@ -1,0 +1,72 @@
+"""What a dispatch study is made of: a network, the controls on it, and which limits count."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from jaxorpd.grid.network import Network
+from jaxorpd.problem import Control
+
+
+@dataclass(frozen=True)
+class VoltageControl:
+    """The set-point of a PV or slack node, in pu."""
+
+    control: Control
+    node: int
+
+
+@dataclass(frozen=True)
+class TapControl:
+    """An ideal transformer of ratio ``offset + slope * x`` at one end of a branch.
+
+    With t the ratio at x over the ratio at ``control.initial``, the branch sees that end's
+    voltage divided by t. A MATPOWER tap is the default; a tap position needs both figures.
+    """
+
+    control: Control
+    branch: int
+    end: int = 0  # 0 for the from end, 1 for the to end
+    offset: complex = 0.0
+    slope: complex = 1.0
+
+
+@dataclass(frozen=True)
+class ShuntControl:
+    """Adds ``admittance * (x - control.initial)`` to a node's shunt, in pu."""
+
+    control: Control
+    node: int
+    admittance: complex
+
+
+GridControl = VoltageControl | TapControl | ShuntControl
+
+
+class Source(Protocol):
+    """The user's network in its own format. It can be pickled."""
+
+    def export(
+        self, settings: Mapping[str, float], vm: list[float], va_deg: list[float]
+    ) -> dict[str, str]:
+        """Text by file name, with settings applied and the solved voltage of each bus stored."""
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """The network holds every control at its initial value, and the voltage and Q limits."""
+
+    name: str
+    network: Network
+    controls: tuple[GridControl, ...]
+    source: Source
+    title: str = ""
+    summary: tuple[str, ...] = ()
+    objectives: tuple[str, ...] = ("loss",)
+    vd_reference: float = 1.0  # pu
+    weights: tuple[float, float, float] = (1.0, 0.0, 100.0)  # of loss, vd, lindex in `weighted`
+    enforce_q_limits: bool = False  # by PV-to-PQ switching, instead of as constraints
+    limit_slack_q: bool = True
+    limit_slack_p: bool = False  # limits that are not enforced are still reported
+    limit_branches: bool = False
+    best_known: Mapping[str, float] = field(default_factory=dict)

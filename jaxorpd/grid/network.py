@@ -1,0 +1,66 @@
+"""A validated balanced network in per unit, whatever file it came from.
+
+Nodes are what the power flow solves. Buses are what the user's file lists: closed switches fuse
+several into one node, and a star point or an open line end is a node with no bus.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+PQ, PV, SLACK = 1, 2, 3
+ElementId = int | str
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Energised nodes only. Each island has a slack; each PV or slack node has a generator."""
+
+    kind: Int[np.ndarray, " node"]
+    load: Complex[np.ndarray, " node"]  # constant power drawn, net of what is not in Generators
+    shunt: Complex[np.ndarray, " node"]  # admittance to ground; a capacitor is positive imaginary
+    start: Complex[np.ndarray, " node"]  # where Newton starts; the set-point at PV and slack nodes
+    vm_min: Float[np.ndarray, " node"]  # -inf and inf where there is no limit
+    vm_max: Float[np.ndarray, " node"]
+
+
+@dataclass(frozen=True)
+class Buses:
+    """Every bus of the file, in its order."""
+
+    ids: tuple[ElementId, ...]
+    node: Int[np.ndarray, " bus"]  # -1 if out of service or isolated
+
+
+@dataclass(frozen=True)
+class Generators:
+    """Every generator of the file, in its order. One on a PQ node injects ``power`` as it is."""
+
+    ids: tuple[ElementId, ...]
+    node: Int[np.ndarray, " gen"]  # -1 if out of service
+    power: Complex[np.ndarray, " gen"]
+    q_min: Float[np.ndarray, " gen"]  # -inf and inf where there is no limit
+    q_max: Float[np.ndarray, " gen"]
+    p_min: Float[np.ndarray, " gen"]
+    p_max: Float[np.ndarray, " gen"]
+
+
+@dataclass(frozen=True)
+class Branches:
+    """Two-ports in the file's order, with taps as given: end currents = admittance @ voltages."""
+
+    ids: tuple[ElementId, ...]
+    nodes: Int[np.ndarray, "branch 2"]  # from and to; both -1 if out of service
+    admittance: Complex[np.ndarray, "branch 2 2"]
+    rating: Float[np.ndarray, "branch 2"]  # per end; inf where there is none
+    rated_by_current: Bool[np.ndarray, " branch"]  # the rating bounds |I| instead of |S|
+
+
+@dataclass(frozen=True)
+class Network:
+    base_mva: float
+    nodes: Nodes
+    buses: Buses
+    generators: Generators
+    branches: Branches

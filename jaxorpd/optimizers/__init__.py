@@ -1,0 +1,1 @@
+"""Optimisers as pure array transforms. Nothing here knows of power systems."""

@@ -1,0 +1,51 @@
+"""One evaluated set of controls, as people and files see it."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+Choice = str | tuple[str, ...]  # a bus name, or the open switches of a configuration
+
+
+@dataclass(frozen=True)
+class Violation:
+    """A limit that does not hold, in the unit that the limit is stated in."""
+
+    what: str  # control_min, control_max, control_grid, vm_min, vm_max, qg_min, ...
+    where: str | int  # a control, bus or branch, as the user's file names it
+    value: float
+    limit: float
+
+
+@dataclass(frozen=True)
+class Point:
+    controls: dict[str, float | Choice]
+    objectives: dict[str, float | None]  # None if the power flow did not converge
+    converged: bool
+    feasible: bool
+    violations: list[Violation]
+    # Further JSON-ready facts, such as the weakest bus. Files show them beside the fields above.
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = asdict(self)
+        fields["controls"] = {
+            name: list(value) if isinstance(value, tuple) else value
+            for name, value in self.controls.items()
+        }
+        details = fields.pop("details")
+        return fields | details
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Point":
+        details = dict(stored)
+        return cls(
+            controls={
+                name: tuple(value) if isinstance(value, list) else value
+                for name, value in details.pop("controls").items()
+            },
+            objectives=details.pop("objectives"),
+            converged=details.pop("converged"),
+            feasible=details.pop("feasible"),
+            violations=[Violation(**each) for each in details.pop("violations")],
+            details=details,
+        )

@@ -1,0 +1,1 @@
+"""Loading a study, one run, result files and sweeps."""

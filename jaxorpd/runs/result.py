@@ -1,0 +1,43 @@
+"""The outcome of one run."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxorpd.point import Point
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """Every point was evaluated again with its controls exactly as they stand here.
+
+    ``history`` has a row per iteration in each of its arrays:
+
+    - ``evaluations``: candidates evaluated so far
+    - ``best`` [iteration, objective]: the best point so far, or the compromise
+    - ``violation``: of that point, 0 once it is feasible
+    - ``feasible_share``: of that iteration's candidates
+    - ``archive_size`` and ``repository_size``, for the methods that keep one
+    """
+
+    study: str
+    algorithm: str
+    objectives: tuple[str, ...]
+    seed: int
+    population: int
+    iterations: int
+    settings: dict[str, Any]  # every parameter in force, JSON-ready
+    evaluations: int
+    seconds: float  # without compilation
+    compile_seconds: float
+    device: str
+    units: dict[str, str]  # by objective
+    initial: Point  # the network as given
+    best: Point  # the compromise of a front; the least-violating point if none is feasible
+    front: list[Point]  # feasible and non-dominated; with one objective, `best` if it is feasible
+    history: dict[str, np.ndarray]
+    unpolished: Point | None = None  # what the search alone found, if a polish followed
+    best_known: dict[str, float] = field(default_factory=dict)
+    backend: str = "jax"
+    interrupted: bool = False  # stopped by Ctrl-C
