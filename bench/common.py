@@ -1,0 +1,36 @@
+"""What every comparison needs: one core, fair timing, and a Markdown table."""
+
+import os
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from importlib.metadata import version
+
+
+def use_cores(count: int) -> None:
+    """Pin this process to ``count`` cores. Call it before JAX starts its back end."""
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-count:])
+
+
+def race(runners: Mapping[str, Callable[[], object]], repeats: int = 7) -> dict[str, float]:
+    """Median seconds of each runner after a warm-up. They take turns, so noise hits all alike."""
+    seconds: dict[str, list[float]] = {name: [] for name in runners}
+    for _ in range(repeats + 1):
+        for name, run in runners.items():
+            began = time.perf_counter()
+            run()
+            seconds[name].append(time.perf_counter() - began)
+    return {name: statistics.median(times[1:]) for name, times in seconds.items()}
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def machine(*peers: str) -> str:
+    """The hardware and versions behind a table."""
+    from jaxorpd.hardware import processor_name, usable_cores
+
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jaxorpd", "jax", *peers))
+    return f"{processor_name()}, {usable_cores()} core(s); {versions}."
