@@ -22,6 +22,8 @@ _HOMES = {
     "InputError": "errors",
     "Notice": "errors",
     "load": "runs.load",
+    "load_result": "runs.record",
+    "save": "runs.folder",
     "solve": "runs.solve",
 }
 __all__ = [*_HOMES]

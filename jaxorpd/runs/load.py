@@ -1,0 +1,113 @@
+"""From a built-in's name, a file or a network object to a study."""
+
+import functools
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxorpd.errors import InputError, unknown_name
+from jaxorpd.settings_file import SettingsFile
+
+BUILT_IN_FOLDER = Path(__file__).resolve().parents[1] / "data" / "studies"
+_FEEDER_SUFFIX = ".dss"
+
+
+def load(source: Any, /, **settings: Any) -> Any:
+    """Load a study.
+
+    Args:
+        source: the name of a built-in study; the path of a study ``.toml`` or of a network
+            (``.m``, ``.mat``, pandapower ``.json``, ``.dss``); a pandapower net; or a PYPOWER
+            dict. A study or problem is returned as it is.
+        settings: keys of the study file to override, such as ``enforce_q_limits=True``.
+            A nested key is dotted.
+    """
+    if isinstance(source, str) and source in built_in_paths():
+        return _load_built_in(source, settings)
+    if isinstance(source, str | os.PathLike):
+        return _load_file(locate(source), settings)
+
+    from jaxorpd.grid.load import load_grid
+    from jaxorpd.problem import Problem
+
+    if not isinstance(source, Problem):
+        return load_grid(source, settings)
+    if settings:
+        raise InputError(f"{source.name} is already loaded, so {', '.join(settings)} cannot be set")
+    return source
+
+
+def built_in_paths() -> dict[str, Path]:
+    """The study file of each built-in study, smallest system first."""
+    paths = sorted(BUILT_IN_FOLDER.glob("*.toml"), key=lambda path: _size_order(path.stem))
+    return {path.stem: path for path in paths}
+
+
+def built_in_titles() -> dict[str, str]:
+    """Needs neither JAX nor the networks."""
+    return {name: SettingsFile.read(path).get("title") for name, path in built_in_paths().items()}
+
+
+def locate(source: str | os.PathLike[str]) -> Path:
+    """The file that a built-in's name or a path stands for."""
+    built_in = built_in_paths()
+    if isinstance(source, str) and source in built_in:
+        return built_in[source]
+    path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's own raises on an unknown ~name)
+    if path.is_dir() and source:
+        raise InputError(f"{path} is a folder; give a study file, a network file or a study's name")
+    if path.exists() and source:
+        return path
+    if not path.suffix and len(path.parts) <= 1:
+        raise unknown_name("study", os.fspath(source), built_in)
+    raise InputError(f"{path}: no such file")
+
+
+def network_path(path: Path) -> Path:
+    """The network that a study file names; any other file is its own network."""
+    network = SettingsFile.read(path).get("network") if path.suffix.lower() == ".toml" else None
+    return path.parent / network.strip() if isinstance(network, str) else path
+
+
+def is_feeder(path: Path) -> bool:
+    return network_path(path).suffix.lower() == _FEEDER_SUFFIX
+
+
+def study_template(network: Path, out: Path) -> str:
+    """The text of a study file, to be saved as ``out``, with the defaults for a network."""
+    if is_feeder(network):
+        from jaxorpd.feeder.load import study_template as feeder_template
+
+        return feeder_template(network, out)
+    from jaxorpd.grid.load import study_template as grid_template
+
+    return grid_template(network, out)
+
+
+def _size_order(name: str) -> tuple[int, str]:
+    return len(name.partition("_")[0]), name
+
+
+def _load_file(path: Path, settings: Mapping[str, Any]) -> Any:
+    if is_feeder(path):
+        from jaxorpd.feeder.load import load_feeder
+
+        return load_feeder(path, settings)
+    from jaxorpd.grid.load import load_grid
+
+    return load_grid(path, settings)
+
+
+def _load_built_in(name: str, settings: Mapping[str, Any]) -> Any:
+    """One study per process for each choice of settings, so that it is compiled once."""
+    # A setting that is not a plain number or flag may name a file, which may have changed.
+    if all(isinstance(value, int | float) for value in settings.values()):
+        return _cached_built_in(name, json.dumps(settings, sort_keys=True))
+    return _load_file(locate(name), settings)
+
+
+@functools.lru_cache(maxsize=32)
+def _cached_built_in(name: str, settings: str) -> Any:
+    return _load_file(locate(name), json.loads(settings))

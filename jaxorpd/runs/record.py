@@ -1,0 +1,100 @@
+"""A result as JSON-ready data, and back. Reading needs no JAX."""
+
+import dataclasses
+import os
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxorpd import __version__
+from jaxorpd.errors import InputError
+from jaxorpd.files import check_format, json_ready, read_json
+from jaxorpd.point import Point
+from jaxorpd.runs.result import Result
+
+if TYPE_CHECKING:
+    from jaxorpd.problem import Problem
+
+RESULT_FILE = "result.json"
+FORMAT, VERSION = "jaxorpd-result", 1
+_PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "optax", "evosax", "pandapower", "opendssdirect.py")
+_CONVERTED = ("objectives", "initial", "best", "front", "unpolished", "history")
+
+
+def result_fields(result: Result) -> dict[str, Any]:
+    """Every field of the result, under its own name."""
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    for name in ("initial", "best", "unpolished"):
+        fields[name] = fields[name] and fields[name].to_dict()
+    fields["front"] = [point.to_dict() for point in result.front]
+    return json_ready(fields)
+
+
+def result_to_dict(result: Result, problem: "Problem | None" = None) -> dict[str, Any]:
+    """What ``result.json`` holds. With the problem, it is all that a report needs."""
+    header = {"format": FORMAT, "version": VERSION, "versions": package_versions()}
+    context = json_ready(_context(result, problem)) if problem else {}
+    return header | result_fields(result) | context
+
+
+def result_from_dict(stored: Any, source: object = RESULT_FILE) -> Result:
+    check_format(stored, FORMAT, VERSION, source)
+    names = [field.name for field in dataclasses.fields(Result) if field.name not in _CONVERTED]
+    try:
+        unpolished = stored.get("unpolished")
+        return Result(
+            **{name: stored[name] for name in names if name in stored},
+            objectives=tuple(stored["objectives"]),
+            initial=Point.from_dict(stored["initial"]),
+            best=Point.from_dict(stored["best"]),
+            front=[Point.from_dict(point) for point in stored["front"]],
+            unpolished=Point.from_dict(unpolished) if unpolished else None,
+            history={name: _history(name, rows) for name, rows in stored["history"].items()},
+        )
+    except KeyError as error:
+        raise InputError(f"{source} is damaged: it lacks the key {error}") from None
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"{source} is damaged: {error}") from None
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """Read a ``result.json``, or the one in a folder."""
+    file = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
+    return result_from_dict(read_json(file), file)
+
+
+def package_versions() -> dict[str, str]:
+    versions = {"jaxorpd": __version__, "python": platform.python_version()}
+    for name in _PACKAGES:
+        versions |= {name: found.version for found in metadata.distributions(name=name)}
+    return versions
+
+
+def _context(result: Result, problem: "Problem") -> dict[str, Any]:
+    from jaxorpd.study import Study
+
+    context: dict[str, Any] = {"controls": [dataclasses.asdict(c) for c in problem.controls]}
+    if not isinstance(problem, Study):
+        return context
+    points = {"initial": result.initial, "best": result.best}
+    return context | {
+        "title": problem.title,
+        "summary": problem.summary,
+        "fingerprint": problem.fingerprint,
+        "voltage_profiles": {
+            name: problem.voltage_profile(problem.vector(point.controls))
+            for name, point in points.items()
+            if point.converged
+        },
+    }
+
+
+def _history(name: str, rows: list[Any]) -> np.ndarray:
+    """JSON's null stands for a power flow that diverged: NaN, or an infinite violation."""
+    array = np.array(rows)
+    if array.dtype.kind not in "biu":
+        array = array.astype(float)
+    return np.where(np.isnan(array), np.inf, array) if name == "violation" else array
