@@ -1,7 +1,9 @@
 """Study and sweep files: TOML, checked against a model, with errors that name the line."""
 
+import contextlib
 import copy
 import json
+import os
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -22,6 +24,8 @@ Key = Sequence[str | int]
 _PART = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
 _DOTTED = rf"{_PART}(?:[ \t]*+\.[ \t]*+{_PART})*+"
 _KEY_LINE = re.compile(rf"[ \t]*+(\[{{0,2}})[ \t]*+({_DOTTED})[ \t]*+[\]=]")
+# The dot in a name such as tap:trafo.3 or "line.7" does not begin a nested key.
+_OVERRIDE_PART = re.compile(r'"[^"]*"|[^.]*:[^.]*\.\d+|[^.]+')
 _DEEP_KEY = re.compile(
     rf"(?:^|[{{,\[])[ \t]*+(?:{_PART}[ \t]*+\.[ \t]*+){{{DEEPEST_NESTING}}}", re.M
 )
@@ -78,7 +82,10 @@ class SettingsFile:
     def with_overrides(self, overrides: Mapping[str, Any]) -> "SettingsFile":
         """Set keys, dotted for nested tables, as in ``{"limits.vm_max": 1.05}``."""
         data = copy.deepcopy(dict(self.data))
-        keys = tuple(tuple(dotted.split(".")) for dotted in overrides)
+        keys = tuple(
+            tuple(part.strip('"') for part in _OVERRIDE_PART.findall(dotted)) or ("",)
+            for dotted in overrides
+        )
         for key, value in zip(keys, overrides.values(), strict=True):
             table = data
             for part in key[:-1]:
@@ -115,6 +122,16 @@ class SettingsFile:
         line = _line_of(self.text, folded)
         place = f"{self.path}, line {line}" if line else str(self.path)
         return InputError(": ".join(filter(None, [place, name, message])))
+
+    def named_file(self, key: Key, name: str) -> Path:
+        """The file that the value at ``key`` names, relative to this file's folder."""
+        folder = self.path.parent if self.path else Path()
+        paths = [folder / os.path.expanduser(each) for each in (name, name.replace("\\", "/"))]  # noqa: PTH111
+        for path in paths:
+            with contextlib.suppress(OSError):  # a name too long to be a file's
+                if path.exists():
+                    return path
+        raise self.error(key, f"there is no file {one_line(paths[0])}")
 
     def _explained(self, errors: list[ErrorDetails]) -> InputError:
         # Of a union's alternatives, the one that got furthest says the most.

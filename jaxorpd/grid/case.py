@@ -1,0 +1,70 @@
+"""What every reader gives: a network, the controls that it offers, and the way back."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxorpd.errors import InputError
+from jaxorpd.grid.dispatch import GridControl, Source
+from jaxorpd.grid.network import Network
+from jaxorpd.problem import Control
+from jaxorpd.text import MEGABYTE
+
+LARGEST_NETWORK_FILE = 64 * MEGABYTE
+MOST_BUSES = 100_000
+SAME_VOLTAGE = 1e-9  # pu; set-points closer than this do not differ
+
+
+class Offer(NamedTuple):
+    """A possible control. A voltage has no range here, as it takes its bus's limits."""
+
+    place: Callable[[Control], GridControl]
+    initial: float
+    unit: str
+    lower: float | None = None
+    upper: float | None = None
+    step: float = 0.0
+    by_default: bool = True  # otherwise it is a control only if a study names it
+    whole_steps: bool = False  # a position of a real device, with nothing between or beyond
+
+
+@dataclass(frozen=True)
+class Case:
+    """A user's network before a study is laid over it. A voltage limit that it lacks is NaN."""
+
+    name: str
+    network: Network
+    source: Source
+    offers: Mapping[str, Offer]  # by control name, in the order of the default controls
+    refusals: Mapping[str, str]  # why a name that fits an element is no control
+    branch_names: tuple[str, ...]  # as a study file names them
+
+
+def check_size(buses: int, origin: str) -> None:
+    if buses > MOST_BUSES:
+        raise InputError(f"{origin}: {buses:,} buses are more than the limit of {MOST_BUSES:,}")
+
+
+def islands(count: int, ends: Int[np.ndarray, "branch 2"]) -> Int[np.ndarray, " node"]:
+    """Label each node with the first node of its island. SciPy would slow down every start."""
+    parent = list(range(count))
+
+    def root(node: int) -> int:
+        while parent[node] != node:
+            parent[node] = node = parent[parent[node]]
+        return node
+
+    for one, other in ends.tolist():
+        first, second = sorted((root(one), root(other)))
+        parent[second] = first
+    return np.array([root(node) for node in range(count)])
+
+
+def some(names: Iterable[object], most: int = 8) -> str:
+    """The first few names, for a message."""
+    listed = [str(name) for name in names]
+    more = f" and {len(listed) - most} more" if len(listed) > most else ""
+    return ", ".join(listed[:most]) + more

@@ -1,0 +1,74 @@
+"""From a study file, a network file or a network object to a dispatch study."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from jaxorpd.errors import InputError
+from jaxorpd.grid.case import Case
+from jaxorpd.grid.controls import choose_controls
+from jaxorpd.grid.dispatch import Dispatch
+from jaxorpd.grid.limits import with_every_voltage_limit, with_study_limits
+from jaxorpd.grid.matpower.case import matpower_case
+from jaxorpd.grid.matpower.reader import read_dict, read_m, read_mat
+from jaxorpd.grid.study_file import DEFAULT_CONTROLS, FORMAT_VERSION, StudyFile
+from jaxorpd.grid.summary import summarise
+from jaxorpd.settings_file import SettingsFile
+
+# Settings that choose how to search or what to show, and leave the optimum where it is.
+_SAME_OPTIMUM = ("title", "objectives", "weights", "enforce_q_limits", "best_known")
+
+
+def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
+    """Read and check everything, without solving. ``settings`` override a study file's keys."""
+    is_study = isinstance(source, str | PathLike) and Path(source).suffix.lower() == ".toml"
+    given = SettingsFile.read(source) if is_study else SettingsFile()
+    if given.get("controls") is None:
+        given = replace(given, data={**given.data, "controls": DEFAULT_CONTROLS})
+    file = given.with_overrides(settings)
+    study = file.validate(StudyFile, FORMAT_VERSION)
+    if study.network and not is_study:
+        raise file.error(["network"], "only a study file can name another network")
+    case = _read_case(_network_path(file, study) if is_study else source, study.load_scale)
+    network = with_study_limits(case, study.limits, file)
+    controls = choose_controls(case, network.nodes, study.controls, file)
+    loss, vd, lindex = study.weights
+    same_optimum = all(key[0].lower() in _SAME_OPTIMUM for key in file.overridden)
+    return Dispatch(
+        name=Path(source).stem if is_study else case.name,
+        network=with_every_voltage_limit(network, controls),
+        controls=controls,
+        source=case.source,
+        title=study.title,
+        summary=summarise(network, controls, study),
+        objectives=study.objectives,
+        vd_reference=study.vd_reference,
+        weights=(loss, vd, lindex),
+        enforce_q_limits=study.enforce_q_limits,
+        limit_slack_q=study.limits.slack_q,
+        limit_slack_p=study.limits.slack_p,
+        limit_branches=study.limits.branches,
+        best_known=study.best_known if same_optimum else {},
+    )
+
+
+def _network_path(file: SettingsFile, study: StudyFile) -> Path:
+    if not study.network.strip():
+        raise file.error(["network"], "it is required: the path of a network file")
+    return file.named_file(["network"], study.network)
+
+
+def _read_case(source: Any, load_scale: float) -> Case:
+    if isinstance(source, str | PathLike):
+        path = Path(source)
+        readers = {".m": read_m, ".mat": read_mat}
+        if path.suffix.lower() not in readers:
+            raise InputError(f"{path}: a network file must end in .m, .mat, .json or .dss")
+        return matpower_case(readers[path.suffix.lower()](path), path.stem, load_scale)
+    if isinstance(source, Mapping):
+        return matpower_case(read_dict(source), "pypower", load_scale)
+    raise InputError(
+        f"a network must be a path, a pandapower net or a PYPOWER dict, not {type(source).__name__}"
+    )

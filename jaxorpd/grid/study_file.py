@@ -1,0 +1,106 @@
+"""The keys of a dispatch study file."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from jaxorpd.errors import unknown_name
+from jaxorpd.settings_file import Settings
+
+FORMAT_VERSION = 1
+OBJECTIVES = ("loss", "vd", "lindex", "vd2", "weighted")
+DEFAULT_CONTROLS: dict[str, Any] = {"vg:*": {}, "tap:*": {}, "qc:*": {}}
+
+Voltage = Annotated[float, Field(ge=0, le=10)]  # pu; the cap catches kV and percent
+Amount = Annotated[float, Field(ge=0, le=1e12)]
+Power = Annotated[float, Field(ge=-1e12, le=1e12)]  # MW or Mvar
+
+
+class _Ranges(Settings):
+    @model_validator(mode="after")
+    def _min_not_above_max(self) -> Self:
+        for name, low in self:
+            if name.endswith("min") and low is not None:
+                other = name.removesuffix("min") + "max"
+                if (high := getattr(self, other)) is not None and low > high:
+                    raise ValueError(f"{name} {low:g} is above {other} {high:g}")
+        return self
+
+
+class ControlRange(_Ranges):
+    """What is left out comes from the network. A step of 0 means continuous."""
+
+    min: Power | None = None
+    max: Power | None = None
+    step: Amount | None = None
+    use: bool = True
+
+
+class BusLimits(_Ranges):
+    """P and Q are totals over the generators at the bus."""
+
+    vm_min: Voltage | None = None
+    vm_max: Voltage | None = None
+    q_min: Power | None = None
+    q_max: Power | None = None
+    p_min: Power | None = None
+    p_max: Power | None = None
+
+
+class StudyLimits(_Ranges):
+    vm_min: Voltage | None = None
+    vm_max: Voltage | None = None
+    generator_q: bool = True
+    slack_q: bool = True
+    slack_p: bool = False
+    branches: bool = False
+    bus: dict[str, BusLimits] = Field(default_factory=dict)
+    branch_mva: dict[str, Amount] = Field(default_factory=dict)
+
+
+class StudyFile(Settings):
+    title: str = ""
+    network: str = ""
+    objectives: tuple[str, ...] = Field(("loss",), min_length=1)
+    vd_reference: Annotated[Voltage, Field(gt=0)] = 1.0
+    weights: tuple[Amount, ...] = (1.0, 0.0, 100.0)
+    load_scale: Annotated[float, Field(ge=0, le=1e6)] = 1.0
+    enforce_q_limits: bool = False
+    limits: StudyLimits = Field(default_factory=StudyLimits)
+    controls: dict[str, ControlRange]
+    best_known: dict[str, float] = Field(default_factory=dict)
+
+    @field_validator("objectives", mode="before")
+    @classmethod
+    def _one_or_several(cls, names: Any) -> Any:
+        return [names] if isinstance(names, str) else names
+
+    @field_validator("objectives")
+    @classmethod
+    def _known_objectives(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(map(_objective, names)))
+
+    @field_validator("best_known")
+    @classmethod
+    def _of_known_objectives(cls, values: dict[str, float]) -> dict[str, float]:
+        return {_objective(name): value for name, value in values.items()}
+
+    @field_validator("weights")
+    @classmethod
+    def _three_weights(cls, weights: tuple[float, ...]) -> tuple[float, ...]:
+        if len(weights) != 3:
+            raise ValueError(f"give three weights, of loss, vd and lindex, not {len(weights)}")
+        return weights
+
+    @field_validator("controls", mode="before")
+    @classmethod
+    def _true_or_false_for_use(cls, controls: Any) -> Any:
+        if not isinstance(controls, dict):
+            return controls
+        return {name: {"use": v} if isinstance(v, bool) else v for name, v in controls.items()}
+
+
+def _objective(name: str) -> str:
+    if name.strip().lower() not in OBJECTIVES:
+        raise unknown_name("objective", name, OBJECTIVES)
+    return name.strip().lower()

@@ -1,0 +1,89 @@
+"""The lines that tell a user which controls and limits a study has."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from jaxorpd.grid.dispatch import GridControl
+from jaxorpd.grid.limits import USUAL_BAND
+from jaxorpd.grid.network import PQ, Network
+from jaxorpd.grid.study_file import StudyFile
+from jaxorpd.problem import Control
+
+KINDS = {"vg": "generator voltage", "tap": "tap", "qc": "shunt"}
+
+
+def summarise(
+    network: Network, controls: Sequence[GridControl], settings: StudyFile
+) -> tuple[str, ...]:
+    """``network`` still has NaN for the voltage limits that nobody gave."""
+    sizes = [
+        _counted(int((network.buses.node >= 0).sum()), "bus"),
+        _counted(int((network.generators.node >= 0).sum()), "generator"),
+        _counted(int((network.branches.nodes[:, 0] >= 0).sum()), "branch"),
+    ]
+    scale = f"; loads scaled by {settings.load_scale:g}" if settings.load_scale != 1 else ""
+    kinds = [describe_kind(kind, controls) for kind in KINDS]
+    return (
+        f"Network: {', '.join(sizes)} in service{scale}",
+        "Controls: " + "; ".join(filter(None, kinds)),
+        *_limits(network, settings),
+    )
+
+
+def describe_kind(kind: str, controls: Sequence[GridControl]) -> str:
+    """Such as "4 taps, 0.9 to 1.1 pu, continuous"; empty if there is none."""
+    by_unit: dict[str, list[Control]] = {}
+    for each in controls:
+        if each.control.name.startswith(f"{kind}:"):
+            by_unit.setdefault(each.control.unit, []).append(each.control)
+    return "; ".join(
+        f"{_counted(len(alike), KINDS[kind])}, "
+        f"{_span([(each.lower, each.upper) for each in alike], unit)}, {_steps(alike)}"
+        for unit, alike in by_unit.items()
+    )
+
+
+def _limits(network: Network, settings: StudyFile) -> Iterator[str]:
+    limits = settings.limits
+    enforced, reported = _voltage_limits(network), []
+    q_limits = np.abs([network.generators.q_min, network.generators.q_max])
+    if np.isfinite(q_limits[:, network.generators.node >= 0]).any():
+        how = " by PV-to-PQ switching" if settings.enforce_q_limits else ""
+        enforced.append(f"generator Q{how}")
+        (enforced if limits.slack_q else reported).append("slack Q")
+    (enforced if limits.slack_p else reported).append("slack P")
+    if np.isfinite(network.branches.rating).any():
+        (enforced if limits.branches else reported).append("branch ratings")
+    yield "Limits enforced: " + ("; ".join(enforced) or "none")
+    if reported:
+        yield "Limits only reported: " + "; ".join(reported)
+
+
+def _voltage_limits(network: Network) -> list[str]:
+    nodes, at = network.nodes, network.buses.node[network.buses.node >= 0]
+    at = at[nodes.kind[at] == PQ]
+    bands = np.column_stack([nodes.vm_min[at], nodes.vm_max[at]])
+    assumed = int(np.isnan(bands).any(axis=1).sum())
+    bands = np.where(np.isnan(bands), USUAL_BAND, bands)
+    note = f" (assumed at {_counted(assumed, 'bus')} that the file gives no limits for)"
+    return [f"load voltages {_span(bands.tolist(), 'pu')}{note * bool(assumed)}"] * bool(len(at))
+
+
+def _span(ranges: Iterable[Sequence[float]], unit: str) -> str:
+    distinct = {tuple(each) for each in ranges}
+    span = f"{min(low for low, _ in distinct):g} to {max(high for _, high in distinct):g}"
+    span = f"{unit} {span}" if unit in ("position", "step") else f"{span} {unit}"
+    return span if len(distinct) == 1 else f"each in its own range within {span}"
+
+
+def _steps(controls: Sequence[Control]) -> str:
+    steps = {each.step for each in controls}
+    if len(steps) > 1:
+        return "some in steps" if 0 in steps else "in steps"
+    return f"in steps of {max(steps):g}" if max(steps) else "continuous"
+
+
+def _counted(count: int, noun: str) -> str:
+    plural = "es" if noun.endswith(("s", "ch")) else "s"
+    return f"{count} {noun}{plural * (count != 1)}"
