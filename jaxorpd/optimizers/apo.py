@@ -1,0 +1,32 @@
+"""Artificial physics optimisation, as Aljohani, Ebrahim and Mohammed (2019) state it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxorpd.optimizers.draws import Draws
+from jaxorpd.optimizers.physics import PhysicalSwarm
+from jaxorpd.optimizers.protocol import Members, Positions
+from jaxorpd.optimizers.swarm import Particles
+
+
+class State(NamedTuple):
+    particles: Particles
+    cost: Float[Array, " pop"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class APO(PhysicalSwarm):
+    def init(self, key: PRNGKeyArray) -> State:
+        return State(Particles.at_rest(self.space), jnp.zeros(self.space.population))
+
+    def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
+        draws, x, order = Draws(key), state.particles.x, jnp.argsort(state.cost)
+        pull = draws.uniform(*x.shape) * self.acceleration(x, state.cost, order)
+        particles = self.fly(draws, state.particles, pull, [self.better_particle(draws, x, order)])
+        return particles.x, state._replace(particles=particles)
+
+    def tell(self, state: State, told: Members) -> State:
+        return state._replace(cost=told.cost[:, 0])

@@ -1,0 +1,77 @@
+"""The forces of artificial physics: a particle is drawn to better ones and pushed from worse."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxorpd.optimizers.draws import Draws
+from jaxorpd.optimizers.protocol import Positions
+from jaxorpd.optimizers.swarm import Swarm
+from jaxorpd_kernels.dominance import in_blocks
+
+_CLOSEST = 1e-6  # exponents below 2 are singular at distance 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class PhysicalSwarm(Swarm):
+    g: float
+    h: float
+    q: float
+    radius: float
+    mass: str
+
+    def acceleration(
+        self, x: Positions, fitness: Float[Array, " pop"], order: Int[Array, " pop"]
+    ) -> Positions:
+        """Force over mass, per dimension. ``order`` lists the particles from best to worst."""
+        mass = self._masses(fitness[order])
+        mass = mass * self.g / mass.sum()
+        linear = self.h == 3 and (self.q == 3 or self.radius >= 1)
+        ranked = _linear(x[order], mass) if linear else self._pairwise(x[order], mass)
+        place = _inverse(order)
+        return jnp.where(place[:, None] == 0, 0.0, ranked[place])  # the best feels no force
+
+    def better_particle(self, draws: Draws, x: Positions, order: Int[Array, " pop"]) -> Positions:
+        """For each particle, one of those that attract it."""
+        return x[order[draws.below(_inverse(order), len(x))]]
+
+    def _masses(self, fitness: Float[Array, " pop"]) -> Float[Array, " pop"]:
+        """``exp((best - f) / (worst - best))`` for fitness in rising order."""
+        if self.mass == "rank":
+            return jnp.asarray(np.exp(-np.linspace(0.0, 1.0, len(fitness))))
+        spread = jnp.where(fitness < jnp.inf, fitness - fitness[0], 0.0)
+        share = spread / jnp.where(spread.max() > 0, spread.max(), 1.0)
+        return jnp.exp(-jnp.where(fitness < jnp.inf, share, 1.0))
+
+    def _pairwise(self, x: Positions, mass: Float[Array, " pop"]) -> Positions:
+        """``sign(r) G(r) m / r²`` summed over all pairs, for particles from best to worst."""
+        place = jnp.arange(len(x))
+
+        def on(particle: tuple[Array, Array]) -> Array:
+            position, own = particle
+            r = x - position
+            distance = jnp.maximum(jnp.abs(r), _CLOSEST) / self.radius
+            exponent = jnp.where(distance <= 1, self.h, self.q) - 2
+            size = self.radius * distance**exponent
+            return jnp.where(place < own, mass, -mass) @ (jnp.sign(r) * size)
+
+        return in_blocks(on, (x, place), x.size)
+
+
+def _linear(x: Positions, mass: Float[Array, " pop"]) -> Positions:
+    """The same sum for a force linear in r: two running sums, and no pairs."""
+
+    def past(moment: Array, row: Array) -> tuple[Array, Array]:
+        return moment + row, moment
+
+    # A scan adds each row once. XLA's own cumulative sum takes several passes on a CPU.
+    total, better = lax.scan(past, jnp.zeros_like(x[0]), mass[:, None] * x)
+    better_mass = jnp.cumsum(mass) - mass
+    return 2 * better - total - x * (2 * better_mass - mass.sum())[:, None]
+
+
+def _inverse(order: Int[Array, " pop"]) -> Int[Array, " pop"]:
+    return jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))

@@ -1,0 +1,125 @@
+"""What an optimiser is: three pure functions over the unit box, and the cost that it is told."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+# An infeasible candidate costs this times (1 + violation) in every objective. Plain comparison
+# and plain Pareto dominance are then feasibility first, and no optimiser handles constraints.
+INFEASIBLE = 1e30
+
+Positions = Float[Array, "pop dim"]  # in the unit box
+Costs = Float[Array, "pop objective"]  # never NaN; inf for a candidate that did not converge
+
+
+class AskTell(Protocol):
+    """A user's own optimiser. This is public: see docs/python.md.
+
+    ``ask`` returns positions, or a pair of them and a new state. ``cost`` has the shape [pop], or
+    [pop, objective] if the object has ``multi_objective = True``.
+    """
+
+    def init(self, key: PRNGKeyArray, pop: int, dim: int, /) -> Any: ...
+    def ask(self, key: PRNGKeyArray, state: Any, /) -> Positions | tuple[Positions, Any]: ...
+    def tell(self, state: Any, x: Positions, cost: Array, /) -> Any: ...
+
+
+class Members(NamedTuple):
+    """Positions with their costs. An empty place has infinite costs."""
+
+    x: Positions
+    cost: Costs
+
+    @classmethod
+    def empty(cls, places: int, space: "Space") -> "Members":
+        return cls(
+            jnp.full((places, space.dim), 0.5, float),
+            jnp.full((places, space.objectives), jnp.inf, float),
+        )
+
+    @property
+    def filled(self) -> Bool[Array, " pop"]:
+        return self.cost[:, 0] < jnp.inf
+
+    def take(self, rows: Array) -> "Members":
+        return Members(self.x[rows], self.cost[rows])
+
+    def join(self, other: "Members") -> "Members":
+        return Members(jnp.concatenate([self.x, other.x]), jnp.concatenate([self.cost, other.cost]))
+
+    def only(self, kept: Bool[Array, " pop"]) -> "Members":
+        return Members(self.x, jnp.where(kept[:, None], self.cost, jnp.inf))
+
+    def replaced(self, where: Bool[Array, " pop"], new: "Members") -> "Members":
+        rows = where[:, None]
+        return Members(jnp.where(rows, new.x, self.x), jnp.where(rows, new.cost, self.cost))
+
+
+@dataclass(frozen=True)
+class Space:
+    """All that a built-in method knows of a run."""
+
+    population: int
+    iterations: int
+    objectives: int
+    levels: tuple[int, ...]  # per dimension: how many steps or choices, 0 if continuous
+    categorical: tuple[bool, ...]  # neighbouring values are not alike
+
+    @property
+    def dim(self) -> int:
+        return len(self.levels)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.population, self.dim
+
+    @property
+    def unordered(self) -> Bool[np.ndarray, " dim"]:
+        return np.array(self.categorical)
+
+    def elapsed(self, step: Array) -> Array:
+        """0 at the first iteration and 1 at the last."""
+        return step / max(self.iterations - 1, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC):
+    """An optimiser bound to its parameters and a space. Equal ones share a compiled loop."""
+
+    space: Space
+    penalty: float = 0.0  # above 0, costs carry quadratic penalties instead of feasibility first
+    redraws: int = 0  # how often `ask` is repeated for the candidates that are infeasible
+
+    @abstractmethod
+    def init(self, key: PRNGKeyArray) -> Any: ...
+
+    @abstractmethod
+    def ask(self, key: PRNGKeyArray, state: Any) -> tuple[Positions, Any]: ...
+
+    @abstractmethod
+    def tell(self, state: Any, told: Members) -> Any: ...
+
+    def front(self, state: Any) -> Members | None:
+        """The non-dominated members, for a method that keeps them."""
+        return None
+
+    def repository(self, state: Any) -> Members | None:
+        """MOPSO's repository, for a method that has one."""
+        return None
+
+    def remark(self, history: dict[str, np.ndarray]) -> str:
+        """What the user should know about a finished run, if anything."""
+        return ""
+
+
+def feasibility_first(objectives: Costs, violation: Float[Array, " pop"]) -> Costs:
+    infeasible = INFEASIBLE * (1.0 + violation[:, None])
+    return jnp.where(violation[:, None] > 0, infeasible, jnp.minimum(objectives, INFEASIBLE / 2))
+
+
+def is_feasible(cost: Costs) -> Bool[Array, " pop"]:
+    return cost[:, 0] < INFEASIBLE

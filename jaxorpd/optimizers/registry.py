@@ -1,0 +1,132 @@
+"""The built-in algorithms by name, with their parameters and presets. Needs no JAX."""
+
+import importlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from jaxorpd.errors import InputError, unknown_name
+from jaxorpd.optimizers.parameters import Parameter, Value
+
+DEFAULT = "apopso"
+PRESETS = ("paper",)
+
+
+class TooManyObjectives(InputError):
+    """A single-objective algorithm was given several objectives."""
+
+
+@dataclass(frozen=True)
+class Preset:
+    population: int
+    iterations: int
+    settings: Mapping[str, Value] = field(default_factory=dict)  # the rest keep their defaults
+
+
+@dataclass(frozen=True, kw_only=True)
+class Algorithm:
+    description: str
+    kind: Literal["single", "multi"]  # a multi-objective method also runs on one objective
+    maker: str  # "module:name" in this package; it takes `space` and the parameters as keywords
+    parameters: tuple[Parameter, ...] = ()
+    population: int = 100
+    iterations: int = 200
+    least_population: int = 1
+    bytes_per_pair: int = 0  # for a method that holds a matrix over pairs of candidates
+    presets: Mapping[str, Preset] = field(default_factory=dict)
+
+    def make(self, **arguments: Any) -> Any:
+        module, name = self.maker.split(":")
+        return getattr(importlib.import_module(f"{__package__}.{module}"), name)(**arguments)
+
+    def settings(self, given: Mapping[str, object], population: int, dim: int) -> dict[str, Value]:
+        """Every parameter in force: those given, checked, over the defaults."""
+        known = {parameter.name: parameter for parameter in self.parameters}
+        for name in given:
+            if name not in known:
+                raise unknown_name("parameter", name, known)
+        by_size = {"archive": population, "repository": population, "mutation": min(1 / dim, 0.5)}
+        defaults = {n: by_size[n] if p.default is None else p.default for n, p in known.items()}
+        return defaults | {name: known[name].checked(value) for name, value in given.items()}
+
+
+def find(name: str) -> Algorithm:
+    if name not in ALGORITHMS:
+        raise unknown_name("algorithm", name, ALGORITHMS)
+    return ALGORITHMS[name]
+
+
+def too_many_objectives(name: str, count: int) -> TooManyObjectives:
+    others = ", ".join(each for each, entry in ALGORITHMS.items() if entry.kind == "multi")
+    return TooManyObjectives(
+        f"{name} minimises one objective, but {count} were given. Choose one objective, "
+        f"or a multi-objective algorithm: {others}."
+    )
+
+
+def _flight(w_start: float, w_end: float, max_speed: float, bounce: float) -> tuple[Parameter, ...]:
+    return (
+        Parameter("w_start", w_start, "inertia weight at the first iteration", high=2),
+        Parameter("w_end", w_end, "inertia weight at the last iteration", high=2),
+        Parameter("max_speed", max_speed, "longest move, as a share of a range", high=1),
+        Parameter("bounce", bounce, "share of its speed that a particle keeps at a bound", high=1),
+        Parameter("reset", 0.05, "chance that a categorical control is drawn anew", high=1),
+    )
+
+
+def _learning(c1: float, c2: float) -> tuple[Parameter, ...]:
+    return (
+        Parameter("c1", c1, "pull to a particle's own best", high=100),
+        Parameter("c2", c2, "pull to its leader", high=100),
+    )
+
+
+_PHYSICS = (
+    Parameter("g", 1.0, "gravitational constant, times the total mass", high=1e6),
+    Parameter("h", 3.0, "exponent of distance in G(r) up to `radius`; 3 is the fast one", high=10),
+    Parameter("q", 3.0, "exponent of distance in G(r) beyond `radius`", low=-10, high=10),
+    Parameter("radius", 1.0, "where q takes over from h, as a share of a range", 1e-6, 1),
+    Parameter("mass", "rank", "what a mass is made from", choices=("rank", "fitness")),
+)
+_PENALTY = Parameter("penalty", 0.0, "factor on squared violations; 0 ranks by feasibility first")
+_ARCHIVE = Parameter(
+    "archive", None, "places for the front (default: the population)", low=1, whole=True
+)
+_ORPD_PAPER = {"paper": Preset(200, 100)}
+
+ALGORITHMS: dict[str, Algorithm] = {
+    "pso": Algorithm(
+        description="particle swarm with a falling inertia weight",
+        kind="single",
+        maker="pso:PSO",
+        parameters=(*_learning(2.0, 2.0), *_flight(0.9, 0.4, 0.2, 0.5), _PENALTY),
+        population=200,
+        iterations=100,
+        presets=_ORPD_PAPER,
+    ),
+    "apo": Algorithm(
+        description="artificial physics: better particles attract, worse ones repel",
+        kind="single",
+        maker="apo:APO",
+        parameters=(*_PHYSICS, *_flight(0.9, 0.4, 0.2, 0.5), _PENALTY),
+        population=200,
+        iterations=100,
+        presets=_ORPD_PAPER,
+    ),
+    "apopso": Algorithm(
+        description="artificial physics with a swarm's pull to the best",
+        kind="multi",
+        maker="apopso:APOPSO",
+        parameters=(
+            Parameter("beta1", 1.0, "weight of the force", high=100),
+            Parameter("beta2", 1.5, "pull to the best", high=100),
+            *_PHYSICS,
+            *_flight(0.9, 0.4, 0.2, 0.5),
+            _ARCHIVE,
+            _PENALTY,
+        ),
+        population=200,
+        iterations=100,
+        presets=_ORPD_PAPER,
+    ),
+}

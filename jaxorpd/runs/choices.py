@@ -1,0 +1,130 @@
+"""What `solve` was asked for, checked and resolved: the objectives, the method and its budget."""
+
+import functools
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+from jaxorpd.errors import InputError, notify, unknown_name
+from jaxorpd.function_problem import Extended, extended, named_functions
+from jaxorpd.hardware import usable_memory
+from jaxorpd.optimizers import registry
+from jaxorpd.optimizers.foreign import Foreign, is_multi_objective
+from jaxorpd.optimizers.parameters import Value, real_number, whole_number
+from jaxorpd.optimizers.protocol import AskTell, Method, Space
+from jaxorpd.problem import Problem
+
+_MOST_ITERATIONS = 10_000_000  # each adds a row to the history
+_ARRAYS_PER_CANDIDATE = 16  # positions, speeds, memories and their copies between chunks
+_BYTES_BESIDE_CONTROLS = 512
+
+
+def choose_objectives(study: Problem, asked: Any) -> tuple[Problem, tuple[str, ...]]:
+    """The names to minimise, and a problem that has them all."""
+    if asked is None:
+        return study, study.default_objectives
+    own: Any
+    if isinstance(asked, Mapping):
+        entries = list(asked.values())
+        own = {name: entry for name, entry in asked.items() if not isinstance(entry, str)}
+    else:
+        entries = list(asked) if isinstance(asked, list | tuple) else [asked]
+        own = [entry for entry in entries if not isinstance(entry, str)]
+    if not entries:
+        raise InputError(f"give at least one objective. Known: {', '.join(study.objectives)}.")
+    functions = named_functions("objective", own)
+    problem = study
+    if not all(isinstance(function, Hashable) for function in functions.values()):
+        problem = Extended(study, functions)
+    elif functions:
+        problem = extended(study, tuple(functions.items()))
+    own_names = iter(functions)
+    names = [entry if isinstance(entry, str) else next(own_names) for entry in entries]
+    return problem, problem.check_objectives(names)
+
+
+def with_weights(study: Problem, weights: Sequence[float]) -> Problem:
+    """The study with other weights on the terms of its objective ``weighted``."""
+    if not hasattr(study, "with_weights") or not hasattr(weights, "__iter__"):
+        raise InputError(f"{study.name} cannot weight its objective by {weights!r}")
+    return _reweighted(study, tuple(real_number("a weight", weight, 0) for weight in weights))
+
+
+def choose_method(
+    problem: Problem,
+    objectives: int,
+    algorithm: str | AskTell,
+    population: int | None,
+    iterations: int | None,
+    settings: Mapping[str, Any],
+    preset: str | None,
+) -> tuple[str, Method, dict[str, Value]]:
+    """The algorithm's name, the method bound to this run, and every parameter in force."""
+    name, entry = _entry(algorithm)
+    if objectives > 1 and entry.kind == "single":
+        raise registry.too_many_objectives(name, objectives)
+    if not isinstance(settings, Mapping):
+        raise InputError(f"settings must map parameter names to values, not {settings!r}")
+    base = _preset(name, entry, preset)
+    population = base.population if population is None else population
+    iterations = base.iterations if iterations is None else iterations
+    space = Space(
+        population=whole_number("population", population, entry.least_population),
+        iterations=whole_number("iterations", iterations, 1, _MOST_ITERATIONS),
+        objectives=objectives,
+        levels=tuple(control.levels for control in problem.controls),
+        categorical=tuple(bool(control.choices) for control in problem.controls),
+    )
+    parameters = entry.settings({**base.settings, **settings}, space.population, space.dim)
+    if parameters.get("penalty") and objectives > 1:
+        raise InputError("penalty needs a single objective; fronts rank by feasibility first")
+    _check_memory(problem, entry, space, parameters)
+    if isinstance(algorithm, str):
+        return name, entry.make(space=space, **parameters), parameters
+    return name, Foreign(space=space, algorithm=algorithm), parameters
+
+
+@functools.lru_cache(maxsize=16)
+def _reweighted(study: Any, weights: tuple[float, ...]) -> Problem:
+    """The same object for the same weights, so that a second run compiles nothing."""
+    return study.with_weights(weights)
+
+
+def _entry(algorithm: str | AskTell) -> tuple[str, registry.Algorithm]:
+    if isinstance(algorithm, str):
+        return algorithm, registry.find(algorithm)
+    missing = [f for f in ("init", "ask", "tell") if not callable(getattr(algorithm, f, None))]
+    if missing:
+        raise InputError(
+            "algorithm must be a name, or an object with the functions init, ask and tell; "
+            f"{algorithm!r} lacks {', '.join(missing)}"
+        )
+    name = getattr(algorithm, "name", getattr(algorithm, "__name__", type(algorithm).__name__))
+    kind: Any = "multi" if is_multi_objective(algorithm) else "single"
+    return str(name), registry.Algorithm(description="", kind=kind, maker="foreign:Foreign")
+
+
+def _preset(name: str, entry: registry.Algorithm, preset: str | None) -> registry.Preset:
+    if preset is not None and preset not in registry.PRESETS:
+        raise unknown_name("preset", preset, registry.PRESETS)
+    if preset in entry.presets:
+        return entry.presets[preset]
+    if preset is not None:
+        notify(f"{name} has no preset {preset!r}, so it runs with its defaults")
+    return registry.Preset(entry.population, entry.iterations)
+
+
+def _check_memory(
+    problem: Problem, entry: registry.Algorithm, space: Space, parameters: Mapping[str, Value]
+) -> None:
+    places = {name: int(parameters.get(name, 0)) for name in ("archive", "repository")}
+    limits = len(problem.limits.names) if parameters.get("penalty") else 0
+    per_candidate = 8 * (_ARRAYS_PER_CANDIDATE * space.dim + 2 * limits) + _BYTES_BESIDE_CONTROLS
+    rows = max(space.population, *places.values())
+    needed = rows * per_candidate
+    needed += (space.population + sum(places.values())) ** 2 * entry.bytes_per_pair
+    if needed > (usable := usable_memory()):
+        what = "population" if rows == space.population else max(places, key=places.__getitem__)
+        raise InputError(
+            f"{what} {rows:,} needs about {needed // 10**9 + 1:,} GB of memory with this algorithm "
+            f"and {space.dim} controls, but there are {usable / 1e9:.1f} GB. Choose a smaller one."
+        )

@@ -1,0 +1,78 @@
+"""From candidates to points: rounded for printing, and then evaluated exactly as printed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxorpd.point import Point
+from jaxorpd.problem import Problem
+
+_DECIMALS = range(6, 16)
+_STEP_DECIMALS = 12
+_ROUNDING_LOSS = 1e-6  # the share by which rounding may worsen an objective
+_FRONT_BLOCK = 32  # points per call, so that fronts of every size share one compilation
+
+
+def evaluated(
+    problem: Problem, x: Float[np.ndarray, "n control"], objectives: Sequence[str]
+) -> list[Point]:
+    """``problem.points``, always on the same shape."""
+    block = 1 if len(objectives) == 1 else _FRONT_BLOCK
+    padded = np.pad(x, [(0, -len(x) % block), (0, 0)], mode="edge")
+    blocks = np.split(padded, len(padded) // block)
+    return [point for rows in blocks for point in problem.points(rows, objectives)][: len(x)]
+
+
+def as_printed(
+    problem: Problem, x: Float[np.ndarray, "n control"], objectives: Sequence[str]
+) -> list[Point]:
+    """Each candidate with the fewest decimals that keep its verdict and its objectives."""
+    x = _on_clean_steps(problem, x)
+    points = evaluated(problem, x, objectives)
+    pending = list(range(len(x)))
+    lower, upper, stepped = problem.lower, problem.upper, problem.step > 0
+    for decimals in _DECIMALS:
+        # Adding 0 turns -0.0 into 0.0.
+        rounded = np.where(stepped, x, np.clip(x.round(decimals), lower, upper)) + 0.0
+        pending = [row for row in pending if (rounded[row] != x[row]).any()]
+        if not pending:
+            break
+        tried = zip(list(pending), evaluated(problem, rounded[pending], objectives), strict=True)
+        for row, point in tried:
+            if _as_good(point, points[row], objectives):
+                points[row] = point
+                pending.remove(row)
+    return points
+
+
+def pareto_front(points: Sequence[Point], objectives: Sequence[str]) -> list[Point]:
+    """The feasible points that no other dominates or equals, in order of the first objective."""
+    feasible = [point for point in points if point.feasible]
+    costs = objective_table(feasible, objectives)
+    kept: list[int] = []
+    kept_costs = np.empty_like(costs)
+    for row in np.lexsort(costs.T[::-1]):  # whatever covers a row comes before it
+        if not (kept_costs[: len(kept)] <= costs[row]).all(axis=1).any():
+            kept_costs[len(kept)] = costs[row]
+            kept.append(row)
+    return [feasible[row] for row in kept]
+
+
+def objective_table(
+    points: Sequence[Point], objectives: Sequence[str]
+) -> Float[np.ndarray, "n objective"]:
+    rows = [[point.objectives[name] for name in objectives] for point in points]
+    return np.array(rows, float).reshape(len(points), len(objectives))
+
+
+def _on_clean_steps(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """0.9 + 7 * 0.01 as 0.97. A step too fine for that keeps its digits."""
+    return np.where(problem.step > 10.0 ** (3 - _STEP_DECIMALS), x.round(_STEP_DECIMALS), x) + 0.0
+
+
+def _as_good(rounded: Point, exact: Point, objectives: Sequence[str]) -> bool:
+    if rounded.converged < exact.converged or len(rounded.violations) > len(exact.violations):
+        return False
+    new, old = objective_table([rounded, exact], objectives)
+    return rounded.feasible >= exact.feasible and not any(new > old + _ROUNDING_LOSS * abs(old))

@@ -1,0 +1,213 @@
+"""One run: check what was asked, search, and report what was found."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from jaxorpd.analysis.compromise import Compromise, representatives
+from jaxorpd.errors import InputError, notify
+from jaxorpd.function_problem import Function
+from jaxorpd.optimizers import registry
+from jaxorpd.optimizers.generation import Generations
+from jaxorpd.optimizers.loop import Outcome, Progress, chunk_length, search
+from jaxorpd.optimizers.parameters import whole_number
+from jaxorpd.optimizers.protocol import AskTell, Method
+from jaxorpd.point import Point
+from jaxorpd.problem import Problem
+from jaxorpd.runs.choices import choose_method, choose_objectives, with_weights
+from jaxorpd.runs.load import load
+from jaxorpd.runs.reporting import as_printed, evaluated, objective_table, pareto_front
+from jaxorpd.runs.result import Result
+from jaxorpd.study import Study
+
+Objectives = str | Function | Sequence[str | Function] | Mapping[str, str | Function]
+
+_LARGEST_SEED = 2**63 - 1
+
+
+def solve(
+    study: Any,
+    algorithm: str | AskTell = registry.DEFAULT,
+    objectives: Objectives | None = None,
+    population: int | None = None,
+    iterations: int | None = None,
+    seed: int = 0,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    preset: str | None = None,
+    polish: bool = False,
+    compromise: str | None = None,
+    weights: Sequence[float] | None = None,
+    keep: int | None = None,
+    device: str | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Minimise one or several objectives of a study. The same seed gives the same result.
+
+    Args:
+        study: a problem, or anything that ``jaxorpd.load`` takes.
+        algorithm: a name from ``jaxorpd algorithms``, or your own init/ask/tell object.
+        objectives: names, or your own functions of a population; by default the study's own.
+        population, iterations: by default the algorithm's own.
+        settings: the algorithm's parameters by name.
+        preset: "paper" for the budget and the parameters of the algorithm's paper.
+        compromise: "fuzzy" or "topsis", the rule that picks ``best`` from a front.
+        weights: of each objective in that rule; for the objective "weighted", of its terms.
+        keep: thin the front to this many representative points.
+        device: "cpu" or "gpu".
+        progress: called now and then with the iterations done and their total.
+    """
+    return prepare(
+        study,
+        algorithm,
+        objectives,
+        population,
+        iterations,
+        settings=settings,
+        preset=preset,
+        polish=polish,
+        compromise=compromise,
+        weights=weights,
+        keep=keep,
+        device=device,
+    ).run(seed, progress)
+
+
+def prepare(
+    study: Any,
+    algorithm: str | AskTell = registry.DEFAULT,
+    objectives: Objectives | None = None,
+    population: int | None = None,
+    iterations: int | None = None,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    preset: str | None = None,
+    polish: bool = False,
+    compromise: str | None = None,
+    weights: Sequence[float] | None = None,
+    keep: int | None = None,
+    device: str | None = None,
+) -> "Prepared":
+    """Check the arguments of ``solve``. Nothing is compiled or allocated until the first run."""
+    if polish:
+        raise InputError("polish is not available")
+    study = study if isinstance(study, Problem) else load(study)
+    problem, names = choose_objectives(study, objectives)
+    term_weights = {}
+    if names == ("weighted",) and weights is not None and problem is study:
+        study = problem = with_weights(study, weights)
+        term_weights, weights = {"weights": [float(weight) for weight in weights]}, None
+    elif len(names) == 1 and weights is not None:
+        raise InputError("weights need several objectives, or the one objective 'weighted'")
+    pick = Compromise.checked(compromise or problem.compromise, weights, names)
+    keep = None if keep is None else whole_number("keep", keep, 1)
+    name, method, parameters = choose_method(
+        problem, len(names), algorithm, population, iterations, settings or {}, preset
+    )
+    choosing = {"compromise": pick.rule, "weights": list(pick.weights), "keep": keep}
+    return Prepared(
+        study=study,
+        problem=problem,
+        algorithm=name,
+        objectives=names,
+        method=method,
+        settings=parameters | (choosing if len(names) > 1 else term_weights),
+        compromise=pick,
+        keep=keep,
+        device=device,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prepared:
+    """A checked run that lacks only its seed. However often it is run, it compiles once."""
+
+    study: Problem
+    problem: Problem  # the study, with the user's own objectives if there are any
+    algorithm: str
+    objectives: tuple[str, ...]
+    method: Method
+    settings: dict[str, Any]
+    compromise: Compromise
+    keep: int | None
+    device: str | None
+    cross_check_front: bool = True  # or only `best`, since an oracle is slow
+
+    @property
+    def population(self) -> int:
+        return self.method.space.population
+
+    @property
+    def iterations(self) -> int:
+        return self.method.space.iterations
+
+    @property
+    def most_evaluations(self) -> int:
+        return self.population * self.iterations * (1 + self.method.redraws)
+
+    @property
+    def generations(self) -> Generations:
+        # A back end outside JAX can take seconds over a generation.
+        length = chunk_length(self.method.space) if self._backend == "jax" else 1
+        return Generations(self.problem, self.objectives, self.method, self.compromise, length)
+
+    def run(self, seed: int = 0, progress: Progress | None = None) -> Result:
+        seed = whole_number("seed", seed, 0, _LARGEST_SEED)
+        outcome = search(self.generations, seed, progress)
+        if remark := self.method.remark(outcome.history):
+            notify(remark)
+        return self.report(outcome, seed)
+
+    def report(self, outcome: Outcome, seed: int) -> Result:
+        """Evaluate an outcome's candidates as they will be printed, and choose among them."""
+        points = as_printed(self.problem, outcome.best, self.objectives)
+        best, front = self._cross_checked(*self._chosen(points))
+        return Result(
+            study=self.problem.name,
+            algorithm=self.algorithm,
+            objectives=self.objectives,
+            seed=seed,
+            population=self.population,
+            iterations=self.iterations,
+            settings=dict(self.settings),
+            evaluations=outcome.evaluations,
+            seconds=outcome.seconds,
+            compile_seconds=outcome.compile_seconds,
+            device=self.device or jax.default_backend(),
+            units={name: self.problem.objectives[name].unit for name in best.objectives},
+            initial=evaluated(self.problem, self.problem.initial[None], self.objectives)[0],
+            best=best,
+            front=front,
+            history=outcome.history,
+            best_known=dict(self.problem.best_known),
+            backend=self._backend,
+            interrupted=outcome.interrupted,
+        )
+
+    def _chosen(self, points: list[Point]) -> tuple[Point, list[Point]]:
+        """The point to recommend, and the front."""
+        front = pareto_front(points, self.objectives)
+        if not front:
+            return points[0], []
+        costs = objective_table(front, self.objectives)
+        best = int(self.compromise(costs))
+        rows = representatives(costs, self.keep or len(front), including=best)
+        return front[best], [front[row] for row in rows]
+
+    def _cross_checked(self, best: Point, front: list[Point]) -> tuple[Point, list[Point]]:
+        if not isinstance(self.study, Study):
+            return best, front
+        if not front:
+            return self.study.cross_checked([best])[0], []
+        position, checked = front.index(best), list(front)
+        rows = slice(None) if self.cross_check_front else slice(position, position + 1)
+        checked[rows] = self.study.cross_checked(front[rows])
+        if len(pareto_front(checked, self.objectives)) < len(checked):
+            return self._chosen(checked)  # the oracle overruled a point
+        return checked[position], checked
+
+    @property
+    def _backend(self) -> str:
+        return self.study.backend if isinstance(self.study, Study) else "jax"
