@@ -20,12 +20,13 @@ class State(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class APO(PhysicalSwarm):
     def init(self, key: PRNGKeyArray) -> State:
-        return State(Particles.at_rest(self.space), jnp.zeros(self.space.population))
+        return State(Particles.at_rest(self.space), jnp.full(self.space.population, jnp.inf, float))
 
     def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
         draws, x, order = Draws(key), state.particles.x, jnp.argsort(state.cost)
         pull = draws.uniform(*x.shape) * self.acceleration(x, state.cost, order)
-        particles = self.fly(draws, state.particles, pull, [self.better_particle(draws, x, order)])
+        guides = [self.better_particle(draws, x, order)]
+        particles = self.fly(draws, state.particles, pull, guides, state.cost.min() < jnp.inf)
         return particles.x, state._replace(particles=particles)
 
     def tell(self, state: State, told: Members) -> State:

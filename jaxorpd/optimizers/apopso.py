@@ -43,7 +43,7 @@ class APOPSO(PhysicalSwarm):
         pull = self.beta1 * draws.uniform(*x.shape) * self.acceleration(x, fitness, order)
         pull += attraction(draws, self.beta2, x, gbest)
         guides = [self.better_particle(draws, x, order), gbest]
-        particles = self.fly(draws, state.particles, pull, guides)
+        particles = self.fly(draws, state.particles, pull, guides, state.archive.size > 0)
         return particles.x, state._replace(particles=particles)
 
     def tell(self, state: State, told: Members) -> State:

@@ -8,6 +8,8 @@ from jaxorpd.optimizers.draws import Draws
 from jaxorpd.optimizers.protocol import Costs, Members, Positions
 from jaxorpd_kernels.dominance import covered_by, crowding, dominated_by, non_dominated, ranks
 
+_FAR = 1e100  # beyond any infeasible cost, yet its square is finite
+
 
 def merged(archive: Members, new: Members) -> Members:
     """Both sets in one, with the place of each dominated or repeated member left empty."""
@@ -30,15 +32,23 @@ def keep_spread(archive: Members, new: Members) -> Members:
 
 def spread_leaders(draws: Draws, archive: Members, count: int) -> Positions:
     """Binary tournaments in an archive from ``keep_spread``, which is in order of crowding."""
-    return archive.x[tournament(draws, archive.filled.sum(), count)]
+    return archive.x[tournament(draws, archive.size, count)]
 
 
-def tournament(draws: Draws, size: int | Array, count: int) -> Int[Array, " count"]:
+def tournament(draws: Draws, size: int | Array, *shape: int) -> Array:
     """The winners of binary tournaments among members that are in order from best to worst."""
-    return jnp.minimum(draws.below(size, count), draws.below(size, count))
+    return jnp.minimum(draws.below(size, *shape), draws.below(size, *shape))
 
 
 def crowded_order(cost: Costs) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
     """Each row's front, and the rows from best to worst by Deb's crowded comparison."""
     rank = ranks(cost)
     return rank, lax.sort([rank, -crowding(cost, rank), jnp.arange(len(cost))], num_keys=2)[-1]
+
+
+def scaled(cost: Costs, front: Members) -> Costs:
+    """Costs with a front's best values at 0 and its worst at 1. They are all finite."""
+    rows = front.filled[:, None]
+    best = jnp.where(rows.any(), front.cost.min(axis=0), 0.0)
+    span = jnp.where(rows, front.cost, -jnp.inf).max(axis=0) - best
+    return jnp.minimum((cost - best) / jnp.where(span > 0, span, 1.0), _FAR)

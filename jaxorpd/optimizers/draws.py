@@ -15,10 +15,10 @@ _BITS = 24
 
 
 class Draws:
-    """The random numbers of one key. Each call goes on where the last one stopped."""
+    """The random numbers of one key and stream. Each call goes on where the last one stopped."""
 
-    def __init__(self, key: PRNGKeyArray) -> None:
-        self._words = jax.random.key_data(key)
+    def __init__(self, key: PRNGKeyArray, stream: int = 0) -> None:
+        self._words = jax.random.key_data(key) ^ np.uint32(stream * 0x9E3779B9 % 2**32)
         self._used = 0
 
     def uniform(self, *shape: int) -> Array:

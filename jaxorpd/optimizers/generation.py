@@ -140,13 +140,13 @@ class Generations:
             "feasible": scored.feasible.sum(),
         }
         if (front := self.method.front(carry.state)) is not None:
-            row["archive_size"] = front.filled.sum()
+            row["archive_size"] = front.size
             if len(self.objectives) > 1:
                 feasible = is_feasible(front.cost)
                 chosen = front.cost[self.pick(front.cost, feasible)]
                 row["best"] = jnp.where(feasible.any(), chosen, row["best"])
-        if (repository := self.method.repository(carry.state)) is not None:
-            row["repository_size"] = repository.filled.sum()
+        if (repository := self.method.swarm_repository(carry.state)) is not None:
+            row["repository_size"] = repository.size
         return row
 
 

@@ -45,7 +45,11 @@ class Members(NamedTuple):
     def filled(self) -> Bool[Array, " pop"]:
         return self.cost[:, 0] < jnp.inf
 
-    def take(self, rows: Array) -> "Members":
+    @property
+    def size(self) -> Array:
+        return self.filled.sum()
+
+    def take(self, rows: Array | slice) -> "Members":
         return Members(self.x[rows], self.cost[rows])
 
     def join(self, other: "Members") -> "Members":
@@ -107,7 +111,7 @@ class Method(ABC):
         """The non-dominated members, for a method that keeps them."""
         return None
 
-    def repository(self, state: Any) -> Members | None:
+    def swarm_repository(self, state: Any) -> Members | None:
         """MOPSO's repository, for a method that has one."""
         return None
 

@@ -29,7 +29,7 @@ class PSO(Swarm):
         draws, x = Draws(key), state.particles.x
         own, leader = state.best.x, state.best.x[jnp.argmin(state.best.cost[:, 0])]
         pull = attraction(draws, self.c1, x, own) + attraction(draws, self.c2, x, leader)
-        particles = self.fly(draws, state.particles, pull, [own, leader])
+        particles = self.fly(draws, state.particles, pull, [own, leader], state.best.size > 0)
         return particles.x, state._replace(particles=particles)
 
     def tell(self, state: State, told: Members) -> State:

@@ -92,6 +92,31 @@ _PENALTY = Parameter("penalty", 0.0, "factor on squared violations; 0 ranks by f
 _ARCHIVE = Parameter(
     "archive", None, "places for the front (default: the population)", low=1, whole=True
 )
+_NEIGHBOURS = Parameter("neighbours", 10, "subproblems that share parents", 2, 1000, whole=True)
+_MOPSO = (
+    *_learning(1.5, 2.0),
+    *_flight(0.4, 0.4, 1.0, 1.0),
+    Parameter("repository", None, "places for leaders (default: the population)", 1, whole=True),
+    Parameter("divisions", 30, "of the grid, along each objective", 1, 10**6, whole=True),
+    Parameter("turbulence", 0.5, "MOPSO's mutation rate: the higher, the later it fades", high=100),
+)
+_BREEDING = (
+    Parameter("crossover", 0.9, "chance that a child has two parents", high=1),
+    Parameter("crossover_eta", 15.0, "the higher, the nearer a child to its parents", high=1e4),
+    Parameter("mutation", None, "chance per control (default: 1 / controls, up to 0.5)", high=1),
+    Parameter("mutation_eta", 20.0, "the higher, the smaller a mutation", high=1e4),
+    _ARCHIVE,
+)
+_PAPER_BREEDING = {"crossover": 0.3, "mutation": 0.05}
+_PAPER_MOPSO = {
+    "c1": 1.0,
+    "c2": 1.0,
+    "w_start": 0.4,
+    "w_end": 0.4,
+    "max_speed": 1.0,
+    "bounce": 1.0,
+    "turbulence": 0.5,
+}
 _ORPD_PAPER = {"paper": Preset(200, 100)}
 
 ALGORITHMS: dict[str, Algorithm] = {
@@ -129,4 +154,65 @@ ALGORITHMS: dict[str, Algorithm] = {
         iterations=100,
         presets=_ORPD_PAPER,
     ),
+    "popso": Algorithm(
+        description="swarm in which each particle draws its guide from a Pareto archive",
+        kind="multi",
+        maker="popso:POPSO",
+        parameters=(
+            *_learning(2.0, 1.6),
+            *_flight(1.0, 0.5, 0.2, 0.5),
+            Parameter("archive", 1000, "places for the front", low=1, whole=True),
+            Parameter("redraws", 0, "further tries for an infeasible move", high=1000, whole=True),
+        ),
+        presets={
+            "paper": Preset(
+                100, 50, {"w_start": 1.0, "w_end": 0.5, "c1": 2.0, "c2": 1.6, "redraws": 5}
+            )
+        },
+    ),
+    "nsga2": Algorithm(
+        description="genetic algorithm with non-dominated sorting and crowding",
+        kind="multi",
+        maker="nsga2:NSGA2",
+        parameters=_BREEDING,
+        presets={"paper": Preset(50, 100, _PAPER_BREEDING)},
+    ),
+    "spea2": Algorithm(
+        description="genetic algorithm with strength fitness and a truncated archive",
+        kind="multi",
+        maker="spea2:SPEA2",
+        parameters=_BREEDING,
+        bytes_per_pair=32,
+        presets={"paper": Preset(50, 100, _PAPER_BREEDING)},
+    ),
+    "moead": Algorithm(
+        description="genetic algorithm on neighbouring Tchebycheff subproblems",
+        kind="multi",
+        maker="moead:MOEAD",
+        parameters=(*_BREEDING, _NEIGHBOURS),
+        presets={"paper": Preset(50, 100, _PAPER_BREEDING)},
+    ),
+    "mopso": Algorithm(
+        description="swarm led from a repository on an adaptive grid",
+        kind="multi",
+        maker="mopso:MOPSO",
+        parameters=_MOPSO,
+        presets={"paper": Preset(50, 100, _PAPER_MOPSO)},
+    ),
 }
+
+
+def _with_mopso(name: str) -> Algorithm:
+    evolution = ALGORITHMS[name]
+    return Algorithm(
+        description=f"{name} on half of the population, and mopso on the other half",
+        kind="multi",
+        maker=f"hybrid:{name}_mopso",
+        parameters=evolution.parameters + _MOPSO,
+        least_population=2,
+        bytes_per_pair=0 if name == "nsga2" else 32,
+        presets={"paper": Preset(50, 100, _PAPER_BREEDING | _PAPER_MOPSO)},
+    )
+
+
+ALGORITHMS |= {f"{name}-mopso": _with_mopso(name) for name in ("nsga2", "spea2", "moead")}

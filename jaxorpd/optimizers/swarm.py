@@ -31,9 +31,15 @@ class Swarm(Method):
     reset: float
 
     def fly(
-        self, draws: Draws, particles: Particles, pull: Array, guides: Sequence[Array]
+        self,
+        draws: Draws,
+        particles: Particles,
+        pull: Array,
+        guides: Sequence[Array],
+        guided: Array,
     ) -> Particles:
-        """``v = w v + pull`` and ``x = x + v``; the first step scatters the swarm at random.
+        """``v = w v + pull`` and ``x = x + v``, or a random scatter until the swarm is ``guided``
+        by some candidate that converged.
 
         ``guides`` are the positions behind the pull. Only categorical dimensions use them.
         """
@@ -45,8 +51,13 @@ class Swarm(Method):
         moved = jnp.clip(moved, 0.0, 1.0)
         if self.space.unordered.any():
             moved = jnp.where(self.space.unordered, self._choose(draws, [x, *guides]), moved)
-        moved = jnp.where(step == 0, draws.uniform(*x.shape), moved)
-        return Particles(step + 1, moved, jnp.where(step == 0, 0.0, v))
+        moved = jnp.where(guided, moved, draws.uniform(*x.shape))
+        return Particles(step + 1, moved, jnp.where(guided, v, 0.0))
+
+    def landed(self, particles: Particles, x: Positions, guided: Array) -> Particles:
+        """The particles after a flight of which only the end is known."""
+        v = jnp.where((x == 0) | (x == 1), -self.bounce, 1.0) * (x - particles.x)
+        return Particles(particles.step + 1, x, jnp.where(guided, v, 0.0))
 
     def _choose(self, draws: Draws, sources: Sequence[Array]) -> Positions:
         """No category lies between two others, so a particle copies one, or draws a new one."""
@@ -61,7 +72,8 @@ def attraction(draws: Draws, strength: float, x: Positions, target: Array) -> Po
     return strength * draws.uniform(*x.shape) * (target - x)
 
 
-def remember(best: Members, new: Members, coin: Float[Array, " pop"]) -> Members:
+def remember(draws: Draws, best: Members, new: Members) -> Members:
     """Personal bests by dominance, or by the toss of a coin where neither dominates."""
-    wins = dominates(new.cost, best.cost) | (~dominates(best.cost, new.cost) & (coin < 0.5))
+    heads = draws.uniform(len(new.x)) < 0.5
+    wins = dominates(new.cost, best.cost) | (~dominates(best.cost, new.cost) & heads)
     return best.replaced(wins, new)
