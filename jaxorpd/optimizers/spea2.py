@@ -86,7 +86,7 @@ def truncate(distances: Distances, alive: Bool[Array, " n"], places: int) -> Boo
 
 
 def _density(distances: Distances) -> Float[Array, " n"]:
-    """``1 / (σ + 2)``, with σ the distance to the k-th nearest row and k the root of their count."""
+    """``1 / (d + 2)``, with d the distance to the k-th nearest row, and k² the number of rows."""
     k = math.isqrt(len(distances))
     # XLA has a fast top_k only for float32.
     farthest = -lax.top_k(-distances.astype(jnp.float32), k)[0].min(axis=1)
