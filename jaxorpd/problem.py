@@ -1,9 +1,10 @@
 """The one interface between power systems and optimisers."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from jaxorpd.errors import InputError, unknown_name
 from jaxorpd.point import Choice, Point, Violation
 from jaxorpd_kernels.limits import control_excess
+from jaxorpd_kernels.tiling import in_pieces
+
+Out = TypeVar("Out")
 
 CONTROL_TOLERANCE = 1e-6  # in the control's own unit, on its range and its steps
 
@@ -58,6 +62,8 @@ class Objective:
     unit: str = ""
     description: str = ""
     reduction: Literal["sum", "abs", "max"] = "sum"
+    # If given, the objective equals this weighted sum of others wherever the limits hold.
+    mix: Mapping[str, float] | None = None
 
 
 class Limits(NamedTuple):
@@ -167,12 +173,8 @@ class Problem(ABC):
         detail: bool = False,
     ) -> Evaluation:
         """Evaluate candidates exactly as given. Works under jit, vmap and, if smooth, grad."""
-        candidates = self._as_candidates(x)
         names = tuple(self.objectives) if objectives is None else self.check_objectives(objectives)
-        if candidates.ndim == 2:
-            return self._evaluate(candidates, names, detail)
-        flat = self._evaluate(candidates.reshape(-1, len(self.controls)), names, detail)
-        return jax.tree.map(lambda a: a.reshape(candidates.shape[:-1] + a.shape[1:]), flat)
+        return self._for_any_shape(lambda rows: self._evaluate(rows, names, detail), x)
 
     @abstractmethod
     def _evaluate(
@@ -243,10 +245,24 @@ class Problem(ABC):
             raise InputError(f"control {control.name!r} must be a finite number, not {value!r}")
         return float(value)
 
-    def _as_candidates(self, x: Any) -> Float[Array, "*pop control"]:
+    def _for_any_shape(self, function: Callable[[Float[Array, "pop control"]], Out], x: Any) -> Out:
+        """Apply a jitted function of a population to one candidate, or to a stack of any size."""
+        candidates = self._as_candidates(x)
+        batch = candidates.shape[:-1]
+        if len(batch) == 1:
+            return in_pieces(function, candidates)
+        flat = in_pieces(function, candidates.reshape(math.prod(batch), len(self.controls)))
+        return jax.tree.map(lambda array: array.reshape(batch + array.shape[1:]), flat)
+
+    def _as_candidates(self, x: Any) -> Any:
+        """A checked float64 array. Data on the host stays there, so that it is not copied whole."""
         count = len(self.controls)
+        on_device = isinstance(x, jax.Array) or (
+            isinstance(x, list | tuple)
+            and any(isinstance(a, jax.Array) for a in jax.tree.leaves(x))
+        )
         try:
-            candidates = jnp.asarray(x, float)
+            candidates = (jnp if on_device else np).asarray(x, float)
         except (TypeError, ValueError) as error:
             raise InputError(f"candidates must be an array of numbers: {error}") from None
         if candidates.shape[-1:] != (count,) or 0 in candidates.shape[:-1]:

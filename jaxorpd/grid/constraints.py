@@ -1,0 +1,139 @@
+"""The limits of a dispatch: on load voltage, generator Q, slack P and branch MVA."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxorpd.grid.model import Model, State
+from jaxorpd.grid.network import PQ, PV, SLACK, ElementId
+from jaxorpd.point import Violation
+from jaxorpd.problem import CONTROL_TOLERANCE, Limits
+from jaxorpd_kernels.indices import smooth_magnitude
+from jaxorpd_kernels.rows import take
+
+VOLTAGE_TOLERANCE = 1e-4  # pu
+POWER_TOLERANCE = 1e-2  # MW, Mvar or MVA
+
+Values = Float[Array, "limit pop"]
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """One kind of limit on several elements, in per unit."""
+
+    what: str
+    where: list[ElementId]
+    lower: Float[np.ndarray, " limit"]
+    upper: Float[np.ndarray, " limit"]
+    tolerance: float
+    scale: float  # from per unit to the unit that people see
+    values: Callable[[State], Values]
+    enforced: bool = True  # or only reported
+
+    def excess(self, values: Values) -> Values:
+        outside = jnp.maximum(self.lower[:, None] - values, values - self.upper[:, None])
+        return jnp.maximum(outside, 0)
+
+    def violations(self, values: Float[np.ndarray, " limit"]) -> list[Violation]:
+        """One per element: a branch has a limit at each end, and the worse one is given."""
+        excess = np.maximum(self.lower - values, values - self.upper)
+        broken = np.flatnonzero(excess > self.tolerance)
+        worst = {self.where[k]: k for k in broken[np.argsort(excess[broken])]}
+        found = []
+        for k in sorted(worst.values()):
+            side, limit = (
+                ("min", self.lower[k]) if values[k] < self.lower[k] else ("max", self.upper[k])
+            )
+            what = self.what if self.what == "branch_mva" else f"{self.what}_{side}"
+            value, limit = float(values[k] * self.scale), round(float(limit * self.scale), 10)
+            found.append(Violation(what, self.where[k], value, limit))
+        return found
+
+
+def constraints_of(model: Model) -> list[Constraint]:
+    return [each for each in _every_kind(model) if each.where]
+
+
+def as_limits(constraints: list[Constraint]) -> Limits:
+    return Limits(
+        tuple(f"{each.what}:{where}" for each in constraints for where in each.where),
+        np.concatenate([[], *(each.lower for each in constraints)]),
+        np.concatenate([[], *(each.upper for each in constraints)]),
+        np.concatenate([[], *([each.tolerance] * len(each.where) for each in constraints)]),
+    )
+
+
+def branch_loads(model: Model, state: State) -> Float[Array, "2*branch pop"]:
+    """What each live branch's rating bounds, at the from ends and then at the to ends."""
+    y = model.equations.admittance
+    by_current = np.tile(model.network.branches.rated_by_current[model.live_branches], 2)
+    apparent = smooth_magnitude(jnp.concatenate(y.branch_powers(state.x, state.voltage)))
+    return apparent / jnp.where(by_current[:, None], state.vm(y.branch_nodes.T.ravel()), 1.0)
+
+
+def _every_kind(model: Model) -> Iterator[Constraint]:
+    dispatch, network = model.dispatch, model.network
+    kind, base = network.nodes.kind, network.base_mva
+    voltage_band = network.nodes.vm_min, network.nodes.vm_max
+
+    def at_nodes(
+        what: str,
+        nodes: Int[np.ndarray, " pick"],
+        bounds: tuple[Float[np.ndarray, " node"], Float[np.ndarray, " node"]],
+        values: Callable[[State, Int[np.ndarray, " limit"]], Values],
+        tolerance: float = POWER_TOLERANCE / base,
+        enforced: bool = True,
+    ) -> Constraint:
+        nodes = nodes[np.isfinite(bounds).any(axis=0)[nodes]]
+        return Constraint(
+            what,
+            where=[model.bus_of_node.get(node, f"node {node}") for node in nodes.tolist()],
+            lower=bounds[0][nodes],
+            upper=bounds[1][nodes],
+            tolerance=tolerance,
+            scale=1.0 if what == "vm" else base,
+            values=lambda state: values(state, nodes),
+            enforced=enforced,
+        )
+
+    def switched_vm(state: State, nodes: Int[np.ndarray, " limit"]) -> Values:
+        """A set-point that is still held has been checked as a control."""
+        assert state.holds is not None
+        vm = state.vm(nodes)
+        inside = jnp.clip(vm, *(bound[nodes, None] for bound in voltage_band))
+        return jnp.where(take(state.holds, nodes), inside, vm)
+
+    def q(state: State, nodes: Int[np.ndarray, " limit"]) -> Values:
+        return take(state.surplus, nodes).imag
+
+    def p(state: State, nodes: Int[np.ndarray, " limit"]) -> Values:
+        scheduled = model.node_sums(network.generators.power.real)
+        return take(state.surplus, nodes).real + scheduled[nodes, None]
+
+    pv, slack = np.flatnonzero(kind == PV), np.flatnonzero(kind == SLACK)
+    yield at_nodes("vm", model.load_nodes, voltage_band, State.vm, VOLTAGE_TOLERANCE)
+    if dispatch.enforce_q_limits:
+        yield at_nodes("vm", pv, voltage_band, switched_vm, CONTROL_TOLERANCE)
+    if dispatch.limit_slack_q:
+        yield at_nodes("qg", np.flatnonzero(kind != PQ), model.q_limits, q)
+    else:
+        yield at_nodes("qg", pv, model.q_limits, q)
+        yield at_nodes("qg", slack, model.q_limits, q, enforced=False)
+    p_band = model.node_sums(network.generators.p_min), model.node_sums(network.generators.p_max)
+    yield at_nodes("pg", slack, p_band, p, enforced=dispatch.limit_slack_p)
+
+    rating = network.branches.rating[model.live_branches]
+    branch, end = np.nonzero(np.isfinite(rating))
+    yield Constraint(
+        "branch_mva",
+        where=[network.branches.ids[k] for k in model.live_branches[branch]],
+        lower=np.full(len(branch), -np.inf),
+        upper=rating[branch, end],
+        tolerance=POWER_TOLERANCE / base,
+        scale=base,
+        values=lambda state: take(branch_loads(model, state), end * len(rating) + branch),
+        enforced=dispatch.limit_branches,
+    )

@@ -1,0 +1,130 @@
+"""A dispatch problem as the arrays that the kernels take."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxorpd.grid.dispatch import Dispatch, ShuntControl, TapControl, VoltageControl
+from jaxorpd.grid.network import PQ, PV, SLACK, ElementId
+from jaxorpd_kernels.admittance import Admittance, Shunts, Taps
+from jaxorpd_kernels.anchor import choose_anchor
+from jaxorpd_kernels.equations import Equations, Power, Voltage, magnitude
+from jaxorpd_kernels.implicit import as_function_of
+from jaxorpd_kernels.indices import LoadNetwork, node_lindex
+from jaxorpd_kernels.rows import take
+from jaxorpd_kernels.solver import QLimits, Solution, Solver
+
+
+class State(NamedTuple):
+    """One solved tile in per unit, differentiable in ``x``."""
+
+    x: Float[Array, "control pop"]
+    voltage: Voltage
+    surplus: Power  # the Q of the generators that hold a voltage, and the slack's extra P
+    converged: Bool[Array, " pop"]
+    holds: Bool[Array, "node pop"] | None
+
+    def vm(self, nodes: Int[np.ndarray, " pick"]) -> Float[Array, "pick pop"]:
+        return magnitude(take(self.voltage, nodes))
+
+
+class Model:
+    def __init__(self, dispatch: Dispatch) -> None:
+        self.dispatch = dispatch
+        self.network = network = dispatch.network
+        kind, generators = network.nodes.kind, network.generators
+        self.live_branches = np.flatnonzero(network.branches.nodes[:, 0] >= 0)
+        self.bus_of_node: dict[int, ElementId] = {}
+        for bus, node in zip(network.buses.ids, network.buses.node.tolist(), strict=True):
+            self.bus_of_node.setdefault(node, bus)
+        # A star point or an open line end is no bus of the user's, and counts in no index.
+        self.load_nodes = np.array(
+            [node for node in np.flatnonzero(kind == PQ) if node in self.bus_of_node], int
+        )
+
+        set_point = np.full(len(kind), -1)
+        for k, each in enumerate(dispatch.controls):
+            if isinstance(each, VoltageControl):
+                set_point[each.node] = k
+        fixed_q = self.node_sums(generators.power.imag) * (kind == PQ)
+        self.equations = Equations(
+            self._admittance(),
+            unknowns=np.select([kind == SLACK, kind == PV], [0, 1], 2),
+            injection=self.node_sums(generators.power.real) + 1j * fixed_q - network.nodes.load,
+            start=network.nodes.start,
+            set_point=set_point,
+        )
+        self.q_limits = QLimits(self.node_sums(generators.q_min), self.node_sums(generators.q_max))
+        switching = QLimits(
+            np.where(kind == PV, self.q_limits.lower, -np.inf),
+            np.where(kind == PV, self.q_limits.upper, np.inf),
+        )
+        self.careful_solver = Solver(
+            self.equations, anchor=None, switching=switching if dispatch.enforce_q_limits else None
+        )
+        self._load_network = LoadNetwork(self.equations.admittance, kind == PQ)
+
+    @cached_property
+    def quick_solver(self) -> Solver:
+        controls = [each.control for each in self.dispatch.controls]
+        given = np.array([control.initial for control in controls], float)
+        middle = np.array([(control.lower + control.upper) / 2 for control in controls], float)
+        anchor = choose_anchor(self.equations, given, middle)
+        return Solver(self.equations, anchor, self.careful_solver.switching)
+
+    def node_sums(self, by_generator: Float[np.ndarray, " gen"]) -> Float[np.ndarray, " node"]:
+        node = self.network.generators.node
+        count = len(self.network.nodes.kind)
+        return np.bincount(node[node >= 0], by_generator[node >= 0], minlength=count)
+
+    def state(self, x: Float[Array, "control pop"], solution: Solution) -> State:
+        voltage, surplus = as_function_of(self.careful_solver.switchable, x, solution)
+        return State(x, voltage, surplus, solution.converged, solution.holds)
+
+    def power(self, state: State) -> Power:
+        """The net injection at each node."""
+        return state.surplus + self.equations.injection[:, None]
+
+    def lindex(self, state: State) -> Float[Array, "load pop"]:
+        changes = self.equations.admittance.changes(state.x)
+        drop = self._load_network.drop(changes, state.voltage, self.power(state))
+        return node_lindex(take(drop, self.load_nodes), state.vm(self.load_nodes))
+
+    def held(self, state: State) -> Float[Array, "control pop"] | None:
+        """The controls with each switched generator's real voltage as its set-point."""
+        if state.holds is None:
+            return None
+        controlled = np.flatnonzero(self.equations.set_point >= 0)
+        node = np.full(len(state.x), -1)
+        node[self.equations.set_point[controlled]] = controlled
+        switched = (node >= 0)[:, None] & ~take(state.holds, np.maximum(node, 0)) & state.converged
+        return jnp.where(switched, state.vm(np.maximum(node, 0)), state.x)
+
+    def _admittance(self) -> Admittance:
+        numbered = list(enumerate(self.dispatch.controls))
+        live_row = {branch: row for row, branch in enumerate(self.live_branches.tolist())}
+        taps, shunts = [], []
+        for k, each in numbered:
+            given = each.control.initial or 0.0
+            if isinstance(each, TapControl):
+                ratio = each.offset + each.slope * given
+                taps.append(
+                    (k, live_row[each.branch], each.end, each.offset / ratio, each.slope / ratio)
+                )
+            elif isinstance(each, ShuntControl):
+                shunts.append((k, each.node, each.admittance, given))
+        branches = self.network.branches
+        return Admittance.build(
+            branches.nodes[self.live_branches],
+            branches.admittance[self.live_branches],
+            self.network.nodes.shunt,
+            Taps(*_columns(taps, int, int, int, complex, complex)),
+            Shunts(*_columns(shunts, int, int, complex, float)),
+        )
+
+
+def _columns(rows: list, *dtypes: type) -> list[np.ndarray]:
+    return [np.array([row[k] for row in rows], dtype) for k, dtype in enumerate(dtypes)]

@@ -1,0 +1,91 @@
+"""A solved network in the order and the units of the user's file."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxorpd.grid.constraints import branch_loads
+from jaxorpd.grid.model import Model, State
+from jaxorpd.grid.network import PQ, SLACK
+from jaxorpd_kernels.equations import magnitude
+from jaxorpd_kernels.rows import rank_within, take
+
+_UNLIMITED = 1e4  # pu; stands in for an infinite Q limit when a node's Q is shared out
+
+
+class PowerFlow(NamedTuple):
+    """NaN at a bus that is not energised, and everywhere if the candidate did not converge."""
+
+    vm: Float[Array, "pop bus"]  # pu
+    va_deg: Float[Array, "pop bus"]
+    lindex: Float[Array, "pop bus"]  # 0 at a bus that holds its voltage
+    pg: Float[Array, "pop gen"]  # MW
+    qg: Float[Array, "pop gen"]  # Mvar
+    pf: Float[Array, "pop branch"]  # MW into the from end
+    qf: Float[Array, "pop branch"]
+    pt: Float[Array, "pop branch"]  # MW into the to end
+    qt: Float[Array, "pop branch"]
+    loading: Float[Array, "pop branch"]  # percent of the rating; NaN without one
+    converged: Bool[Array, " pop"]
+
+
+def power_flow_of(model: Model, state: State, lindex: Float[Array, "load pop"]) -> PowerFlow:
+    """One tile, with the candidates still last."""
+    network, base = model.network, model.network.base_mva
+    bus_node = network.buses.node
+    by_node = _pick(lindex, _positions(model.load_nodes, len(network.nodes.kind)), 0.0)
+    branch_row = _positions(model.live_branches, len(network.branches.ids))
+    at_from, at_to = (
+        _pick(power, branch_row, 0.0) * base
+        for power in model.equations.admittance.branch_powers(state.x, state.voltage)
+    )
+    rating = network.branches.rating[model.live_branches]
+    share = branch_loads(model, state) / rating.T.reshape(-1, 1)
+    percent = 100 * jnp.maximum(share[: len(rating)], share[len(rating) :])
+    rated = np.isfinite(network.branches.rating).any(axis=1)
+    fields = (
+        _pick(magnitude(state.voltage), bus_node, jnp.nan),
+        _pick(jnp.angle(state.voltage, deg=True), bus_node, jnp.nan),
+        _pick(by_node, bus_node, jnp.nan),
+        *(base * output for output in _generation(model, state)),
+        *(at_from.real, at_from.imag, at_to.real, at_to.imag),
+        _pick(percent, np.where(rated, branch_row, -1), jnp.nan),
+    )
+    return PowerFlow._make(
+        [*(jnp.where(state.converged, field, jnp.nan) for field in fields), state.converged]
+    )
+
+
+def _generation(model: Model, state: State) -> list[Float[Array, "gen pop"]]:
+    """As in MATPOWER: a slack's first unit balances P, and units share Q by their ranges."""
+    generators = model.network.generators
+    node, live = generators.node, generators.node >= 0
+    kind = model.network.nodes.kind[node]
+    surplus = _pick(state.surplus, node, 0.0)
+    balances = (kind == SLACK) & (rank_within(node) == 0)
+
+    low, high = (np.clip(q, -_UNLIMITED, _UNLIMITED) for q in (generators.q_min, generators.q_max))
+    span = high - low + 1e-12  # units with no range at all share equally
+    share = live * span / np.where(live, model.node_sums(span)[node], 1.0)
+    offset = low - share * model.node_sums(low)[node]
+    fixed = kind == PQ
+    offset, share = np.where(fixed, generators.power.imag, offset), np.where(fixed, 0.0, share)
+    return [
+        (live * generators.power.real)[:, None] + balances[:, None] * surplus.real,
+        (live * offset)[:, None] + share[:, None] * surplus.imag,
+    ]
+
+
+def _positions(picked: Int[np.ndarray, " pick"], count: int) -> Int[np.ndarray, " count"]:
+    position = np.full(count, -1)
+    position[picked] = np.arange(len(picked))
+    return position
+
+
+def _pick(table: Array, rows: Int[np.ndarray, " pick"], missing: float) -> Array:
+    """The given rows, with ``missing`` for row -1."""
+    if not len(table):
+        return jnp.full((len(rows), table.shape[1]), missing, table.dtype)
+    return jnp.where((rows >= 0)[:, None], take(table, np.maximum(rows, 0)), missing)

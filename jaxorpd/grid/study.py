@@ -1,0 +1,238 @@
+"""The reactive power dispatch study: evaluates populations of settings on one network."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxorpd.errors import InputError
+from jaxorpd.grid.constraints import as_limits, constraints_of
+from jaxorpd.grid.dispatch import Dispatch
+from jaxorpd.grid.model import Model, State
+from jaxorpd.grid.objectives import STANDARD, Costs, objectives_with
+from jaxorpd.grid.power_flow import PowerFlow, power_flow_of
+from jaxorpd.point import Point
+from jaxorpd.problem import Evaluation
+from jaxorpd.study import Study, Table
+from jaxorpd_kernels.limits import judge
+from jaxorpd_kernels.solver import Solver
+from jaxorpd_kernels.tiling import map_blocks
+
+Out = TypeVar("Out")
+
+_INSPECTED_AT_ONCE = 8  # one shape for every report, so that it compiles once
+
+
+class _Inspection(NamedTuple):
+    objectives: dict[str, Float[Array, " pop"]]
+    limited: list[Float[Array, "pop limit"]]
+    flow: PowerFlow
+
+
+class DispatchStudy(Study):
+    def __init__(self, dispatch: Dispatch) -> None:
+        self.dispatch = dispatch
+        self._model = Model(dispatch)
+        self._constraints = constraints_of(self._model)
+        self._enforced = [each for each in self._constraints if each.enforced]
+        super().__init__(
+            name=dispatch.name,
+            title=dispatch.title,
+            summary=dispatch.summary,
+            controls=tuple(each.control for each in dispatch.controls),
+            objectives=objectives_with(dispatch.weights),
+            standard_objectives=STANDARD,
+            default_objectives=dispatch.objectives,
+            limits=as_limits(self._enforced),
+            differentiable=True,
+            best_known=dispatch.best_known,
+        )
+        # Compiled code lives on the study, and is freed with it.
+        self._evaluate_jitted = jax.jit(self._evaluation, static_argnums=(1, 2))
+        self._power_flow_jitted = jax.jit(self._power_flow)
+        self._inspect_jitted = jax.jit(
+            partial(self._map, self._model.careful_solver, self._inspection)
+        )
+        self._reweighted: dict[tuple[float, ...], DispatchStudy] = {dispatch.weights: self}
+
+    def __reduce__(self) -> tuple[type, tuple[Dispatch]]:
+        return DispatchStudy, (self.dispatch,)
+
+    @property
+    def buses(self) -> list[int | str]:
+        """The identifiers along the bus axis of ``power_flow``."""
+        return list(self.dispatch.network.buses.ids)
+
+    @property
+    def generators(self) -> list[int | str]:
+        return list(self.dispatch.network.generators.ids)
+
+    @property
+    def branches(self) -> list[int | str]:
+        return list(self.dispatch.network.branches.ids)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256()
+        only_shown: dict[str, Any] = dict.fromkeys(
+            ["name", "source", "title", "summary", "best_known"]
+        )
+        for leaf in jax.tree.leaves(astuple(replace(self.dispatch, **only_shown))):
+            # The last bits depend on the machine's mathematical library.
+            rounded = (
+                np.round(leaf, 9) + 0
+                if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "fc"
+                else leaf
+            )
+            digest.update(repr(np.asarray(rounded).tolist()).encode() + b";")
+        return digest.hexdigest()
+
+    def with_weights(self, weights: Sequence[float]) -> "DispatchStudy":
+        """The same study with other weights of loss, vd and lindex in ``weighted``."""
+        given = tuple(float(weight) for weight in weights)
+        if len(given) != len(STANDARD) or not (
+            np.isfinite(given).all() and min(given) >= 0 < max(given)
+        ):
+            raise InputError(
+                "the objective 'weighted' takes three weights, for loss, vd and lindex, "
+                f"none negative and not all zero; got {list(weights)}"
+            )
+        if given not in self._reweighted:
+            loss, vd, lindex = given
+            self._reweighted[given] = DispatchStudy(
+                replace(self.dispatch, weights=(loss, vd, lindex))
+            )
+        return self._reweighted[given]
+
+    def power_flow(self, x: Float[ArrayLike, "*pop control"] | None = None) -> PowerFlow:
+        """Solve each candidate, or the network as given. Works under jit, vmap and grad."""
+        return self._for_any_shape(self._power_flow_jitted, self.initial if x is None else x)
+
+    def points(
+        self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()
+    ) -> list[Point]:
+        shown = self.shown_objectives(objectives)
+        return [self._point(row, seen, shown) for row, seen in self._inspect(x)]
+
+    def tables(self, x: Float[np.ndarray, " control"]) -> dict[str, Table]:
+        from jaxorpd.grid.tables import tables
+
+        return tables(self.dispatch, self._flow_at(x))
+
+    def voltage_profile(self, x: Float[np.ndarray, " control"]) -> Table:
+        network = self.dispatch.network
+        live = np.flatnonzero(network.buses.node >= 0)
+        node = network.buses.node[live]
+        columns = {
+            "vm": np.asarray(self._flow_at(x).vm)[live],
+            "vm_min": network.nodes.vm_min[node],
+            "vm_max": network.nodes.vm_max[node],
+        }
+        return {"bus": [network.buses.ids[k] for k in live]} | {
+            name: [float(value) if np.isfinite(value) else None for value in column]
+            for name, column in columns.items()
+        }
+
+    def export(self, x: Float[np.ndarray, " control"]) -> dict[str, str]:
+        flow = self._flow_at(x)
+        settings = dict(zip(self.names, np.asarray(x).tolist(), strict=True))
+        return self.dispatch.source.export(settings, flow.vm.tolist(), flow.va_deg.tolist())
+
+    def _evaluate(
+        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
+    ) -> Evaluation:
+        return self._evaluate_jitted(x, objectives, detail)
+
+    def _evaluation(
+        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
+    ) -> Evaluation:
+        def of_tile(state: State) -> Evaluation:
+            costs = Costs(self._model, self._constraints, state)
+            values = [each.values(state) for each in self._enforced]
+            limited = jnp.concatenate([state.x[:0], *values])
+            excess = self._control_excess(state.x)
+            verdict = judge(limited, *self.limits[1:], state.converged, excess)
+            return Evaluation(
+                {
+                    name: jnp.where(state.converged, getattr(costs, name), jnp.nan)
+                    for name in objectives
+                },
+                converged=state.converged,
+                held=self._model.held(state),
+                terms={name: costs.terms(name) for name in objectives} if detail else None,
+                limited=limited if detail else None,
+                **verdict._asdict(),
+            )
+
+        return self._map(self._model.quick_solver, of_tile, x)
+
+    def _power_flow(self, x: Float[Array, "pop control"]) -> PowerFlow:
+        model = self._model
+        solver = model.quick_solver if len(x) > _INSPECTED_AT_ONCE else model.careful_solver
+        return self._map(solver, lambda state: power_flow_of(model, state, model.lindex(state)), x)
+
+    def _map(
+        self, solver: Solver, of_tile: Callable[[State], Out], x: Float[Array, "pop control"]
+    ) -> Out:
+        # Reverse mode then stores only the solution, and works on one tile at a time.
+        @partial(jax.checkpoint, prevent_cse=False)
+        def finish(tile: tuple[Array, Any]) -> Out:
+            return of_tile(self._model.state(*tile))
+
+        def of_block(tiles: Float[Array, "tiles control pop"]) -> Out:
+            return lax.map(finish, (tiles, solver.solve(lax.stop_gradient(tiles))))
+
+        return map_blocks(of_block, x, *solver.tiling())
+
+    def _inspection(self, state: State) -> _Inspection:
+        costs = Costs(self._model, self._constraints, state)
+        return _Inspection(
+            {name: getattr(costs, name) for name in self.objectives},
+            [each.values(state) for each in self._constraints],
+            power_flow_of(self._model, state, costs.lindex_by_load),
+        )
+
+    def _inspect(self, x: Float[ArrayLike, "*pop control"]) -> list[tuple[np.ndarray, _Inspection]]:
+        """What is reported is solved afresh, by plain Newton from the stored voltages."""
+        rows = np.atleast_2d(self._as_candidates(x))
+        inspected = []
+        for first in range(0, len(rows), _INSPECTED_AT_ONCE):
+            some = rows[first : first + _INSPECTED_AT_ONCE]
+            padded = np.pad(some, ((0, _INSPECTED_AT_ONCE - len(some)), (0, 0)), mode="edge")
+            seen = jax.device_get(self._inspect_jitted(padded))
+            inspected += [
+                (row, jax.tree.map(lambda a, k=k: a[k], seen)) for k, row in enumerate(some)
+            ]
+        return inspected
+
+    def _flow_at(self, x: Float[np.ndarray, " control"]) -> PowerFlow:
+        return self._inspect(x)[0][1].flow
+
+    def _point(self, x: np.ndarray, seen: _Inspection, shown: Sequence[str]) -> Point:
+        violations = self.control_violations(x)
+        if not seen.flow.converged:
+            return Point(self.named(x), dict.fromkeys(shown), False, False, violations)
+        unenforced: list = []
+        for each, values in zip(self._constraints, seen.limited, strict=True):
+            (violations if each.enforced else unenforced).extend(
+                each.violations(np.asarray(values))
+            )
+        vm, lindex = np.asarray(seen.flow.vm), np.asarray(seen.flow.lindex)
+        weakest = int(np.nanargmax(lindex))
+        details = {
+            "weakest_bus": {
+                "bus": self.buses[weakest],
+                "lindex": float(lindex[weakest]),
+                "vm": float(vm[weakest]),
+            },
+            "unenforced": [vars(violation) for violation in unenforced],
+        }
+        objectives: dict[str, float | None] = {name: float(seen.objectives[name]) for name in shown}
+        return Point(self.named(x), objectives, True, not violations, violations, details)

@@ -1,0 +1,82 @@
+"""Gathers and sums over the rows of ``[row, candidate]`` arrays, with indices checked on the host."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Inexact, Int, Shaped
+
+_ROW_GATHER = lax.GatherDimensionNumbers(
+    offset_dims=(1,), collapsed_slice_dims=(0,), start_index_map=(0,)
+)
+_CHUNK = 4  # terms added at a time in a row that is longer than most
+
+Term = Callable[[Int[np.ndarray, " row"]], Inexact[Array, "row pop"]]
+
+
+def take(
+    table: Shaped[Array, "row pop"], index: Int[Array | np.ndarray, " pick"]
+) -> Shaped[Array, "pick pop"]:
+    """``table[index]`` without JAX's handling of negative and out-of-range indices."""
+    if not len(index):
+        return table[:0]
+    return lax.gather(
+        table,
+        index[:, None].astype(np.int32),
+        _ROW_GATHER,
+        (1, table.shape[1]),
+        mode=lax.GatherScatterMode.PROMISE_IN_BOUNDS,
+    )
+
+
+def rank_within(groups: Int[np.ndarray, " item"]) -> Int[np.ndarray, " item"]:
+    """For each item, how many earlier ones are in its group."""
+    order = np.argsort(groups, kind="stable")
+    ranks = np.empty(len(groups), int)
+    ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return ranks
+
+
+def row_sums(rows: Int[np.ndarray, " term"], count: int, term: Term) -> Inexact[Array, "row pop"]:
+    """Add up terms by their row, using only gathers, so that the order is fixed on any device.
+
+    ``term`` maps term numbers to their values, and must give zero for the number -1.
+    """
+    ranks = rank_within(rows)
+    width = int(np.clip(np.median(np.bincount(rows, minlength=count)), 1, 2 * _CHUNK))
+    total = _slab_sum(rows, ranks, count, width, term)
+    rest = np.flatnonzero(ranks >= width)
+    if not len(rest):
+        return total
+
+    chunk, place = np.divmod(ranks[rest] - width, _CHUNK)
+    (chunk_rows, _), chunk_ids = np.unique([rows[rest], chunk], axis=1, return_inverse=True)
+    rest = np.append(rest, -1)
+    # One chunk more than there are, so that the last row of `partial` is zero.
+    partial = _slab_sum(
+        chunk_ids, place, len(chunk_rows) + 1, place.max() + 1, lambda k: term(rest[k])
+    )
+    long_rows, compact = np.unique(chunk_rows, return_inverse=True)
+    if len(long_rows) < len(chunk_rows):
+        chunks = partial
+        partial = row_sums(compact, len(long_rows) + 1, lambda k: take(chunks, k % len(chunks)))
+    position = np.full(count, len(long_rows))
+    position[long_rows] = np.arange(len(long_rows))
+    return total + take(partial, position)
+
+
+def _slab_sum(
+    rows: Int[np.ndarray, " term"],
+    ranks: Int[np.ndarray, " term"],
+    count: int,
+    width: int,
+    term: Term,
+) -> Inexact[Array, "row pop"]:
+    """The sum of the first ``width`` terms of each row."""
+    first = np.flatnonzero(ranks < width)
+    slabs = np.full((width, count), -1)
+    slabs[ranks[first], rows[first]] = first
+    total = term(slabs[0])
+    for slab in slabs[1:]:
+        total += term(slab)
+    return total
