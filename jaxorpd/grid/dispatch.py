@@ -6,6 +6,7 @@ from typing import Protocol
 
 from jaxorpd.grid.network import Network
 from jaxorpd.problem import Control
+from jaxorpd.study import Table
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,10 @@ GridControl = VoltageControl | TapControl | ShuntControl
 
 class Source(Protocol):
     """The user's network in its own format. It can be pickled."""
+
+    @property
+    def labels(self) -> Mapping[str, Table]:
+        """The columns that identify each of the "buses", "generators" and "branches"."""
 
     def export(
         self, settings: Mapping[str, float], vm: list[float], va_deg: list[float]
