@@ -1,5 +1,6 @@
 """Chooses a study's controls among those that its network offers."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,8 @@ def _control(name: str, offer: Offer, nodes: Nodes, asked: dict[str, Any]) -> Gr
         lower, upper = _voltage_range(nodes, as_given.node, offer.initial)
     else:
         lower, upper = offer.lower or 0.0, offer.upper or 0.0
+    if offer.whole_steps and offer.lower is None and not {"min", "max"} <= set(asked):
+        raise ValueError(f"the network gives no range for {name}, so give its min and max position")
     if not offer.by_default and lower == upper and not {"min", "max"} & set(asked):
         raise ValueError(f"{name} is a new shunt, so give its max (or min, for a reactor) in Mvar")
     lower, upper = asked.get("min", lower), asked.get("max", upper)
@@ -81,6 +84,10 @@ def _control(name: str, offer: Offer, nodes: Nodes, asked: dict[str, Any]) -> Gr
         _check_positions(name, offer, lower, upper, step)
     elif isinstance(as_given, VoltageControl | TapControl) and not 0 < lower <= upper <= 10:
         raise ValueError(f"{name} is in pu, so it cannot range from {lower:g} to {upper:g}")
+    if isinstance(as_given, TapControl):
+        for end in (lower, upper):
+            if (as_given.offset + as_given.slope * end).real <= 0:
+                raise ValueError(f"{name} has no positive ratio at position {end:g}")
     return offer.place(Control(name, lower, upper, offer.initial, step, offer.unit))
 
 
@@ -95,7 +102,8 @@ def _voltage_range(nodes: Nodes, node: int, set_point: float) -> tuple[float, fl
 
 
 def _check_positions(name: str, offer: Offer, lower: float, upper: float, step: float) -> None:
-    first, last = offer.lower or 0.0, offer.upper or 0.0
+    first = math.floor(lower) if offer.lower is None else offer.lower
+    last = upper if offer.upper is None else offer.upper
     if lower < first or upper > last:
         raise ValueError(
             f"{name} is a position from {first:g} to {last:g}, "

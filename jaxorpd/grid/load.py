@@ -15,10 +15,30 @@ from jaxorpd.grid.matpower.case import matpower_case
 from jaxorpd.grid.matpower.reader import read_dict, read_m, read_mat
 from jaxorpd.grid.study_file import DEFAULT_CONTROLS, FORMAT_VERSION, StudyFile
 from jaxorpd.grid.summary import summarise
+from jaxorpd.grid.template import moved_study_text, template_text
 from jaxorpd.settings_file import SettingsFile
 
 # Settings that choose how to search or what to show, and leave the optimum where it is.
 _SAME_OPTIMUM = ("title", "objectives", "weights", "enforce_q_limits", "best_known")
+
+
+def load_grid(source: Any, settings: Mapping[str, Any]) -> "DispatchStudy":
+    from jaxorpd.grid.study import DispatchStudy
+
+    study = DispatchStudy(load_dispatch(source, settings))
+    if not study.power_flow(study.initial[None]).converged[0]:
+        raise InputError(f"{study.name}: the power flow of the network as given does not converge")
+    return study
+
+
+def study_template(network_path: Path, out_path: Path) -> str:
+    """The text of a study to be saved at ``out_path``: a network's defaults, or another study."""
+    network_path, out_path = Path(network_path), Path(out_path)
+    dispatch = load_dispatch(network_path, {})
+    if network_path.suffix.lower() != ".toml":
+        return template_text(dispatch, network_path, out_path)
+    file = SettingsFile.read(network_path)
+    return moved_study_text(file.text, _network_path(file, file.get("network")), out_path)
 
 
 def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
@@ -31,7 +51,7 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
     study = file.validate(StudyFile, FORMAT_VERSION)
     if study.network and not is_study:
         raise file.error(["network"], "only a study file can name another network")
-    case = _read_case(_network_path(file, study) if is_study else source, study.load_scale)
+    case = _read_case(_network_path(file, study.network) if is_study else source, study.load_scale)
     network = with_study_limits(case, study.limits, file)
     controls = choose_controls(case, network.nodes, study.controls, file)
     loss, vd, lindex = study.weights
@@ -54,19 +74,24 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
     )
 
 
-def _network_path(file: SettingsFile, study: StudyFile) -> Path:
-    if not study.network.strip():
+def _network_path(file: SettingsFile, name: str) -> Path:
+    if not name.strip():
         raise file.error(["network"], "it is required: the path of a network file")
-    return file.named_file(["network"], study.network)
+    return file.named_file(["network"], name.strip())
 
 
 def _read_case(source: Any, load_scale: float) -> Case:
-    if isinstance(source, str | PathLike):
-        path = Path(source)
+    path = Path(source) if isinstance(source, str | PathLike) else None
+    suffix = path.suffix.lower() if path else ""
+    if suffix == ".json" or any(each.__name__ == "pandapowerNet" for each in type(source).__mro__):
+        from jaxorpd.grid.pandapower.case import pandapower_case
+
+        return pandapower_case(path or source, load_scale)
+    if path:
         readers = {".m": read_m, ".mat": read_mat}
-        if path.suffix.lower() not in readers:
+        if suffix not in readers:
             raise InputError(f"{path}: a network file must end in .m, .mat, .json or .dss")
-        return matpower_case(readers[path.suffix.lower()](path), path.stem, load_scale)
+        return matpower_case(readers[suffix](path), path.stem, load_scale)
     if isinstance(source, Mapping):
         return matpower_case(read_dict(source), "pypower", load_scale)
     raise InputError(

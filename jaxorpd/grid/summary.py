@@ -73,7 +73,7 @@ def _voltage_limits(network: Network) -> list[str]:
 def _span(ranges: Iterable[Sequence[float]], unit: str) -> str:
     distinct = {tuple(each) for each in ranges}
     span = f"{min(low for low, _ in distinct):g} to {max(high for _, high in distinct):g}"
-    span = f"{unit} {span}" if unit in ("position", "step") else f"{span} {unit}"
+    span = f"{unit} {span}" if unit == "position" else f"{span} {unit}"
     return span if len(distinct) == 1 else f"each in its own range within {span}"
 
 

@@ -87,8 +87,9 @@ def _with_slacks(tables: Tables) -> Tables:
         members = island == label
         idle, deputies = members & (bus[:, c.BUS_TYPE] == SLACK), members & (kind == PV)
         if not idle.any():
+            numbers = bus[members, c.BUS_I].astype(int)
             problem = (
-                f"is in an island with no slack bus (buses {some(bus[members, c.BUS_I].astype(int))})"
+                f"is in an island with no slack bus (buses {some(numbers)})"
                 if members.sum() > 1
                 else "has no branch in service and is no slack bus; type 4 leaves it out"
             )

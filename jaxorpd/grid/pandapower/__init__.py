@@ -1,0 +1,1 @@
+"""pandapower nets, as objects or JSON files. Importing these modules imports pandapower."""

@@ -1,0 +1,196 @@
+"""A net as plain JSON data, which we decode and edit ourselves.
+
+pandapower's own loader imports the modules and builds the classes that a file names, and opens
+the paths that it finds in place of a table. Nothing here does.
+"""
+
+import json
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandapower
+import pandas as pd
+
+from jaxorpd.errors import InputError
+from jaxorpd.grid.case import LARGEST_NETWORK_FILE, check_size
+from jaxorpd.text import one_line, read_text
+
+_PLAIN_DTYPE = re.compile(r"bool|u?int(32|64)|float(32|64)")
+_OBJECT_MARK = re.compile(r'"_(module|class)\\*+"\s*+:\s*+\\*+"([^"\\]*+)')
+_USUAL = {
+    "module": re.compile(r"(pandapower|pandas|numpy|geopandas|shapely|networkx)(\.\w+)*|builtins"),
+    "class": re.compile(
+        r"[A-Z]\w*|pandapowerNet|array|bool_?|str_?|(u?int|float|complex)\d*"
+        r"|tuple|set|frozenset|method|function"
+    ),
+}
+_SCALARS = ("name", "f_hz", "sn_mva", "version", "format_version")
+# Tables of objects and coordinates, which no power flow reads.
+_UNREAD = ("controller", "characteristic", "group", "bus_geodata", "line_geodata", "output_writer")
+
+
+@dataclass(frozen=True)
+class Document:
+    origin: str  # how messages name it
+    entries: Mapping[str, Any]  # the net's tables and settings, still in their JSON form
+
+    @classmethod
+    def read(cls, path: Path) -> "Document":
+        text = read_text(path, LARGEST_NETWORK_FILE)
+        document = cls._parse(text, str(path))
+        # Such objects could not run here, but they would be passed on in best.json.
+        for mark in _OBJECT_MARK.finditer(text):
+            if not _USUAL[mark[1]].fullmatch(mark[2]):
+                line = text.count("\n", 0, mark.start()) + 1
+                raise InputError(
+                    f"{path}, line {line}: the file asks for the Python {mark[1]} "
+                    f"{one_line(mark[2], 60)!r}, and jaxorpd runs no code from a file. If you "
+                    "trust it, load it with pandapower and pass the net to jaxorpd.load"
+                )
+        return document
+
+    @classmethod
+    def of_net(cls, net: Any) -> "Document":
+        origin = "the pandapower net"
+        with pandapower_errors(origin, "cannot store it"):
+            text = str(pandapower.to_json(net))
+        return cls._parse(text, origin)
+
+    @classmethod
+    def _parse(cls, text: str, origin: str) -> "Document":
+        stored = _loads(text, origin)
+        is_net = isinstance(stored, dict) and stored.get("_class") == "pandapowerNet"
+        entries = stored.get("_object") if is_net else None
+        entries = _loads(entries, origin) if isinstance(entries, str) else entries
+        if not isinstance(entries, dict) or not _is_table(entries.get("bus")):
+            raise InputError(f"{origin}: this is not a net as pandapower.to_json writes it")
+        if str(entries.get("version")).startswith(("0.", "1.")):
+            raise InputError(f"{origin}: open this net in pandapower 2 or later, and save it again")
+        return cls(origin, entries)
+
+    def text(self) -> str:
+        net = {
+            "_module": "pandapower.auxiliary",
+            "_class": "pandapowerNet",
+            "_object": self.entries,
+        }
+        return json.dumps(net, indent=2) + "\n"
+
+    def net(self) -> Any:
+        """The tables of numbers and text, in the installed pandapower's format."""
+        net = pandapower.create_empty_network(add_stdtypes=False)
+        del net["format_version"]  # old files have only a version
+        for name, entry in self.entries.items():
+            if name in _SCALARS:
+                net[name] = entry.get("_object") if isinstance(entry, dict) else entry
+            elif name == "user_pf_options" and isinstance(entry, dict):
+                net[name] = dict(entry)
+            elif isinstance(net.get(name), pd.DataFrame) or name.endswith("characteristic_table"):
+                if name not in _UNREAD and not name.startswith("_"):
+                    net[name] = self.frame(name)
+        check_size(len(net.bus), self.origin)
+        with pandapower_errors(self.origin, "cannot convert it"):
+            pandapower.convert_format(net)
+        return net
+
+    def frame(self, name: str) -> pd.DataFrame:
+        """One table. A cell that holds an object is left empty."""
+        table = self._table(name)
+        cells = [[None if isinstance(x, dict | list) else x for x in row] for row in table["data"]]
+        frame = pd.DataFrame(cells, pd.Index(table["index"]), table["columns"], dtype=object)
+        if not len(frame):
+            frame.index = frame.index.astype("int64")
+        dtypes = self.entries[name].get("dtype")
+        for column in frame:
+            dtype = dtypes.get(column) if isinstance(dtypes, dict) else None
+            frame[column] = self._typed(frame[column], str(dtype), name)
+        return frame.assign(geo=None) if "geo" in frame else frame
+
+    def edited(self, changes: Mapping[str, Mapping[int, Mapping[str, Any]]]) -> "Document":
+        """A copy with cells set, by table, index and column. An unknown index is a new row."""
+        entries = dict(self.entries)
+        for name, rows in changes.items():
+            table, dtypes = self._table(name), dict(entries[name].get("dtype") or {})
+            row_of = dict(zip(table["index"], table["data"], strict=True))
+            for index, cells in rows.items():
+                row = row_of.setdefault(index, [None] * len(table["columns"]))
+                for column in cells.keys() & table["columns"]:
+                    value = row[table["columns"].index(column)] = cells[column]
+                    if isinstance(value, float) and "int" in str(dtypes.get(column)).lower():
+                        dtypes[column] = "float64"
+            table |= {"index": list(row_of), "data": list(row_of.values())}
+            entries[name] = entries[name] | {"_object": json.dumps(table), "dtype": dtypes}
+        return Document(self.origin, entries)
+
+    def with_results(self, solved: Any | None) -> "Document":
+        """A copy with the result tables of a solved net, or with none."""
+        entries = {k: v for k, v in self.entries.items() if not k.startswith("res_")}
+        if solved is not None:
+            results = Document.of_net(solved).entries
+            entries |= {k: v for k, v in results.items() if k.startswith("res_")}
+        return Document(self.origin, entries | {"converged": solved is not None})
+
+    def _table(self, name: str) -> dict[str, Any]:
+        entry = self.entries[name]
+        table = _loads(entry["_object"], f"{self.origin}, table {name}") if _is_table(entry) else 0
+        if isinstance(table, dict):
+            columns, index, data = (table.get(key) for key in ("columns", "index", "data"))
+            if (
+                isinstance(columns, list)
+                and isinstance(index, list)
+                and isinstance(data, list)
+                and all(isinstance(each, str | int) for each in columns + index)
+                and len(set(columns)) == len(columns)
+                and len(index) == len(data)
+                and all(isinstance(row, list) and len(row) == len(columns) for row in data)
+            ):
+                return table
+        raise InputError(f"{self.origin}: the table {one_line(name, 40)} is damaged")
+
+    def _typed(self, column: pd.Series, dtype: str, table: str) -> pd.Series:
+        if not _PLAIN_DTYPE.fullmatch(dtype):
+            return column.infer_objects() if column.notna().any() else column
+        try:
+            numbers = column.astype(float)
+        except (ValueError, OverflowError):
+            wrong = column.notna() & pd.to_numeric(column.astype(str), errors="coerce").isna()
+            raise InputError(
+                f"{self.origin}: {table}.{wrong.idxmax()} has {column.name} = "
+                f"{one_line(repr(column[wrong].iloc[0] if wrong.any() else '?'), 40)}, "
+                "and needs a number"
+            ) from None
+        if dtype == "bool":
+            return numbers.fillna(0).astype(bool)
+        is_whole = "int" in dtype and (numbers % 1 == 0).all() and (numbers.abs() < 2**53).all()
+        return numbers.astype("int64") if is_whole else numbers
+
+
+@contextmanager
+def pandapower_errors(origin: str, failure: str) -> Iterator[None]:
+    """pandapower meets bad data with any kind of exception, and good data with warnings."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = one_line(f"{type(error).__name__}: {error}", 300)
+        raise InputError(f"{origin}: pandapower {failure}: {cause}") from None
+
+
+def _is_table(entry: Any) -> bool:
+    return isinstance(entry, dict) and isinstance(entry.get("_object"), str)
+
+
+def _loads(text: str, origin: str) -> Any:
+    try:
+        return json.loads(text)
+    except RecursionError:
+        raise InputError(f"{origin}: the JSON is nested too deeply") from None
+    except ValueError as error:
+        raise InputError(f"{origin}: not valid JSON; is it truncated? {error}") from None
