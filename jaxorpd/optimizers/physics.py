@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -27,24 +28,26 @@ class PhysicalSwarm(Swarm):
         self, x: Positions, fitness: Float[Array, " pop"], order: Int[Array, " pop"]
     ) -> Positions:
         """Force over mass, per dimension. ``order`` lists the particles from best to worst."""
-        mass = self._masses(fitness[order])
-        mass = mass * self.g / mass.sum()
-        linear = self.h == 3 and (self.q == 3 or self.radius >= 1)
-        ranked = _linear(x[order], mass) if linear else self._pairwise(x[order], mass)
-        place = _inverse(order)
-        return jnp.where(place[:, None] == 0, 0.0, ranked[place])  # the best feels no force
+        mass = self.g * self._masses(fitness[order])
+        if self.h == 3 and (self.q == 3 or self.radius == 1):
+            acceleration = _linear(x, mass, order)
+        else:
+            acceleration = self._pairwise(x[order], mass)[_inverse(order)]
+        is_best = jnp.arange(len(x)) == order[0]
+        return jnp.where(is_best[:, None], 0.0, acceleration)
 
     def better_particle(self, draws: Draws, x: Positions, order: Int[Array, " pop"]) -> Positions:
         """For each particle, one of those that attract it."""
         return x[order[draws.below(_inverse(order), len(x))]]
 
     def _masses(self, fitness: Float[Array, " pop"]) -> Float[Array, " pop"]:
-        """``exp((best - f) / (worst - best))`` for fitness in rising order."""
+        """``exp((best - f) / (worst - best))`` for fitness in rising order, scaled to sum to 1."""
         if self.mass == "rank":
-            return jnp.asarray(np.exp(-np.linspace(0.0, 1.0, len(fitness))))
+            by_rank = np.exp(-np.linspace(0.0, 1.0, len(fitness)))
+            return jnp.asarray(by_rank / by_rank.sum())
         spread = jnp.where(fitness < jnp.inf, fitness - fitness[0], 0.0)
         share = spread / jnp.where(spread.max() > 0, spread.max(), 1.0)
-        return jnp.exp(-jnp.where(fitness < jnp.inf, share, 1.0))
+        return jax.nn.softmax(-jnp.where(fitness < jnp.inf, share, 1.0))
 
     def _pairwise(self, x: Positions, mass: Float[Array, " pop"]) -> Positions:
         """``sign(r) G(r) m / r²`` summed over all pairs, for particles from best to worst."""
@@ -61,16 +64,22 @@ class PhysicalSwarm(Swarm):
         return in_blocks(on, (x, place), x.size)
 
 
-def _linear(x: Positions, mass: Float[Array, " pop"]) -> Positions:
-    """The same sum for a force linear in r: two running sums, and no pairs."""
+def _linear(x: Positions, mass: Float[Array, " pop"], order: Int[Array, " pop"]) -> Positions:
+    """The same sum for a force linear in r: two running sums, and no pairs.
 
-    def past(moment: Array, row: Array) -> tuple[Array, Array]:
-        return moment + row, moment
+    The loop touches each row once. XLA's own cumulative sum takes several passes on a CPU.
+    """
 
-    # A scan adds each row once. XLA's own cumulative sum takes several passes on a CPU.
-    total, better = lax.scan(past, jnp.zeros_like(x[0]), mass[:, None] * x)
-    better_mass = jnp.cumsum(mass) - mass
-    return 2 * better - total - x * (2 * better_mass - mass.sum())[:, None]
+    def visit(place: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        moment, total, pulls = sums
+        particle = order[place]
+        moment, total = moment + mass[place] * x[particle], total + mass[place]
+        pull = moment - total * x[particle]
+        return moment, total, lax.dynamic_update_index_in_dim(pulls, pull, particle, 0)
+
+    start = jnp.zeros(x.shape[1]), jnp.zeros(()), jnp.zeros_like(x)
+    moment, total, pull_of_better = lax.fori_loop(0, len(x), visit, start)
+    return 2 * pull_of_better - (moment - total * x)
 
 
 def _inverse(order: Int[Array, " pop"]) -> Int[Array, " pop"]:
