@@ -21,10 +21,13 @@ _HOMES = {
     "FunctionProblem": "function_problem",
     "InputError": "errors",
     "Notice": "errors",
+    "audit": "runs.audit",
     "load": "runs.load",
     "load_result": "runs.record",
     "save": "runs.folder",
     "solve": "runs.solve",
+    "sweep": "experiments",
+    "write_report": "report",
 }
 __all__ = [*_HOMES]
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from jaxorpd import __version__
-from jaxorpd.cli import studies
+from jaxorpd.cli import algorithms, evaluate, init, report, reproduce, solve, studies, sweep
 from jaxorpd.cli.failures import GuardedCommands
 
 app = typer.Typer(
@@ -18,7 +18,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(solve.solve)
+app.command()(evaluate.evaluate)
+app.command()(init.init)
 app.command()(studies.studies)
+app.command()(algorithms.algorithms)
+app.command()(sweep.sweep)
+app.command()(report.report)
+app.command()(reproduce.reproduce)
 
 
 def _show_version(asked: bool) -> None:

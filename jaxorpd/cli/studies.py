@@ -1,10 +1,22 @@
 """`jaxorpd studies`."""
 
-from jaxorpd.cli.terminal import say_table
+from jaxorpd.cli import options
+from jaxorpd.cli.terminal import say, say_json, say_table
 
 
-def studies() -> None:
-    """List the built-in studies."""
-    from jaxorpd.runs.load import built_in_titles
+def studies(as_json: options.Json = False) -> None:
+    """List the built-in studies, with their best-known values."""
+    from jaxorpd.runs.load import built_in_studies
 
-    say_table(["study", "title"], list(built_in_titles().items()), left=2)
+    listed = built_in_studies()
+    if as_json:
+        say_json([each._asdict() for each in listed])
+        return
+    say_table(["study", "title"], [[each.name, each.title] for each in listed], left=2)
+    rows = [
+        [each.name, *(f"{each.best_known[name]:.6g}" for name in ("loss", "vd", "lindex"))]
+        for each in listed
+        if each.best_known
+    ]
+    say("")
+    say_table(["best known", "loss (MW)", "vd (pu)", "lindex"], rows)

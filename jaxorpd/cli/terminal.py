@@ -4,6 +4,7 @@ import re
 import shutil
 import sys
 import textwrap
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -53,11 +54,25 @@ def say_wrapped(text: str, style: str | None = None, indent: str = "") -> None:
     say(*lines, style=style)
 
 
-def say_table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1) -> None:
-    """Print aligned columns, the first ``left`` flush left. Empty columns are left out."""
-    head, *body = aligned([header, *rows], left)
+def say_table(
+    header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1, fold: bool = False
+) -> None:
+    """Print aligned columns, the first ``left`` flush left, leaving out those that are empty.
+
+    With ``fold``, the last column is prose, and is folded to fit.
+    """
+    head, *body = aligned([header, *(_folded(header, rows) if fold else rows)], left)
     say(head, style="bold")
-    say(*body)
+    if body:
+        say(*body)
+
+
+def _folded(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[list[str]]:
+    taken = max(map(len, aligned([[*row[:-1], "|"] for row in (header, *rows)]))) - 1
+    for *cells, prose in rows:
+        first, *rest = textwrap.wrap(prose, max(width() - taken, 20)) or [""]
+        yield [*cells, first]
+        yield from ([""] * len(cells) + [line] for line in rest)
 
 
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
@@ -102,6 +117,7 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
         progress.TimeRemainingColumn(),
         console=console(stderr=True),
         transient=True,
+        speed_estimate_period=3600,  # seconds: one step of a sweep can take minutes
         redirect_stdout=False,
     )
     with bar:
@@ -110,13 +126,28 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def _progress_lines(label: str) -> Callable[[int, int], None]:
-    last_tenth = -1
+    """The pace is taken from the first call on, since compiling comes before it."""
+    first: tuple[float, int] | None = None
+    last_time, last_tenth = 0.0, 0
 
     def advance(done: int, total: int) -> None:
-        nonlocal last_tenth
-        tenth = 10 * done // max(total, 1)
-        if tenth != last_tenth:
-            last_tenth = tenth
-            say(f"{label}: {done}/{total}", stderr=True)
+        nonlocal first, last_time, last_tenth
+        now, tenth = time.monotonic(), 10 * done // max(total, 1)
+        if first and done < total and (tenth == last_tenth or now - last_time < 1):
+            return
+        first = first or (now, done)
+        last_time, last_tenth = now, tenth
+        left = ""
+        if first[1] < done < total:
+            left = (
+                f", about {_duration((now - first[0]) / (done - first[1]) * (total - done))} left"
+            )
+        say(f"{label}: {done}/{total}{left}", stderr=True)
 
     return advance
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

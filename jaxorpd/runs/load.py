@@ -5,13 +5,19 @@ import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxorpd.errors import InputError, unknown_name
 from jaxorpd.settings_file import SettingsFile
 
 BUILT_IN_FOLDER = Path(__file__).resolve().parents[1] / "data" / "studies"
 _FEEDER_SUFFIX = ".dss"
+
+
+class BuiltIn(NamedTuple):
+    name: str
+    title: str
+    best_known: dict[str, float]
 
 
 def load(source: Any, /, **settings: Any) -> Any:
@@ -45,9 +51,10 @@ def built_in_paths() -> dict[str, Path]:
     return {path.stem: path for path in paths}
 
 
-def built_in_titles() -> dict[str, str]:
+def built_in_studies() -> list[BuiltIn]:
     """Needs neither JAX nor the networks."""
-    return {name: SettingsFile.read(path).get("title") for name, path in built_in_paths().items()}
+    files = {name: SettingsFile.read(path) for name, path in built_in_paths().items()}
+    return [BuiltIn(n, f.get("title"), f.get("best_known") or {}) for n, f in files.items()]
 
 
 def locate(source: str | os.PathLike[str]) -> Path:

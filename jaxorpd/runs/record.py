@@ -1,8 +1,10 @@
 """A result as JSON-ready data, and back. Reading needs no JAX."""
 
 import dataclasses
+import functools
 import os
 import platform
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -35,7 +37,7 @@ def result_fields(result: Result) -> dict[str, Any]:
 
 def result_to_dict(result: Result, problem: "Problem | None" = None) -> dict[str, Any]:
     """What ``result.json`` holds. With the problem, it is all that a report needs."""
-    header = {"format": FORMAT, "version": VERSION, "versions": package_versions()}
+    header = {"format": FORMAT, "version": VERSION, "versions": dict(package_versions())}
     context = json_ready(_context(result, problem)) if problem else {}
     return header | result_fields(result) | context
 
@@ -66,10 +68,12 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     return result_from_dict(read_json(file), file)
 
 
+@functools.cache
 def package_versions() -> dict[str, str]:
     versions = {"jaxorpd": __version__, "python": platform.python_version()}
     for name in _PACKAGES:
-        versions |= {name: found.version for found in metadata.distributions(name=name)}
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
     return versions
 
 

@@ -1,0 +1,61 @@
+"""`jaxorpd algorithms`."""
+
+from dataclasses import asdict
+from typing import Annotated, Any
+
+from typer import Argument
+
+from jaxorpd.cli import options
+from jaxorpd.cli.terminal import say, say_json, say_table, say_wrapped
+from jaxorpd.optimizers.parameters import Parameter
+from jaxorpd.optimizers.registry import ALGORITHMS, DEFAULT, find
+
+_OBJECTIVES = {"single": "one", "multi": "any"}
+
+
+def algorithms(
+    name: Annotated[
+        str | None, Argument(metavar="[NAME]", help="Show this algorithm's parameters.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """List the algorithms, or the parameters of one."""
+    if as_json:
+        say_json([_facts(each) for each in ([name] if name else ALGORITHMS)])
+    elif name:
+        _say_parameters(name)
+    else:
+        rows = [[n, _OBJECTIVES[each.kind], each.description] for n, each in ALGORITHMS.items()]
+        say_table(["algorithm", "objectives", "description"], rows, left=3, fold=True)
+        say("", f"The default is {DEFAULT}. `jaxorpd algorithms NAME` lists what --set can change.")
+
+
+def _facts(name: str) -> dict[str, Any]:
+    facts = asdict(find(name))
+    shown = ("description", "kind", "population", "iterations", "parameters", "presets")
+    return {"name": name} | {key: facts[key] for key in shown}
+
+
+def _say_parameters(name: str) -> None:
+    entry = find(name)
+    say_wrapped(f"{name}: {entry.description}", "bold")
+    say("")
+    presets = entry.presets.values()
+    rows = [
+        [f"--{size}", *(_shown(getattr(each, size)) for each in (entry, *presets)), ""]
+        for size in ("population", "iterations")
+    ]
+    for p in entry.parameters:
+        values = [p.default, *(preset.settings.get(p.name, p.default) for preset in presets)]
+        rows.append([p.name, *map(_shown, values), _meaning(p)])
+    header = ["parameter", "default", *entry.presets, "meaning"]
+    say_table(header, rows, left=len(header), fold=True)
+
+
+def _shown(value: object) -> str:
+    return "-" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _meaning(parameter: Parameter) -> str:
+    choices = f" ({', '.join(parameter.choices)})" if parameter.choices else ""
+    return parameter.description + choices

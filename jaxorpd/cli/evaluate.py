@@ -1,0 +1,92 @@
+"""`jaxorpd evaluate`."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from jaxorpd.cli import options
+from jaxorpd.cli.terminal import say_json
+from jaxorpd.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxorpd.point import Point
+    from jaxorpd.problem import Problem
+
+
+def evaluate(
+    source: options.StudyName,
+    vectors: Annotated[
+        str | None,
+        Argument(
+            metavar="[VECTORS]",
+            help="A .csv, .xlsx or .json file. Without it, the network as given.",
+        ),
+    ] = None,
+    objective: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Compute it beside the standard three.")
+    ] = None,
+    shunt_unit: Annotated[
+        str | None, Option(metavar="Mvar|kvar|pu", help="Of shunts that the file gives no unit.")
+    ] = None,
+    sensitivities: Annotated[
+        bool, Option("--sensitivities", help="Add what each control does to each objective.")
+    ] = False,
+    weights: Annotated[
+        str | None, Option(metavar="W,W,W", help="Of loss, vd and lindex in `weighted`.")
+    ] = None,
+    assignments: Annotated[
+        list[str] | None,
+        Option("--set", metavar="study.KEY=VALUE", help="Override a key of the study file."),
+    ] = None,
+    enforce_q_limits: options.EnforceQLimits = False,
+    scenario: options.Scenario = None,
+    backend: options.Backend = None,
+    device: options.Device = None,
+    as_json: options.Json = False,
+) -> None:
+    """Check a network, or control vectors such as a paper's.
+
+    Vectors may be rows or columns, with names as papers print them. Claimed objectives are shown
+    beside the recomputed ones. The exit code is 0 whether or not the vectors are feasible.
+    """
+    parameters, settings = options.split_settings(assignments)
+    for name in parameters:
+        raise InputError(f"evaluate runs no algorithm. For a key of the study, --set study.{name}")
+    settings = options.with_flags(
+        settings,
+        enforce_q_limits=enforce_q_limits,
+        scenario=scenario,
+        backend=backend,
+        weights=options.parse_weights(weights),
+    )
+
+    from jaxorpd.cli.audit_view import say_points
+    from jaxorpd.runs.audit import audit
+    from jaxorpd.runs.load import load
+
+    study = load(source, **settings)
+    asked = options.objective_names(objective)
+    points = audit(study, vectors, objectives=asked, shunt_unit=shunt_unit)
+    if sensitivities:
+        points = [_with_sensitivities(study, point) for point in points]
+    if not as_json:
+        say_points(points, study, as_given=vectors is None)
+        return
+    say_json(
+        {
+            "study": study.name,
+            "backend": study.backend,
+            "units": {name: study.units[name] for name in points[0].objectives},
+            "points": [point.to_dict() for point in points],
+        }
+    )
+
+
+def _with_sensitivities(study: "Problem", point: "Point") -> "Point":
+    from jaxorpd.analysis.sensitivity import sensitivities
+
+    if not point.converged:
+        return point
+    table = sensitivities(study, study.vector(point.controls), tuple(point.objectives))
+    return dataclasses.replace(point, details=point.details | {"sensitivities": table})

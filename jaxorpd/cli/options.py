@@ -1,0 +1,90 @@
+"""Options that several commands share, and how their text becomes values."""
+
+import tomllib
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from jaxorpd.errors import InputError
+from jaxorpd.text import plain_punctuation
+
+_STUDY_PREFIX = "study."
+
+StudyName = Annotated[
+    str,
+    typer.Argument(
+        metavar="STUDY",
+        help="A built-in study, a study .toml, or a network (.m, .mat, .json, .dss).",
+    ),
+]
+EnforceQLimits = Annotated[
+    bool,
+    typer.Option("--enforce-q-limits", help="Hold generator Q limits by PV-to-PQ switching."),
+]
+Scenario = Annotated[
+    int | None, typer.Option(metavar="1..7", help="Feeders: which devices and switches to plan.")
+]
+Backend = Annotated[
+    str | None, typer.Option(metavar="jax|opendss", help="Feeders: what solves the power flows.")
+]
+Device = Annotated[str | None, typer.Option(metavar="cpu|gpu", help="Where to compute.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
+
+
+def split_settings(assignments: Sequence[str] | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Each ``--set NAME=VALUE``: those for the algorithm, and those for the study."""
+    given: dict[str, Any] = {}
+    for assignment in assignments or ():
+        name, _, text = (part.strip() for part in assignment.partition("="))
+        if not (name and text):
+            raise InputError(f"--set takes NAME=VALUE, not {assignment!r}")
+        if name in given:
+            raise InputError(f"--set gives {name} twice")
+        given[name] = _value(text)
+    of_study = {name for name in given if name.startswith(_STUDY_PREFIX)}
+    return (
+        {name: value for name, value in given.items() if name not in of_study},
+        {n.removeprefix(_STUDY_PREFIX): value for n, value in given.items() if n in of_study},
+    )
+
+
+def with_flags(settings: dict[str, Any], **flags: Any) -> dict[str, Any]:
+    """Study settings, with those that have a flag of their own and were given."""
+    given = {name: flag for name, flag in flags.items() if flag is not None and flag is not False}
+    for name, value in given.items():
+        if settings.get(name, value) != value:
+            raise InputError(f"--{name.replace('_', '-')} and --set study.{name} disagree")
+    return settings | given
+
+
+def objective_names(given: Sequence[str] | None) -> list[str]:
+    """``--objective`` may be repeated, or hold several names between commas."""
+    return [name.strip() for names in given or () for name in names.split(",")]
+
+
+def parse_weights(text: str | None) -> tuple[float, ...] | None:
+    if text is None:
+        return None
+    try:
+        return tuple(map(float, plain_punctuation(text).strip("[]() ").split(",")))
+    except ValueError:
+        raise InputError(
+            f"--weights takes numbers between commas, as in 2,1,1, not {text!r}"
+        ) from None
+
+
+def _value(text: str) -> Any:
+    """A number, or a value as TOML writes it, or else the text itself."""
+    plain = plain_punctuation(text)
+    for read in (int, float, _toml_value):
+        try:
+            return read(plain)
+        except (ValueError, RecursionError):
+            continue
+    return text
+
+
+def _toml_value(text: str) -> Any:
+    text = text.lower() if text.lower() in ("true", "false") else text
+    return tomllib.loads(f"value = {text}")["value"]

@@ -1,0 +1,192 @@
+"""One evaluated point on the terminal: its settings, its limits and what else is known of it."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from jaxorpd.cli.terminal import aligned, say, say_table, say_wrapped, width
+from jaxorpd.point import Point, Violation
+from jaxorpd.problem import Control, Problem
+from jaxorpd.runs.vectors.cells import as_text
+
+_MOST_IN_A_TABLE = 30  # controls; more are packed side by side
+_MOST_PACKED = 1000
+_INDENT = "  "
+# What each limit is called at an element, and its unit.
+_LIMITS = {
+    "vm": ("voltage at bus {}", "pu"),
+    "qg": ("generator Q at bus {}", "Mvar"),
+    "pg": ("slack P at bus {}", "MW"),
+    "branch": ("flow in branch {}", "MVA"),
+}
+
+
+def figure(value: float | None, digits: int = 6) -> str:
+    """To so many significant digits, trailing zeros included."""
+    if value is None or not math.isfinite(value):
+        return "-"
+    if not 1e-4 <= abs(value) < 1e12:
+        return f"{value:.3g}"
+    return f"{value:.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+
+
+def change(before: float | None, after: float | None) -> str:
+    """In percent of the first."""
+    if not before or after is None:
+        return ""
+    percent = 100 * (after - before) / abs(before)
+    return f"{round(percent, 3) + 0:+.{3 if abs(percent) < 1 else 1}f} %"
+
+
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def say_study(problem: Problem) -> None:
+    title = getattr(problem, "title", "")
+    say_wrapped(f"{problem.name}: {title}" if title else problem.name, "bold")
+    for line in getattr(problem, "summary", ()):
+        say_wrapped(line, indent=_INDENT)
+
+
+def say_settings(problem: Problem, point: Point, before: Point) -> None:
+    """Every digit that was evaluated, so that the figures can be had again from the screen."""
+    controls = problem.controls
+    if len(controls) > _MOST_PACKED:
+        changed = sum(point.controls[c.name] != before.controls[c.name] for c in controls)
+        say(f"{changed:,} of {len(controls):,} controls change. --json and --out give each one.")
+    elif len(controls) > _MOST_IN_A_TABLE:
+        _say_packed(controls, point)
+    else:
+        rows = [_setting_row(c, point.controls[c.name], before.controls[c.name]) for c in controls]
+        say_table(["control", "setting", "unit", "before", "range", ""], rows, left=6)
+
+
+def _setting_row(control: Control, value: Any, before: Any) -> list[str]:
+    if control.choices:
+        span = counted(len(control.choices), "choice")
+        unit = "open" if isinstance(value, tuple) else ""
+        return [control.name, as_text(value), unit, as_text(before), span, ""]
+    span = f"{control.lower:g} to {control.upper:g}"
+    span += f" by {control.step:g}" if control.step else ""
+    edges = {control.lower: "at min", control.upper: "at max"}
+    edge = edges.get(value, "") if len(edges) > 1 else ""
+    return [control.name, as_text(value), control.unit, f"{before:g}", span, edge]
+
+
+def _say_packed(controls: Sequence[Control], point: Point) -> None:
+    groups: dict[str, list[list[str]]] = {}
+    for control in controls:
+        heading = with_unit(control.name.partition(":")[0], control.unit)
+        groups.setdefault(heading, []).append([control.name, as_text(point.controls[control.name])])
+    if len(groups) > len(controls) / 4:  # a feeder's devices: each would be a group of its own
+        rows = [[with_unit(c.name, c.unit), as_text(point.controls[c.name])] for c in controls]
+        groups = {"": rows}
+    for heading, rows in groups.items():
+        cells = aligned(rows, left=2)
+        room = max(map(len, cells)) + 3
+        across = max((width() + 1) // room, 1)
+        say(f"Settings of {heading}" if heading else "Settings", style="bold")
+        lines = (cells[first : first + across] for first in range(0, len(cells), across))
+        say(*(_INDENT + "".join(cell.ljust(room) for cell in line).rstrip() for line in lines))
+
+
+def say_limits(problem: Problem, point: Point, most: int | None = None) -> None:
+    """The verdict, then the violations: up to ``most`` of them, or every one."""
+    unenforced = [Violation(**each) for each in point.details.get("unenforced", ())]
+    if point.feasible:
+        say(f"Feasible: every {'enforced ' * bool(unenforced)}limit holds.", style="bold green")
+    elif not point.converged:
+        say("INFEASIBLE: the power flow does not converge.", style="bold red")
+    else:
+        say(f"INFEASIBLE: {counted(len(point.violations), 'violation')}.", style="bold red")
+    _say_violations(problem, point.violations, most)
+    if unenforced:
+        say("Violated, but only reported and not enforced:", style="yellow")
+        _say_violations(problem, unenforced, most)
+
+
+def _say_violations(problem: Problem, violations: Sequence[Violation], most: int | None) -> None:
+    units = {control.name: control.unit for control in problem.controls}
+    shown = violations
+    if most is not None and len(violations) > most:
+        shown = _worst_of_each_kind(violations)[:most]
+    for violation in shown:
+        say_wrapped(_sentence(violation, units), indent=_INDENT)
+    if len(shown) < len(violations):
+        say(f"{_INDENT}and {len(violations) - len(shown)} more; --json lists every one")
+
+
+def _worst_of_each_kind(violations: Sequence[Violation]) -> list[Violation]:
+    """Each kind's worst, then each kind's second worst, and so on."""
+    seen: Counter[str] = Counter()
+    ranked = []
+    for violation in sorted(violations, key=lambda each: -abs(each.value - each.limit)):
+        seen[violation.what] += 1
+        ranked.append((seen[violation.what], violation))
+    return [violation for _, violation in sorted(ranked, key=lambda pair: pair[0])]
+
+
+def _sentence(violation: Violation, units: Mapping[str, str]) -> str:
+    kind, _, side = violation.what.partition("_")
+    if kind == "control":
+        subject, unit = str(violation.where), units.get(str(violation.where), "")
+        value = f"{violation.value:.12g}"
+    elif kind in _LIMITS:
+        subject, unit = _LIMITS[kind][0].format(violation.where), _LIMITS[kind][1]
+        value = figure(violation.value)
+    else:
+        return f"{violation.where}: {violation.what.replace('_', ' ')}"
+    relations = {"min": "below its minimum of", "grid": "off its steps; the nearest is"}
+    relation = relations.get(side, "above its maximum of")
+    return f"{subject} is {f'{value} {unit}'.strip()}, {relation} {violation.limit:g}"
+
+
+def say_details(point: Point, units: Mapping[str, str]) -> None:
+    for line in _details(point.details, units):
+        say_wrapped(line)
+
+
+def _details(details: Mapping[str, Any], units: Mapping[str, str]) -> Iterator[str]:
+    if weakest := details.get("weakest_bus"):
+        yield (
+            f"Weakest bus: {weakest['bus']}, "
+            f"with L-index {weakest['lindex']:.4f} at {weakest['vm']:.4f} pu."
+        )
+    if "nominal_loss" in details:
+        yield from _feeder_details(details, units)
+    if oracle := details.get("opendss"):
+        yield _comparison_with_opendss(oracle)
+
+
+def _feeder_details(details: Mapping[str, Any], units: Mapping[str, str]) -> Iterator[str]:
+    yield (
+        f"Voltages: {details['vm_min']:.4f} to {details['vm_max']:.4f} pu. "
+        f"Worst unbalance: {details['unbalance']:.2f} %. "
+        f"Worst line loading: {details['loading']:.0f} %."
+    )
+    yield f"Loss under the nominal weather: {figure(details['nominal_loss'])} kW."
+    spread = [
+        f"{name} {figure(deviation, 3)} {units.get(name, '')}".strip()
+        for name, deviation in details["spread"].items()
+        if deviation > 1e-9
+    ]
+    if spread:
+        yield f"Spread over the weather (standard deviation): {', '.join(spread)}."
+    yield f"Probability of a voltage violation: {100 * details['violation_probability']:.3g} %."
+
+
+def _comparison_with_opendss(oracle: Mapping[str, Any]) -> str:
+    if not oracle["converged"]:
+        return "OpenDSS does not converge on this plan."
+    taps = "" if oracle["same_taps"] else " Its regulators end on other taps."
+    return (
+        f"Solved again in OpenDSS: loss {figure(oracle['loss'])} kW, a difference of "
+        f"{abs(oracle['loss_difference']):.1e} kW, and at most {oracle['vm_difference']:.1e} pu "
+        f"in any voltage.{taps}"
+    )

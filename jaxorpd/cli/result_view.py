@@ -1,0 +1,104 @@
+"""The result of a run on the terminal."""
+
+from jaxorpd.cli.point_view import (
+    change,
+    counted,
+    figure,
+    say_details,
+    say_limits,
+    say_settings,
+    say_study,
+    with_unit,
+)
+from jaxorpd.cli.terminal import say, say_table, say_wrapped
+from jaxorpd.point import Point
+from jaxorpd.problem import Problem
+from jaxorpd.runs.result import Result
+
+_MOST_VIOLATIONS = 20
+_MOST_FRONT_POINTS = 12  # a short list is printed whole
+
+
+def say_result(result: Result, problem: Problem) -> None:
+    """The settings come first, so that the figures and the verdict stay on the screen."""
+    say_study(problem)
+    _say_run(result)
+    say("")
+    say_settings(problem, result.best, result.initial)
+    say("")
+    if len(result.objectives) > 1 and result.front:
+        _say_front(result)
+        say("")
+    _say_objectives(result)
+    say("")
+    say_details(result.best, result.units)
+    if not result.initial.feasible and result.initial.violations:
+        say(f"The network as given has {counted(len(result.initial.violations), 'violation')}.")
+    if not result.best.feasible:
+        say_wrapped("No feasible point was found. This is the least-violating one.", "bold red")
+    say_limits(problem, result.best, _MOST_VIOLATIONS)
+    if result.interrupted:
+        say("Interrupted: this is the best so far, not a finished run.", style="yellow")
+
+
+def _say_run(result: Result) -> None:
+    engine = "OpenDSS" if result.backend == "opendss" else f"the {result.device.upper()}"
+    say("")
+    say_wrapped(
+        f"Minimised {', '.join(result.objectives)} with {result.algorithm} "
+        f"(population {result.population:,}, {counted(result.iterations, 'iteration')}, "
+        f"seed {result.seed})."
+    )
+    say_wrapped(
+        f"{counted(result.evaluations, 'evaluation')} in {result.seconds:.2f} s on {engine}, "
+        f"after {result.compile_seconds:.1f} s of compiling."
+    )
+
+
+def _say_objectives(result: Result) -> None:
+    rows = []
+    for name, after in result.best.objectives.items():
+        before = result.initial.objectives.get(name)
+        row = [with_unit(name, result.units[name]), figure(before), figure(after)]
+        rows.append([*row, change(before, after), *_gap(result, name)])
+    after_heading = "compromise" if len(result.objectives) > 1 and result.front else "after"
+    say_table(["objective", "before", after_heading, "change", "best known", "gap"], rows)
+    if result.unpolished:
+        found = result.unpolished
+        figures = [
+            f"{name} {figure(found.objectives[name])} {result.units[name]}".strip()
+            for name in result.objectives
+        ]
+        say_wrapped(f"Unpolished: {', '.join(figures)}{' (infeasible)' * (not found.feasible)}.")
+
+
+def _gap(result: Result, name: str) -> list[str]:
+    """Only a feasible point, and only the one objective that it minimises, can be compared."""
+    known = result.best_known.get(name)
+    if known is None or result.objectives != (name,):
+        return ["", ""]
+    gap = change(known, result.best.objectives[name]) if result.best.feasible else ""
+    return [figure(known), gap]
+
+
+def _say_front(result: Result) -> None:
+    names, front = result.objectives, result.front
+    ends = {name: min(front, key=lambda point: point.objectives[name] or 0.0) for name in names}
+    shown = [(f"least {name}", end, name) for name, end in ends.items()]
+    shown.append(("compromise", result.best, ""))
+    if len(front) <= _MOST_FRONT_POINTS:
+        named = [point for _, point, _ in shown]
+        shown += [(f"point {k}", p, "") for k, p in enumerate(front, 1) if p not in named]
+
+    def row(label: str, point: Point, least: str) -> list[str]:
+        known = result.best_known.get(least)
+        gap = [figure(known), change(known, point.objectives[least])] if known else ["", ""]
+        return [label, *(figure(point.objectives[name]) for name in names), *gap]
+
+    rule = {"fuzzy": "the fuzzy rule", "topsis": "TOPSIS"}.get(
+        result.settings.get("compromise", "")
+    )
+    chosen = f"; {rule} picks the compromise" if rule else ""
+    say(f"The front has {counted(len(front), 'feasible point')}{chosen}.")
+    headings = [with_unit(name, result.units[name]) for name in names]
+    say_table(["", *headings, "best known", "gap"], [row(*each) for each in shown])

@@ -1,0 +1,143 @@
+"""`jaxorpd solve`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Option
+
+from jaxorpd.cli import options
+from jaxorpd.cli.failures import INFEASIBLE
+from jaxorpd.cli.terminal import progress_bar, say, say_json, warn
+from jaxorpd.errors import InputError
+from jaxorpd.optimizers.registry import DEFAULT
+
+if TYPE_CHECKING:
+    from jaxorpd.problem import Problem
+    from jaxorpd.runs.result import Result
+
+
+def solve(
+    source: options.StudyName,
+    algorithm: Annotated[
+        str, Option("--algorithm", "-a", metavar="NAME", help="See `jaxorpd algorithms`.")
+    ] = DEFAULT,
+    objective: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="What to minimise; repeat it for a front. Grids: loss (the default), vd, lindex, "
+            "vd2, weighted. Feeders: loss, vd, cost (the default is all three), ivd.",
+        ),
+    ] = None,
+    population: Annotated[int | None, Option(metavar="N", help="Candidates at a time.")] = None,
+    iterations: Annotated[int | None, Option(metavar="N", help="Generations to run.")] = None,
+    seed: Annotated[int, Option(metavar="N", help="The same seed gives the same result.")] = 0,
+    assignments: Annotated[
+        list[str] | None,
+        Option(
+            "--set",
+            metavar="NAME=VALUE",
+            help="A parameter of the algorithm, or as study.KEY a key of the study file.",
+        ),
+    ] = None,
+    preset: Annotated[
+        str | None, Option(metavar="paper", help="The settings of the algorithm's paper.")
+    ] = None,
+    polish: Annotated[bool, Option("--polish", help="Refine the result with gradients.")] = False,
+    compromise: Annotated[
+        str | None, Option(metavar="fuzzy|topsis", help="How to pick one point of a front.")
+    ] = None,
+    weights: Annotated[
+        str | None,
+        Option(
+            metavar="W,W,...",
+            help="Of the objectives in the compromise, or of loss, vd and lindex in `weighted`.",
+        ),
+    ] = None,
+    keep: Annotated[
+        int | None, Option(metavar="N", help="Thin the front to N representative points.")
+    ] = None,
+    enforce_q_limits: options.EnforceQLimits = False,
+    scenario: options.Scenario = None,
+    backend: options.Backend = None,
+    device: options.Device = None,
+    out: Annotated[
+        str | None, Option(metavar="DIR", help="Save the result, the network and tables here.")
+    ] = None,
+    report: Annotated[bool, Option(help="With --out, write report.html and figures.")] = True,
+    force: Annotated[bool, Option("--force", help="Replace an earlier result in DIR.")] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Find the best settings for a study.
+
+    Ctrl-C stops the search and gives the best so far. The exit code is 3 if nothing feasible was
+    found.
+    """
+    parameters, settings = options.split_settings(assignments)
+    settings = options.with_flags(
+        settings, enforce_q_limits=enforce_q_limits, scenario=scenario, backend=backend
+    )
+    chosen_weights = options.parse_weights(weights)
+    if out == "":
+        raise InputError("--out needs the name of a folder")
+    folder = Path(out) if out else None
+
+    from jaxorpd.runs.folder import check_folder, save
+    from jaxorpd.runs.load import load
+    from jaxorpd.runs.solve import prepare
+
+    with progress_bar(algorithm) as progress:
+        run = prepare(
+            load(source, **settings),
+            algorithm,
+            options.objective_names(objective) or None,
+            population,
+            iterations,
+            settings=parameters,
+            preset=preset,
+            polish=polish,
+            compromise=compromise,
+            weights=chosen_weights,
+            keep=keep,
+            device=device,
+        )
+        if folder:
+            check_folder(folder, run.study, force)
+        result = run.run(seed, progress)
+    # Neither a full disk nor a closed pipe loses the result.
+    try:
+        if folder:
+            save(result, run.study, folder, force=force, study_settings=settings)
+    finally:
+        _show(result, run.study, as_json)
+    if folder:
+        _finish_folder(folder, report and not result.interrupted)
+    if not result.best.feasible:
+        raise typer.Exit(INFEASIBLE)
+
+
+def _show(result: "Result", study: "Problem", as_json: bool) -> None:
+    from jaxorpd.cli.result_view import say_result
+    from jaxorpd.runs.record import result_fields
+
+    if not as_json:
+        say_result(result, study)
+        return
+    fields: dict[str, Any] = result_fields(result)
+    del fields["history"]
+    say_json(fields)
+    if result.interrupted:
+        warn("interrupted: this is the best so far, not a finished run")
+    if not result.best.feasible:
+        warn("no feasible point was found: `best` is the least-violating one")
+
+
+def _finish_folder(folder: Path, report: bool) -> None:
+    say(f"Saved in {folder}", stderr=True)
+    if report:
+        from jaxorpd.report import write_report
+
+        with progress_bar("report") as progress:
+            page = write_report(folder, progress)
+        say(f"Report: {page}", stderr=True)

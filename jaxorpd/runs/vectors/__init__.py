@@ -1,0 +1,1 @@
+"""Control vectors from tables and JSON, as people type and papers print them."""
