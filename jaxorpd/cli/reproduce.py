@@ -1,0 +1,51 @@
+"""jaxorpd reproduce"""
+
+import csv
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxorpd.cli.sweep import Device, Out, Scheduler, Workers, finish
+from jaxorpd.cli.terminal import progress_bar, say, say_table
+
+
+def reproduce(
+    paper: Annotated[str, typer.Argument(metavar="apopso|popso|hybrid", help="Which paper.")],
+    out: Out,
+    quick: Annotated[bool, typer.Option("--quick", help="Run only a small part.")] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    device: Device = None,
+) -> None:
+    """Run a paper's experiment, and compare with what it prints.
+
+    This is an ordinary sweep. Its file is named at the end, to copy and change.
+    """
+    from jaxorpd.runs.papers import sweep_file
+
+    file = sweep_file(paper, quick)
+
+    from jaxorpd.experiments import conduct
+    from jaxorpd.runs.sweep.run import Executor
+
+    result = conduct(file, out, Executor(workers, scheduler, device), True, progress_bar)
+    _say_comparison(result.folder / "tables" / "paper-comparison.csv")
+    say(f"Sweep file: {file}")
+    finish(result, report=True)
+
+
+def _say_comparison(path: Path) -> None:
+    if path.is_file():
+        header, *rows = csv.reader(path.read_text("utf-8").splitlines())
+        say_table(header, [[_short(cell) for cell in row] for row in rows], left=3)
+        say("")
+
+
+def _short(cell: str) -> str:
+    from jaxorpd.report.tables import shown
+
+    with suppress(ValueError):
+        return shown(float(cell))
+    return {"true": "yes", "false": "no"}.get(cell, cell)

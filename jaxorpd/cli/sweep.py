@@ -1,0 +1,79 @@
+"""jaxorpd sweep"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxorpd.cli.failures import FAILED
+from jaxorpd.cli.terminal import complain, progress_bar, say, say_table
+
+if TYPE_CHECKING:
+    from jaxorpd.runs.sweep.run import SweepResult
+
+_MOST_FAILURES_SHOWN = 10
+
+Out = Annotated[
+    str, typer.Option(metavar="DIR", help="The sweep's folder. Runs that it holds are kept.")
+]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", help="Run on N processes of a local Dask cluster.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on an existing Dask scheduler.")
+]
+Device = Annotated[str | None, typer.Option(metavar="cpu|gpu", help="Where each run computes.")]
+
+
+def sweep(
+    file: Annotated[Path, typer.Argument(metavar="SWEEP.toml", help="The sweep file.")],
+    out: Out,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    device: Device = None,
+    report: Annotated[bool, typer.Option(help="Write report.html, figures and tables.")] = True,
+) -> None:
+    """Run algorithms over studies, objectives and seeds.
+
+    Each finished run is stored at once. The same command goes on after an interruption, and adds
+    only what is missing after the file has changed. The exit code is 1 if a run failed.
+    """
+    from jaxorpd.experiments import conduct
+    from jaxorpd.runs.sweep.run import Executor
+
+    result = conduct(file, out, Executor(workers, scheduler, device), report, progress_bar)
+    _say_overview(result)
+    finish(result, report)
+
+
+def finish(result: "SweepResult", report: bool) -> None:
+    """Say what was done and where it is, and exit with 1 if a run failed."""
+    say(f"Runs: {result.ran} new, {result.reused} already stored, {len(result.failures)} failed.")
+    say(f"Table:  {result.folder / 'runs.csv'}")
+    if report:
+        say(f"Report: {result.folder / 'report.html'}")
+    for failure in result.failures[:_MOST_FAILURES_SHOWN]:
+        complain(failure)
+    if result.failures:
+        where = result.folder / "runs" / "*" / "*.error.txt"
+        complain(f"each failed run's cause is in {where}. The same command tries them again.")
+        raise typer.Exit(FAILED)
+
+
+def _say_overview(result: "SweepResult") -> None:
+    from jaxorpd.report.tables import shown
+
+    rows = []
+    names = ["study", "objectives", "algorithm", "population", "iterations"]
+    for (study, objectives, algorithm, *sizes), runs in result.table().groupby(names, sort=False):
+        feasible = runs[runs["feasible"]]
+        for objective in objectives.split("+"):
+            label = objective if objective == objectives else f"{objective} in {objectives}"
+            values = feasible[objective].astype(float)
+            figures = map(shown, (values.min(), values.median(), values.max()))
+            size, count = "{} x {}".format(*sizes), f"{len(feasible)}/{len(runs)}"
+            rows.append([study, label, algorithm, size, count, *figures])
+    if rows:
+        header = ["study", "objective", "algorithm", "budget", "feasible"]
+        say_table([*header, "best", "median", "worst"], rows, left=3)
+        say("")

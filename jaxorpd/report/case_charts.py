@@ -1,0 +1,168 @@
+"""The charts that compare a case's entrants over their runs."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxorpd.analysis.statistics import Weibull, quartiles
+from jaxorpd.report.case_tables import METRICS, with_unpolished
+from jaxorpd.report.cases import Case, Entrant, Trial
+from jaxorpd.report.content import (
+    Axis,
+    Band,
+    Box,
+    Chart,
+    Layer,
+    Panel,
+    Rule,
+    Series,
+    line_style,
+    point_style,
+)
+from jaxorpd.report.run import ITERATION, SIZES
+from jaxorpd.report.stored import titled
+
+_MOST_STEPS = 200
+_BANDS = "Lines are medians over the runs, and bands span the quartiles."
+_BOXES = "Boxes span the quartiles, whiskers the range, and dots are runs."
+_EVALUATIONS = Axis("Evaluations", whole=True)
+
+Curve = Callable[[Trial], np.ndarray]  # a value per iteration
+
+
+def convergence_charts(case: Case) -> Iterator[Chart]:
+    panels = []
+    for column, objective in enumerate(case.objectives):
+        layers = _bands(case, _feasible_best(column), by_evaluations=not case.several)
+        if layers and not case.several and objective in case.best_known:
+            layers.append(Rule("y", case.best_known[objective], "Best known"))
+        x = ITERATION if case.several else _EVALUATIONS
+        panels.append(Panel(x, Axis(titled(objective, case.units)), layers))
+    if panels[0].layers:
+        what = "The compromise's objectives" if case.several else "The best feasible point so far"
+        caption = (
+            f"{what} on {case.study}. {_BANDS} Runs with no feasible point rank last, so a line "
+            "starts once half of the runs have one, and a band at three quarters."
+        )
+        yield Chart("convergence", caption, panels, columns=min(len(panels), 3))
+    trials = [trial for entrant in case.entrants for trial in entrant.trials]
+    if not all(trial.feasible for trial in trials):
+        yield _feasibility_chart(case)
+
+
+def size_charts(case: Case) -> Iterator[Chart]:
+    panels = [
+        Panel(ITERATION, Axis(f"Points in the {title.lower()}", whole=True), layers)
+        for name, title in SIZES.items()
+        if (layers := _bands(case, _column(name), by_evaluations=False))
+    ]
+    if panels:
+        caption = f"Points kept in each iteration on {case.study}. {_BANDS}"
+        yield Chart("archive-size", caption, panels, columns=len(panels), height=2.2)
+
+
+def box_chart(case: Case) -> Chart:
+    if case.several:
+        titles = {name: METRICS[name] for name in ("hypervolume", "igd_plus")}
+        panels = [
+            _box_panel([(e.name, k, e.metric(name)) for k, e in enumerate(case.entrants)], title)
+            for name, title in titles.items()
+        ]
+    else:
+        (objective,) = case.objectives
+        rules = [Rule("x", v, "Best known") for k, v in case.best_known.items() if k == objective]
+        panels = [_box_panel(list(with_unpolished(case)), titled(objective, case.units), rules)]
+    caption = (
+        f"The feasible runs on {case.study}. {_BOXES} In brackets, the feasible runs and all runs."
+    )
+    names = panels[0].y.names
+    wide = max(map(len, names)) > 26
+    return Chart("box-plot", caption, panels, len(panels), wide, height=0.9 + 0.3 * len(names))
+
+
+def weibull_chart(case: Case, fits: dict[int, Weibull]) -> Chart:
+    """A panel each, since one entrant's spread can be a thousand times another's."""
+    panels = []
+    for number, fit in fits.items():
+        entrant = case.entrants[number]
+        sample = np.sort([trial.best[0] for trial in entrant.feasible])
+        x = sample[0] + np.ptp(sample) * np.linspace(0, 1, 100) ** 2
+        fitted = dataclasses.replace(line_style(0), color="#000000", width=1.0)
+        shares = (np.arange(len(sample)) + 0.5) / len(sample)
+        layers = [
+            Series(sample, shares, point_style(number)),
+            Series(x, fit.cdf(x), fitted, "Weibull fit"),
+        ]
+        axes = Axis(titled(case.objectives[0], case.units)), Axis("Cumulative share of runs")
+        panels.append(Panel(*axes, layers, title=entrant.name))
+    caption = f"The distribution of the feasible runs on {case.study}, and its Weibull fit."
+    return Chart("weibull", caption, panels, columns=min(len(panels), 3), height=2.2)
+
+
+def _feasible_best(column: int) -> Curve:
+    def curve(trial: Trial) -> np.ndarray:
+        return np.where(trial.history["violation"] == 0, trial.history["best"][:, column], np.inf)
+
+    return curve
+
+
+def _column(name: str) -> Curve:
+    return lambda trial: trial.history.get(name, np.full(len(trial.history["best"]), np.inf))
+
+
+def _bands(case: Case, curve: Curve, by_evaluations: bool) -> list[Layer]:
+    layers: list[Layer] = []
+    for number, entrant in enumerate(case.entrants):
+        x, values = _aligned(entrant, curve, by_evaluations)
+        low, median, high = quartiles(values)
+        drawn = np.isfinite(median).sum()
+        if drawn:
+            style = line_style(number) if drawn > 1 else point_style(number)
+            layers += [Band(x, low, high, style.color), Series(x, median, style, entrant.name)]
+    return layers
+
+
+def _aligned(
+    entrant: Entrant, curve: Curve, by_evaluations: bool
+) -> tuple[Float[np.ndarray, " step"], Float[np.ndarray, "run step"]]:
+    """Every run's latest value at common steps. Runs may differ in length and in evaluations."""
+    steps = [
+        trial.history["evaluations"] if by_evaluations else np.arange(len(curve(trial))) + 1
+        for trial in entrant.trials
+    ]
+    x = np.unique(np.concatenate(steps))
+    x = x[np.unique(np.linspace(0, len(x) - 1, _MOST_STEPS).astype(int))]
+    values = [
+        np.append(np.inf, curve(trial))[np.searchsorted(own, x, side="right")]
+        for trial, own in zip(entrant.trials, steps, strict=True)
+    ]
+    return x, np.array(values)
+
+
+def _feasibility_chart(case: Case) -> Chart:
+    layers = []
+    for number, entrant in enumerate(case.entrants):
+        x, violations = _aligned(entrant, _column("violation"), by_evaluations=True)
+        style = line_style(number) if len(x) > 1 else point_style(number)
+        layers.append(Series(x, 100 * (violations == 0).mean(axis=0), style, entrant.name))
+    panel = Panel(_EVALUATIONS, Axis("Feasible runs (%)", limits=(-3, 103)), layers)
+    caption = f"The share of runs on {case.study} that have found a feasible point."
+    return Chart("feasible-share", caption, [panel], height=2.2)
+
+
+def _box_panel(
+    samples: Sequence[tuple[str, int, np.ndarray]], title: str, rules: Sequence[Rule] = ()
+) -> Panel:
+    layers: list[Layer] = list(rules)
+    names = []
+    for row, (name, number, scores) in enumerate(samples):
+        feasible = scores[np.isfinite(scores)]
+        names.append(f"{name} ({len(feasible)}/{len(scores)})")
+        if len(feasible):
+            style = dataclasses.replace(point_style(number), marker="circle", size=2.2)
+            spread = 0.4 * ((0.5 + 0.618 * np.arange(len(feasible))) % 1 - 0.5)
+            numbers = np.quantile(feasible, [0, 0.25, 0.5, 0.75, 1])
+            layers += [Box(row, numbers, style.color), Series(feasible, row + spread, style)]
+    return Panel(Axis(title), Axis(names=names), layers)

@@ -1,0 +1,179 @@
+"""The statistics of a sweep, as tables."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxorpd.analysis.statistics import (
+    Weibull,
+    friedman,
+    gap_percent,
+    summarise,
+    wilcoxon_pairs,
+)
+from jaxorpd.report.cases import Case, Entrant
+from jaxorpd.report.content import Cell, Table
+from jaxorpd.report.stored import titled
+
+METRICS = {
+    "hypervolume": "Hypervolume",
+    "igd_plus": "IGD+",
+    "gd": "GD",
+    "spacing": "Spacing",
+    "pure_diversity": "Pure diversity",
+}
+SIGNIFICANCE = 0.05
+FIGURES = ["Best", "Worst", "Mean", "SD", "Median"]
+_FEASIBLE_ONLY = "The figures are over the feasible runs."
+
+
+def with_unpolished(case: Case, column: int = 0) -> Iterator[tuple[str, int, np.ndarray]]:
+    """Each entrant's name, number and values, and again before the polish if there was one."""
+    for number, entrant in enumerate(case.entrants):
+        yield entrant.name, number, entrant.values(column)
+        if (raw := entrant.unpolished_values(column)) is not None:
+            yield f"{entrant.name}, unpolished", number, raw
+
+
+def figures(scores: np.ndarray) -> list[Cell]:
+    return list(dataclasses.astuple(summarise(scores))[2:])
+
+
+def statistics_table(case: Case) -> Table:
+    (objective,) = case.objectives
+    known = case.best_known.get(objective)
+    rows: list[list[Cell]] = []
+    for name, _, scores in with_unpolished(case):
+        summary = summarise(scores)
+        gaps = [gap_percent(each, known) for each in (summary.best, summary.median)]
+        rows.append([name, *_counts(scores), *figures(scores), *(gaps if known else [])])
+    gap_header = ["Best gap (%)", "Median gap (%)"] if known else []
+    caption = f"{titled(objective, case.units)} on {case.study}. {_FEASIBLE_ONLY}"
+    caption += f" Gaps are to the best known value, {known:.6g}." if known else ""
+    header = ["Algorithm", "Runs", "Feasible", "Feasible (%)", *FIGURES, *gap_header]
+    decimals = {"Feasible (%)": 0} | dict.fromkeys(gap_header, 3)
+    return Table("statistics", caption, header, rows, decimals)
+
+
+def compromise_table(case: Case) -> Table:
+    rows: list[list[Cell]] = [
+        [titled(objective, case.units), name, *_counts(scores), *figures(scores)]
+        for column, objective in enumerate(case.objectives)
+        for name, _, scores in with_unpolished(case, column)
+    ]
+    header = ["Objective", "Algorithm", "Runs", "Feasible", "Feasible (%)", *FIGURES]
+    caption = f"Each run's compromise on {case.study}. {_FEASIBLE_ONLY}"
+    return Table("statistics", caption, header, rows, {"Feasible (%)": 0})
+
+
+def metrics_table(case: Case) -> Table:
+    rows: list[list[Cell]] = []
+    for metric, title in METRICS.items():
+        for entrant in case.entrants:
+            least, greatest, *rest = figures(entrant.metric(metric))
+            ends = [greatest, least] if metric == "hypervolume" else [least, greatest]
+            counts = [len(entrant.trials), len(entrant.feasible)]
+            rows.append([title, entrant.name, *counts, *ends, *rest])
+    caption = (
+        f"Front metrics on {case.study}, against {case.reference}, with objectives scaled by its "
+        "range. Hypervolume is a share of the reference's, and more is better; for the others "
+        f"less is better. {_FEASIBLE_ONLY}"
+    )
+    return Table("metrics", caption, ["Metric", "Algorithm", "Runs", "Feasible", *FIGURES], rows)
+
+
+def wilcoxon_table(case: Case) -> Table:
+    rows: list[list[Cell]] = []
+    for pair in wilcoxon_pairs({entrant.name: entrant.scores for entrant in case.entrants}):
+        better = pair.first if pair.wins > 0.5 else pair.second
+        verdict = better if pair.p_holm < SIGNIFICANCE else "neither"
+        rows.append([pair.first, pair.second, pair.wins, pair.p, pair.p_holm, verdict])
+    caption = (
+        f"Two-sided Wilcoxon rank-sum tests of {_ranked_by(case)} on {case.study}, with Holm's "
+        f"correction over this table, at the level {SIGNIFICANCE}. A12 is the chance that a run of "
+        "the first beats one of the second. Infeasible runs rank last."
+    )
+    header = ["First", "Second", "A12", "p", "p (Holm)", "Better"]
+    return Table("wilcoxon", caption, header, rows, {"A12": 3})
+
+
+def friedman_tables(case: Case) -> Iterator[Table]:
+    """Over the seeds that every entrant has run, if there are any."""
+    by_seed = [{trial.seed: trial.score for trial in each.trials} for each in case.entrants]
+    if seeds := [seed for seed in by_seed[0] if all(seed in each for each in by_seed)]:
+        scores = np.array([[each[seed] for each in by_seed] for seed in seeds])
+        subject = f"{_ranked_by(case)} on {case.study}, over {len(seeds)} seeds"
+        yield _friedman_table([each.name for each in case.entrants], scores, subject)
+
+
+def overall_friedman_tables(cases: Sequence[Case]) -> Iterator[Table]:
+    """One for each set of entrants that met in several cases."""
+    meetings: dict[tuple[str, ...], list[Case]] = defaultdict(list)
+    for case in cases:
+        meetings[tuple(entrant.name for entrant in case.entrants)].append(case)
+    for names, met in meetings.items():
+        if len(names) > 1 and len(met) > 1:
+            scores = np.array([[np.median(each.scores) for each in case.entrants] for case in met])
+            subject = f"the median run in {len(met)} cases ({'; '.join(c.title for c in met)})"
+            yield _friedman_table(names, scores, subject)
+
+
+def weibull_table(case: Case, fits: dict[int, Weibull]) -> Table:
+    rows: list[list[Cell]] = [
+        [case.entrants[number].name, len(case.entrants[number].feasible), *dataclasses.astuple(fit)]
+        for number, fit in fits.items()
+    ]
+    caption = (
+        f"Three-parameter Weibull fits to the feasible runs' {case.objectives[0]} on {case.study}. "
+        "KS is the Kolmogorov-Smirnov distance between the fit and the runs."
+    )
+    header = ["Algorithm", "Feasible runs", "Shape", "Scale", "Location", "KS"]
+    return Table("weibull", caption, header, rows, {"KS": 3})
+
+
+def effort_table(case: Case) -> Table:
+    rows = [_effort(entrant, case.several) for entrant in case.entrants]
+    header = ["Algorithm", "Population", "Iterations", "Evaluations", "Seconds"]
+    header += ["Front size"] * case.several
+    caption = f"The effort of a run on {case.study}: means, without compilation."
+    return Table("effort", caption, header, rows, {"Evaluations": 0, "Seconds": 2, "Front size": 1})
+
+
+def trials_table(case: Case) -> Table:
+    """The numbers behind the statistics, for a user's own tests."""
+    metrics = list(METRICS) if case.several else []
+    rows: list[list[Cell]] = [
+        [each.name, t.seed, t.feasible, *t.best.tolist(), *map(t.metrics.get, metrics)]
+        for each in case.entrants
+        for t in each.trials
+    ]
+    header = ["Algorithm", "Seed", "Feasible", *(titled(o, case.units) for o in case.objectives)]
+    header += [METRICS[name] for name in metrics]
+    return Table("runs", f"Every run on {case.study}.", header, rows, files_only=True)
+
+
+def _counts(scores: np.ndarray) -> list[Cell]:
+    summary = summarise(scores)
+    return [summary.runs, summary.feasible, 100 * summary.feasible / summary.runs]
+
+
+def _effort(entrant: Entrant, several: bool) -> list[Cell]:
+    means = np.mean([(t.evaluations, t.seconds, len(t.front)) for t in entrant.trials], axis=0)
+    sizes = entrant.group.population, entrant.group.iterations
+    return [entrant.name, *sizes, *means.tolist()[: 3 if several else 2]]
+
+
+def _ranked_by(case: Case) -> str:
+    return "hypervolume" if case.several else case.objectives[0]
+
+
+def _friedman_table(names: Sequence[str], scores: np.ndarray, subject: str) -> Table:
+    test = friedman(scores)
+    ranked = sorted(zip(names, test.mean_ranks.tolist(), strict=True), key=lambda pair: pair[1])
+    caption = (
+        f"Friedman ranks of {subject}: chi-squared {test.statistic:.4g}, p = {test.p:.3g}. "
+        "Rank 1 is best, and infeasible runs rank last."
+    )
+    return Table("friedman", caption, ["Algorithm", "Mean rank"], ranked, {"Mean rank": 2})

@@ -1,0 +1,167 @@
+"""A sweep's stored runs, sorted into cases, with only what statistics and charts need of each."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxorpd.analysis.metrics import front_metrics, reference_front
+from jaxorpd.report.stored import costs, front_costs
+from jaxorpd.runs.result import Result
+from jaxorpd.runs.sweep.store import Group, Manifest, read_run
+
+
+@dataclass(frozen=True)
+class Trial:
+    file: Path
+    seed: int
+    feasible: bool
+    best: Float[np.ndarray, " objective"]
+    unpolished: Float[np.ndarray, " objective"] | None  # infinite if that point was infeasible
+    front: Float[np.ndarray, "point objective"]
+    history: dict[str, np.ndarray]
+    evaluations: int
+    seconds: float
+    metrics: dict[str, float] = field(default_factory=dict)  # of a feasible run's front
+
+    @property
+    def score(self) -> float:
+        """What runs are ranked by, least first: the objective, or minus the hypervolume."""
+        if not self.feasible:
+            return np.inf
+        return -self.metrics["hypervolume"] if self.metrics else float(self.best[0])
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """An algorithm at one population and number of iterations."""
+
+    name: str
+    group: Group
+    trials: list[Trial]
+
+    @property
+    def scores(self) -> Float[np.ndarray, " run"]:
+        return np.array([trial.score for trial in self.trials])
+
+    @property
+    def feasible(self) -> list[Trial]:
+        return [trial for trial in self.trials if trial.feasible]
+
+    def values(self, column: int = 0) -> Float[np.ndarray, " run"]:
+        """An objective at each run's reported point; infinite for an infeasible run."""
+        return np.array([t.best[column] if t.feasible else np.inf for t in self.trials])
+
+    def unpolished_values(self, column: int = 0) -> Float[np.ndarray, " run"] | None:
+        if all(trial.unpolished is None for trial in self.trials):
+            return None
+        pairs = zip(self.trials, self.values(column), strict=True)
+        return np.array(
+            [same if t.unpolished is None else t.unpolished[column] for t, same in pairs]
+        )
+
+    def metric(self, name: str) -> Float[np.ndarray, " run"]:
+        """Not finite for a run that has no such figure."""
+        return np.array([trial.metrics.get(name, np.inf) for trial in self.trials])
+
+
+@dataclass(frozen=True)
+class Case:
+    """One study and one set of objectives: what is compared within."""
+
+    study: str
+    objectives: tuple[str, ...]
+    units: dict[str, str]
+    best_known: dict[str, float]
+    entrants: list[Entrant]
+    reference: str = ""  # where the front metrics' reference comes from
+
+    @property
+    def several(self) -> bool:
+        return len(self.objectives) > 1
+
+    @property
+    def title(self) -> str:
+        return f"{self.study}: {', '.join(self.objectives)}"
+
+    def best_run(self) -> tuple[Entrant, Trial]:
+        def rank(pair: tuple[Entrant, Trial]) -> tuple[float, float]:
+            return pair[1].score, pair[1].history["violation"][-1]
+
+        return min(((each, trial) for each in self.entrants for trial in each.trials), key=rank)
+
+
+def read_cases(folder: Path, manifest: Manifest) -> list[Case]:
+    """Only cases and entrants that have a finished run."""
+    groups: dict[tuple[str, tuple[str, ...]], list[Group]] = defaultdict(list)
+    for group in manifest.groups:
+        groups[group.study, group.objectives].append(group)
+    studies = list(dict.fromkeys(study for study, _ in groups))
+    ordered = sorted(groups, key=lambda case: studies.index(case[0]))
+    cases = [_read_case(folder, manifest, groups[case]) for case in ordered]
+    return [case for case in cases if case]
+
+
+def _read_case(folder: Path, manifest: Manifest, groups: Sequence[Group]) -> Case | None:
+    entrants, last = [], None
+    for group in groups:
+        trials = []
+        for seed in group.seeds:
+            if result := read_run(group.run_file(folder, seed)):
+                trials.append(_trial(group.run_file(folder, seed), result))
+                last = result
+        if trials:
+            entrants.append(Entrant(_name(group, groups), group, trials))
+    if last is None:
+        return None
+    study, objectives = groups[0].study, groups[0].objectives
+    given = manifest.reference_fronts.get(study, {})
+    reference = _measure_fronts(entrants, objectives, given) if len(objectives) > 1 else ""
+    return Case(study, objectives, last.units, last.best_known, entrants, reference)
+
+
+def _trial(file: Path, result: Result) -> Trial:
+    unpolished = None
+    if point := result.unpolished:
+        unpolished = np.where(point.feasible, costs(point, result.objectives), np.inf)
+    return Trial(
+        file=file,
+        seed=result.seed,
+        feasible=result.best.feasible,
+        best=costs(result.best, result.objectives),
+        unpolished=unpolished,
+        front=front_costs(result),
+        history=result.history,
+        evaluations=result.evaluations,
+        seconds=result.seconds,
+    )
+
+
+def _name(group: Group, groups: Sequence[Group]) -> str:
+    """The algorithm's name, and whichever of its sizes the sweep varies."""
+    siblings = [each for each in groups if each.algorithm == group.algorithm]
+    parts = [group.algorithm]
+    if len({each.population for each in siblings}) > 1:
+        parts.append(f"population {group.population}")
+    sizes = {(each.population, each.iterations) for each in siblings}
+    if len(sizes) > len({population for population, _ in sizes}):
+        parts.append(f"{group.iterations} iterations")
+    return ", ".join(parts)
+
+
+def _measure_fronts(
+    entrants: Sequence[Entrant], objectives: tuple[str, ...], given: dict[str, list[float]]
+) -> str:
+    trials = [trial for entrant in entrants for trial in entrant.feasible]
+    if not trials:
+        return ""
+    is_given = set(objectives) <= set(given)
+    fronts = [np.transpose([given[name] for name in objectives])] if is_given else None
+    reference = reference_front(fronts or [trial.front for trial in trials])
+    for trial in trials:
+        trial.metrics.update(front_metrics(trial.front, reference))
+    source = "the given front" if is_given else "all runs' fronts together"
+    return f"the {len(reference)} non-dominated points of {source}"

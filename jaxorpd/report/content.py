@@ -1,0 +1,153 @@
+"""What a report is made of, before it is drawn by Matplotlib for files or Plotly for the page."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart, then three of Tol's.
+PALETTE = (
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"),
+    *("#332288", "#882255", "#999933"),
+)
+BLACK, GREY = "#000000", "#777777"
+
+Numbers = Sequence[float] | np.ndarray
+Dash = Literal["solid", "dash", "dashdot", "dot"]
+Marker = Literal["circle", "square", "triangle-up", "diamond", "triangle-down", "star", "x"]
+_DASHES: tuple[Dash, ...] = ("solid", "dash", "dashdot", "dot")
+_MARKERS: tuple[Marker, ...] = ("circle", "square", "triangle-up", "diamond", "triangle-down")
+
+
+@dataclass(frozen=True)
+class Style:
+    color: str = PALETTE[0]
+    dash: Dash | None = None  # no line if None
+    marker: Marker | None = None
+    size: float = 3.5  # of a marker, in points
+    width: float = 1.3  # of a line, in points
+    hollow: bool = False
+
+
+def line_style(index: int) -> Style:
+    """Series differ by dashes or markers as well as colour, so that they survive a grey print."""
+    return Style(PALETTE[index % len(PALETTE)], dash=_DASHES[index % len(_DASHES)])
+
+
+def point_style(index: int) -> Style:
+    return Style(PALETTE[index % len(PALETTE)], marker=_MARKERS[index % len(_MARKERS)])
+
+
+@dataclass(frozen=True)
+class Series:
+    """A line or points, with a gap wherever a value is not finite."""
+
+    x: Numbers
+    y: Numbers
+    style: Style
+    label: str = ""
+    z: Numbers | None = None
+    hover: Sequence[str] = ()  # a text per point, for the page
+
+
+@dataclass(frozen=True)
+class Band:
+    x: Numbers
+    low: Numbers
+    high: Numbers
+    color: str
+
+
+@dataclass(frozen=True)
+class Box:
+    """A horizontal box plot: least, the three quartiles, greatest."""
+
+    y: float
+    numbers: Numbers
+    color: str
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A line across the panel, at ``value`` on ``axis``."""
+
+    axis: Literal["x", "y"]
+    value: float
+    label: str = ""
+    color: str = BLACK
+
+
+@dataclass(frozen=True)
+class Surface:
+    points: np.ndarray  # [point, 3]
+    triangles: np.ndarray  # [triangle, 3], indices of points
+
+
+Layer = Series | Band | Box | Rule | Surface
+
+
+@dataclass(frozen=True)
+class Axis:
+    label: str = ""
+    log: bool = False
+    whole: bool = False  # ticks at whole numbers only
+    names: Sequence[str] = ()  # of the positions 0, 1, ...
+    limits: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Panel:
+    x: Axis
+    y: Axis
+    layers: Sequence[Layer]
+    z: Axis | None = None
+    title: str = ""
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str  # of its files
+    caption: str
+    panels: Sequence[Panel]
+    columns: int = 1
+    wide: bool = False  # across two columns of a journal's page, as several panels always are
+    height: float = 2.5  # of a row of panels, in inches
+
+
+Cell = str | int | float | bool | None
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    decimals: Mapping[str, int] = field(default_factory=dict)  # by header, where they are fixed
+    files_only: bool = False  # too long for the page, which only links to it
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    items: Sequence[Chart | Table | str]  # a string is a paragraph
+    prefix: str = ""  # of its items' file names
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    sections: Sequence[Section]
+    warnings: Sequence[str] = ()  # shown first
+
+
+def gapped(values: Numbers) -> np.ndarray:
+    numbers = np.asarray(values, float)
+    return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
+def thinned_names(names: Sequence[str], most: int) -> tuple[list[int], list[str]]:
+    """Evenly spaced positions, and their names, where there is no room for all."""
+    positions = list(range(0, len(names), -(-len(names) // most)))
+    return positions, [names[position] for position in positions]

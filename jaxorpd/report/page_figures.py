@@ -1,0 +1,145 @@
+"""Panels as the JSON that Plotly.js draws. Plotly's Python classes would only slow this down."""
+
+import html
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+
+from jaxorpd.report.content import (
+    Axis,
+    Band,
+    Box,
+    Layer,
+    Numbers,
+    Panel,
+    Rule,
+    Series,
+    Surface,
+    thinned_names,
+)
+
+Json = dict[str, Any]
+_PIXELS_PER_POINT = 1.7
+_MOST_NAMES = 80
+_MARKERS_IN_3D = {"circle", "square", "diamond", "x"}
+
+
+def figure(panel: Panel) -> Json:
+    layout: Json = {
+        "title": {"text": plain(panel.title), "font": {"size": 14}},
+        "font": {"family": "system-ui, sans-serif", "size": 13, "color": "#222"},
+        "margin": {"l": 10, "r": 15, "t": 35, "b": 10},
+        "showlegend": True,
+        "legend": {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"},
+        "hovermode": "closest",
+        "hoverlabel": {"align": "left", "bgcolor": "white", "font": {"size": 11}},
+        "shapes": [_shape(layer) for layer in panel.layers if isinstance(layer, Rule)],
+    }
+    axes = {"xaxis": _axis(panel.x), "yaxis": _axis(panel.y)}
+    if panel.y.names:
+        axes["yaxis"] |= {"range": axes["yaxis"]["range"][::-1], "showgrid": False}
+    if panel.z:
+        camera = {"eye": {"x": 1.5, "y": 1.5, "z": 0.7}, "center": {"z": -0.2}}
+        scene = axes | {"zaxis": _axis(panel.z)}
+        for axis in scene.values():
+            axis.update(nticks=6, tickfont={"size": 11})
+        layout["scene"] = scene | {"aspectmode": "cube", "camera": camera}
+    else:
+        layout |= axes
+    return {"data": [trace for each in panel.layers for trace in _traces(each)], "layout": layout}
+
+
+def plain(text: str) -> str:
+    """Plotly reads tags in any text, links among them."""
+    return html.escape(text, quote=False).replace("\n", "<br>")
+
+
+def _axis(axis: Axis) -> Json:
+    look: Json = {
+        "title": {"text": plain(axis.label)},
+        "type": "log" if axis.log else "linear",
+        "automargin": True,
+        "zeroline": False,
+        "showline": True,
+        "exponentformat": "none",
+    }
+    if axis.names:
+        positions, names = thinned_names(axis.names, _MOST_NAMES)
+        look |= {"tickvals": positions, "ticktext": [plain(name) for name in names]}
+        look["range"] = [-0.7, len(axis.names) - 0.3]
+    if axis.limits:
+        look["range"] = _numbers(np.log10(axis.limits) if axis.log else axis.limits)
+    return look
+
+
+def _numbers(values: Numbers) -> list[float | None]:
+    return [float(f"{value:.9g}") if np.isfinite(value) else None for value in values]
+
+
+def _shape(rule: Rule) -> Json:
+    along = "y" if rule.axis == "x" else "x"
+    return {
+        "type": "line",
+        "line": {"color": rule.color, "dash": "dot", "width": 1.5},
+        "name": plain(rule.label),
+        "showlegend": bool(rule.label),
+        **{f"{rule.axis}0": rule.value, f"{rule.axis}1": rule.value},
+        **{f"{along}ref": "paper", f"{along}0": 0, f"{along}1": 1},
+    }
+
+
+@singledispatch
+def _traces(layer: Layer) -> list[Json]:
+    return []
+
+
+@_traces.register
+def _(series: Series) -> list[Json]:
+    look = series.style
+    symbol: str = look.marker or "circle"
+    trace: Json = {
+        "type": "scatter",
+        "x": _numbers(series.x),
+        "y": _numbers(series.y),
+        "mode": "+".join(["lines"] * bool(look.dash) + ["markers"] * bool(look.marker)),
+        "name": plain(series.label),
+        "showlegend": bool(series.label),
+        "legendgroup": look.color,
+        "line": {"color": look.color, "dash": look.dash, "width": look.width * _PIXELS_PER_POINT},
+    }
+    size = look.size * _PIXELS_PER_POINT
+    if series.z is not None:
+        trace |= {"type": "scatter3d", "z": _numbers(series.z)}
+        symbol, size = symbol if symbol in _MARKERS_IN_3D else "diamond", size / 2
+    trace["marker"] = {"symbol": symbol + "-open" * look.hollow, "size": size, "color": look.color}
+    if look.marker == "star":
+        trace["marker"]["line"] = {"color": "black", "width": 1}
+    if series.hover:
+        trace |= {"text": [plain(text) for text in series.hover], "hoverinfo": "text"}
+    return [trace]
+
+
+@_traces.register
+def _(band: Band) -> list[Json]:
+    shown = np.isfinite(band.low) & np.isfinite(band.high)
+    x, low, high = (np.asarray(each)[shown] for each in (band.x, band.low, band.high))
+    outline = {"x": _numbers([*x, *x[::-1]]), "y": _numbers([*low, *high[::-1]])}
+    look = {"mode": "none", "fill": "toself", "fillcolor": band.color + "33", "hoverinfo": "skip"}
+    return [{"type": "scatter", "showlegend": False, "legendgroup": band.color} | outline | look]
+
+
+@_traces.register
+def _(box: Box) -> list[Json]:
+    names = ("lowerfence", "q1", "median", "q3", "upperfence")
+    numbers = {name: [value] for name, value in zip(names, _numbers(box.numbers), strict=True)}
+    look = {"orientation": "h", "width": 0.6, "line": {"color": box.color}, "hoverinfo": "x"}
+    return [{"type": "box", "y": [box.y], "showlegend": False} | numbers | look]
+
+
+@_traces.register
+def _(surface: Surface) -> list[Json]:
+    points = dict(zip("xyz", map(_numbers, surface.points.T), strict=True))
+    corners = dict(zip("ijk", surface.triangles.T.tolist(), strict=True))
+    look = {"colorscale": "Viridis", "showscale": False, "opacity": 0.75, "hoverinfo": "skip"}
+    return [{"type": "mesh3d", "intensity": points["z"]} | points | corners | look]

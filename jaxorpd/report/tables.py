@@ -1,0 +1,110 @@
+"""Tables as text for the page, as CSV with every digit, and as LaTeX for booktabs."""
+
+import math
+import re
+
+from jaxorpd.files import csv_text
+from jaxorpd.report.content import Cell, Table
+from jaxorpd.text import one_line
+
+MISSING = "–"
+_DIGITS = 5
+_LONGEST_CELL = 2000
+_WIDEST_IN_A_COLUMN, _WIDEST_ON_A_PAGE = 55, 115  # characters of small type
+_LONGEST_FLOAT = 45  # rows
+_LATEX = str.maketrans(
+    {char: "\\" + char for char in "&%$#_{}"}
+    | {char: "{" + char + "}" for char in "[]*"}  # after a row's end they would be arguments
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "–": "--",
+        "×": r"$\times$",
+    }
+)
+
+
+def shown(cell: Cell) -> str:
+    """A cell for people, with five significant digits."""
+    if isinstance(cell, bool):
+        return "yes" if cell else "no"
+    if isinstance(cell, int):
+        return f"{cell:,}" if abs(cell) >= 10_000 else str(cell)
+    if isinstance(cell, str):
+        return one_line(cell, _LONGEST_CELL)
+    if cell is None or not math.isfinite(cell):
+        return MISSING
+    if cell == 0:
+        return "0"
+    if abs(cell) >= 9999.95:
+        return f"{cell:,.0f}"
+    return f"{cell:#.{_DIGITS}g}" if abs(cell) >= 1e-3 else f"{cell:.2e}"
+
+
+def shown_rows(table: Table) -> list[list[str]]:
+    """The cells as text, with the decimals that the table asks for in a column."""
+    decimals = [table.decimals.get(name) for name in table.header]
+    return [
+        [
+            f"{cell:z,.{places}f}" if places is not None and _is_real(cell) else shown(cell)
+            for cell, places in zip(row, decimals, strict=True)
+        ]
+        for row in table.rows
+    ]
+
+
+def numeric_columns(table: Table) -> list[bool]:
+    return [
+        not any(isinstance(row[column], str) for row in table.rows)
+        for column in range(len(table.header))
+    ]
+
+
+def as_csv(table: Table) -> str:
+    return csv_text({name: [row[k] for row in table.rows] for k, name in enumerate(table.header)})
+
+
+def as_latex(table: Table, label: str) -> str:
+    """A float for ``\\input``, as wide as it needs to be, or a longtable if no page holds it."""
+    rows, numeric = shown_rows(table), numeric_columns(table)
+    alignment = "".join("r" if number else "l" for number in numeric)
+    caption = rf"\caption{{{latex_text(table.caption)}}}\label{{tab:{label}}}"
+    head = [r"\toprule", " & ".join(map(latex_text, table.header)) + r" \\", r"\midrule"]
+    body = [" & ".join(map(_latex_cell, row, numeric)) + r" \\" for row in rows]
+    width = sum(3 + max(map(len, column)) for column in zip(table.header, *rows, strict=True))
+    if len(rows) > _LONGEST_FLOAT:
+        lines = [
+            r"% Needs \usepackage{booktabs,longtable}, and a page of one column.",
+            r"\begingroup\scriptsize\setlength{\tabcolsep}{3pt}",
+            *(rf"\begin{{longtable}}{{{alignment}}}", caption + r"\\"),
+            *(*head, r"\endfirsthead", *head, r"\endhead", *body),
+            *(r"\bottomrule", r"\end{longtable}", r"\endgroup"),
+        ]
+        return "\n".join(lines) + "\n"
+    environment = "table" if width <= _WIDEST_IN_A_COLUMN else "table*"
+    size = r"\small" if width <= _WIDEST_ON_A_PAGE else r"\scriptsize\setlength{\tabcolsep}{3pt}"
+    lines = [
+        r"% Needs \usepackage{booktabs}.",
+        *(rf"\begin{{{environment}}}", r"\centering", caption, size),
+        *(rf"\begin{{tabular}}{{{alignment}}}", *head, *body, r"\bottomrule", r"\end{tabular}"),
+        rf"\end{{{environment}}}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def latex_text(text: str) -> str:
+    return one_line(text, _LONGEST_CELL).translate(_LATEX)
+
+
+def _latex_cell(text: str, numeric: bool) -> str:
+    if numeric and (power := re.fullmatch(r"(-?[\d.]+)e([-+]\d+)", text)):
+        return rf"${power[1]}\times10^{{{int(power[2])}}}$"
+    return "$-$" + text[1:] if numeric and text.startswith("-") else latex_text(text)
+
+
+def _is_real(cell: Cell) -> bool:
+    return isinstance(cell, float) and math.isfinite(cell)

@@ -1,0 +1,1 @@
+"""Many runs from one file: its plan, the store of finished runs, and who runs them."""

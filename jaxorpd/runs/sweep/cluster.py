@@ -1,0 +1,110 @@
+"""Runs on Dask workers. Only this process writes, so the workers need no shared files."""
+
+import itertools
+import json
+import logging
+import pickle
+import uuid
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from jaxorpd import __version__
+from jaxorpd.errors import InputError, notify
+from jaxorpd.hardware import usable_cores
+from jaxorpd.runs.sweep.worker import Job, Outcome, described, run_sent
+
+LOOPBACK = "127.0.0.1"
+_CONNECT_SECONDS = 10
+_LEAST_IN_FLIGHT = 256  # a backlog, from which an adaptive cluster learns to grow
+
+
+def import_dask() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            'workers and schedulers need Dask. In jaxorpd\'s folder: pip install ".[dask]"'
+        ) from None
+    return distributed
+
+
+@contextmanager
+def connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
+    """A client of ``workers`` new local processes, or of an address, a cluster or a client."""
+    distributed = import_dask()
+    with ExitStack() as stack:
+        if isinstance(scheduler, distributed.Client):
+            yield scheduler
+            return
+        target = stack.enter_context(_local_cluster(workers)) if workers else scheduler
+        try:
+            client = distributed.Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"cannot use the Dask scheduler at {target}: {error}") from None
+        yield stack.enter_context(client)
+
+
+def run_on_cluster(
+    client: Any, jobs: Mapping[str, Job], runs: Sequence[tuple[str, int]]
+) -> Generator[tuple[str, int, Outcome], None, None]:
+    """Yield outcomes as they come. Dask gives a dead worker's run to another."""
+    threads = sum(client.nthreads().values())
+    if not threads:
+        notify("the scheduler has no workers yet, so the sweep waits for some")
+    studies: dict[int, Any] = {}
+    flying: dict[Any, tuple[str, int]] = {}
+    finished = import_dask().as_completed(loop=client.loop)
+    waiting = enumerate(runs)
+
+    def submit(count: int) -> None:
+        for order, (key, seed) in itertools.islice(waiting, count):
+            study = jobs[key].study
+            if id(study) not in studies:  # a task, unlike scattered data, outlives its worker
+                studies[id(study)] = client.submit(bytes, pickle.dumps(study), pure=False)
+            arguments = (studies[id(study)], json.dumps(jobs[key].arguments), seed, __version__)
+            # In order, so that a worker stays with what it has compiled.
+            name = f"run-{uuid.uuid4().hex}"
+            future = client.submit(run_sent, *arguments, key=name, priority=-order)
+            flying[future] = key, seed
+            finished.add(future)
+
+    try:
+        submit(max(_LEAST_IN_FLIGHT, 4 * threads))
+        for future in finished:
+            yield *flying.pop(future), _outcome(future)
+            future.release()
+            submit(1)
+    finally:
+        for future in [*flying, *studies.values()]:
+            future.release()
+
+
+def _outcome(future: Any) -> Outcome:
+    try:
+        return future.result()
+    except CancelledError:
+        raise ConnectionError(
+            "the Dask scheduler is gone. The finished runs are stored, and the same command "
+            "goes on from them."
+        ) from None
+    except Exception as error:  # the run killed every worker that tried it, or could not start
+        return Outcome(failure=described(error))
+
+
+def _local_cluster(workers: int) -> Any:
+    return import_dask().LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host=LOOPBACK,
+        dashboard_address=f"{LOOPBACK}:0",
+        scheduler_kwargs={"dashboard": False},
+        worker_dashboard_address=None,
+        memory_limit=0,  # Dask cannot spill JAX's memory, and would only pause the worker
+        silence_logs=logging.CRITICAL,
+        env={
+            "JAXORPD_CORES": str(max(1, usable_cores() // workers)),
+            "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # the workers may share a GPU
+        },
+    )
