@@ -13,21 +13,28 @@ from jaxorpd.grid.dispatch import Dispatch
 from jaxorpd.grid.limits import with_every_voltage_limit, with_study_limits
 from jaxorpd.grid.matpower.case import matpower_case
 from jaxorpd.grid.matpower.reader import read_dict, read_m, read_mat
+from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.grid.study_file import DEFAULT_CONTROLS, FORMAT_VERSION, StudyFile
 from jaxorpd.grid.summary import summarise
 from jaxorpd.grid.template import moved_study_text, template_text
 from jaxorpd.settings_file import SettingsFile
 
+_DATA_FOLDER = Path(__file__).resolve().parents[1] / "data"
 # Settings that choose how to search or what to show, and leave the optimum where it is.
 _SAME_OPTIMUM = ("title", "objectives", "weights", "enforce_q_limits", "best_known")
 
 
-def load_grid(source: Any, settings: Mapping[str, Any]) -> "DispatchStudy":
-    from jaxorpd.grid.study import DispatchStudy
-
+def load_grid(source: Any, settings: Mapping[str, Any]) -> DispatchStudy:
     study = DispatchStudy(load_dispatch(source, settings))
-    if not study.power_flow(study.initial[None]).converged[0]:
-        raise InputError(f"{study.name}: the power flow of the network as given does not converge")
+    # The check compiles a power flow. Our own studies pass it, and the tests see to that.
+    is_ours = isinstance(source, Path) and source.is_relative_to(_DATA_FOLDER) and not settings
+    if not is_ours and not study.points(study.initial)[0].converged:
+        switching = " with Q limits enforced" if study.dispatch.enforce_q_limits else ""
+        raise InputError(
+            f"{source if isinstance(source, str | PathLike) else study.name}: the power flow of "
+            f"the base case does not converge{switching}. Check its loads, their units and "
+            "load_scale, and the stored voltages that Newton starts from"
+        )
     return study
 
 

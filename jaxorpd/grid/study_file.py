@@ -90,6 +90,8 @@ class StudyFile(Settings):
     def _three_weights(cls, weights: tuple[float, ...]) -> tuple[float, ...]:
         if len(weights) != 3:
             raise ValueError(f"give three weights, of loss, vd and lindex, not {len(weights)}")
+        if not any(weights):
+            raise ValueError("they cannot all be zero")
         return weights
 
     @field_validator("controls", mode="before")

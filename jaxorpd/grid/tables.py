@@ -6,12 +6,13 @@ import numpy as np
 
 from jaxorpd.grid.dispatch import Dispatch
 from jaxorpd.grid.network import PQ, PV, SLACK
+from jaxorpd.grid.power_flow import PowerFlow
 from jaxorpd.study import Table
 
 _BUS_TYPES = {PQ: "PQ", PV: "PV", SLACK: "slack"}
 
 
-def tables(dispatch: Dispatch, flow: Any) -> dict[str, Table]:
+def tables(dispatch: Dispatch, flow: PowerFlow) -> dict[str, Table]:
     """``flow`` is one candidate's power flow. What is out of service or unlimited has no value."""
     network = dispatch.network
     nodes, generators, base = network.nodes, network.generators, network.base_mva

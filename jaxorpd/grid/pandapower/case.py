@@ -41,7 +41,7 @@ class PandapowerSource:
                 changes[table][index] = {"tap_pos": _whole_if_close(value)}
         document = self.document.edited(changes)
         try:
-            results = solve(document.net(), document.origin).with_own_indices()
+            results = solve(document.net(), document.origin).results()
         except InputError:
             results = None
         return {"best.json": document.with_results(results).text()}

@@ -4,6 +4,8 @@ pandapower's own loader imports the modules and builds the classes that a file n
 the paths that it finds in place of a table. Nothing here does.
 """
 
+import copy
+import functools
 import json
 import re
 import warnings
@@ -15,6 +17,7 @@ from typing import Any
 
 import pandapower
 import pandas as pd
+from pandapower.io_utils import PPJSONEncoder
 
 from jaxorpd.errors import InputError
 from jaxorpd.grid.case import LARGEST_NETWORK_FILE, check_size
@@ -67,7 +70,7 @@ class Document:
         is_net = isinstance(stored, dict) and stored.get("_class") == "pandapowerNet"
         entries = stored.get("_object") if is_net else None
         entries = _loads(entries, origin) if isinstance(entries, str) else entries
-        if not isinstance(entries, dict) or not _is_table(entries.get("bus")):
+        if not isinstance(entries, dict) or not {"bus", "shunt"} <= entries.keys():
             raise InputError(f"{origin}: this is not a net as pandapower.to_json writes it")
         if str(entries.get("version")).startswith(("0.", "1.")):
             raise InputError(f"{origin}: open this net in pandapower 2 or later, and save it again")
@@ -83,16 +86,15 @@ class Document:
 
     def net(self) -> Any:
         """The tables of numbers and text, in the installed pandapower's format."""
-        net = pandapower.create_empty_network(add_stdtypes=False)
+        net = empty_net()
         del net["format_version"]  # old files have only a version
         for name, entry in self.entries.items():
             if name in _SCALARS:
                 net[name] = entry.get("_object") if isinstance(entry, dict) else entry
             elif name == "user_pf_options" and isinstance(entry, dict):
                 net[name] = dict(entry)
-            elif isinstance(net.get(name), pd.DataFrame) or name.endswith("characteristic_table"):
-                if name not in _UNREAD and not name.startswith("_"):
-                    net[name] = self.frame(name)
+            elif _is_read(name, net) and self._table(name)["index"]:
+                net[name] = self.frame(name)
         check_size(len(net.bus), self.origin)
         with pandapower_errors(self.origin, "cannot convert it"):
             pandapower.convert_format(net)
@@ -103,8 +105,6 @@ class Document:
         table = self._table(name)
         cells = [[None if isinstance(x, dict | list) else x for x in row] for row in table["data"]]
         frame = pd.DataFrame(cells, pd.Index(table["index"]), table["columns"], dtype=object)
-        if not len(frame):
-            frame.index = frame.index.astype("int64")
         dtypes = self.entries[name].get("dtype")
         for column in frame:
             dtype = dtypes.get(column) if isinstance(dtypes, dict) else None
@@ -127,12 +127,11 @@ class Document:
             entries[name] = entries[name] | {"_object": json.dumps(table), "dtype": dtypes}
         return Document(self.origin, entries)
 
-    def with_results(self, solved: Any | None) -> "Document":
+    def with_results(self, solved: Mapping[str, pd.DataFrame] | None) -> "Document":
         """A copy with the result tables of a solved net, or with none."""
         entries = {k: v for k, v in self.entries.items() if not k.startswith("res_")}
         if solved is not None:
-            results = Document.of_net(solved).entries
-            entries |= {k: v for k, v in results.items() if k.startswith("res_")}
+            entries |= json.loads(json.dumps(solved, cls=PPJSONEncoder))
         return Document(self.origin, entries | {"converged": solved is not None})
 
     def _table(self, name: str) -> dict[str, Any]:
@@ -168,6 +167,21 @@ class Document:
             return numbers.fillna(0).astype(bool)
         is_whole = "int" in dtype and (numbers % 1 == 0).all() and (numbers.abs() < 2**53).all()
         return numbers.astype("int64") if is_whole else numbers
+
+
+def empty_net() -> Any:
+    return copy.deepcopy(_empty_net())
+
+
+@functools.cache
+def _empty_net() -> Any:
+    """Making one takes ten times as long as copying it."""
+    return pandapower.create_empty_network(add_stdtypes=False)
+
+
+def _is_read(name: str, net: Any) -> bool:
+    is_known = isinstance(net.get(name), pd.DataFrame) or name.endswith("characteristic_table")
+    return is_known and name not in _UNREAD and not name.startswith("_")
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Lets pandapower build its own bus-branch model, so that every element means what it does there."""
+"""Lets pandapower build its own bus-branch model, so each element means what it does there."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,7 @@ from pandapower.pypower.idx_bus import BUS_TYPE, NONE
 
 from jaxorpd.errors import InputError
 from jaxorpd.grid.pandapower.checks import MODELLED, SWITCHED
-from jaxorpd.grid.pandapower.document import pandapower_errors
+from jaxorpd.grid.pandapower.document import empty_net, pandapower_errors
 
 # Stored options that change the model. The others only steer pandapower's solver.
 _MODEL_OPTIONS = (
@@ -54,19 +54,19 @@ class Solved:
     def first_branch(self, table: str) -> int:
         return int(self.net["_pd2ppc_lookups"]["branch"][table][0])
 
-    def with_own_indices(self) -> Any:
-        """A net that holds only the results, under the user's indices."""
-        results = pandapower.create_empty_network(add_stdtypes=False)
-        for name, ids in self.ids.items():
-            if len(self.net[f"res_{name}"]) == len(ids):
-                results[f"res_{name}"] = self.net[f"res_{name}"].set_axis(pd.Index(ids, "int64"))
-        return results
+    def results(self) -> dict[str, pd.DataFrame]:
+        """pandapower's result tables, under the user's indices."""
+        return {
+            f"res_{name}": self.net[f"res_{name}"].set_axis(pd.Index(ids, "int64"))
+            for name, ids in self.ids.items()
+            if len(self.net[f"res_{name}"]) == len(ids)
+        }
 
 
 def solve(net: Any, origin: str) -> Solved:
     with pandapower_errors(origin, "cannot solve it"):
         solved = Solved(_renumbered(net), {name: net[name].index.tolist() for name in MODELLED})
-        stored = {name: table.copy() for name, table in solved.net.items() if name[:4] == "res_"}
+        stored = {name: solved.net[name].copy() for name in map("res_{}".format, MODELLED)}
         has_voltages = np.isfinite(stored["res_bus"].get("vm_pu", np.nan)).any()
         for start in ("auto", "results" if has_voltages else "dc", "flat"):
             solved.net.update({name: table.copy() for name, table in stored.items()})
@@ -78,13 +78,14 @@ def solve(net: Any, origin: str) -> Solved:
                 continue
             return solved
     raise InputError(
-        f"{origin}: the power flow of the network as given does not converge, in pandapower either"
+        f"{origin}: the power flow of the base case does not converge, nor does pandapower's"
     )
 
 
 def _renumbered(net: Any) -> Any:
     """pandapower allocates arrays as long as the largest index."""
-    rows = pandapower.create_empty_network(f_hz=net.f_hz, sn_mva=net.sn_mva, add_stdtypes=False)
+    rows = empty_net()
+    rows.f_hz, rows.sn_mva = float(net.f_hz), float(net.sn_mva)
     rows.user_pf_options = {k: v for k, v in net.user_pf_options.items() if k in _MODEL_OPTIONS}
     rows.update({name: net[name] for name in net if name.endswith("characteristic_table")})
     for name, (bus_columns, _) in MODELLED.items():
