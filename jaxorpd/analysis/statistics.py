@@ -78,7 +78,10 @@ def gap_percent(value: float | None, best_known: float | None) -> float | None:
 
 def quartiles(scores: Float[np.ndarray, "run step"]) -> Float[np.ndarray, "3 step"]:
     """Order statistics over all runs, so a quartile is infinite until it is a feasible run's."""
-    return np.quantile(scores, [0.25, 0.5, 0.75], axis=0, method="inverted_cdf")
+    places = (len(scores) - 1) * np.array([0.25, 0.5, 0.75])
+    ordered = np.sort(scores, axis=0)
+    # NumPy's own interpolation makes NaN of an infinite neighbour.
+    return (ordered[np.floor(places).astype(int)] + ordered[np.ceil(places).astype(int)]) / 2
 
 
 def holm(p: Float[np.ndarray, " test"]) -> Float[np.ndarray, " test"]:

@@ -31,4 +31,4 @@ def write_report(
         return publish(run_report(StoredRun.read(folder / RESULT_FILE)), folder, progress)
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder")
-    raise InputError(f"{folder} holds neither a {RESULT_FILE} nor a {MANIFEST_FILE}")
+    raise InputError(f"{folder} holds no {RESULT_FILE} and no {MANIFEST_FILE}")

@@ -44,7 +44,7 @@ def convergence_charts(case: Case) -> Iterator[Chart]:
         what = "The compromise's objectives" if case.several else "The best feasible point so far"
         caption = (
             f"{what} on {case.study}. {_BANDS} Runs with no feasible point rank last, so a line "
-            "starts once half of the runs have one, and a band at three quarters."
+            "starts once most runs have one, and a band beyond three quarters."
         )
         yield Chart("convergence", caption, panels, columns=min(len(panels), 3))
     trials = [trial for entrant in case.entrants for trial in entrant.trials]
@@ -67,7 +67,7 @@ def box_chart(case: Case) -> Chart:
     if case.several:
         titles = {name: METRICS[name] for name in ("hypervolume", "igd_plus")}
         panels = [
-            _box_panel([(e.name, k, e.metric(name)) for k, e in enumerate(case.entrants)], title)
+            _box_panel([(e.name, e.look, e.metric(name)) for e in case.entrants], title)
             for name, title in titles.items()
         ]
     else:
@@ -92,13 +92,22 @@ def weibull_chart(case: Case, fits: dict[int, Weibull]) -> Chart:
         fitted = dataclasses.replace(line_style(0), color="#000000", width=1.0)
         shares = (np.arange(len(sample)) + 0.5) / len(sample)
         layers = [
-            Series(sample, shares, point_style(number)),
+            Series(sample, shares, point_style(entrant.look)),
             Series(x, fit.cdf(x), fitted, "Weibull fit"),
         ]
-        axes = Axis(titled(case.objectives[0], case.units)), Axis("Cumulative share of runs")
+        axes = (
+            Axis(titled(case.objectives[0], case.units)),
+            Axis("Cumulative share of runs", limits=(0, 1.03)),
+        )
         panels.append(Panel(*axes, layers, title=entrant.name))
     caption = f"The distribution of the feasible runs on {case.study}, and its Weibull fit."
-    return Chart("weibull", caption, panels, columns=min(len(panels), 3), height=2.2)
+    return Chart(
+        "weibull",
+        caption,
+        panels,
+        columns=2 if len(panels) == 4 else min(len(panels), 3),
+        height=2.2,
+    )
 
 
 def _feasible_best(column: int) -> Curve:
@@ -114,12 +123,12 @@ def _column(name: str) -> Curve:
 
 def _bands(case: Case, curve: Curve, by_evaluations: bool) -> list[Layer]:
     layers: list[Layer] = []
-    for number, entrant in enumerate(case.entrants):
+    for entrant in case.entrants:
         x, values = _aligned(entrant, curve, by_evaluations)
         low, median, high = quartiles(values)
         drawn = np.isfinite(median).sum()
         if drawn:
-            style = line_style(number) if drawn > 1 else point_style(number)
+            style = (line_style if drawn > 1 else point_style)(entrant.look)
             layers += [Band(x, low, high, style.color), Series(x, median, style, entrant.name)]
     return layers
 
@@ -143,9 +152,9 @@ def _aligned(
 
 def _feasibility_chart(case: Case) -> Chart:
     layers = []
-    for number, entrant in enumerate(case.entrants):
+    for entrant in case.entrants:
         x, violations = _aligned(entrant, _column("violation"), by_evaluations=True)
-        style = line_style(number) if len(x) > 1 else point_style(number)
+        style = (line_style if len(x) > 1 else point_style)(entrant.look)
         layers.append(Series(x, 100 * (violations == 0).mean(axis=0), style, entrant.name))
     panel = Panel(_EVALUATIONS, Axis("Feasible runs (%)", limits=(-3, 103)), layers)
     caption = f"The share of runs on {case.study} that have found a feasible point."
@@ -157,11 +166,11 @@ def _box_panel(
 ) -> Panel:
     layers: list[Layer] = list(rules)
     names = []
-    for row, (name, number, scores) in enumerate(samples):
+    for row, (name, look, scores) in enumerate(samples):
         feasible = scores[np.isfinite(scores)]
         names.append(f"{name} ({len(feasible)}/{len(scores)})")
         if len(feasible):
-            style = dataclasses.replace(point_style(number), marker="circle", size=2.2)
+            style = dataclasses.replace(point_style(look), marker="circle", size=2.2)
             spread = 0.4 * ((0.5 + 0.618 * np.arange(len(feasible))) % 1 - 0.5)
             numbers = np.quantile(feasible, [0, 0.25, 0.5, 0.75, 1])
             layers += [Box(row, numbers, style.color), Series(feasible, row + spread, style)]

@@ -26,15 +26,16 @@ METRICS = {
 }
 SIGNIFICANCE = 0.05
 FIGURES = ["Best", "Worst", "Mean", "SD", "Median"]
+_FORMATS = {"Feasible (%)": ".0f", "SD": ".3g"}
 _FEASIBLE_ONLY = "The figures are over the feasible runs."
 
 
 def with_unpolished(case: Case, column: int = 0) -> Iterator[tuple[str, int, np.ndarray]]:
-    """Each entrant's name, number and values, and again before the polish if there was one."""
-    for number, entrant in enumerate(case.entrants):
-        yield entrant.name, number, entrant.values(column)
+    """Each entrant's name, look and values, and again before the polish if there was one."""
+    for entrant in case.entrants:
+        yield entrant.name, entrant.look, entrant.values(column)
         if (raw := entrant.unpolished_values(column)) is not None:
-            yield f"{entrant.name}, unpolished", number, raw
+            yield f"{entrant.name}, unpolished", entrant.look, raw
 
 
 def figures(scores: np.ndarray) -> list[Cell]:
@@ -53,8 +54,8 @@ def statistics_table(case: Case) -> Table:
     caption = f"{titled(objective, case.units)} on {case.study}. {_FEASIBLE_ONLY}"
     caption += f" Gaps are to the best known value, {known:.6g}." if known else ""
     header = ["Algorithm", "Runs", "Feasible", "Feasible (%)", *FIGURES, *gap_header]
-    decimals = {"Feasible (%)": 0} | dict.fromkeys(gap_header, 3)
-    return Table("statistics", caption, header, rows, decimals)
+    formats = _FORMATS | dict.fromkeys(gap_header, ".3f")
+    return Table("statistics", caption, header, rows, formats)
 
 
 def compromise_table(case: Case) -> Table:
@@ -65,7 +66,7 @@ def compromise_table(case: Case) -> Table:
     ]
     header = ["Objective", "Algorithm", "Runs", "Feasible", "Feasible (%)", *FIGURES]
     caption = f"Each run's compromise on {case.study}. {_FEASIBLE_ONLY}"
-    return Table("statistics", caption, header, rows, {"Feasible (%)": 0})
+    return Table("statistics", caption, header, rows, _FORMATS)
 
 
 def metrics_table(case: Case) -> Table:
@@ -81,7 +82,9 @@ def metrics_table(case: Case) -> Table:
         "range. Hypervolume is a share of the reference's, and more is better; for the others "
         f"less is better. {_FEASIBLE_ONLY}"
     )
-    return Table("metrics", caption, ["Metric", "Algorithm", "Runs", "Feasible", *FIGURES], rows)
+    return Table(
+        "metrics", caption, ["Metric", "Algorithm", "Runs", "Feasible", *FIGURES], rows, _FORMATS
+    )
 
 
 def wilcoxon_table(case: Case) -> Table:
@@ -96,7 +99,7 @@ def wilcoxon_table(case: Case) -> Table:
         "the first beats one of the second. Infeasible runs rank last."
     )
     header = ["First", "Second", "A12", "p", "p (Holm)", "Better"]
-    return Table("wilcoxon", caption, header, rows, {"A12": 3})
+    return Table("wilcoxon", caption, header, rows, {"A12": ".3f", "p": ".3g", "p (Holm)": ".3g"})
 
 
 def friedman_tables(case: Case) -> Iterator[Table]:
@@ -130,7 +133,7 @@ def weibull_table(case: Case, fits: dict[int, Weibull]) -> Table:
         "KS is the Kolmogorov-Smirnov distance between the fit and the runs."
     )
     header = ["Algorithm", "Feasible runs", "Shape", "Scale", "Location", "KS"]
-    return Table("weibull", caption, header, rows, {"KS": 3})
+    return Table("weibull", caption, header, rows, {"KS": ".3f"})
 
 
 def effort_table(case: Case) -> Table:
@@ -138,7 +141,13 @@ def effort_table(case: Case) -> Table:
     header = ["Algorithm", "Population", "Iterations", "Evaluations", "Seconds"]
     header += ["Front size"] * case.several
     caption = f"The effort of a run on {case.study}: means, without compilation."
-    return Table("effort", caption, header, rows, {"Evaluations": 0, "Seconds": 2, "Front size": 1})
+    return Table(
+        "effort",
+        caption,
+        header,
+        rows,
+        {"Evaluations": ".0f", "Seconds": ".2f", "Front size": ".1f"},
+    )
 
 
 def trials_table(case: Case) -> Table:
@@ -176,4 +185,4 @@ def _friedman_table(names: Sequence[str], scores: np.ndarray, subject: str) -> T
         f"Friedman ranks of {subject}: chi-squared {test.statistic:.4g}, p = {test.p:.3g}. "
         "Rank 1 is best, and infeasible runs rank last."
     )
-    return Table("friedman", caption, ["Algorithm", "Mean rank"], ranked, {"Mean rank": 2})
+    return Table("friedman", caption, ["Algorithm", "Mean rank"], ranked, {"Mean rank": ".2f"})

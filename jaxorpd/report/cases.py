@@ -40,6 +40,7 @@ class Entrant:
     """An algorithm at one population and number of iterations."""
 
     name: str
+    look: int  # the number of its colour and marker, the same in every case
     group: Group
     trials: list[Trial]
 
@@ -101,11 +102,14 @@ def read_cases(folder: Path, manifest: Manifest) -> list[Case]:
         groups[group.study, group.objectives].append(group)
     studies = list(dict.fromkeys(study for study, _ in groups))
     ordered = sorted(groups, key=lambda case: studies.index(case[0]))
-    cases = [_read_case(folder, manifest, groups[case]) for case in ordered]
+    looks: dict[str, int] = {}
+    cases = [_read_case(folder, manifest, groups[case], looks) for case in ordered]
     return [case for case in cases if case]
 
 
-def _read_case(folder: Path, manifest: Manifest, groups: Sequence[Group]) -> Case | None:
+def _read_case(
+    folder: Path, manifest: Manifest, groups: Sequence[Group], looks: dict[str, int]
+) -> Case | None:
     entrants, last = [], None
     for group in groups:
         trials = []
@@ -114,7 +118,8 @@ def _read_case(folder: Path, manifest: Manifest, groups: Sequence[Group]) -> Cas
                 trials.append(_trial(group.run_file(folder, seed), result))
                 last = result
         if trials:
-            entrants.append(Entrant(_name(group, groups), group, trials))
+            name = _name(group, groups)
+            entrants.append(Entrant(name, looks.setdefault(name, len(looks)), group, trials))
     if last is None:
         return None
     study, objectives = groups[0].study, groups[0].objectives

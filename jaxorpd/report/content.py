@@ -124,7 +124,7 @@ class Table:
     caption: str
     header: Sequence[str]
     rows: Sequence[Sequence[Cell]]
-    decimals: Mapping[str, int] = field(default_factory=dict)  # by header, where they are fixed
+    formats: Mapping[str, str] = field(default_factory=dict)  # by header, such as ".2f"
     files_only: bool = False  # too long for the page, which only links to it
 
 

@@ -1,7 +1,7 @@
 """Pareto fronts in two and three dimensions. On the page, a point shows its settings."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -24,43 +24,16 @@ from jaxorpd.report.stored import costs, front_costs, setting_text, titled
 from jaxorpd.runs.result import Result
 
 _STAR = Style("#F0E442", marker="star", size=11)
+_DOTS = Style(BLACK, marker="circle", size=2)
 _MOST_SETTINGS_SHOWN = 120
 _LONGEST_EDGE = 0.5  # of a triangle, in units of the front's ranges: longer ones bridge a gap
 
 
-def front_charts(results: Mapping[str, Result], subject: str, best: str) -> Iterator[Chart]:
-    """Fronts by their names in the legend. The surface is that of the one named ``best``."""
-    fronts = [
-        _Front(name, result, index)
-        for index, (name, result) in enumerate(results.items())
-        if result.front
-    ]
-    if not fronts:
-        return
-    result = results[best]
-    axes = [Axis(titled(name, result.units)) for name in result.objectives]
-    if len(axes) == 3:
-        (surfaced,) = [front for front in fronts if front.name == best] or fronts[:1]
-        x, y, z = axes
-        panels = [Panel(x, y, _layers(fronts, (0, 1, 2)), z)]
-        if surface := _surface(surfaced.costs):
-            title = surfaced.name if len(fronts) > 1 else ""
-            dots = dataclasses.replace(surfaced.points((0, 1, 2)), style=_DOTS, label="")
-            panels.append(Panel(x, y, [surface, dots, surfaced.star((0, 1, 2), "")], z, title))
-        caption = f"{subject}, as points{' and as a surface' if surface else ''}."
-        yield Chart("front-3d", caption, panels, columns=len(panels), height=3.3)
-    pairs = list(combinations(range(len(axes)), 2))
-    panels = [Panel(axes[a], axes[b], _layers(fronts, (a, b))) for a, b in pairs]
-    caption = f"{subject}{', seen along each pair of objectives' if pairs[1:] else ''}."
-    yield Chart("front", caption, panels, columns=min(len(pairs), 3), height=2.4)
+class Front:
+    """A run's front, which is not empty, under its name in the legend."""
 
-
-_DOTS = Style(BLACK, marker="circle", size=2)
-
-
-class _Front:
-    def __init__(self, name: str, result: Result, index: int) -> None:
-        self.name, self.result, self.style = name, result, point_style(index)
+    def __init__(self, name: str, result: Result, look: int) -> None:
+        self.name, self.result, self.style = name, result, point_style(look)
         self.costs = front_costs(result)
         self.hover = [_described(point, result) for point in result.front]
 
@@ -74,7 +47,25 @@ class _Front:
         return _series(where, dataclasses.replace(_STAR, color=color), label, hover)
 
 
-def _layers(fronts: Sequence[_Front], columns: Sequence[int]) -> list[Layer]:
+def front_charts(fronts: Sequence[Front], subject: str, surfaced: Front) -> Iterator[Chart]:
+    result = surfaced.result
+    axes = [Axis(titled(name, result.units)) for name in result.objectives]
+    if len(axes) == 3:
+        x, y, z = axes
+        panels = [Panel(x, y, _layers(fronts, (0, 1, 2)), z)]
+        if surface := _surface(surfaced.costs):
+            title = surfaced.name if len(fronts) > 1 else ""
+            dots = dataclasses.replace(surfaced.points((0, 1, 2)), style=_DOTS, label="")
+            panels.append(Panel(x, y, [surface, dots, surfaced.star((0, 1, 2), "")], z, title))
+        caption = f"{subject}, as points{' and as a surface' if surface else ''}."
+        yield Chart("front-3d", caption, panels, columns=len(panels), height=3.0)
+    pairs = list(combinations(range(len(axes)), 2))
+    panels = [Panel(axes[a], axes[b], _layers(fronts, (a, b))) for a, b in pairs]
+    caption = f"{subject}{', seen along each pair of objectives' if pairs[1:] else ''}."
+    yield Chart("front", caption, panels, columns=min(len(pairs), 3), height=2.4)
+
+
+def _layers(fronts: Sequence[Front], columns: Sequence[int]) -> list[Layer]:
     if len(fronts) == 1:
         return [fronts[0].points(columns), fronts[0].star(columns, "Compromise")]
     key = np.full((1, len(columns)), np.nan)  # drawn only in the legend

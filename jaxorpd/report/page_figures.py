@@ -134,6 +134,7 @@ def _(box: Box) -> list[Json]:
     names = ("lowerfence", "q1", "median", "q3", "upperfence")
     numbers = {name: [value] for name, value in zip(names, _numbers(box.numbers), strict=True)}
     look = {"orientation": "h", "width": 0.6, "line": {"color": box.color}, "hoverinfo": "x"}
+    look["fillcolor"] = box.color + "40"
     return [{"type": "box", "y": [box.y], "showlegend": False} | numbers | look]
 
 

@@ -127,7 +127,7 @@ def _means_table(entries: Sequence[Printed], cases: Sequence[Case]) -> Table:
                 rows.append([entrant.name, "ours", *ours])
     header = ["Method", "Source", *(METRICS[name] for name in metrics), "Seconds"]
     caption = "The paper's mean front metrics and time for a run, and ours."
-    return Table("metrics", caption, header, rows, {"Seconds": 1})
+    return Table("metrics", caption, header, rows, {"Seconds": ".1f"})
 
 
 def _base_table(entries: Sequence[Printed], units: Mapping[str, dict[str, str]]) -> Table:

@@ -59,7 +59,7 @@ def objectives_table(result: Result, subject: str) -> Table:
     verdicts: list[Cell] = ["Feasible", *(point.feasible for point in points.values() if point)]
     rows.append(verdicts + [None] * (len(header) - len(verdicts)))
     caption = f"The study as given, and {subject}."
-    return Table("objectives", caption, header, rows, {"Change (%)": 2, "Gap (%)": 3})
+    return Table("objectives", caption, header, rows, {"Change (%)": ".2f", "Gap (%)": ".3f"})
 
 
 def _voltage_profile(run: StoredRun, subject: str) -> Chart:

@@ -27,8 +27,8 @@ from jaxorpd.text import one_line
 
 COLUMN_WIDTH, PAGE_WIDTH = 3.5, 7.16  # inches
 DOTS_PER_INCH = 300
-_LONGEST_NAME = 48
-_LEGEND_ROW = 0.17  # inches
+_LONGEST_NAME, _LONGEST_UPRIGHT = 48, 18  # characters
+_LEGEND_ROW, _LEGEND_KEY, _CHARACTER = 0.17, 0.42, 0.06  # inches
 _STYLE = {
     "font.size": 8,
     "axes.titlesize": 8,
@@ -62,9 +62,10 @@ def render(chart: Chart) -> dict[str, bytes]:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = _figure(chart)
         png, pdf = io.BytesIO(), io.BytesIO()
-        figure.savefig(png, format="png", dpi=DOTS_PER_INCH)
+        frame = _around_labels(figure) if chart.panels[0].z else {}
+        figure.savefig(png, format="png", dpi=DOTS_PER_INCH, **frame)
         figure.set_layout_engine("none")  # laying out again would take as long as drawing
-        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None}, **frame)
     return {"png": png.getvalue(), "pdf": pdf.getvalue()}
 
 
@@ -82,35 +83,50 @@ def _figure(chart: Chart) -> Figure:
                 legend.setdefault(one_line(layer.label, _LONGEST_NAME), handle)
         _frame(axes, panel, width / columns)
     if legend:
-        entry_width = 0.5 + 0.058 * max(map(len, legend))
-        legend_rows = -(-len(legend) // max(1, int(width / entry_width)))
+        widest_first = sorted(_LEGEND_KEY + _CHARACTER * len(name) for name in legend)[::-1]
+        legend_rows = -(-len(legend) // max(1, int((np.cumsum(widest_first) < width).sum())))
         figure.set_figheight(rows * chart.height + _LEGEND_ROW * legend_rows)
         per_row = -(-len(legend) // legend_rows)
         figure.legend(legend.values(), legend, loc="outside upper center", ncols=per_row)
     return figure
 
 
+def _around_labels(figure: Any) -> dict[str, Any]:
+    """The layout takes no account of the labels of 3-D axes, so the picture is cut to fit."""
+    labels = [axis.label for axes in figure.axes for axis in (axes.xaxis, axes.yaxis, axes.zaxis)]
+    return {
+        "bbox_inches": "tight",
+        "bbox_extra_artists": labels + figure.legends,
+        "pad_inches": 0.04,
+    }
+
+
 def _frame(axes: Any, panel: Panel, width: float) -> None:
     axes.set_title(one_line(panel.title, _LONGEST_NAME))
-    _scale(axes, "x", panel.x, most_names=int(width * 9))
-    _scale(axes, "y", panel.y, most_names=200)
+    _scale(axes, "x", panel.x, width * (0.7 if panel.y.names else 1))
+    _scale(axes, "y", panel.y, width)
     if panel.y.names:
         axes.invert_yaxis()
         axes.grid(False, axis="y")
     if len(panel.x.names) > 30 or any(len(name) > 3 for name in panel.x.names):
         axes.tick_params("x", labelrotation=90, labelsize=6)
     if panel.z:
-        _scale(axes, "z", panel.z, most_names=0)
+        _scale(axes, "z", panel.z, width)
         axes.computed_zorder = False
         axes.view_init(elev=22, azim=45)
-        axes.set_box_aspect(None, zoom=0.84)  # the layout leaves no room for a 3-D axis's label
+        axes.set_box_aspect(None, zoom=0.9)
         axes.tick_params(pad=0)
+        axes.tick_params("z", pad=3)
+        axes.zaxis.set_rotate_label(False)
+        axes.zaxis.label.set_rotation(90)
+        axes.zaxis.labelpad = 8
+        axes.set_title(axes.get_title(), y=0.95)
         for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
             axis.set_pane_color("white")
-            axis.set_major_locator(ticker.MaxNLocator(4))
+            axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
 
 
-def _scale(axes: Any, name: str, scale: Axis, most_names: int) -> None:
+def _scale(axes: Any, name: str, scale: Axis, width: float) -> None:
     axis = getattr(axes, f"{name}axis")
     axis.set_label_text(one_line(scale.label, 80))
     if scale.log:
@@ -121,12 +137,17 @@ def _scale(axes: Any, name: str, scale: Axis, most_names: int) -> None:
         axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
         axis.set_minor_formatter(ticker.NullFormatter())
     elif scale.names:
-        positions, names = thinned_names(scale.names, most_names)
-        axis.set_ticks(positions, [one_line(each, _LONGEST_NAME) for each in names])
+        most, longest = (int(width * 9), _LONGEST_UPRIGHT) if name == "x" else (200, _LONGEST_NAME)
+        positions, names = thinned_names(scale.names, most)
+        axis.set_ticks(positions, [one_line(each, longest) for each in names])
         axes.set(**{f"{name}lim": (-0.7, len(scale.names) - 0.3)})
     else:
-        bins = 4 if name == "x" else 5
-        axis.set_major_locator(ticker.MaxNLocator(bins, steps=[1, 2, 2.5, 5], integer=scale.whole))
+        steps = [1, 2, 2.5, 5, 10]
+        axis.set_major_locator(ticker.MaxNLocator("auto", steps=steps, integer=scale.whole))
+        if name == "x":  # Matplotlib allows three characters for a label, however long it is
+            labels = axis.get_major_formatter().format_ticks(axis.get_majorticklocs())
+            room = 0.62 * width / (_CHARACTER * (max(map(len, labels)) + 2))
+            axis.get_major_locator().set_params(nbins=int(np.clip(room, 2, 7)))
     if scale.limits:
         axes.set(**{f"{name}lim": scale.limits})
 

@@ -19,7 +19,7 @@ from jaxorpd.report.content import (
     Table,
     line_style,
 )
-from jaxorpd.report.front import front_charts
+from jaxorpd.report.front import Front, front_charts
 from jaxorpd.report.point import objectives_table, point_items
 from jaxorpd.report.stored import StoredRun, front_costs, setting_text, titled
 from jaxorpd.runs.result import Result
@@ -40,7 +40,8 @@ def run_report(run: StoredRun) -> Report:
     sections = [Section("Result", [*about, objectives_table(result, subject)])]
     if several and result.front:
         name = f"Pareto front of {result.algorithm} on {result.study}"
-        charts = front_charts({"Front": result}, name, best="Front")
+        front = Front("Front", result, look=0)
+        charts = front_charts([front], name, surfaced=front)
         sections.append(Section("Pareto front", [*charts, _front_ends(result)]))
     sections += [
         Section("Convergence", list(_history_charts(result))),

@@ -9,7 +9,7 @@ from jaxorpd.analysis.statistics import fit_weibull
 from jaxorpd.report import case_charts, case_tables
 from jaxorpd.report.cases import Case, read_cases
 from jaxorpd.report.content import Cell, Chart, Report, Section, Table
-from jaxorpd.report.front import front_charts
+from jaxorpd.report.front import Front, front_charts
 from jaxorpd.report.paper import paper_section
 from jaxorpd.report.point import objectives_table, point_items
 from jaxorpd.report.stored import StoredRun
@@ -20,7 +20,7 @@ from jaxorpd.runs.sweep.store import Failure, Manifest
 def sweep_report(folder: Path) -> Report:
     manifest = Manifest.read(folder)
     cases, failures = read_cases(folder, manifest), manifest.failures(folder)
-    overview: list[Chart | Table | str] = [*manifest.skipped]
+    overview: list[Chart | Table | str] = [f"{why}." for why in manifest.skipped]
     overview += [_overview_table(cases)] if cases else []
     overview += [_failures_table(failures)] if failures else []
     sections = [Section("Overview", [*overview, *case_tables.overall_friedman_tables(cases)])]
@@ -59,14 +59,14 @@ def _case_items(case: Case) -> Iterator[Chart | Table | str]:
 
 
 def _fronts(case: Case) -> Iterator[Chart]:
-    medians = {
-        entrant.name: sorted(entrant.feasible, key=lambda t: t.score)[len(entrant.feasible) // 2]
-        for entrant in case.entrants
-        if entrant.feasible
-    }
-    results = {name: load_result(trial.file) for name, trial in medians.items()}
+    fronts, scores = [], []
+    for entrant in case.entrants:
+        if runs := sorted(entrant.feasible, key=lambda trial: trial.score):
+            median = runs[len(runs) // 2]
+            fronts.append(Front(entrant.name, load_result(median.file), entrant.look))
+            scores.append(median.score)
     subject = f"The front of each algorithm's median feasible run by hypervolume on {case.study}"
-    return front_charts(results, subject, best=min(medians, key=lambda name: medians[name].score))
+    return front_charts(fronts, subject, surfaced=fronts[int(np.argmin(scores))])
 
 
 def _weibull_items(case: Case) -> Iterator[Chart | Table | str]:

@@ -46,12 +46,12 @@ def shown(cell: Cell) -> str:
 
 
 def shown_rows(table: Table) -> list[list[str]]:
-    """The cells as text, with the decimals that the table asks for in a column."""
-    decimals = [table.decimals.get(name) for name in table.header]
+    """The cells as text, in the format that the table asks for in a column."""
+    formats = [table.formats.get(name) for name in table.header]
     return [
         [
-            f"{cell:z,.{places}f}" if places is not None and _is_real(cell) else shown(cell)
-            for cell, places in zip(row, decimals, strict=True)
+            f"{cell:z#,{spec}}".removesuffix(".") if spec and _is_real(cell) else shown(cell)
+            for cell, spec in zip(row, formats, strict=True)
         ]
         for row in table.rows
     ]
@@ -59,7 +59,7 @@ def shown_rows(table: Table) -> list[list[str]]:
 
 def numeric_columns(table: Table) -> list[bool]:
     return [
-        not any(isinstance(row[column], str) for row in table.rows)
+        any(isinstance(row[column], int | float) for row in table.rows)
         for column in range(len(table.header))
     ]
 
@@ -103,7 +103,7 @@ def latex_text(text: str) -> str:
 def _latex_cell(text: str, numeric: bool) -> str:
     if numeric and (power := re.fullmatch(r"(-?[\d.]+)e([-+]\d+)", text)):
         return rf"${power[1]}\times10^{{{int(power[2])}}}$"
-    return "$-$" + text[1:] if numeric and text.startswith("-") else latex_text(text)
+    return "$-$" + text[1:] if numeric and re.fullmatch(r"-[\d.,]+", text) else latex_text(text)
 
 
 def _is_real(cell: Cell) -> bool:

@@ -29,8 +29,8 @@ def test_gap():
 
 
 def test_a_quartile_exists_once_that_share_of_runs_is_feasible():
-    steps = np.array([[1.0, 1.0], [INF, 2.0], [INF, 3.0], [INF, INF]])
-    assert quartiles(steps).tolist() == [[1, 1], [INF, 2], [INF, 3]]
+    steps = np.array([[1.0, 1.0], [INF, 2.0], [2.0, 3.0], [INF, INF]])
+    assert quartiles(steps).tolist() == [[1.5, 1.5], [INF, 2.5], [INF, INF]]
 
 
 def test_holm_on_a_worked_example():

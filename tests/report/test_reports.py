@@ -1,0 +1,186 @@
+import csv
+import json
+
+import numpy as np
+import pandas
+import pytest
+
+from command_line import refusal, run
+from jaxorpd.report import print_figures, tables
+from jaxorpd.report.content import Chart, Report, Rule, Section, Series, Table
+from jaxorpd.report.publish import publish
+from jaxorpd.report.run import run_report
+from jaxorpd.report.stored import StoredRun
+from jaxorpd.report.sweep import sweep_report
+
+
+def item(report, kind, name, section=""):
+    sections = [each for each in report.sections if each.title.endswith(section)]
+    return next(i for s in sections for i in s.items if isinstance(i, kind) and i.name == name)
+
+
+def rows(table):
+    return [dict(zip(table.header, row, strict=True)) for row in table.rows]
+
+
+def edit_runs(folder, algorithm, change, seeds=range(5)):
+    table = pandas.read_csv(folder / "runs.csv")
+    for file in table["file"][(table["algorithm"] == algorithm) & table["seed"].isin(seeds)]:
+        record = json.loads((folder / file).read_text())
+        change(record)
+        (folder / file).write_text(json.dumps(record))
+
+
+def make_infeasible(record):
+    record["best"] |= {"feasible": False}
+    record["best"]["objectives"]["loss"] = 0.001
+    record["best"]["violations"] = [{"what": "vm_min", "where": 30, "value": 0.9, "limit": 0.95}]
+    record["history"]["violation"] = [1.0] * len(record["history"]["violation"])
+    record["front"] = []
+
+
+def test_the_statistics_are_those_of_the_table_of_runs(sample_report):
+    runs = pandas.read_csv(sample_report.parent / "runs.csv").query("objectives == 'loss'")
+    expected = runs.groupby("algorithm", sort=False)["loss"].agg(["min", "max", "mean", "std"])
+    found = pandas.read_csv(sample_report.parent / "tables" / "ieee30_19-loss-statistics.csv")
+    assert found[["Best", "Worst", "Mean", "SD"]].to_numpy() == pytest.approx(expected.to_numpy())
+    gaps = 100 * (expected["min"].to_numpy() / 4.53094 - 1)
+    assert found["Best gap (%)"].tolist() == pytest.approx(gaps, abs=1e-3)
+
+
+def test_each_figure_and_table_is_a_file_too(sample_report):
+    figures = {path.name for path in sample_report.parent.glob("figures/*")}
+    single = ["convergence", "box-plot", "weibull", "voltage-profile", "controls"]
+    names = [*single, *(f"vd-lindex-{name}" for name in ("front", "front-3d", "archive-size"))]
+    assert {f"ieee30_19-loss-{n}.{kind}" for n in names for kind in ("pdf", "png")} <= figures
+    for path in sample_report.parent.glob("figures/*.pdf"):
+        assert b"/Type3" not in path.read_bytes()
+    for name in ("statistics", "wilcoxon", "friedman", "weibull", "vd-lindex-metrics"):
+        path = sample_report.parent / "tables" / f"ieee30_19-loss-{name}.csv"
+        records = list(csv.reader(path.read_text("utf-8").splitlines()))
+        assert path.with_suffix(".tex").read_text("utf-8").count("\\\\\n") == len(records)
+
+
+def test_infeasible_runs_are_counted_and_ranked_last_but_never_averaged(sample):
+    edit_runs(sample, "apopso", make_infeasible)
+    edit_runs(sample, "pso", make_infeasible, seeds=[0])
+    edit_runs(sample, "nsga2", make_infeasible, seeds=[0])
+    report = sweep_report(sample)
+    pso, apopso = rows(item(report, Table, "statistics"))
+    assert (pso["Runs"], pso["Feasible"], pso["Feasible (%)"], pso["Best"] > 4) == (5, 4, 80, True)
+    assert (apopso["Runs"], apopso["Feasible"], apopso["Mean"]) == (5, 0, None)
+    assert item(report, Table, "friedman").rows == [("pso", 1.1), ("apopso", 1.9)]
+    assert item(report, Table, "wilcoxon").rows[0][2] == pytest.approx(0.9)
+    assert item(report, Chart, "box-plot").panels[0].y.names == ["pso (4/5)", "apopso (0/5)"]
+    volume = rows(item(report, Table, "metrics"))[0]
+    assert (volume["Runs"], volume["Feasible"], volume["Best"]) == (2, 1, pytest.approx(1))
+
+
+def test_a_sweep_with_nothing_feasible_says_so(sample):
+    for algorithm in ("pso", "apopso", "nsga2"):
+        edit_runs(sample, algorithm, make_infeasible)
+    report = sweep_report(sample)
+    assert "least-violating" in item(report, Table, "violations", "lindex").caption
+    assert print_figures.render(item(report, Chart, "feasible-share"))["png"]
+
+
+def test_an_unpolished_figure_stands_beside_the_polished_one(sample):
+    def polish(record):
+        record["unpolished"] = json.loads(json.dumps(record["best"]))
+        record["best"]["objectives"]["loss"] = 4.531
+
+    raw = rows(item(sweep_report(sample), Table, "statistics"))[0]
+    edit_runs(sample, "pso", polish)
+    polished, unpolished, _ = rows(item(sweep_report(sample), Table, "statistics"))
+    assert (polished["Worst"], unpolished) == (4.531, raw | {"Algorithm": "pso, unpolished"})
+
+
+def test_failed_and_missing_runs_are_said(sample):
+    failed, missing = sample.glob("runs/*/seed-4.json")
+    failed.with_suffix(".error.txt").write_text("MemoryError: <b>\n\nTraceback")
+    failed.unlink()
+    missing.unlink()
+    report = sweep_report(sample)
+    assert [warning[:18] for warning in report.warnings] == [
+        "1 of 12 runs faile",
+        "1 of 12 runs have ",
+    ]
+    assert item(report, Table, "failures").rows[0][-2:] == [4, "MemoryError: <b>"]
+
+
+def test_a_given_reference_front_replaces_the_union(sample):
+    manifest = json.loads((sample / "sweep.json").read_text())
+    front = {"loss": [4.0, 4.2], "vd": [0.02, 0.01], "lindex": [0.1, 0.11]}
+    manifest["reference_fronts"] = {"ieee30_19": front}
+    (sample / "sweep.json").write_text(json.dumps(manifest))
+    metrics = item(sweep_report(sample), Table, "metrics")
+    assert "2 non-dominated points of the given front" in metrics.caption
+    assert rows(metrics)[0]["Best"] == 0
+
+
+def test_a_runs_charts_show_its_own_numbers(sample):
+    table = pandas.read_csv(sample / "runs.csv")
+    stored = StoredRun.read(sample / table["file"].iloc[-1])
+    result, report = stored.result, run_report(stored)
+    front, star = item(report, Chart, "front").panels[0].layers
+    assert list(front.x) == [point.objectives["loss"] for point in result.front]
+    assert (star.label, list(star.y)) == ("Compromise", [result.best.objectives["vd"]])
+    before, after, *limits = item(report, Chart, "voltage-profile").panels[0].layers
+    assert (before.y[0], after.y[0]) == pytest.approx((1.05, result.best.controls["vg:1"]))
+    assert limits == [Rule("y", 0.95, "Limits", "#D55E00"), Rule("y", 1.1, "", "#D55E00")]
+    assert len(item(report, Chart, "convergence").panels) == 3
+
+
+def test_a_feeders_profile_has_a_panel_per_phase(sample):
+    stored = StoredRun.read(next(sample.glob("runs/*/seed-4.json")))
+    profile = {"bus": ["a", "a", "b"], "phase": [1, 2, 2], "vm": [1.0, 1.01, 0.97]}
+    stored.profiles.clear()
+    stored.profiles["best"] = profile | {"vm_min": [None] * 3, "vm_max": [None] * 3}
+    panels = item(run_report(stored), Chart, "voltage-profile").panels
+    assert [panel.title for panel in panels] == ["Phase 1", "Phase 2"]
+    (series,) = panels[1].layers
+    assert isinstance(series, Series)
+    assert np.array_equal([series.x, series.y], [[0, 1], [1.01, 0.97]])
+
+
+def test_file_names_are_safe_and_distinct_and_a_users_files_stay(tmp_path):
+    table = Table("t", "", ["a"], [[1]])
+    publish(Report("", [Section("", [table], name) for name in ("../É", "..", "")]), tmp_path)
+    assert {path.stem for path in tmp_path.glob("tables/*")} == {"t", "t-2", "t-3"}
+    (tmp_path / "tables" / "mine.csv").write_text("mine")
+    publish(Report("", [Section("", [table])]), tmp_path)
+    assert {path.stem for path in tmp_path.glob("tables/*")} == {"t", "mine"}
+
+
+@pytest.mark.parametrize(
+    ("cell", "text"),
+    [
+        (4.5309, "4.5309"),
+        (0.12, "0.12000"),
+        (80394.2, "80,394"),
+        (3.11e-7, "3.11e-07"),
+        (None, "–"),
+    ],
+)
+def test_numbers_are_shown_with_five_digits(cell, text):
+    assert tables.shown(cell) == text
+
+
+def test_latex_has_real_minus_signs_and_powers():
+    latex = tables.as_latex(Table("t", "50 %", ["x", "y"], [["[a]", -1.5], ["-b", 3.11e-7]]), "t")
+    assert "{[}a{]} & $-$1.5000 \\\\\n-b & $3.11\\times10^{-7}$ \\\\\n\\bottomrule" in latex
+    assert r"\caption{50 \%}" in latex
+
+
+def test_the_command_needs_a_result(tmp_path):
+    assert "no such" in refusal("report", tmp_path / "nothing")
+    assert "holds no" in refusal("report", tmp_path)
+    (tmp_path / "sweep.json").write_text('{"format": "jaxorpd-sweep", "version": 1}')
+    assert "damaged" in refusal("report", tmp_path)
+
+
+def test_a_sweep_without_a_finished_run_still_has_a_page(sample):
+    for path in sample.glob("runs/*/*.json"):
+        path.unlink()
+    assert run("report", sample).exit_code == 0
+    assert "12 of 12 runs have not been run yet" in (sample / "report.html").read_text("utf-8")
