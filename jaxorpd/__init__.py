@@ -10,9 +10,9 @@ from typing import Any
 
 __version__ = "0.1.0"
 
-# Float64 is switched on without importing JAX, so that `jaxorpd --help` stays instant.
+# JAX is not imported here, so that `jaxorpd --help` stays instant.
 if "jax" in sys.modules:
-    sys.modules["jax"].config.update("jax_enable_x64", True)
+    importlib.import_module("jaxorpd.jax_setup")
 else:
     os.environ["JAX_ENABLE_X64"] = "1"
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from jaxorpd import jax_setup  # noqa: F401
 from jaxorpd.errors import InputError, unknown_name
 from jaxorpd.point import Choice, Point, Violation
 from jaxorpd_kernels.limits import control_excess

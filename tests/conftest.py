@@ -1,6 +1,10 @@
+import os
 from pathlib import Path
 
 import pytest
+
+# The suite runs one process per core; the tests of sharding start processes of their own.
+os.environ.setdefault("JAXORPD_CORES", "1")
 
 
 @pytest.fixture(scope="session")

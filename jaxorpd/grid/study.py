@@ -21,6 +21,7 @@ from jaxorpd.grid.power_flow import PowerFlow, power_flow_of
 from jaxorpd.point import Point
 from jaxorpd.problem import Evaluation
 from jaxorpd.study import Study, Table
+from jaxorpd_kernels.fusion import QUICK_TO_COMPILE
 from jaxorpd_kernels.limits import judge
 from jaxorpd_kernels.solver import Solver
 from jaxorpd_kernels.tiling import map_blocks
@@ -57,9 +58,8 @@ class DispatchStudy(Study):
         # Compiled code lives on the study, and is freed with it.
         self._evaluate_jitted = jax.jit(self._evaluation, static_argnums=(1, 2))
         self._power_flow_jitted = jax.jit(self._power_flow)
-        self._inspect_jitted = jax.jit(
-            partial(self._map, self._model.careful_solver, self._inspection)
-        )
+        inspect = partial(self._map, self._model.careful_solver, self._inspection)
+        self._inspect_jitted = jax.jit(inspect, compiler_options=QUICK_TO_COMPILE)
         self._reweighted: dict[tuple[float, ...], DispatchStudy] = {dispatch.weights: self}
 
     def __reduce__(self) -> tuple[type, tuple[Dispatch]]:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxorpd_kernels.equations import Case, Equations, Voltage, moved
-from jaxorpd_kernels.newton import CAREFUL, measure, newton
+from jaxorpd_kernels.equations import Case, Equations, Voltage, scaled
+from jaxorpd_kernels.fusion import QUICK_TO_COMPILE, stored
+from jaxorpd_kernels.newton import CAREFUL, Flow, measure, newton
 from jaxorpd_kernels.rows import row_sums, take
-from jaxorpd_kernels.tape import factorise, substitute
+from jaxorpd_kernels.tape import factorise
 
 LARGE = 200  # nodes
 _SINGLE_PRECISION_ERROR = 1e-3  # the relative error of a step up to which float32 factors serve
@@ -34,20 +35,19 @@ class Anchor:
     slope_control: Int[np.ndarray, " slope+1"]
     slope: Complex[np.ndarray, " slope+1"]
 
-    def predict(self, equations: Equations, x: Float[Array, "control pop"]) -> Voltage:
-        """Voltages that are right to first order in ``x - self.x``."""
-        shift = (x - self.x[:, None]).astype(self.factors.dtype)
+    def linearised(self, equations: Equations, x: Float[Array, "control pop"]) -> Flow:
+        """The anchor's voltages with their mismatch to first order: one step from it predicts."""
         start = equations.with_set_points(x, self.voltage)
-        if not len(self.slope_node):
-            return start
-        shift = jax.lax.optimization_barrier(shift)
-        right_side = row_sums(
-            self.slope_node,
-            len(self.voltage),
-            lambda k: -self.slope[k, None] * take(shift, self.slope_control[k]),
-        )
-        right_side = jax.lax.optimization_barrier(right_side)
-        return moved(start, substitute(equations.tape, jnp.asarray(self.factors), right_side))
+        mismatch = jnp.zeros_like(start)
+        if len(self.slope_node):
+            shift = stored(lambda: (x - self.x[:, None]).astype(self.factors.dtype))
+            slope = self.slope[:, None]
+            mismatch = row_sums(
+                self.slope_node,
+                len(self.voltage),
+                lambda k: scaled(slope[k], take(shift, self.slope_control[k])),
+            )
+        return Flow(start, mismatch.astype(complex), jnp.full(x.shape[1], jnp.inf))
 
 
 def choose_anchor(
@@ -71,7 +71,7 @@ def choose_anchor(
         return _Solved(flow.voltage, flow.error <= 1, case.changes, factors)
 
     # Compiled ahead of time, it runs at once even while a caller is being traced.
-    solved = jax.device_get(solve.lower(x.T).compile()(x.T))
+    solved = jax.device_get(solve.lower(x.T).compile(QUICK_TO_COMPILE)(x.T))
     for k in (1, 0):
         if solved.converged[k]:
             return _anchor(equations, x[k], _Solved(*(part[..., k] for part in solved)))
@@ -104,6 +104,7 @@ def _anchor(equations: Equations, x: Float[np.ndarray, " control"], solved: _Sol
     (node, control), merged = np.unique([node, control], axis=1, return_inverse=True)
     summed = np.zeros(len(node) + 1, complex)
     np.add.at(summed, merged, slope)
+    summed[:-1] *= np.abs(voltage[node])
 
     factors = np.asarray(solved.factors)[:, None]
     if _fits_single_precision(equations, factors):

@@ -101,7 +101,6 @@ class Equations:
                 jnp.zeros_like(voltage[:1]),
             ]
         )
-        moved, own = lax.optimization_barrier((moved, own))
         values = self.admittance.entries(case.changes.astype(dtype), entry)
         columns = take(moved, count + row) * (values * take(moved, side * count + column)).conj()
         columns += take(own, np.where(row == column, side * count + row, 2 * count))
@@ -109,7 +108,7 @@ class Equations:
             stays = ((row == column) & (side == 1)).astype(inverse.dtype)[:, None]
             by_q = jnp.where(take(case.holds, row), stays, columns.imag)
             columns = lax.complex(columns.real, by_q)
-        return lax.optimization_barrier(columns)
+        return columns
 
     def _scheduled(self, case: Case) -> Complex[Array | np.ndarray, "node #pop"]:
         if case.limit_q is None:

@@ -72,14 +72,14 @@ class LoadNetwork:
         def solve(transposed: bool, _: object, right_side: Voltage) -> Voltage:
             entries = y.entries(lax.stop_gradient(changes), np.arange(len(y.rows)))
             columns = complex_columns(self._tape, jnp.asarray(entries))
-            factors = factorise(self._tape, lax.optimization_barrier(columns), transposed)
+            factors = factorise(self._tape, columns, transposed)
             if transposed:  # the transposed real blocks are the conjugate transpose
                 return substitute(self._tape, factors, right_side.conj()).conj()
             return substitute(self._tape, factors, right_side)
 
         return lax.custom_linear_solve(
             lambda drop: scaled(y.currents(changes, scaled(drop, mask)), mask),
-            lax.optimization_barrier(current),
+            current,
             partial(solve, False),
             partial(solve, True),
         )

@@ -16,6 +16,7 @@ from jaxorpd_kernels.equations import (
     moved,
     scaled,
 )
+from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.tape import Factors, factorise, substitute
 
 Mask = Bool[Array, " pop"]
@@ -38,8 +39,7 @@ CAREFUL = Effort(jnp.complex128, factorisations=25, setbacks=3, patience=1)
 
 
 def measure(equations: Equations, case: Case, voltage: Voltage) -> Flow:
-    voltage = lax.optimization_barrier(voltage)  # else XLA computes it again for each neighbour
-    mismatch = lax.optimization_barrier(equations.mismatch(case, voltage))
+    mismatch = stored(lambda: equations.mismatch(case, voltage))
     return Flow(voltage, mismatch, equations.error(case, mismatch))
 
 
@@ -49,7 +49,9 @@ def newton(equations: Equations, case: Case, flow: Flow, active: Mask, effort: E
 
     def refactorise(state: State) -> State:
         before, active, setbacks, count = state
-        jacobian = equations.jacobian(case, before.voltage, before.mismatch, effort.dtype)
+        jacobian = stored(
+            lambda: equations.jacobian(case, before.voltage, before.mismatch, effort.dtype)
+        )
         factors = factorise(equations.tape, jacobian)
         flow = descend(equations, case, factors, before, active, effort.patience)
         setbacks += flow.error >= before.error
@@ -87,4 +89,4 @@ def _step(
     dtype = jnp.result_type(factors.dtype, jnp.complex64)
     residual = equations.residual(case, flow.mismatch).astype(dtype)
     right_side = scaled(residual, -inverse_magnitude(flow.voltage.astype(dtype)))
-    return substitute(equations.tape, factors, lax.optimization_barrier(right_side))
+    return substitute(equations.tape, factors, right_side)

@@ -6,6 +6,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int, Shaped
 
+from jaxorpd_kernels.fusion import stored
+
 _ROW_GATHER = lax.GatherDimensionNumbers(
     offset_dims=(1,), collapsed_slice_dims=(0,), start_index_map=(0,)
 )
@@ -53,13 +55,14 @@ def row_sums(rows: Int[np.ndarray, " term"], count: int, term: Term) -> Inexact[
     (chunk_rows, _), chunk_ids = np.unique([rows[rest], chunk], axis=1, return_inverse=True)
     rest = np.append(rest, -1)
     # One chunk more than there are, so that the last row of `partial` is zero.
-    partial = _slab_sum(
-        chunk_ids, place, len(chunk_rows) + 1, place.max() + 1, lambda k: term(rest[k])
-    )
+    shape = len(chunk_rows) + 1, place.max() + 1
+    partial = stored(lambda: _slab_sum(chunk_ids, place, *shape, lambda k: term(rest[k])))
     long_rows, compact = np.unique(chunk_rows, return_inverse=True)
     if len(long_rows) < len(chunk_rows):
         chunks = partial
-        partial = row_sums(compact, len(long_rows) + 1, lambda k: take(chunks, k % len(chunks)))
+        partial = stored(
+            lambda: row_sums(compact, len(long_rows) + 1, lambda k: take(chunks, k % len(chunks)))
+        )
     position = np.full(count, len(long_rows))
     position[long_rows] = np.arange(len(long_rows))
     return total + take(partial, position)

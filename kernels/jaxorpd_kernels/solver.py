@@ -12,17 +12,20 @@ from jaxtyping import Array, Bool, Float
 
 from jaxorpd_kernels.anchor import Anchor
 from jaxorpd_kernels.equations import Case, Equations, Power, Voltage
+from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.newton import CAREFUL, Effort, Flow, Mask, descend, measure, newton
+from jaxorpd_kernels.tiling import tile_width
 
 Controls = Float[Array, "control pop"]
 
+_BLOCK_VOLTAGES = 2**17
 _STRAGGLER_TILE = 8
 _LEAST_SHARE_OF_ANCHOR = 0.6  # a lower voltage may be the other, unstable solution
 _Q_SLACK = 1e-8  # pu beyond a limit before a generator switches
 import os
 
 TILE = int(os.environ.get("TILE", 64))
-SHARED = int(os.environ.get("SH", 0))
+SHARED = int(os.environ.get("SH", 1))
 PAT = int(os.environ.get("PAT", 4))
 
 
@@ -56,7 +59,10 @@ class Solver:
 
     def tiling(self) -> tuple[int, int]:
         """The candidates in a tile, and the tiles in a block."""
-        return TILE, int(np.clip(2**11 // len(self.equations.unknowns), 1, 16))
+        nodes = len(self.equations.unknowns)
+        # Two sets of factors and a dozen complex arrays are alive at once.
+        tile = tile_width(16 * len(self.switchable.tape.matrix.source) + 400 * nodes)
+        return tile, int(np.clip(_BLOCK_VOLTAGES // (tile * nodes), 1, 16))
 
     def solve(self, tiles: Float[Array, "tiles control pop"]) -> Solution:
         """Every array of the result has a leading axis of tiles."""
@@ -71,16 +77,14 @@ class Solver:
     def _solve_quickly(self, x: Controls) -> Flow:
         equations, anchor = self.equations, self.anchor
         assert anchor is not None
-        case = Case(lax.optimization_barrier(equations.admittance.changes(x)))
-        flow = measure(equations, case, anchor.predict(equations, x))
-        if SHARED >= 0:
-            flow = descend(
-                equations, case, jnp.asarray(anchor.factors), flow, flow.error < jnp.inf, SHARED
-            )
+        case = Case(equations.admittance.changes(x))
+        everyone = jnp.ones(x.shape[1], bool)
+        flow = anchor.linearised(equations, x)
+        flow = descend(equations, case, jnp.asarray(anchor.factors), flow, everyone, SHARED)
         effort = Effort(anchor.slope.dtype, factorisations=4, setbacks=0, patience=PAT)
-        flow = newton(equations, case, flow, jnp.ones(x.shape[1], bool), effort)
+        flow = newton(equations, case, flow, everyone, effort)
         floor = (_LEAST_SHARE_OF_ANCHOR * np.abs(anchor.voltage[:, None])) ** 2
-        sunk = (flow.voltage.real**2 + flow.voltage.imag**2 - floor).min(axis=0) < 0
+        sunk = stored(lambda: flow.voltage.real**2 + flow.voltage.imag**2 - floor).min(axis=0) < 0
         return flow._replace(error=jnp.where(sunk, jnp.inf, flow.error))
 
     def _solve_carefully(self, x: Controls) -> Flow:

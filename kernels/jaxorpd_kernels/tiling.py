@@ -1,4 +1,8 @@
-"""Cuts a population into tiles that fit the cache, and spreads them over the devices."""
+"""Cuts a population into tiles that fit the cache, and spreads them over the devices.
+
+The width of a tile depends only on the population and the kind of device, and no candidate's
+result on its neighbours. So results do not depend on the number of devices.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,26 +10,44 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
+
+from jaxorpd_kernels import placement
 
 Out = TypeVar("Out")
 
-_PIECE_BYTES = 2**25
 CPU_TILE = 64  # XLA's CPU code for narrower rows is up to three times slower per candidate
+_VECTOR = 8
+_FEWEST_SHARDED_TILES = 2
+_WIDEST_TILE = 2**16
+_PIECE_BYTES = 2**25
+
+
+def tile_width(bytes_per_candidate: int) -> int:
+    """A CPU's tile fits its cache; an accelerator's takes up to a quarter of its memory."""
+    memory = placement.accelerator_memory()
+    if memory is None:
+        return CPU_TILE
+    return int(np.clip(memory // 4 // bytes_per_candidate, _VECTOR, _WIDEST_TILE))
 
 
 def in_pieces(function: Callable[[Float[Array, "pop control"]], Out], x: Any) -> Out:
     """Call a jitted function on a huge population piece by piece, so that none is copied whole."""
-    rows = max(CPU_TILE, _PIECE_BYTES // (8 * max(1, x.shape[1])))
-    if isinstance(x, jax.core.Tracer) or len(x) <= 2 * rows:
+    if isinstance(x, jax.core.Tracer):
         return function(x)
+    room = max(_PIECE_BYTES, (placement.accelerator_memory() or 0) // 32)
+    rows = max(CPU_TILE, room // (8 * max(1, x.shape[1])))
+    if len(x) <= 2 * rows:
+        return function(_released(x))
     rows = math.ceil(len(x) / math.ceil(len(x) / rows))
     cut = lax.dynamic_slice_in_dim if isinstance(x, jax.Array) else lambda a, k, n: a[k : k + n]
     pieces = []
     for first in range(0, len(x), rows):
         start = min(first, len(x) - rows)  # the last piece overlaps, and keeps the compiled shape
-        out = jax.block_until_ready(function(cut(x, start, rows)))
+        out = jax.block_until_ready(function(_released(cut(x, start, rows))))
         pieces.append(jax.tree.map(lambda array, done=first - start: array[done:], out))
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
 
@@ -50,19 +72,47 @@ def map_blocks(
     Padding repeats the last candidate, so it takes no more iterations than a real one.
     """
     population, controls = x.shape
+    even = math.ceil(population / math.ceil(population / tile))
+    tile = population if population < _VECTOR else _VECTOR * math.ceil(even / _VECTOR)
     tiles = math.ceil(population / tile)
-    if population > 8:
-        tile = 8 * math.ceil(population / tiles / 8)  # as even as whole vectors allow
-        tiles = math.ceil(population / tile)
-    else:
-        tile = population
-    blocks = math.ceil(tiles / tiles_per_block)
+    devices = _devices_for(tiles)
+    shards = len(devices) or 1
+    blocks = shards * math.ceil(tiles / shards / tiles_per_block)
     shape = (blocks, math.ceil(tiles / blocks), tile, controls)
-    padded = jnp.pad(x, ((0, math.prod(shape[:3]) - population), (0, 0)), mode="edge")
-    out = lax.map(lambda block: function(block.swapaxes(1, 2)), padded.reshape(shape))
+
+    def of_blocks(own: Float[Array, "block tiles tile control"]) -> Out:
+        return lax.map(lambda block: function(block.swapaxes(1, 2)), own)
 
     def candidates_first(array: Array) -> Array:
         moved = jnp.moveaxis(array, -1, 2)
         return moved.reshape(math.prod(shape[:3]), *moved.shape[3:])[:population]
 
-    return jax.tree.map(candidates_first, out)
+    padded = jnp.pad(x, ((0, math.prod(shape[:3]) - population), (0, 0)), mode="edge")
+    run = _sharded(of_blocks, devices) if devices else of_blocks
+    return jax.tree.map(candidates_first, run(padded.reshape(shape)))
+
+
+def _devices_for(tiles: int) -> list[jax.Device]:
+    """All devices or none, because one compiled program cannot mix sets of them."""
+    devices = placement.devices()
+    users_own_mesh = not jax.sharding.get_abstract_mesh().empty
+    worthwhile = len(devices) > 1 and tiles >= max(_FEWEST_SHARDED_TILES, len(devices) // 2)
+    return devices if worthwhile and not users_own_mesh else []
+
+
+def _sharded(function: Callable[[Array], Out], devices: list[jax.Device]) -> Callable[[Array], Out]:
+    """Split the first axis. All around it stays whole, or sums would depend on the split."""
+    mesh = Mesh(np.array(devices), ("population",))
+    split, whole = PartitionSpec("population"), NamedSharding(mesh, PartitionSpec())
+    shared_out = jax.shard_map(
+        function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+    )
+    return lambda blocks: lax.with_sharding_constraint(
+        shared_out(lax.with_sharding_constraint(blocks, whole)), whole
+    )
+
+
+def _released(x: Any) -> Any:
+    """Data that is tied to some CPU devices, as host data that may go to all of them."""
+    on_cpu = isinstance(x, jax.Array) and next(iter(x.devices())).platform == "cpu"
+    return np.asarray(x) if on_cpu and x.committed else x

@@ -1,0 +1,35 @@
+"""Control over what XLA computes together."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxorpd_kernels import placement
+
+Out = TypeVar("Out")
+
+# For code that runs a few times on a few candidates: half the compile time, and fast enough.
+QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}
+_NARROW = 8
+
+
+def stored(compute: Callable[[], Out]) -> Out:
+    """``compute()``, written to memory once instead of being repeated inside each of its users.
+
+    XLA's CPU compiler drops ``optimization_barrier`` before it fuses, but keeps a conditional
+    whose predicate came through one.
+    """
+    if placement.accelerator_memory() is not None:
+        return lax.optimization_barrier(compute())
+    program, like = jax.make_jaxpr(compute, return_shape=True)()
+
+    def run() -> Out:
+        leaves = jax.core.eval_jaxpr(program.jaxpr, program.consts)
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+    if program.out_avals[0].shape[-1] <= _NARROW:
+        return run()
+    return lax.cond(lax.optimization_barrier(True), run, lambda: jax.tree.map(jnp.zeros_like, like))
