@@ -79,9 +79,10 @@ def _block(vector: Any, label: str, place: str, names: Names, source: str) -> Bl
     if not isinstance(given, dict) or not isinstance(claimed, dict):
         raise InputError(f"{source}, {place}: expected an object of names and values")
     is_point = _key(vector, "controls") is not None
+    is_strict = is_point or not any(names.meaning(key).kind == "control" for key in given)
     for key, value in given.items():
         kind = names.meaning(key).kind
-        if is_point and kind != "control":
+        if is_strict and kind != "control":
             raise names.unknown(key, f"{source}, {place}")
         if kind == "control" and value is None:
             raise InputError(f"{source}, {place}: {key} is null, which is not a finite number")

@@ -1,18 +1,19 @@
 """Where a sheet's names and vectors are: in rows or columns, under titles, in several blocks."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 from jaxorpd.errors import InputError, notify
 from jaxorpd.runs.vectors.cells import as_text, is_blank, is_not_given, is_numeric
-from jaxorpd.runs.vectors.names import Names
+from jaxorpd.runs.vectors.names import Meaning, Names
 from jaxorpd.runs.vectors.sheets import Sheet
 from jaxorpd.runs.vectors.units import folded, split_unit
 
 _LABEL = re.compile(
     r"#|no\.?|id|index|name|label|point|vector|solution|case|run|trial|algorithm|method|unnamed.*"
+    r"|(?:control )?(?:variable|parameter|setting)s?|controls?"
 )
 _TOTAL = re.compile(r"(?:grand )?(?:total|sum)s?:?")
 
@@ -39,6 +40,7 @@ class _Lines(NamedTuple):
     cells: Sequence[Sequence[Any]]
     places: list[str]
     cross_places: list[str]
+    are_columns: bool
 
 
 def sheet_blocks(sheet: Sheet, names: Names, source: str) -> list[Block]:
@@ -47,12 +49,19 @@ def sheet_blocks(sheet: Sheet, names: Names, source: str) -> list[Block]:
         return []
     row_places = [f"{'row' if sheet.name else 'line'} {line}" for line in sheet.lines]
     column_places = [f"column {k}" for k in range(1, len(sheet.rows[0]) + 1)]
-    as_rows = _Lines(sheet.rows, row_places, column_places)
-    as_columns = _Lines(list(zip(*sheet.rows, strict=True)), column_places, row_places)
+    as_rows = _Lines(sheet.rows, row_places, column_places, False)
+    as_columns = _Lines(list(zip(*sheet.rows, strict=True)), column_places, row_places, True)
     lines = max(as_rows, as_columns, key=lambda each: _merit(each, names))
     starts = _heading_lines(lines, names)
     if not starts:
         return _unnamed(as_rows, as_columns, names, source)
+    earlier = [k for k in range(starts[0]) if _has_values(lines, k, starts[0], names)]
+    later = (_has_values(lines, k, starts[0], names) for k in range(starts[0], len(lines.cells)))
+    if earlier and len(starts) == 1 and not any(later):
+        lines, starts = _moved_first(lines, starts[0]), [0]
+    elif earlier:
+        place = lines.places[starts[0]]
+        notify(f"{source}: the figures before the names in {place} are not read as vectors")
     blocks: list[Block] = []
     for start, stop in pairwise([*starts, len(lines.cells)]):
         block = _block(lines, start, stop, names, source)
@@ -78,64 +87,85 @@ def _merit(lines: _Lines, names: Names) -> tuple[int, ...]:
 
 
 def _heading_lines(lines: _Lines, names: Names) -> list[int]:
-    controls = [_count(line, names, ("control", "stray")) for line in lines.cells]
-    if not any(controls):
+    counts = [_count(line, names, ("control", "stray")) for line in lines.cells]
+    if not any(counts):
         return []
-    best = controls.index(max(controls))
-    return [
-        k
-        for k, line in enumerate(lines.cells)
-        if k == best
-        or ((controls[k] or k > best) and _is_heading(line, names, 1 if controls[k] else 2))
-    ]
+    best = counts.index(max(counts))
+
+    def is_heading(k: int, line: Sequence[Any]) -> bool:
+        if k == best or counts[k] > 1:  # one alone may be a label, as in V1 for a variant
+            return True
+        is_named = counts[k] or (k > best and _count(line, names, ("objective",)) > 1)
+        return bool(is_named) and not any(map(is_numeric, line))
+
+    return [k for k, line in enumerate(lines.cells) if is_heading(k, line)]
 
 
-def _is_heading(line: Sequence[Any], names: Names, fewest: int) -> bool:
-    named = _count(line, names, ("control", "objective"))
-    filled = sum(not is_blank(cell) for cell in line)
-    return named >= fewest and 2 * named > filled and not any(map(is_numeric, line))
+def _has_values(lines: _Lines, k: int, heading: int, names: Names) -> bool:
+    """Whether line ``k`` has a number beside most controls that line ``heading`` names."""
+    pairs = zip(lines.cells[heading], lines.cells[k], strict=True)
+    cells = [cell for name, cell in pairs if names.meaning(name).kind == "control"]
+    return 2 * sum(map(is_numeric, cells)) > len(cells)
+
+
+def _moved_first(lines: _Lines, k: int) -> _Lines:
+    order = [k, *range(k), *range(k + 1, len(lines.cells))]
+    return lines._replace(
+        cells=[lines.cells[each] for each in order], places=[lines.places[each] for each in order]
+    )
 
 
 def _block(lines: _Lines, start: int, stop: int, names: Names, source: str) -> Block:
     headings = ["" if is_blank(cell) else as_text(cell) for cell in lines.cells[start]]
-    kinds = [names.meaning(heading).kind for heading in headings]
-    controls = [k for k, kind in enumerate(kinds) if kind in ("control", "stray")]
-    named = [k for k, kind in enumerate(kinds) if kind != "other"]
-    choices = {control.name for control in names.problem.controls if control.choices}
-    has_numbers = any(not choices & set(names.meaning(headings[k]).names) for k in controls)
-
+    named = [c for c, heading in enumerate(headings) if names.meaning(heading).kind != "other"]
     kept = []
-    for k in range(max(start - 1, 0), stop):
-        line, place = lines.cells[k], lines.places[k]
-        given = [line[c] for c in controls or named if not is_blank(line[c])]
-        if k == start:
-            continue
-        if _is_units([line[c] for c in named]):
+    for k in range(max(start - 1, 0), stop):  # units may stand on either side of the names
+        line = lines.cells[k]
+        if k != start and _is_units([line[c] for c in named]):
             headings = [_with_unit(*pair) for pair in zip(headings, line, strict=True)]
-        elif k < start or all(map(is_blank, line)):
-            continue
-        elif _is_total(line):
-            notify(f"{source}, {place} is skipped as a total")
-        elif any(map(is_numeric, given)) or (given and not has_numbers):
+        elif k > start:
             kept.append(k)
-        elif not all(is_blank(cell) or is_not_given(cell) for cell in line):
-            notify(f"{source}, {place} is skipped: it gives no control a value")
+    kept = list(_vector_lines(lines, kept, [names.meaning(h) for h in headings], names, source))
 
     labelling = [
         c
         for c, heading in enumerate(headings)
-        if kinds[c] == "other"
-        and _is_label(heading, [lines.cells[k][c] for k in kept], c < named[0])
+        if c not in named and _is_label(heading, [lines.cells[k][c] for k in kept], c < named[0])
     ]
-    labels = _labels(lines, kept, labelling, source)
     used = sorted(set(range(len(headings))) - set(labelling))
     entries = [
         Entry(label, lines.places[k], [lines.cells[k][c] for c in used])
-        for k, label in zip(kept, labels, strict=True)
+        for k, label in zip(kept, _labels(lines, kept, labelling, source), strict=True)
     ]
-    return Block(
-        source, [headings[c] for c in used], [lines.cross_places[c] for c in used], entries
-    )
+    places = [lines.cross_places[c] for c in used]
+    return Block(source, [headings[c] for c in used], places, entries)
+
+
+def _vector_lines(
+    lines: _Lines, among: list[int], meanings: list[Meaning], names: Names, source: str
+) -> Iterator[int]:
+    """Leave out rules, totals, footnotes and columns of remarks."""
+    at = [c for c, each in enumerate(meanings) if each.kind in ("control", "stray")]
+    at = at or [c for c, each in enumerate(meanings) if each.kind == "objective"]
+    choices = {control.name for control in names.problem.controls if control.choices}
+    only_choices = all(choices & set(meanings[c].names) for c in at)
+    # Without a number, a line is a vector only if it has words for choices, or misplaced ones.
+    fewest_words = 1 if only_choices else len(at) + 1 if lines.are_columns else 2
+    for k in among:
+        line = lines.cells[k]
+        if not any(map(_says_something, line)):
+            continue
+        given = (line[c] for c in at if _says_something(line[c]))
+        if _is_total(line):
+            notify(f"{source}, {lines.places[k]} is skipped as a total")
+        elif any(is_numeric(line[c]) for c in at) or len(list(given)) >= fewest_words:
+            yield k
+        else:
+            notify(f"{source}, {lines.places[k]} is skipped: it gives no control a value")
+
+
+def _says_something(cell: Any) -> bool:
+    return not (is_blank(cell) or is_not_given(cell))
 
 
 def _unit_of(cell: Any) -> str:
@@ -161,7 +191,9 @@ def _is_label(heading: str, cells: Sequence[Any], leads: bool) -> bool:
     """What comes before the first name labels the vectors, unless it may be a misspelt control."""
     if _LABEL.fullmatch(folded(heading)):
         return True
-    return leads and not (re.search(r"\d", heading) and any(map(_is_figure, cells)))
+    figures = [as_text(cell) for cell in cells if heading and _is_figure(cell)]
+    is_serial = all(map(str.isdigit, figures)) and not re.search(r"\d", heading)
+    return leads and (is_serial or not figures)
 
 
 def _is_figure(cell: Any) -> bool:
@@ -171,7 +203,7 @@ def _is_figure(cell: Any) -> bool:
 def _labels(lines: _Lines, kept: list[int], labelling: list[int], source: str) -> list[str]:
     levels = [[lines.cells[k][c] for k in kept] for c in labelling]
     levels = [level for level in levels if not all(map(is_blank, level))]
-    if levels and None in levels[-1] and lines.cross_places[0].startswith("line"):
+    if levels and None in levels[-1] and lines.are_columns:
         place = lines.places[kept[levels[-1].index(None)]]
         raise InputError(
             f"{source}: {place} has values but no heading. "
