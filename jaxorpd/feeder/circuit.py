@@ -1,0 +1,159 @@
+"""A feeder on the host: nodes, admittances, power laws and controls, in volts and siemens.
+
+Names are in lower case, as OpenDSS keeps them. Nodes are indices, with ``GROUND`` for the earth.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from jaxorpd.feeder.script import Script
+
+GROUND = -1
+# Which of several phases a control goes by. A single one is given as the only row.
+Pick = Literal["max", "min", "mean"]
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """A line, transformer, reactor, capacitor, fault or source, as its primitive admittance."""
+
+    name: str  # class.name
+    buses: tuple[str, ...]
+    nodes: Int[np.ndarray, "terminal conductor"]
+    admittance: Complex[np.ndarray, "port port"]  # terminal by terminal
+    phases: int
+    closed: Bool[np.ndarray, " conductor"]  # at every terminal
+    lossy: bool  # counted in the feeder's loss; OpenDSS leaves out shunts and sources
+    amps: float = 0.0  # a line's normal rating
+    is_switch: bool = False
+    delta: tuple[bool, ...] = ()  # by winding
+
+    @property
+    def kind(self) -> str:
+        return self.name.partition(".")[0]
+
+
+@dataclass(frozen=True)
+class Branch:
+    """One phase of a load, generator, PV system or store, between two nodes.
+
+    At ``u = |U| / volts`` it draws the power ``u^2 (a + b/u + c/u^2)``, with coefficients that
+    depend on which side of the three ``edges`` ``u`` is.
+    """
+
+    nodes: tuple[int, int]
+    volts: float
+    edges: tuple[float, float, float]
+    law: tuple[tuple[complex, complex, complex], ...]  # (a, b, c) in each of the four regions
+    # An exponential load's P u^m + jQ u^n between the upper edges, as (P + jQ, m, n).
+    exponential: tuple[complex, float, float] = (0j, 0.0, 0.0)
+    cut_off: float = 0.0  # pu, below which a ZIP load fades out
+
+
+@dataclass(frozen=True, eq=False)
+class Regulator:
+    name: str
+    transformer: str
+    winding: int  # the one that is measured, from 0
+    tap_winding: int
+    tap: float  # at which the transformer's admittance was read
+    tap_range: tuple[float, float]
+    tap_step: float
+    most_steps: int  # in one move
+    local: Int[np.ndarray, "phase 2"]  # the node pairs across the measured winding
+    sensed: Int[np.ndarray, "phase 2"]  # the same, or those of a remote bus
+    conductors: tuple[int, ...]  # of the sensed phases
+    pick: Pick
+    winding_volts: float
+    pt_ratio: float
+    sensed_ratio: float
+    target: float  # this and the next four in volts on the relay's side
+    band: float
+    limit: float  # infinite if there is none
+    compensator: complex  # per ampere
+    drop_per_amp: float  # a compensator that goes by magnitudes alone
+    delay: float
+    inverse_time: bool
+    # The admittance to earth at each port that no tap changes: what stops a winding floating.
+    untapped: Complex[np.ndarray, " port"]
+
+    @property
+    def neutral(self) -> float:
+        return sum(self.tap_range) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class CapacitorControl:
+    name: str
+    capacitor: Element  # switched in
+    monitored: str
+    terminal: int
+    kind: str  # voltage, current, kvar or powerfactor
+    on: float  # primary volts or amperes, var, or a power factor from 0 (lagging) to 2 (leading)
+    off: float
+    least_var: float  # that a power-factor control must see to close
+    override: tuple[float, float]  # primary volts outside which the voltage decides
+    sensed: Int[np.ndarray, "phase 2"]
+    voltage_pick: Pick
+    conductors: tuple[int, ...]
+    current_pick: Pick
+    on_delay: float
+    off_delay: float
+    dead_time: float
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    script: Script  # leaves the engine with the feeder as given, ready to solve
+    nodes: tuple[str, ...]  # bus.number, in the file's order
+    given_nodes: int  # the others are only there once a switch is closed
+    base_volts: Float[np.ndarray, " node"]
+    voltages: Complex[np.ndarray, " node"]  # as given
+    elements: dict[str, Element]  # as given
+    switches: dict[str, Element]  # the lines that may be switched, as they are when closed
+    source_currents: Complex[np.ndarray, " node"]
+    branches: tuple[Branch, ...]
+    load_nodes: Int[np.ndarray, " load"]
+    load_kw: float
+    regulators: tuple[Regulator, ...]
+    capacitor_controls: tuple[CapacitorControl, ...]
+    controls_act: bool
+    unsupported: tuple[str, ...]  # what the JAX solver lacks
+
+    @cached_property
+    def bus_nodes(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for index, node in enumerate(self.nodes):
+            found.setdefault(node.rpartition(".")[0], []).append(index)
+        return found
+
+    @cached_property
+    def numbers(self) -> Int[np.ndarray, " node"]:
+        return np.array([int(node.rpartition(".")[2]) for node in self.nodes])
+
+    @cached_property
+    def at_voltage(self) -> Bool[np.ndarray, " node"]:
+        """Neither a neutral nor dead, in the feeder as given."""
+        return np.abs(self.voltages) > 0.3 * self.base_volts
+
+    @cached_property
+    def is_phase(self) -> Bool[np.ndarray, " node+1"]:
+        """Not a neutral. The last entry answers for ``GROUND``."""
+        return np.append(self.at_voltage | (self.numbers <= 3), False)
+
+    def is_closed(self, switch: str) -> bool:
+        return switch in self.elements and bool(self.elements[switch].closed.all())
+
+    def bus_name(self, bus: str) -> str:
+        return self.script.bus_names.get(bus, bus)
+
+    def node_name(self, node: int) -> str:
+        bus, _, number = self.nodes[node].rpartition(".")
+        return f"{self.bus_name(bus)}.{number}"
+
+    def element_name(self, element: str) -> str:
+        return self.script.element_names.get(element, element.partition(".")[2])

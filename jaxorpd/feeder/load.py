@@ -1,0 +1,193 @@
+"""From a study file or an OpenDSS master file to a planning study."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxorpd.errors import InputError, notify, unknown_name
+from jaxorpd.feeder.circuit import Circuit
+from jaxorpd.feeder.configurations import find_configurations
+from jaxorpd.feeder.encoding import line_name
+from jaxorpd.feeder.planning import Planning
+from jaxorpd.feeder.read import read_circuit
+from jaxorpd.feeder.script import Script, read_script
+from jaxorpd.feeder.settings import FORMAT_VERSION, SCENARIOS, FeederFile
+from jaxorpd.feeder.sites import Sites
+from jaxorpd.feeder.solver import Solver
+from jaxorpd.feeder.study import OBJECTIVES, FeederStudy
+from jaxorpd.feeder.template import template
+from jaxorpd.feeder.topology import MOST_CONFIGURATIONS, MOST_SWITCHES, Supply
+from jaxorpd.feeder.voltage_limits import USUAL_BAND
+from jaxorpd.feeder.weather import Weather, desert_weather, recorded_weather
+from jaxorpd.settings_file import SettingsFile
+
+_PAPER_SIZES = {"pv": ("kw", 5.0, 500.0), "upqc": ("kvar", 5.0, 100.0)}
+_SMALL_FEEDER_KW = 350  # below it the default sizes are a tenth, and so on
+_MOST_NAMED = 5
+
+
+def load_feeder(path: Path, settings: Mapping[str, Any]) -> FeederStudy:
+    planning = load_planning(Path(path), settings)
+    solver = _checked_solver(planning) if planning.settings.backend == "jax" else None
+    return FeederStudy(Path(path).stem, planning, solver)
+
+
+def study_template(network_path: Path, out_path: Path) -> str:
+    return template(load_planning(Path(network_path), {}), Path(network_path), Path(out_path))
+
+
+def load_planning(path: Path, overrides: Mapping[str, Any]) -> Planning:
+    is_study = path.suffix.lower() == ".toml"
+    file = (SettingsFile.read(path) if is_study else SettingsFile()).with_overrides(overrides)
+    settings = _validated(file)
+    if settings.network and not is_study:
+        raise file.error(["network"], "only a study file can name another network")
+    network = file.named_file(["network"], settings.network.strip()) if is_study else path
+    weather = _weather(file, settings)
+    script = read_script(network)
+    listed = _listed_switches(file, settings, script)
+    circuit = read_circuit(network, script, listed)
+    varied = SCENARIOS[settings.scenario or len(SCENARIOS)]
+    switches = (
+        (_usual_switches(circuit) if listed is None else listed) if "switches" in varied else []
+    )
+    try:
+        configurations, given = find_configurations(circuit, switches)
+    except InputError as error:
+        raise InputError(f"{network}: {error}") from None
+    _remark_on_base_case(circuit, configurations[given].locked)
+    sites = Sites(circuit, configurations, given)
+    pv, upqc = (_units(file, settings, kind, sites, kind in varied) for kind in ("pv", "upqc"))
+    _check_scenario(file, settings, {"pv": pv.count, "upqc": upqc.count, "switches": len(switches)})
+    by_bus = [sites.upqc[bus] for bus in upqc.buses]
+    lines = {line: k for k, line in enumerate(dict.fromkeys(x for each in by_bus for x in each))}
+    line_of = np.array([[lines[line] for line in each] for each in by_bus], np.int32)
+    return Planning(
+        circuit=circuit,
+        settings=settings.model_copy(update={"pv": pv, "upqc": upqc, "switches": tuple(switches)}),
+        configurations=configurations,
+        given=given,
+        pv_sites=tuple(sites.pv[bus] for bus in pv.buses),
+        upqc_buses=upqc.buses,
+        upqc_lines=tuple(lines),
+        upqc_line_of=line_of.T if by_bus else np.zeros((len(configurations), 1), np.int32),
+        weather=weather if pv.count else Weather(*(series[:1] for series in weather)),
+    )
+
+
+def _validated(file: SettingsFile) -> FeederFile:
+    settings = file.validate(FeederFile, FORMAT_VERSION)
+    for name in settings.objectives:
+        if name not in OBJECTIVES:
+            raise file.error(["objectives"], str(unknown_name("objective", name, OBJECTIVES)))
+    lower, upper = settings.limits.vm_min, settings.limits.vm_max
+    band = (USUAL_BAND[0] if lower is None else lower), (USUAL_BAND[1] if upper is None else upper)
+    if band[0] >= band[1]:
+        key = "vm_max" if lower is None else "vm_min"
+        raise file.error(["limits", key], f"the band from {band[0]:g} to {band[1]:g} pu is empty")
+    return settings
+
+
+def _weather(file: SettingsFile, settings: FeederFile) -> Weather:
+    count, source = settings.weather_samples, settings.weather
+    if not source.file:
+        return desert_weather(count, source.seed).nominal_first()
+    path = file.named_file(["weather", "file"], source.file)
+    return recorded_weather(path, count, source.seed).nominal_first()
+
+
+def _listed_switches(file: SettingsFile, settings: FeederFile, script: Script) -> list[str] | None:
+    if settings.switches is None:
+        return None
+    names = list(dict.fromkeys(map(line_name, settings.switches)))
+    if len(names) > MOST_SWITCHES:
+        message = f"{len(names)} are listed, and the limit is {MOST_SWITCHES} switches to optimise"
+        raise file.error(["switches"], message)
+    lines = {key: name for key, name in script.element_names.items() if key.startswith("line.")}
+    for written in settings.switches:
+        if line_name(written) not in lines:
+            raise file.error(["switches"], str(unknown_name("switch", written, lines.values())))
+    return names
+
+
+def _usual_switches(circuit: Circuit) -> list[str]:
+    """The marked switches on the loops that open ties would close, unless there are too many."""
+    if all(map(circuit.is_closed, circuit.switches)):
+        return []
+    useful = Supply(circuit, list(circuit.switches)).on_loops()
+    if len(useful) <= MOST_SWITCHES:
+        supply = Supply(circuit, useful)
+        valid = supply.valid_states()
+        if len(valid) <= MOST_CONFIGURATIONS:
+            return useful if supply.given in valid and len(valid) > 1 else []
+    notify(
+        f"{len(useful)} switches lie on loops, which is too many to optimise, so all stay as "
+        f"they are; list up to {MOST_SWITCHES} under `switches` in a study file"
+    )
+    return []
+
+
+def _remark_on_base_case(circuit: Circuit, locked: Sequence[bool]) -> None:
+    if names := [each.name for each, lock in zip(circuit.regulators, locked, strict=True) if lock]:
+        notify(f"fed backwards as given, and so locked at neutral: {_some(names)}")
+    live = Supply(circuit, ()).live([()])[0]
+    if dead := [n for n in circuit.load_nodes if circuit.is_phase[n] and not live[n]]:
+        names = [circuit.node_name(node) for node in dead]
+        notify(f"the feeder as given does not supply the loads at {_some(names)}")
+
+
+def _units(file: SettingsFile, settings: FeederFile, kind: str, sites: Sites, varied: bool) -> Any:
+    """The settings of the PV units or UPQCs, with their sizes and buses filled in."""
+    units, circuit = getattr(settings, kind), sites.circuit
+    possible = getattr(sites, kind)
+    for bus in units.buses or ():
+        if bus.lower() not in circuit.bus_nodes:
+            known = map(circuit.bus_name, circuit.bus_nodes)
+            raise file.error([kind, "buses"], str(unknown_name("bus", bus, known)))
+        if bus.lower() not in possible:
+            needs = "a live phase" if kind == "pv" else "an earthed line, not a switch, to feed it"
+            raise file.error([kind, "buses"], f"bus {bus!r} cannot take one: it needs {needs}")
+    wanted = {bus.lower() for bus in units.buses or ()}
+    buses = [bus for bus in possible if bus in wanted] if wanted else sites.usual(possible)
+    count = units.count if varied else 0
+    if count and not buses:
+        notify(f"no bus of this feeder can take a {kind.upper()} unit, so the study has none")
+    unit, least, most = _PAPER_SIZES[kind]
+    shrink = 10 ** sum(0 < circuit.load_kw < _SMALL_FEEDER_KW / 10**k for k in range(3))
+    given_least, given_most = getattr(units, f"min_{unit}"), getattr(units, f"max_{unit}")
+    most = most / shrink if given_most is None else given_most
+    least = min(least / shrink, most) if given_least is None else given_least
+    if least > most:
+        raise file.error([kind, f"min_{unit}"], f"{least:g} is above max_{unit}, {most:g}")
+    filled = {f"min_{unit}": least, f"max_{unit}": most, "count": count if buses else 0}
+    return units.model_copy(update=filled | {"buses": tuple(buses) if count else ()})
+
+
+def _check_scenario(file: SettingsFile, settings: FeederFile, counts: Mapping[str, int]) -> None:
+    hint = "no switches are listed; name them under `switches` in a study file"
+    if not any(counts.values()):
+        reason = hint if settings.scenario == 1 else "it has no PV units, UPQCs or switches"
+        raise file.error(["scenario"] * bool(settings.scenario), f"nothing to plan: {reason}")
+    if settings.scenario and "switches" in SCENARIOS[settings.scenario] and not counts["switches"]:
+        notify(f"scenario {settings.scenario} runs without reconfiguration, as {hint}")
+
+
+def _checked_solver(planning: Planning) -> Solver | None:
+    """The JAX solver, if it has every element and its base cases agree with OpenDSS's."""
+    if lacking := planning.circuit.unsupported:
+        notify(f"the JAX solver lacks {_some(lacking)}, so the slower OpenDSS back end is used")
+        return None
+    solver = Solver(planning)
+    if problem := solver.disagreement():
+        notify(f"checked against OpenDSS, the JAX solver {problem}; the OpenDSS back end is used")
+        return None
+    return solver
+
+
+def _some(names: Sequence[str]) -> str:
+    """The first few, but at least one of each class."""
+    firsts = {name.partition(".")[0]: name for name in names[::-1] if name[0].isalpha()}
+    shown = list(dict.fromkeys([*names[:_MOST_NAMED], *list(firsts.values())[: 2 * _MOST_NAMED]]))
+    return ", ".join(shown) + (f" and {len(names) - len(shown)} more" * (len(names) > len(shown)))

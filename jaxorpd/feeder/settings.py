@@ -1,0 +1,102 @@
+"""The keys of a feeder's study file."""
+
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from jaxorpd.settings_file import Settings
+
+FORMAT_VERSION = 1
+MOST_UNITS = 50
+MOST_SAMPLES = 10_000
+
+# What each of the paper's scenarios may change.
+SCENARIOS = {
+    1: ("switches",),
+    2: ("upqc",),
+    3: ("pv",),
+    4: ("pv", "upqc"),
+    5: ("upqc", "switches"),
+    6: ("pv", "switches"),
+    7: ("pv", "upqc", "switches"),
+}
+
+
+def _as_names(value: object) -> object:
+    """One name stands for a list of it, and a number for a name."""
+    listed = value if isinstance(value, list | tuple) else [value]
+    return [str(each) if type(each) is int else each for each in listed]
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
+Curve = Annotated[tuple[tuple[float, float], ...], Field(min_length=2)]
+Price = Annotated[float, Field(ge=0)]
+Years = Annotated[float, Field(ge=0.01, le=1000)]
+Rate = Annotated[float, Field(gt=-0.5, le=1)]
+
+
+class PvSettings(Settings):
+    count: int = Field(3, ge=0, le=MOST_UNITS)
+    min_kw: float | None = Field(None, ge=0)
+    max_kw: float | None = Field(None, gt=0)
+    buses: Names | None = Field(None, min_length=1)
+    kva_per_kw: float = Field(1.0, gt=0)
+    cut_in: float = Field(0.2, ge=0, le=1)
+    temperature_curve: Curve = ((0, 1.2), (25, 1.0), (75, 0.8), (100, 0.6))
+    efficiency_curve: Curve = ((0.1, 0.86), (0.2, 0.9), (0.4, 0.93), (1.0, 0.97))
+
+    @model_validator(mode="after")
+    def _curves_rise(self) -> Self:
+        for name in ("temperature_curve", "efficiency_curve"):
+            if any(left[0] >= right[0] for left, right in pairwise(getattr(self, name))):
+                raise ValueError(f"the points of {name} must be in rising order")
+        return self
+
+
+class UpqcSettings(Settings):
+    count: int = Field(3, ge=0, le=MOST_UNITS)
+    min_kvar: float | None = Field(None, ge=0)
+    max_kvar: float | None = Field(None, gt=0)
+    buses: Names | None = Field(None, min_length=1)
+    mode: int = Field(3, ge=1, le=3)
+    reference: float = Field(1.0, ge=0.8, le=1.2)
+
+
+class LimitSettings(Settings):
+    voltage: bool = True
+    vm_min: float | None = Field(None, ge=0)
+    vm_max: float | None = Field(None, gt=0)
+
+
+class WeatherSettings(Settings):
+    file: str = ""
+    seed: int = Field(0, ge=0)
+
+
+class CostSettings(Settings):
+    interest: Rate = 0.035
+    inflation: Rate = 0.015
+    replacement: bool = True
+    pv_per_kw: Price = 1330.0
+    pv_years: Years = 25.0
+    upqc_per_kvar: tuple[float, float, float] = (0.0003, -0.2691, 188.22)
+    upqc_years: Years = 15.0
+    switch: Price = 2581.0
+    switch_years: Years = 15.0
+
+
+class FeederFile(Settings):
+    title: str = ""
+    network: str = ""
+    objectives: Names = Field(("loss", "vd", "cost"), min_length=1)
+    scenario: int | None = Field(None, ge=1, le=len(SCENARIOS))
+    backend: Literal["jax", "opendss"] = "jax"
+    frozen_controls: bool = False
+    weather_samples: int = Field(8, ge=1, le=MOST_SAMPLES)
+    switches: Names | None = None
+    pv: PvSettings = Field(default_factory=PvSettings)
+    upqc: UpqcSettings = Field(default_factory=UpqcSettings)
+    limits: LimitSettings = Field(default_factory=LimitSettings)
+    weather: WeatherSettings = Field(default_factory=WeatherSettings)
+    cost: CostSettings = Field(default_factory=CostSettings)

@@ -1,0 +1,318 @@
+"""The planning study: sites and sizes PV units and UPQCs, and chooses the switch states."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from jaxorpd.errors import InputError
+from jaxorpd.feeder import encoding
+from jaxorpd.feeder.cost import annual_cost
+from jaxorpd.feeder.measures import Measures, PowerFlow, cells, one_by_one
+from jaxorpd.feeder.oracle import plan_script, solve_in_opendss
+from jaxorpd.feeder.planning import Flows, Planning, Plans
+from jaxorpd.feeder.solver import Solver
+from jaxorpd.feeder.summary import summarise
+from jaxorpd.feeder.voltage_limits import TOLERANCE, voltage_band
+from jaxorpd.point import Point, Violation
+from jaxorpd.problem import Control, Evaluation, Objective
+from jaxorpd.study import Study, Table
+from jaxorpd.text import one_line
+from jaxorpd_kernels.limits import Verdict, judge
+from jaxorpd_kernels.rows import take
+from jaxorpd_kernels.three_phase_devices import squared
+
+OBJECTIVES = {
+    "loss": Objective("kW", "loss in lines and transformers"),
+    "vd": Objective("pu", "sum over the nodes of the distance from 1 pu"),
+    "ivd": Objective("pu", "sum over the nodes of the distance from the initial voltage"),
+    "cost": Objective("USD/year", "annual cost of the units and of the switches moved"),
+}
+_AT_ONCE = 64  # plans whose every voltage is held at one time
+
+
+class FeederStudy(Study):
+    """Without a ``solver``, everything is evaluated in OpenDSS."""
+
+    def __init__(self, name: str, planning: Planning, solver: Solver | None) -> None:
+        self.planning, self._solver = planning, solver
+        self._band, self._measures = voltage_band(planning), Measures(planning)
+        self._weathers = len(planning.weather.irradiance)
+        self._samples = slice(1 if self._weathers > 1 else 0, None)
+        super().__init__(
+            name=name,
+            title=planning.settings.title,
+            backend="jax" if solver else "opendss",
+            summary=summarise(planning, self._band),
+            controls=encoding.controls_of(planning),
+            objectives=OBJECTIVES,
+            standard_objectives=("loss", "vd", "cost"),
+            default_objectives=planning.settings.objectives,
+            compromise="topsis",
+        )
+        self._is_size = np.array([not control.choices for control in self.controls])
+        self._evaluate_jitted = jax.jit(self._evaluation, static_argnums=(1, 2))
+
+    def __reduce__(self) -> tuple[type, tuple[str, Planning, Solver | None]]:
+        return FeederStudy, (self.name, self.planning, self._solver)
+
+    @property
+    def weather_samples(self) -> int:
+        return self.planning.settings.weather_samples
+
+    @property
+    def nodes(self) -> list[str]:
+        """The names, as ``bus.phase``, along the node axis of ``power_flow``."""
+        circuit = self.planning.circuit
+        return [circuit.node_name(node) for node in range(circuit.given_nodes)]
+
+    @property
+    def lines(self) -> list[str]:
+        return [self.planning.circuit.element_name(line.name) for line in self._measures.lines]
+
+    @property
+    def regulators(self) -> list[str]:
+        """The regulated transformers."""
+        circuit = self.planning.circuit
+        return [circuit.element_name(each.transformer) for each in circuit.regulators]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        planning = self.planning
+        settings = planning.settings.model_dump_json(exclude={"title", "network", "weather"})
+        weather = np.round(planning.weather, 9).tolist()
+        parts = [*planning.circuit.script.commands, settings, repr(weather), self.backend]
+        return hashlib.sha256("\n".join(parts).encode()).hexdigest()
+
+    def power_flow(self, x: Float[ArrayLike, "*pop control"] | None = None) -> PowerFlow:
+        """Solve each candidate, or the feeder as given, under the nominal weather."""
+        candidates = np.asarray(self._as_candidates(self.initial if x is None else x))
+        rows = candidates.reshape(-1, len(self.controls))
+        parts = [
+            self._measures.power_flow(*self._solve(rows[first : first + _AT_ONCE], 1))
+            for first in range(0, len(rows), _AT_ONCE)
+        ]
+        joined = (np.concatenate(each) for each in zip(*parts, strict=True))
+        return PowerFlow(*(a.reshape(candidates.shape[:-1] + a.shape[1:]) for a in joined))
+
+    def points(
+        self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()
+    ) -> list[Point]:
+        shown, rows = self.shown_objectives(objectives), np.atleast_2d(self._as_candidates(x))
+        points = []
+        for first in range(0, len(rows), _AT_ONCE):
+            some = rows[first : first + _AT_ONCE]
+            plans, flows = self._solve(some, self._weathers)
+            for row, cost, solved in zip(
+                some, self._cost(np, some, plans), one_by_one(plans, flows), strict=True
+            ):
+                points.append(self._point(row, cost, *solved, shown))
+        return points
+
+    def cross_checked(self, points: Sequence[Point]) -> list[Point]:
+        if not points:
+            return []
+        plans, ours = self._solve(np.array([self._held_in(point) for point in points]), 1)
+        theirs = solve_in_opendss(self.planning, plans, 1)
+        checked = []
+        for k, point in enumerate(points):
+            check: dict[str, Any] = {"converged": bool(theirs.converged[k, 0])}
+            if check["converged"] and ours.converged[k, 0]:
+                gaps = np.abs(ours.voltages[k, 0] - theirs.voltages[k, 0])
+                check |= {
+                    "loss": float(theirs.loss[k, 0]) / 1e3,
+                    "loss_difference": float(ours.loss[k, 0] - theirs.loss[k, 0]) / 1e3,
+                    "vm_difference": float((gaps / self.planning.circuit.base_volts).max()),
+                    "same_taps": bool(np.allclose(ours.taps[k], theirs.taps[k], rtol=1e-9)),
+                }
+            checked.append(replace(point, details=point.details | {"opendss": check}))
+        return checked
+
+    def tables(self, x: Float[np.ndarray, " control"]) -> dict[str, Table]:
+        plan, flows = one_by_one(*self._solve(np.atleast_2d(self._as_candidates(x)), 1))[0]
+        if not flows.converged[0]:
+            flows.voltages[:] = np.nan
+        return self._measures.tables(plan, flows)
+
+    def voltage_profile(self, x: Float[np.ndarray, " control"]) -> Table:
+        circuit, band = self.planning.circuit, self._band
+        limited = self.planning.settings.limits.voltage
+        return {
+            "bus": [circuit.bus_name(circuit.nodes[k].rpartition(".")[0]) for k in band.nodes],
+            "phase": cells(circuit.numbers[band.nodes]),
+            "vm": cells(self.power_flow(x).vm.ravel()[band.nodes]),
+            "vm_min": cells(np.where(limited, band.lower, np.nan)),
+            "vm_max": cells(np.where(limited, band.upper, np.nan)),
+        }
+
+    def export(self, x: Float[np.ndarray, " control"]) -> dict[str, str]:
+        plans = encoding.decode(np, self.planning, np.atleast_2d(self._as_candidates(x)))
+        heading = one_line(f"A plan for {self.name}, written by jaxorpd.")
+        return {"best.dss": plan_script(self.planning, Plans(*(a[0] for a in plans)), heading)}
+
+    def control_violations(self, x: Float[np.ndarray, " control"]) -> list[Violation]:
+        found = super().control_violations(self._with_absent_units_in_range(np, x))
+        if self.planning.configurations[-1].radial:
+            return found
+        meshed = Violation("control_max", encoding.SWITCHES, self.upper[-1] + 1, self.upper[-1])
+        return [replace(each, what="not_radial") if each == meshed else each for each in found]
+
+    def _with_absent_units_in_range(self, xp: Any, x: Float[Any, "*pop control"]) -> Any:
+        return xp.where(self._is_size & (x == 0), self.lower, x)
+
+    def _as_number(self, control: Control, value: Any) -> float:
+        if control.name == encoding.SWITCHES:
+            return encoding.configuration_index(self.planning, control, value)
+        if control.choices:
+            return encoding.bus_index(control, value)
+        return super()._as_number(control, value)
+
+    def _held_in(self, point: Point) -> list[float]:
+        """A point's vector, even if it has an index that names no choice."""
+        values = [point.controls[control.name] for control in self.controls]
+        pairs = zip(self.controls, values, strict=True)
+        return [v if isinstance(v, float) else self._as_number(c, v) for c, v in pairs]
+
+    def _solve(self, x: Float[np.ndarray, "pop control"], weathers: int) -> tuple[Plans, Flows]:
+        plans = encoding.decode(np, self.planning, x)
+        solve = self._solver.solve if self._solver else partial(solve_in_opendss, self.planning)
+        flows = solve(plans, weathers)
+        flows.converged[~np.isfinite(x).all(axis=1)] = False
+        return plans, flows
+
+    def _cost(self, xp: Any, x: Float[Any, "pop control"], plans: Plans) -> Float[Any, " pop"]:
+        settings = self.planning.settings
+        kvar = x[:, 2 * settings.pv.count :: 2][:, : settings.upqc.count]
+        moved = xp.asarray([each.moved for each in self.planning.configurations])
+        kvar = xp.maximum(kvar, 0)
+        return annual_cost(settings.cost, plans.pv_kw, kvar, moved[plans.configuration])
+
+    def _costs_of_flows(self, vm: Float[Any, "watched flow"], watts: Any) -> dict[str, Any]:
+        return {
+            "loss": watts / 1e3,
+            "vd": abs(vm - 1).sum(axis=0),
+            "ivd": abs(vm - self._band.given[:, None]).sum(axis=0),
+        }
+
+    def _point(
+        self, x: np.ndarray, cost: float, plan: Plans, flows: Flows, shown: Sequence[str]
+    ) -> Point:
+        violations, band = self.control_violations(x), self._band
+        if not flows.converged.all():
+            return Point(self.named(x), dict.fromkeys(shown), False, False, violations)
+        vm = (np.abs(flows.voltages[:, band.nodes]) / band.base_volts).T
+        below, above = band.lower[:, None] - vm > TOLERANCE, vm - band.upper[:, None] > TOLERANCE
+        if self.planning.settings.limits.voltage:
+            violations += self._outside("vm_min", below, vm.min(axis=1), band.lower)
+            violations += self._outside("vm_max", above, vm.max(axis=1), band.upper)
+        costs = self._costs_of_flows(vm[:, self._samples], flows.loss[self._samples])
+        costs["cost"] = np.array([cost])
+        taps = self._measures.tap_numbers(flows.taps[0]).tolist()
+        details = {
+            "nominal_loss": float(flows.loss[0]) / 1e3,
+            "vm_min": float(vm.min()),
+            "vm_max": float(vm.max()),
+            "unbalance": float(self._measures.unbalance(flows.voltages).max(initial=0)),
+            "loading": float(self._measures.loading(plan, flows).max(initial=0)),
+            "violation_probability": float((below | above).any(axis=0)[self._samples].mean()),
+            "spread": {name: float(costs[name].std()) for name in shown},
+            "taps": dict(zip(self.regulators, taps, strict=True)),
+        }
+        objectives: dict[str, float | None] = {name: float(costs[name].mean()) for name in shown}
+        return Point(self.named(x), objectives, True, not violations, violations, details)
+
+    def _outside(
+        self, what: str, outside: np.ndarray, worst: np.ndarray, limits: np.ndarray
+    ) -> list[Violation]:
+        name = self.planning.circuit.node_name
+        return [
+            Violation(what, name(self._band.nodes[k]), float(worst[k]), float(limits[k]))
+            for k in np.flatnonzero(outside.any(axis=1))
+        ]
+
+    def _evaluate(
+        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
+    ) -> Evaluation:
+        return self._evaluate_jitted(x, objectives, detail)
+
+    def _evaluation(
+        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
+    ) -> Evaluation:
+        costs, verdict, converged = _as_one_population(partial(self._judged, objectives))(x)
+        return Evaluation(
+            costs,
+            converged=converged,
+            terms={name: cost[:, None] for name, cost in costs.items()} if detail else None,
+            limited=x[:, :0] if detail else None,
+            **verdict._asdict(),
+        )
+
+    def _judged(
+        self, objectives: tuple[str, ...], x: Float[Array, "pop control"]
+    ) -> tuple[dict[str, Array], Verdict, Bool[Array, " pop"]]:
+        """Objectives are means over the samples. Limits hold in each, and in the nominal weather."""
+        plans = encoding.decode(jnp, self.planning, x)
+        measure = self._solver.measure if self._solver else self._measure_in_opendss
+        costs, flow = measure(plans, partial(self._summary, objectives))
+        costs = {name: each[:, self._samples].mean(axis=1) for name, each in costs.items()}
+        costs["cost"] = self._cost(jnp, x, plans)
+        converged = jnp.isfinite(flow.violation).all(axis=1) & jnp.isfinite(x).all(axis=1)
+        excess = self._control_excess(self._with_absent_units_in_range(jnp, x).T)
+        loose, strict = (
+            jnp.where(converged, each.mean(axis=1) + excess, jnp.inf)
+            for each in (flow.violation, flow.strict_violation)
+        )
+        costs = {name: jnp.where(converged, costs[name], jnp.nan) for name in objectives}
+        return costs, Verdict(loose == 0, loose, strict), converged
+
+    def _summary(
+        self,
+        objectives: tuple[str, ...],
+        voltages: Complex[Array, "node flow"],
+        watts: Float[Array, " flow"],
+        converged: Bool[Array, " flow"],
+    ) -> tuple[dict[str, Array], Verdict]:
+        band = self._band
+        vm = jnp.sqrt(squared(take(voltages, band.nodes))) * (1 / band.base_volts[:, None])
+        limited = slice(None if self.planning.settings.limits.voltage else 0)
+        limits = band.lower[limited], band.upper[limited], np.full(1, TOLERANCE)
+        verdict = judge(vm[limited], *limits, converged, jnp.zeros_like(watts))
+        costs = self._costs_of_flows(vm, watts)
+        return {name: costs[name] for name in objectives if name in costs}, verdict
+
+    def _measure_in_opendss(self, plans: Plans, summarise: Callable[..., Any]) -> Any:
+        def solve(plans: Plans) -> tuple[np.ndarray, ...]:
+            flows = solve_in_opendss(self.planning, Plans(*map(np.asarray, plans)), self._weathers)
+            return flows.voltages, flows.loss, flows.converged
+
+        shape = (len(plans.configuration), self._weathers)
+        layout = [((len(self.planning.circuit.nodes),), complex), ((), float), ((), bool)]
+        shapes = tuple(jax.ShapeDtypeStruct(shape + more, kind) for more, kind in layout)
+        voltages, watts, converged = jax.pure_callback(solve, shapes, plans)
+        return jax.vmap(summarise)(voltages.swapaxes(1, 2), watts, converged)
+
+
+def _as_one_population(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """Under vmap, join the populations, so that tiles still share a configuration."""
+    batched = jax.custom_batching.custom_vmap(function)
+
+    @batched.def_vmap
+    def joined(size: int, _: object, x: Float[Array, "batch pop control"]) -> tuple[Any, Any]:
+        out = batched(x.reshape(-1, x.shape[-1]))
+        out = jax.tree.map(lambda array: array.reshape(x.shape[:2]), out)
+        return out, jax.tree.map(lambda _: True, out)
+
+    def no_gradient(*_: object) -> Any:
+        raise InputError(
+            "a feeder study has no gradient: its taps, buses and switches are discrete"
+        )
+
+    guarded = jax.custom_jvp(lambda x: batched(x))
+    guarded.defjvp(no_gradient)
+    return guarded

@@ -1,0 +1,92 @@
+"""A study file that spells out a feeder's defaults."""
+
+import os
+import textwrap
+from pathlib import Path
+
+from jaxorpd.feeder.planning import Planning
+from jaxorpd.feeder.settings import FORMAT_VERSION
+from jaxorpd.feeder.topology import MOST_SWITCHES
+from jaxorpd.settings_file import quote
+from jaxorpd.text import one_line
+
+_MOST_SHOWN = 200
+
+
+def template(planning: Planning, network: Path, out: Path) -> str:
+    circuit, settings = planning.circuit, planning.settings
+    pv, upqc, cost = settings.pv, settings.upqc, settings.cost
+    switches = [circuit.element_name(name) for name in settings.switches or ()]
+    others = [
+        circuit.element_name(n) for n in circuit.switches if n not in (settings.switches or ())
+    ]
+    relative = Path(os.path.relpath(network.resolve(), out.resolve().parent)).as_posix()
+    return f"""\
+# A planning study. Every value below is the default, so any line but `network` may go.
+
+version = {FORMAT_VERSION}
+title = {quote(network.stem)}
+network = {quote(relative)}
+objectives = ["loss", "vd", "cost"]  # there is also "ivd"
+backend = "jax"  # or "opendss"
+frozen_controls = false  # true holds taps and capacitors at each configuration's base case
+weather_samples = {settings.weather_samples}
+# scenario = 7  # 1 switches, 2 UPQC, 3 PV, 4 UPQC + PV, 5 UPQC + switches, 6 PV + switches, 7 all
+
+# The lines to switch, at most {MOST_SWITCHES}. All others stay as they are.{_remark("Also marked as switches", others)}
+switches = [{", ".join(map(quote, switches))}]
+
+[pv]
+count = {pv.count}
+min_kw = {pv.min_kw:g}
+max_kw = {pv.max_kw:g}
+{_buses([circuit.bus_name(bus) for bus in pv.buses or ()])}
+kva_per_kw = {pv.kva_per_kw:g}  # the inverter's rating
+cut_in = {pv.cut_in:g}  # the share of that rating below which it is off
+temperature_curve = {_nested(pv.temperature_curve)}  # cell temperature in C, factor
+efficiency_curve = {_nested(pv.efficiency_curve)}  # loading, efficiency
+
+[upqc]
+count = {upqc.count}
+min_kvar = {upqc.min_kvar:g}
+max_kvar = {upqc.max_kvar:g}
+{_buses([circuit.bus_name(bus) for bus in upqc.buses or ()])}
+mode = {upqc.mode}  # 1 voltage, 2 power factor, 3 both
+reference = {upqc.reference}  # pu
+
+[limits]
+voltage = true
+# Unless they are set here, these are widened at nodes that start outside them.
+# vm_min = 0.95
+# vm_max = 1.05
+
+[weather]
+# file = "weather.csv"  # CSV, EPW or TMY3; a hot and mostly clear day if there is none
+seed = {settings.weather.seed}
+
+[cost]  # USD
+interest = {cost.interest}
+inflation = {cost.inflation}
+replacement = true  # charge a sinking fund as well as the capital's recovery
+pv_per_kw = {cost.pv_per_kw:g}
+pv_years = {cost.pv_years:g}
+upqc_per_kvar = {list(cost.upqc_per_kvar)}  # a, b, c of a R^2 + b R + c, with R in kvar
+upqc_years = {cost.upqc_years:g}
+switch = {cost.switch:g}  # for each one that is moved
+switch_years = {cost.switch_years:g}
+"""
+
+
+def _buses(names: list[str]) -> str:
+    example = ", ".join(quote(one_line(name)) for name in names[:3])
+    return f"# buses = [{example}]  # by default, all {len(names)} at the main voltage that can take one"
+
+
+def _remark(label: str, names: list[str]) -> str:
+    more = ", ..." if len(names) > _MOST_SHOWN else ""
+    text = f"{label}: {', '.join(map(one_line, names[:_MOST_SHOWN]))}{more}" if names else ""
+    return "".join(f"\n# {line}" for line in textwrap.wrap(text, 96))
+
+
+def _nested(curve: tuple[tuple[float, float], ...]) -> str:
+    return str([list(point) for point in curve])

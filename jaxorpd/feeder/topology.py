@@ -1,0 +1,182 @@
+"""Which nodes a source reaches, conductor by conductor, and so which switch states are valid.
+
+A set of switch states is one Python integer with a bit for each, so that one pass over the feeder
+answers for all of them.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxorpd.feeder.circuit import GROUND, Circuit, Element, Regulator
+
+MOST_SWITCHES = 16
+MOST_CONFIGURATIONS = 1024
+
+Closed = tuple[bool, ...]  # by switch
+
+
+class _Rule(NamedTuple):
+    """Through ``element``, ``reached`` are live if all of ``needed`` are."""
+
+    element: str
+    needed: list[int]
+    reached: list[int]
+
+
+class Supply:
+    """The paths from the sources, with ``switches`` free and all else as given."""
+
+    def __init__(self, circuit: Circuit, switches: Sequence[str]) -> None:
+        self.circuit, self.switches = circuit, tuple(switches)
+        self.given: Closed = tuple(map(circuit.is_closed, switches))
+        self.elements = circuit.elements | {name: circuit.switches[name] for name in switches}
+        self.rules: list[list[_Rule]] = [[] for _ in circuit.nodes]
+        for element in self.elements.values():
+            for rule in _rules(element, circuit.is_phase):
+                for node in rule.needed:
+                    self.rules[node].append(rule)
+
+    def live(self, states: Sequence[Closed]) -> Bool[np.ndarray, "state node"]:
+        fed = self._reach(*self._masks(states))
+        return np.array([_unpacked(bits, len(states)) for bits in fed]).T
+
+    def needed(self) -> list[int]:
+        """What must stay live: all that is live as given, and every load that can be."""
+        given, most = self.live([self.given, (True,) * len(self.switches)])
+        loads = self.circuit.load_nodes[self.circuit.load_nodes != GROUND]
+        given[loads] |= most[loads]
+        return np.flatnonzero(given & self.circuit.is_phase[:-1]).tolist()
+
+    def valid_states(self) -> list[Closed]:
+        """Those that feed every needed node, and in which no switch closes a loop."""
+        count = len(self.switches)
+        states = (np.arange(2**count)[:, None] >> np.arange(count)) & 1 > 0
+        closed, everywhere = self._masks(states)
+        fed, valid = self._reach(closed, everywhere), everywhere
+        for node in self.needed():
+            valid &= fed[node]
+        for k, name in enumerate(self.switches):
+            for near, far in self.elements[name].nodes.T:
+                if self.circuit.is_phase[[near, far]].all():
+                    # Both ends are live with it open: the state 2^k further on is a loop.
+                    valid &= ~((fed[near] & fed[far] & ~closed[name]) << 2**k)
+        return [tuple(row) for row in states[_unpacked(valid, len(states))].tolist()]
+
+    def on_loops(self) -> list[str]:
+        """The switches that could be open, with all others closed, and leave nothing dead."""
+        if not self.switches:
+            return []
+        live = self.live((~np.eye(len(self.switches), dtype=bool)).tolist())
+        ends = [self.elements[name].nodes.ravel() for name in self.switches]
+        spare = live[:, self.needed()].all(axis=1)
+        return [
+            name
+            for k, name in enumerate(self.switches)
+            if spare[k] and live[k, ends[k][self.circuit.is_phase[ends[k]]]].all()
+        ]
+
+    def fed_backwards(self, regulator: Regulator, states: Sequence[Closed]) -> np.ndarray:
+        """In which states the side that a regulator measures is the side of the source."""
+        closed, everywhere = self._masks(states)
+        fed = self._reach(closed | {regulator.transformer: 0}, everywhere)
+
+        def all_live(nodes: np.ndarray) -> int:
+            return _common(fed, nodes[self.circuit.is_phase[nodes]], everywhere)
+
+        whole = all_live(self.elements[regulator.transformer].nodes.ravel())
+        return _unpacked(all_live(regulator.sensed.ravel()) & ~whole, len(states))
+
+    def _masks(self, states: Sequence[Closed] | np.ndarray) -> tuple[dict[str, int], int]:
+        columns = np.array(states, bool).reshape(len(states), len(self.switches)).T
+        packed = [int.from_bytes(np.packbits(c, bitorder="little"), "little") for c in columns]
+        return dict(zip(self.switches, packed, strict=True)), 2 ** len(states) - 1
+
+    def _reach(self, closed: Mapping[str, int], everywhere: int) -> list[int]:
+        fed = [0] * len(self.circuit.nodes)
+        waiting = deque(n for e in sources(self.circuit) for n in e.nodes.ravel() if n != GROUND)
+        for node in waiting:
+            fed[node] = everywhere
+        while waiting:
+            for rule in self.rules[waiting.popleft()]:
+                states = _common(fed, rule.needed, closed.get(rule.element, everywhere))
+                for node in rule.reached:
+                    if states & ~fed[node]:
+                        fed[node] |= states
+                        waiting.append(node)
+        return fed
+
+
+class Feed(NamedTuple):
+    """How a bus is reached from a source."""
+
+    element: Element
+    upstream: str | None  # the bus before it; None at a source
+    grounded: bool  # a current to earth has a way back
+
+
+def sources(circuit: Circuit) -> list[Element]:
+    return [element for element in circuit.elements.values() if element.kind == "vsource"]
+
+
+def feeds(circuit: Circuit, elements: Iterable[Element]) -> dict[str, Feed]:
+    """A tree over the buses that ``elements`` join to a source, in depth-first order."""
+    attached: dict[str, list[Element]] = {}
+    for element in elements:
+        if element.lossy and (element.closed & circuit.is_phase[element.nodes[0]]).any():
+            for bus in element.buses:
+                attached.setdefault(bus, []).append(element)
+    found = {source.buses[0]: Feed(source, None, True) for source in sources(circuit)}
+    children: dict[str | None, list[str]] = {None: list(found)}
+    waiting = deque(found)
+    while waiting:
+        here = waiting.popleft()
+        for element in attached.get(here, []):
+            for bus, nodes in zip(element.buses, element.nodes, strict=True):
+                if bus not in found:
+                    grounded = found[here].grounded
+                    if element.delta:
+                        delta = element.phases > 1 and element.delta[element.buses.index(bus)]
+                        grounded = not delta and not circuit.is_phase[nodes].all()
+                    found[bus] = Feed(element, here, grounded)
+                    children.setdefault(here, []).append(bus)
+                    waiting.append(bus)
+    order, stack = [], children[None][::-1]
+    while stack:
+        order.append(stack.pop())
+        stack += children.get(order[-1], [])[::-1]
+    return {bus: found[bus] for bus in order}
+
+
+def _rules(element: Element, is_phase: np.ndarray) -> Iterator[_Rule]:
+    """A line passes each conductor on. A winding needs all of its phases to pass any."""
+    count = element.nodes.shape[1]
+    if not element.lossy:
+        return
+    if not element.delta:
+        groups = [[k] for k in range(count)]
+    elif element.phases == 1 or any(element.delta):
+        groups = [list(range(count))]
+    else:
+        groups = [[k, count - 1] for k in range(element.phases)]
+    for group in groups:
+        ends = element.nodes[:, group].tolist()
+        if element.closed[group[: element.phases]].all():
+            reached = [node for row in ends for node in row if node != GROUND]
+            for row in ends:
+                passed = [n for n in row if (is_phase[n] if element.delta else n != GROUND)]
+                yield _Rule(element.name, passed, reached)
+
+
+def _common(fed: list[int], nodes: Iterable[int], states: int) -> int:
+    for node in nodes:
+        states &= fed[node]
+    return states
+
+
+def _unpacked(bits: int, count: int) -> Bool[np.ndarray, " state"]:
+    packed = np.frombuffer(bits.to_bytes(count // 8 + 1, "little"), np.uint8)
+    return np.unpackbits(packed, count=count, bitorder="little") > 0
