@@ -3,7 +3,7 @@
 import dataclasses
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from jaxorpd.cli import options
 from jaxorpd.cli.terminal import say_json
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 
 def evaluate(
+    context: Context,
     source: options.StudyName,
     vectors: Annotated[
         str | None,
@@ -65,6 +66,7 @@ def evaluate(
     from jaxorpd.runs.audit import audit
     from jaxorpd.runs.load import load
 
+    options.start_computing(context, device)
     study = load(source, **settings)
     asked = options.objective_names(objective)
     points = audit(study, vectors, objectives=asked, shunt_unit=shunt_unit)

@@ -32,6 +32,14 @@ Device = Annotated[str | None, typer.Option(metavar="cpu|gpu", help="Where to co
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 
 
+def start_computing(context: typer.Context, device: str | None) -> None:
+    """For the rest of the command, use this device and keep what is compiled."""
+    from jaxorpd import devices
+
+    devices.enable_compilation_cache()
+    context.with_resource(devices.using(device))
+
+
 def split_settings(assignments: Sequence[str] | None) -> tuple[dict[str, Any], dict[str, Any]]:
     """Each ``--set NAME=VALUE``: those for the algorithm, and those for the study."""
     given: dict[str, Any] = {}

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 
 def solve(
+    context: typer.Context,
     source: options.StudyName,
     algorithm: Annotated[
         str, Option("--algorithm", "-a", metavar="NAME", help="See `jaxorpd algorithms`.")
@@ -87,6 +88,7 @@ def solve(
     from jaxorpd.runs.load import load
     from jaxorpd.runs.solve import prepare
 
+    options.start_computing(context, device)
     with progress_bar(algorithm) as progress:
         run = prepare(
             load(source, **settings),

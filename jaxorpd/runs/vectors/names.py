@@ -110,8 +110,8 @@ class Names:
             return Meaning("control", (name,), unit) if name else Meaning("stray")
         if name := self._objective(text):
             return Meaning("objective", (name,), unit)
-        is_ours = re.match(r"(vg|qc|tap|pv\d+|upqc\d+):", folded(heading))
-        return Meaning("stray" if is_ours else "other")
+        looks_like_one = re.match(r"(vg|qc|tap|pv\d+|upqc\d+):", folded(heading))
+        return Meaning("stray" if looks_like_one else "other")
 
     def _taps(
         self, row: str | None, start: str, end: str, nth: str | None
