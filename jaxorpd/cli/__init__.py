@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from jaxorpd import __version__
-from jaxorpd.cli import algorithms, evaluate, init, report, reproduce, solve, studies, sweep
+from jaxorpd.cli import algorithms, bench, evaluate, init, report, reproduce, solve, studies, sweep
 from jaxorpd.cli.failures import GuardedCommands
 
 app = typer.Typer(
@@ -26,6 +26,7 @@ app.command()(algorithms.algorithms)
 app.command()(sweep.sweep)
 app.command()(report.report)
 app.command()(reproduce.reproduce)
+app.command()(bench.bench)
 
 
 def _show_version(asked: bool) -> None:
