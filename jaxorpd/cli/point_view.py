@@ -70,8 +70,9 @@ def say_settings(problem: Problem, point: Point, before: Point) -> None:
 def _setting_row(control: Control, value: Any, before: Any) -> list[str]:
     if control.choices:
         span = counted(len(control.choices), "choice")
-        unit = "open" if isinstance(value, tuple) else ""
-        return [control.name, as_text(value), unit, as_text(before), span, ""]
+        if isinstance(value, tuple):
+            return [control.name, as_text(value), "open", as_text(before), span, ""]
+        return [control.name, as_text(value), "", "", span, ""]  # a new device had no bus before
     span = f"{control.lower:g} to {control.upper:g}"
     span += f" by {control.step:g}" if control.step else ""
     edges = {control.lower: "at min", control.upper: "at max"}
@@ -165,10 +166,10 @@ def _details(details: Mapping[str, Any], units: Mapping[str, str]) -> Iterator[s
 
 
 def _feeder_details(details: Mapping[str, Any], units: Mapping[str, str]) -> Iterator[str]:
+    yield f"Voltages: {details['vm_min']:.4f} to {details['vm_max']:.4f} pu."
     yield (
-        f"Voltages: {details['vm_min']:.4f} to {details['vm_max']:.4f} pu. "
-        f"Worst unbalance: {details['unbalance']:.2f} %. "
-        f"Worst line loading: {details['loading']:.0f} %."
+        f"Worst unbalance: {figure(details['unbalance'], 3)} %. "
+        f"Worst line loading: {figure(details['loading'], 3)} %."
     )
     yield f"Loss under the nominal weather: {figure(details['nominal_loss'])} kW."
     spread = [
@@ -184,6 +185,8 @@ def _feeder_details(details: Mapping[str, Any], units: Mapping[str, str]) -> Ite
 def _comparison_with_opendss(oracle: Mapping[str, Any]) -> str:
     if not oracle["converged"]:
         return "OpenDSS does not converge on this plan."
+    if "loss" not in oracle:
+        return "OpenDSS converges on this plan."
     taps = "" if oracle["same_taps"] else " Its regulators end on other taps."
     return (
         f"Solved again in OpenDSS: loss {figure(oracle['loss'])} kW, a difference of "

@@ -35,7 +35,9 @@ def say_result(result: Result, problem: Problem) -> None:
     if not result.initial.feasible and result.initial.violations:
         say(f"The network as given has {counted(len(result.initial.violations), 'violation')}.")
     if not result.best.feasible:
-        say_wrapped("No feasible point was found. This is the least-violating one.", "bold red")
+        say_wrapped(
+            "No feasible point was found. This is the search's least-violating one.", "bold red"
+        )
     say_limits(problem, result.best, _MOST_VIOLATIONS)
     if result.interrupted:
         say("Interrupted: this is the best so far, not a finished run.", style="yellow")

@@ -121,8 +121,10 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
         redirect_stdout=False,
     )
     with bar:
-        task = bar.add_task(printable(label), total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+        task = bar.add_task(printable(f"{label} (preparing)"), total=None)
+        yield lambda done, total: bar.update(
+            task, description=printable(label), completed=done, total=total
+        )
 
 
 def _progress_lines(label: str) -> Callable[[int, int], None]:

@@ -5,8 +5,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from jaxorpd.errors import unknown_name
-from jaxorpd.problem import Control
+from jaxorpd.problem import Control, Problem
 from jaxorpd.runs.folder import NO_SWITCHES
 from jaxorpd.runs.vectors.units import folded, split_unit
 from jaxorpd.text import one_line
@@ -74,30 +73,14 @@ def _parse(text: str, small: bool, marks: set[str]) -> float:
     return float(f"{grouped[1].replace(grouped[2], '')}.{grouped[3] or 0}")
 
 
-def choice_index(control: Control, cell: Any) -> int:
+def choice_index(problem: Problem, control: Control, cell: Any) -> float:
     """The place among the control's choices of a bus name, or of a list of open switches."""
-    if cell in control.choices:
-        return control.choices.index(cell)
-    is_list = isinstance(control.choices[0], tuple)
-    key = _switch_set if is_list else _bus_name
-    wanted = key(cell)
-    for index, choice in enumerate(control.choices):
-        if key(choice) == wanted:
-            return index
-    kind = "set of open switches" if is_list else "bus"
-    raise unknown_name(kind, one_line(as_text(cell), 80), map(as_text, control.choices))
+    if isinstance(cell, str) and cell not in control.choices:
+        cell = () if folded(cell) == NO_SWITCHES else re.sub(r"^(?:bus|node) ", "", folded(cell))
+    return problem.vector({control.name: cell})[problem.names.index(control.name)]
 
 
 def as_text(cell: Any) -> str:
     if isinstance(cell, list | tuple):
         return " ".join(map(str, cell)) or NO_SWITCHES
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
-
-
-def _bus_name(cell: Any) -> str:
-    return re.sub(r"^(?:bus|node) |(?<=\d)\.0$", "", folded(as_text(cell)))
-
-
-def _switch_set(cell: Any) -> frozenset[str]:
-    names = re.findall(r"[^\s,;+\[\]()'\"]+", folded(as_text(cell)))
-    return frozenset(name.removeprefix("line.") for name in names) - {NO_SWITCHES}

@@ -93,7 +93,8 @@ def _heading_lines(lines: _Lines, names: Names) -> list[int]:
     best = counts.index(max(counts))
 
     def is_heading(k: int, line: Sequence[Any]) -> bool:
-        if k == best or counts[k] > 1:  # one alone may be a label, as in V1 for a variant
+        # Among numbers, a name may be a label, as in V1 for a variant.
+        if k == best or (counts[k] > 1 and counts[k] > sum(map(is_numeric, line))):
             return True
         is_named = counts[k] or (k > best and _count(line, names, ("objective",)) > 1)
         return bool(is_named) and not any(map(is_numeric, line))

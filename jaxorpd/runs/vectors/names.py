@@ -52,6 +52,8 @@ class Names:
         for name in problem.names:
             if ends := _OUR_TAP.fullmatch(name):
                 self._taps_between[ends[1], ends[2]].append(name)
+        # On a feeder, n2 or pv1 in a cell may well be a bus.
+        self._choices = {folded(str(each)) for c in problem.controls for each in c.choices}
         self._known: dict[str, Meaning] = {}
 
     def meaning(self, heading: object) -> Meaning:
@@ -92,6 +94,8 @@ class Names:
     def _read(self, heading: str) -> Meaning:
         if heading in self._controls and not _OUR_TAP.fullmatch(heading):
             return Meaning("control", (heading,), "", heading)
+        if folded(heading) in self._choices:
+            return Meaning("other")
         # LaTeX and plain subscripts: $V_{G1}$, T_6_9.
         text = re.sub(r"\\(?:mathrm|text|rm)|[${}\\|*]", "", folded(heading))
         text, unit = split_unit(text)

@@ -165,7 +165,10 @@ class _Reader:
         x, claimed, given = self.initial.copy(), {}, set()
         for column in columns:
             cell, [name] = entry.cells[column.position], column.meaning.names
-            if cells.is_not_given(cell) or (cell is None and not column.control):
+            is_choice = column.control and cell in column.control.choices  # a bus may be called na
+            if (cells.is_not_given(cell) and not is_choice) or (
+                cell is None and not column.control
+            ):
                 continue
             try:
                 value = self._value(cell, column, marks, block.exact)
@@ -189,7 +192,7 @@ class _Reader:
         if cell is None:
             raise ValueError("the line ends before this value")
         if column.control and column.control.choices:
-            return cells.choice_index(column.control, cell)
+            return cells.choice_index(self.problem, column.control, cell)
         value, unit = cells.number(cell, column.small, marks)
         if unit and column.meaning.unit not in ("", unit):
             raise ValueError(f"the value is in {unit}, but its heading says {column.meaning.unit}")

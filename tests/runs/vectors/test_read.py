@@ -20,8 +20,8 @@ from jaxorpd.runs.vectors.read import read_vectors
 PLAN = FunctionProblem(
     [
         Control("pv1:kw", 0, 5000, unit="kW"),
-        Control.categorical("pv1:bus", ["7", "83", "n2"]),
-        Control.categorical("switches", [("line.sw7", "line.sw8"), ("line.sw5", "line.sw8"), ()]),
+        Control.categorical("pv1:bus", ["7", "n2", "pv1", "na"]),
+        Control.categorical("pv2:bus", ["7", "n2", "pv1", "na"]),
     ],
     {"cost": lambda x: x[:, 0]},
 )
@@ -208,31 +208,29 @@ def test_numbers_without_names_are_in_the_studys_order(read, separator):
     assert "in the study's order" in reading.notices
 
 
+def test_a_bus_is_a_bus_whatever_it_is_called(read):
+    assert read("pv1:bus,pv2:bus\nn2,pv1\nna,n2", PLAN).changed == [
+        {"pv1:bus": "n2", "pv2:bus": "pv1"},
+        {"pv1:bus": "na", "pv2:bus": "n2"},
+    ]
+
+
 @pytest.mark.parametrize(
     "text",
     [
-        "pv1:kw,pv1:bus,switches\n1250,83,line.sw5 line.sw8",
-        'PV1 size (MW),1.25\nPV1 location,node 83\nOpen switches,"SW8, SW5"',
-        'pv1_kw,pv1_bus,switches\n"1,250.0",83.0,sw5+sw8',
-        '{"pv1:kw": 1250, "pv1:bus": 83, "switches": ["line.sw8", "line.sw5"]}',
+        'pv1:kw,cost\n"1,250",3.5',
+        "pv1:kw;cost\n1 250;3,5",
+        "pv1:kw;cost\n1.250,0;3,5",
+        "PV1 size (MW);cost\n1,250;3,5",
     ],
 )
-def test_a_feeder_plan(read, text):
-    plan = {"pv1:kw": 1250, "pv1:bus": "83", "switches": ("line.sw5", "line.sw8")}
-    assert read(text, PLAN, suffix=".txt").changed == [plan]
+def test_the_tables_other_numbers_tell_thousands_from_decimals(read, text):
+    assert read(text, PLAN).changed == [{"pv1:kw": 1250}]
 
 
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("pv1:kw;pv1:bus\n1,250;83", "decimals or thousands"),
-        ("pv1:kw;cost\n1.250;3,5", "decimals or thousands"),
-        ("pv1:kw,pv1:bus\n5,84", "line 2, column 2: pv1:bus: unknown bus '84'"),
-        ("pv1:kw,switches\n5,sw5", "unknown set of open switches 'sw5'"),
-    ],
-)
-def test_a_doubtful_plan_is_refused(read, text, message):
-    with pytest.raises(InputError, match=message):
+@pytest.mark.parametrize("text", ["pv1:kw;pv1:bus\n1,250;7", "pv1:kw;cost\n1.250;3,5"])
+def test_a_mark_that_may_be_either_is_refused(read, text):
+    with pytest.raises(InputError, match="decimals or thousands"):
         read(text, PLAN)
 
 
