@@ -78,3 +78,12 @@ def test_bad_options_get_one_message(table):
         "evaluate", "ieee30_19", table(""), "--shunt-unit", "mva"
     )
     assert "--set study.load_scale" in refusal("evaluate", "ieee30_19", "--set", "load_scale=2")
+
+
+def test_sensitivities_match_a_difference_of_two_vectors(table):
+    path = table("QC29\n1\n0.999\n1.001")
+    at, below, above = run_json("evaluate", "ieee30_19", path, "--sensitivities")["points"]
+    slope = (above["objectives"]["loss"] - below["objectives"]["loss"]) / 0.002
+    assert at["sensitivities"]["loss"]["qc:29"] == pytest.approx(slope, rel=1e-4)
+    shown = run("evaluate", "ieee30_19", path, "--sensitivities").stdout
+    assert re.search(rf"qc:29 \(Mvar\) +{slope:.5f}", shown)
