@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 FRONT_FILE = "front.csv"
 NO_SWITCHES = "none"  # in a table, where an empty cell would be a value left out
-_REPORT_LIST = "report-files.json"
+REPORT_LIST = "report-files.json"
 _REPORT_NAMES = ("report.html", "figures", "tables")
 
 
@@ -74,8 +74,8 @@ def note_report_files(folder: Path, written: Iterable[Path]) -> None:
     Only listed files are ever removed, so a user's own figures in the same folder are safe.
     """
     names = sorted(path.relative_to(folder).as_posix() for path in written)
-    _remove(folder, _listed_files(folder / _REPORT_LIST) - {folder / name for name in names})
-    write_atomically(folder / _REPORT_LIST, json_text({"format": FORMAT, "files": names}))
+    _remove(folder, _listed_files(folder / REPORT_LIST) - {folder / name for name in names})
+    write_atomically(folder / REPORT_LIST, json_text({"format": FORMAT, "files": names}))
 
 
 def _network_files(study: "Problem", controls: Mapping[str, Any]) -> dict[str, str]:
@@ -123,7 +123,7 @@ def _claim(folder: Path, names: Iterable[str], force: bool) -> None:
 
 
 def _earlier_files(folder: Path) -> set[Path]:
-    report_list = folder / _REPORT_LIST
+    report_list = folder / REPORT_LIST
     return _listed_files(folder / RESULT_FILE) | _listed_files(report_list) | {report_list}
 
 
