@@ -27,7 +27,7 @@ def figure(value: float | None, digits: int = 6) -> str:
     if value is None or not math.isfinite(value):
         return "-"
     if not 1e-4 <= abs(value) < 1e12:
-        return f"{value:.3g}"
+        return f"{value:.{min(digits, 4) - 1}e}" if value else "0"
     return f"{value:.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
 
 
