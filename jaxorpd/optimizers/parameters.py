@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from jaxorpd.errors import InputError, unknown_name
 
@@ -18,9 +18,6 @@ class Parameter:
     high: float = math.inf
     whole: bool = False
     choices: tuple[str, ...] = ()
-
-    def starting_at(self, default: Value | None) -> "Parameter":
-        return replace(self, default=default)
 
     def checked(self, value: object) -> Value:
         if self.choices:

@@ -45,7 +45,7 @@ class Algorithm:
         for name in given:
             if name not in known:
                 raise unknown_name("parameter", name, known)
-        by_size = {"archive": population, "repository": population, "mutation": min(1 / dim, 0.5)}
+        by_size = {"archive": population, "repository": population, "mutation": min(2 / dim, 0.5)}
         defaults = {n: by_size[n] if p.default is None else p.default for n, p in known.items()}
         return defaults | {name: known[name].checked(value) for name, value in given.items()}
 
@@ -64,13 +64,18 @@ def too_many_objectives(name: str, count: int) -> TooManyObjectives:
     )
 
 
+_RESET = Parameter(
+    "reset", 0.05, "chance that a category is drawn anew, or a child's step changes", high=1
+)
+
+
 def _flight(w_start: float, w_end: float, max_speed: float, bounce: float) -> tuple[Parameter, ...]:
     return (
         Parameter("w_start", w_start, "inertia weight at the first iteration", high=2),
         Parameter("w_end", w_end, "inertia weight at the last iteration", high=2),
         Parameter("max_speed", max_speed, "longest move, as a share of a range", high=1),
         Parameter("bounce", bounce, "share of its speed that a particle keeps at a bound", high=1),
-        Parameter("reset", 0.05, "chance that a categorical control is drawn anew", high=1),
+        _RESET,
     )
 
 
@@ -94,20 +99,22 @@ _ARCHIVE = Parameter(
 )
 _NEIGHBOURS = Parameter("neighbours", 10, "subproblems that share parents", 2, 1000, whole=True)
 _MOPSO = (
-    *_learning(1.5, 2.0),
-    *_flight(0.4, 0.4, 1.0, 1.0),
+    *_learning(1.0, 2.0),
+    *_flight(0.6, 0.4, 0.2, 0.5),
     Parameter("repository", None, "places for leaders (default: the population)", 1, whole=True),
     Parameter("divisions", 30, "of the grid, along each objective", 1, 10**6, whole=True),
     Parameter("turbulence", 0.5, "MOPSO's mutation rate: the higher, the later it fades", high=100),
 )
 _BREEDING = (
-    Parameter("crossover", 0.9, "chance that a child has two parents", high=1),
-    Parameter("crossover_eta", 15.0, "the higher, the nearer a child to its parents", high=1e4),
-    Parameter("mutation", None, "chance per control (default: 1 / controls, up to 0.5)", high=1),
+    Parameter("crossover", 1.0, "chance that a child has two parents", high=1),
+    Parameter("crossover_eta", 2.0, "the higher, the nearer a child to its parents", high=1e4),
+    Parameter("line", 0.4, "chance that a crossover stays on its parents' line", high=1),
+    Parameter("mutation", None, "chance per control (default: 2 / controls, up to 0.5)", high=1),
     Parameter("mutation_eta", 20.0, "the higher, the smaller a mutation", high=1e4),
+    _RESET,
     _ARCHIVE,
 )
-_PAPER_BREEDING = {"crossover": 0.3, "mutation": 0.05}
+_PAPER_BREEDING = {"crossover": 0.3, "mutation": 0.05, "crossover_eta": 20.0, "line": 0.0}
 _PAPER_MOPSO = {
     "c1": 1.0,
     "c2": 1.0,
@@ -208,7 +215,7 @@ def _with_mopso(name: str) -> Algorithm:
         description=f"{name} on half of the population, and mopso on the other half",
         kind="multi",
         maker=f"hybrid:{name}_mopso",
-        parameters=evolution.parameters + _MOPSO,
+        parameters=tuple(dict.fromkeys(evolution.parameters + _MOPSO)),
         least_population=2,
         bytes_per_pair=0 if name == "nsga2" else 32,
         presets={"paper": Preset(50, 100, _PAPER_BREEDING | _PAPER_MOPSO)},

@@ -20,8 +20,10 @@ class Evolution(Method):
 
     crossover: float
     crossover_eta: float
+    line: float
     mutation: float
     mutation_eta: float
+    reset: float
 
     @abstractmethod
     def front(self, state: Any) -> Members: ...
@@ -32,26 +34,34 @@ class Evolution(Method):
         return jnp.where(parents.size > 0, children, draws.uniform(*children.shape))
 
     def _crossed(self, draws: Draws, mothers: Positions, fathers: Positions) -> Positions:
-        """Simulated binary crossover (Deb and Agrawal, 1995) on half of the controls, as in
-        NSGA-II. A category is not blended, but taken from either parent.
+        """Simulated binary crossover (Deb and Agrawal, 1995) on half of the controls.
+
+        With the chance ``line``, it takes all controls with one spread instead. The child then lies
+        on its parents' line, which follows controls that must move together, as voltages do.
+        A category is never blended, but taken from either parent.
         """
-        shape = mothers.shape
-        u = draws.uniform(*shape)
+        shape, per_child = mothers.shape, (len(mothers), 1)
+        on_line = draws.uniform(*per_child) < self.line
+        u = jnp.where(on_line, draws.uniform(*per_child), draws.uniform(*shape))
         spread = _root(jnp.where(u <= 0.5, 2 * u, 0.5 / (1 - u)), self.crossover_eta + 1)
-        side = jnp.where(draws.uniform(*shape) < 0.5, 0.5, -0.5)
+        side = jnp.where(on_line | (draws.uniform(*shape) < 0.5), 0.5, -0.5)
         blend = jnp.clip((mothers + fathers) / 2 + side * spread * (mothers - fathers), 0.0, 1.0)
-        crosses = (draws.uniform(shape[0], 1) < self.crossover) & (draws.uniform(*shape) < 0.5)
+        chosen = (on_line & ~self.space.unordered) | (draws.uniform(*shape) < 0.5)
+        crosses = chosen & (draws.uniform(*per_child) < self.crossover)
         return jnp.where(crosses, jnp.where(self.space.unordered, fathers, blend), mothers)
 
     def _mutated(self, draws: Draws, x: Positions) -> Positions:
-        """Polynomial mutation, by at least one step. A category is drawn anew."""
+        """Polynomial mutation, which seldom leaves a wide step or reaches a far category. So with
+        the chance ``reset``, a stepped control moves a whole step and a category is drawn anew.
+        """
         levels = np.array(self.space.levels)
-        one_step = np.where(levels > 0, 1 / np.maximum(levels, 1), 0.0)
-        u = 2 * draws.uniform(*x.shape) - 1
-        distance = jnp.maximum(1 - _root(jnp.abs(u), self.mutation_eta + 1), one_step)
+        u, chance = 2 * draws.uniform(*x.shape) - 1, draws.uniform(*x.shape)
+        mutates = (chance < self.mutation) & ~self.space.unordered
+        resets = (chance < self.reset) & (levels > 0)
+        distance = jnp.where(mutates, 1 - _root(jnp.abs(u), self.mutation_eta + 1), 0.0)
+        distance = jnp.where(resets, jnp.maximum(distance, 1 / np.maximum(levels, 1)), distance)
         moved = jnp.clip(x + jnp.sign(u) * distance, 0.0, 1.0)
-        mutant = jnp.where(self.space.unordered, jnp.abs(u), moved)
-        return jnp.where(draws.uniform(*x.shape) < self.mutation, mutant, x)
+        return jnp.where(resets & self.space.unordered, jnp.abs(u), moved)
 
 
 def _root(base: Array, degree: float) -> Array:

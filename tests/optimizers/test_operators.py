@@ -113,14 +113,14 @@ def categories_after_a_move(name, **settings):
     return np.bincount((np.asarray(jax.jit(move)(KEY)).ravel() * 20).astype(int), minlength=20)
 
 
-@pytest.mark.parametrize(("name", "rate"), [("pso", "reset"), ("nsga2", "mutation")])
-def test_a_category_is_copied_or_drawn_anew_but_never_blended(name, rate):
-    counts = categories_after_a_move(name, **{rate: 0.3})
+@pytest.mark.parametrize("name", ["pso", "nsga2"])
+def test_a_category_is_copied_or_drawn_anew_but_never_blended(name):
+    counts = categories_after_a_move(name, reset=0.3)
     assert counts[[3, 15]].min() > 1000
     assert stats.chisquare(np.delete(counts, [3, 15])).pvalue > 0.01
 
 
 def test_a_mutation_reaches_the_next_step():
-    nsga2, x = method("nsga2", 100, (3,), mutation=1), np.full((100, 1), 0.5)
+    nsga2, x = method("nsga2", 100, (3,), reset=1), np.full((100, 1), 0.5)
     children = jax.jit(lambda key: nsga2.breed(Draws(key), Members(x, x), np.zeros((2, 100), int)))
     assert set((np.asarray(children(KEY)).ravel() * 2.999).astype(int)) == {0, 2}
