@@ -10,6 +10,7 @@ from jaxorpd.grid.constraints import Constraint
 from jaxorpd.grid.model import Model, State
 from jaxorpd.problem import Objective
 from jaxorpd_kernels import indices
+from jaxorpd_kernels.fusion import stored
 
 STANDARD = ("loss", "vd", "lindex")
 _PENALTY = 100.0  # per squared pu of voltage or Q excess (Aljohani et al. 2019, equation 21)
@@ -75,4 +76,5 @@ class Costs:
 
     @cached_property
     def _deviation(self) -> Float[Array, "load pop"]:
-        return self._state.vm(self._model.load_nodes) - self._model.dispatch.vd_reference
+        model = self._model
+        return stored(lambda: self._state.vm(model.load_nodes) - model.dispatch.vd_reference)

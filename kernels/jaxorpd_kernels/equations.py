@@ -30,7 +30,7 @@ class Case(NamedTuple):
     """What differs between candidates."""
 
     changes: Changes
-    # Only with PV-to-PQ switching: the nodes that hold their voltage, and the Q of those at a limit.
+    # With PV-to-PQ switching: the nodes that hold their voltage, and the Q of those at a limit.
     holds: Bool[Array, "node pop"] | None = None
     limit_q: Float[Array, "node pop"] | None = None
 

@@ -9,7 +9,7 @@ _DEGREE_SLACK = 1  # a round also takes pivots this far above the least degree: 
 def eliminate(
     nodes: Iterable[int], edges: Iterable[tuple[int, int]]
 ) -> Iterator[tuple[int, list[int]]]:
-    """Minimum degree, in rounds of independent pivots. Yields each pivot and its later neighbours."""
+    """Minimum degree, in rounds of independent pivots. Yields each with its later neighbours."""
     near: dict[int, set[int]] = {node: set() for node in nodes}
     for i, j in edges:
         if i != j and i in near and j in near:

@@ -1,4 +1,4 @@
-"""Gathers and sums over the rows of ``[row, candidate]`` arrays, with indices checked on the host."""
+"""Gathers and sums over the rows of ``[row, candidate]`` arrays. The host checks the indices."""
 
 from collections.abc import Callable
 

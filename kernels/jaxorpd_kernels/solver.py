@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxorpd_kernels.anchor import Anchor
+from jaxorpd_kernels.anchor import LARGE, Anchor
 from jaxorpd_kernels.equations import Case, Equations, Power, Voltage
 from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.newton import CAREFUL, Effort, Flow, Mask, descend, measure, newton
@@ -22,11 +22,7 @@ _BLOCK_VOLTAGES = 2**17
 _STRAGGLER_TILE = 8
 _LEAST_SHARE_OF_ANCHOR = 0.6  # a lower voltage may be the other, unstable solution
 _Q_SLACK = 1e-8  # pu beyond a limit before a generator switches
-import os
-
-TILE = int(os.environ.get("TILE", 64))
-SHARED = int(os.environ.get("SH", 1))
-PAT = int(os.environ.get("PAT", 4))
+_PATIENCE = 4  # steps with old factors that cost about as much as new factors
 
 
 class Solution(NamedTuple):
@@ -80,8 +76,10 @@ class Solver:
         case = Case(equations.admittance.changes(x))
         everyone = jnp.ones(x.shape[1], bool)
         flow = anchor.linearised(equations, x)
-        flow = descend(equations, case, jnp.asarray(anchor.factors), flow, everyone, SHARED)
-        effort = Effort(anchor.slope.dtype, factorisations=4, setbacks=0, patience=PAT)
+        # Candidates of a small network lie far from its anchor, and soon need factors of their own.
+        patience = _PATIENCE if len(equations.unknowns) >= LARGE else 1
+        flow = descend(equations, case, jnp.asarray(anchor.factors), flow, everyone, patience)
+        effort = Effort(anchor.slope.dtype, factorisations=4, setbacks=0, patience=_PATIENCE)
         flow = newton(equations, case, flow, everyone, effort)
         floor = (_LEAST_SHARE_OF_ANCHOR * np.abs(anchor.voltage[:, None])) ** 2
         sunk = stored(lambda: flow.voltage.real**2 + flow.voltage.imag**2 - floor).min(axis=0) < 0
