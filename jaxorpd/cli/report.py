@@ -9,11 +9,20 @@ from jaxorpd.cli.terminal import progress_bar, say
 
 
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    sources: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="DIR | BENCHMARK.json...",
+            help="The folder of a run or a sweep; or files from `jaxorpd bench`, or their folder.",
+        ),
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write here, and not beside the source.")
+    ] = None,
 ) -> None:
-    """Write the report of a run or a sweep again."""
+    """Write report.html, with each figure as PDF and PNG and each table as CSV and LaTeX."""
     from jaxorpd.report import write_report
 
     with progress_bar("report") as progress:
-        page = write_report(folder, progress)
+        page = write_report(sources, progress, out=out)
     say(f"Report: {page}")

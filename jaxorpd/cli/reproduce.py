@@ -7,8 +7,9 @@ from typing import Annotated
 
 import typer
 
-from jaxorpd.cli.sweep import Device, Out, Scheduler, Workers, finish
-from jaxorpd.cli.terminal import progress_bar, say, say_table
+from jaxorpd.cli.options import Device
+from jaxorpd.cli.sweep import Out, Scheduler, Workers, finish, start
+from jaxorpd.cli.terminal import say, say_table
 
 
 def reproduce(
@@ -26,11 +27,7 @@ def reproduce(
     from jaxorpd.runs.papers import sweep_file
 
     file = sweep_file(paper, quick)
-
-    from jaxorpd.experiments import conduct
-    from jaxorpd.runs.sweep.run import Executor
-
-    result = conduct(file, out, Executor(workers, scheduler, device), True, progress_bar)
+    result = start(file, out, report=True, workers=workers, scheduler=scheduler, device=device)
     _say_comparison(result.folder / "tables" / "paper-comparison.csv")
     say(f"Sweep file: {file}")
     finish(result, report=True)

@@ -1,11 +1,12 @@
 """jaxorpd sweep"""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxorpd.cli.failures import FAILED
+from jaxorpd.cli.options import Device
 from jaxorpd.cli.terminal import complain, progress_bar, say, say_table
 
 if TYPE_CHECKING:
@@ -22,7 +23,6 @@ Workers = Annotated[
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on an existing Dask scheduler.")
 ]
-Device = Annotated[str | None, typer.Option(metavar="cpu|gpu", help="Where each run computes.")]
 
 
 def sweep(
@@ -38,12 +38,18 @@ def sweep(
     Each finished run is stored at once. The same command goes on after an interruption, and adds
     only what is missing after the file has changed. The exit code is 1 if a run failed.
     """
+    result = start(file, out, report, workers=workers, scheduler=scheduler, device=device)
+    _say_overview(result)
+    finish(result, report)
+
+
+def start(file: Path, out: str, report: bool, **where: Any) -> "SweepResult":
+    from jaxorpd.devices import enable_compilation_cache
     from jaxorpd.experiments import conduct
     from jaxorpd.runs.sweep.run import Executor
 
-    result = conduct(file, out, Executor(workers, scheduler, device), report, progress_bar)
-    _say_overview(result)
-    finish(result, report)
+    enable_compilation_cache()
+    return conduct(file, out, Executor(**where), report, progress_bar)
 
 
 def finish(result: "SweepResult", report: bool) -> None:

@@ -1,34 +1,27 @@
 """Figures, tables and the HTML page."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-
-from jaxorpd.errors import InputError
 
 
 def write_report(
-    folder: str | os.PathLike[str], progress: Callable[[int, int], object] | None = None
+    source: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    progress: Callable[[int, int], object] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
 ) -> Path:
-    """Write ``report.html``, ``figures/`` and ``tables/`` from the run or the sweep in a folder.
+    """Write ``report.html``, ``figures/`` and ``tables/``, and return the page's path.
 
-    Returns:
-        The path of the page.
+    Args:
+        source: the folder of a run or a sweep; or files from ``jaxorpd bench``, or their folder.
+        progress: called with the figures and tables done, and their number.
+        out: the folder to write to; by default that of the (first) source.
     """
     from jaxorpd.report.publish import publish
-    from jaxorpd.runs.record import RESULT_FILE
-    from jaxorpd.runs.sweep.store import MANIFEST_FILE
+    from jaxorpd.report.sources import gather
 
-    folder = Path(folder)
-    if (folder / MANIFEST_FILE).is_file():
-        from jaxorpd.report.sweep import sweep_report
-
-        return publish(sweep_report(folder), folder, progress)
-    if (folder / RESULT_FILE).is_file():
-        from jaxorpd.report.run import run_report
-        from jaxorpd.report.stored import StoredRun
-
-        return publish(run_report(StoredRun.read(folder / RESULT_FILE)), folder, progress)
-    if not folder.is_dir():
-        raise InputError(f"{folder}: no such folder")
-    raise InputError(f"{folder} holds no {RESULT_FILE} and no {MANIFEST_FILE}")
+    paths = [source] if isinstance(source, str | os.PathLike) else source
+    report, folder = gather([Path(path) for path in paths], None if out is None else Path(out))
+    folder.mkdir(parents=True, exist_ok=True)
+    return publish(report, folder, progress)

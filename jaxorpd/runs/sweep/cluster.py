@@ -3,12 +3,15 @@
 import itertools
 import json
 import logging
+import os
 import pickle
 import uuid
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from typing import Any
+
+import jax
 
 from jaxorpd import __version__
 from jaxorpd.errors import InputError, notify
@@ -18,6 +21,11 @@ from jaxorpd.runs.sweep.worker import Job, Outcome, described, run_sent
 LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
 _LEAST_IN_FLIGHT = 256  # a backlog, from which an adaptive cluster learns to grow
+_CACHE_SETTINGS = (
+    "jax_compilation_cache_dir",
+    "jax_compilation_cache_max_size",
+    "jax_persistent_cache_min_compile_time_secs",
+)
 
 
 def import_dask() -> Any:
@@ -94,6 +102,8 @@ def _outcome(future: Any) -> Outcome:
 
 
 def _local_cluster(workers: int) -> Any:
+    cores = int(os.environ.get("JAXORPD_CORES") or usable_cores())
+    cache = {name.upper(): jax.config.values[name] for name in _CACHE_SETTINGS}
     return import_dask().LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
@@ -104,7 +114,8 @@ def _local_cluster(workers: int) -> Any:
         memory_limit=0,  # Dask cannot spill JAX's memory, and would only pause the worker
         silence_logs=logging.CRITICAL,
         env={
-            "JAXORPD_CORES": str(max(1, usable_cores() // workers)),
+            "JAXORPD_CORES": str(max(1, cores // workers)),
+            **{name: str(value) for name, value in cache.items() if value is not None},
             "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # the workers may share a GPU
         },
     )

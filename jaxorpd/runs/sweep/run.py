@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxorpd import devices
 from jaxorpd.errors import InputError, notify
+from jaxorpd.files import unescape_cell
 from jaxorpd.optimizers.parameters import whole_number
 from jaxorpd.runs.result import Result
 from jaxorpd.runs.sweep import cluster
@@ -39,6 +41,9 @@ class Executor:
             raise InputError("the scheduler's address is empty")
         if self.remote:
             cluster.import_dask()
+        if self.scheduler is None or self.device not in devices.KINDS:  # workers have their own
+            with devices.using(self.device):
+                pass
 
     @property
     def remote(self) -> bool:
@@ -55,8 +60,6 @@ class SweepResult:
     def table(self) -> "pandas.DataFrame":
         """``runs.csv``, with a row per finished run."""
         import pandas
-
-        from jaxorpd.files import unescape_cell
 
         names = dict.fromkeys(("study", "algorithm", "objectives"), unescape_cell)
         path = self.folder / TABLE_FILE

@@ -11,7 +11,7 @@ from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from jaxorpd import __version__
+from jaxorpd import __version__, devices
 from jaxorpd.errors import InputError, Notice
 from jaxorpd.runs.record import result_to_dict
 from jaxorpd.runs.solve import Prepared, prepare
@@ -76,10 +76,11 @@ def _attempt(prepared: Callable[[], Prepared], seed: int) -> Outcome:
         warnings.simplefilter("always", Notice)
         try:
             solver = dataclasses.replace(prepared(), cross_check_front=False)
-            result = solver.run(seed)
-            if result.interrupted:
-                raise KeyboardInterrupt  # half a run is not a result
-            record = result_to_dict(result, solver.study)
+            with devices.using(solver.device):
+                result = solver.run(seed)
+                if result.interrupted:
+                    raise KeyboardInterrupt  # half a run is not a result
+                record = result_to_dict(result, solver.study)
         except Exception as error:
             return Outcome(failure=described(error))
     return Outcome(record, notices=[str(warning.message) for warning in caught])

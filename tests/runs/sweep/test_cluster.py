@@ -1,61 +1,55 @@
 """A real scheduler and real worker processes, all on loopback."""
 
 import logging
-import os
+import shutil
 import socket
 
+import numpy as np
 import psutil
 import pytest
 
 import jaxorpd
+from jaxorpd.grid.load import load_dispatch
+from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.runs.sweep import cluster, worker
 from sweeps import SMALL, copy_study, stored_runs
 
 distributed = pytest.importorskip("distributed")
 
 
-def test_a_killed_worker_changes_no_result(tmp_path):
+def listening(processes):
+    sockets = [each for process in processes for each in process.net_connections("tcp")]
+    return {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN}
+
+
+def test_a_local_cluster_stays_on_loopback_and_a_killed_worker_changes_no_result(tmp_path):
     (tmp_path / "mine").mkdir()
-    keys = SMALL | {"studies": [jaxorpd.load(copy_study(tmp_path / "mine"))], "seeds": 40}
-    for path in (tmp_path / "mine").iterdir():
-        path.unlink()  # the workers cannot be reading the user's files
-    killed = []
+    study = DispatchStudy(load_dispatch(copy_study(tmp_path / "mine"), {}))
+    shutil.rmtree(tmp_path / "mine")  # the workers cannot be reading the user's files
+    us, workers, hosts = psutil.Process(), [], set()
+    others = set(us.children())
 
-    with cluster.connected(2, None) as client:
+    def kill_the_busiest_worker(done, total):
+        if done == 2:
+            workers.extend(p for p in us.children() if p not in others and listening([p]))
+            hosts.update(listening([us, *workers]))
+            max(workers, key=lambda process: process.cpu_times().user).kill()
 
-        def kill_a_busy_worker(done, total):
-            if done >= 2 and not killed:
-                busy = next(address for address, tasks in client.processing().items() if tasks)
-                (nanny,) = [n for n in client.cluster.workers.values() if n.worker_address == busy]
-                psutil.Process(nanny.pid).kill()
-                killed.append(done)
+    keys = SMALL | {"seeds": 40}
+    spread = jaxorpd.sweep(
+        keys | {"studies": [study]},
+        tmp_path / "spread",
+        workers=2,
+        report=False,
+        progress=kill_the_busiest_worker,
+    )
+    assert (len(workers), hosts, spread.ran, spread.failures) == (2, {"127.0.0.1"}, 40, [])
+    assert not listening([us, *us.children()])
 
-        address = client.scheduler.address
-        spread = jaxorpd.sweep(
-            keys, tmp_path / "spread", scheduler=address, report=False, progress=kill_a_busy_worker
-        )
-        held = client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
-
-    assert (killed, spread.ran, spread.failures, held) == ([2], 40, [], 0)
     alone = jaxorpd.sweep(keys, tmp_path / "alone", report=False)
-    assert stored_runs(spread.folder) == stored_runs(alone.folder)
-
-
-def test_a_local_cluster_listens_only_on_loopback_and_goes_away(tmp_path):
-    def listening(processes):
-        sockets = [each for process in processes for each in process.net_connections("tcp")]
-        return {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN}
-
-    def look(done, total):
-        workers.update(set(us.children(recursive=True)) - before)
-        hosts.update(listening([us, *workers]))
-
-    us, workers, hosts = psutil.Process(os.getpid()), set(), set()
-    before = set(us.children(recursive=True))
-    done = jaxorpd.sweep(SMALL | {"seeds": 2}, tmp_path, workers=1, report=False, progress=look)
-    assert (done.ran, hosts) == (2, {"127.0.0.1"})
-    assert workers
-    assert not listening([us, *filter(psutil.Process.is_running, workers)])
+    for ours, expected in zip(spread.results(), alone.results(), strict=True):
+        assert ours.best == expected.best
+        np.testing.assert_equal(ours.history, expected.history)
 
 
 @pytest.fixture
@@ -72,6 +66,14 @@ def threads():
         silence_logs=logging.CRITICAL,
     ) as local:
         yield local
+
+
+def test_an_existing_scheduler_is_used_and_left_running(tmp_path, threads):
+    keys = SMALL | {"seeds": 3}
+    spread = jaxorpd.sweep(keys, tmp_path / "a", scheduler=threads.scheduler_address, report=False)
+    alone = jaxorpd.sweep(keys, tmp_path / "b", report=False)
+    assert stored_runs(spread.folder) == stored_runs(alone.folder)
+    assert threads.status.name == "running"
 
 
 def test_a_worker_with_another_version_fails_its_runs(tmp_path, threads, monkeypatch):

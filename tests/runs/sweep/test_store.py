@@ -14,6 +14,8 @@ from jaxorpd import InputError, Notice
 from jaxorpd.runs.solve import Prepared
 from sweeps import SMALL, stored_runs, write_sweep
 
+NARROW = {"vm_min": 0.9999, "vm_max": 1.0}  # no point is feasible
+
 
 def sweep(folder, progress=None, **keys):
     return jaxorpd.sweep(SMALL | keys, folder, report=False, progress=progress)
@@ -96,9 +98,8 @@ def test_only_missing_runs_are_added_and_settings_never_mix(tmp_path):
     assert (more.ran, more.reused) == (1, 2)
     assert more.table()[:2].equals(first)
 
-    changed = sweep(tmp_path, seeds=2, settings={"pso": {"c1": 0.5}})
-    assert (changed.ran, len(changed.table())) == (2, 2)
-    assert {result.settings["c1"] for result in changed.results()} == {0.5}
+    changed = sweep(tmp_path, seeds=2, study_settings={"ieee30_19": {"limits": NARROW}})
+    assert (changed.ran, changed.table()["feasible"].tolist()) == (2, [False, False])
 
     twin = {"twin": {"algorithm": "pso"}}
     back = sweep(tmp_path, seeds=2, algorithms=["pso", "twin"], settings=twin)
@@ -129,7 +130,8 @@ def test_a_failed_run_is_recorded_and_tried_again(tmp_path, monkeypatch):
 
 
 def test_an_infeasible_run_is_a_result(tmp_path):
-    narrow = "[study_settings.ieee30_19]\nlimits = {vm_min = 0.9999, vm_max = 1.0}"
+    narrow = "[study_settings.ieee30_19.limits]\nvm_min = {vm_min}\nvm_max = {vm_max}"
+    narrow = narrow.format(**NARROW)
     file = write_sweep(tmp_path / "sweep.toml", narrow, seeds=2)
     done = run("sweep", file, "--out", tmp_path, "--no-report")
     assert (done.exit_code, "0/2" in done.stdout) == (0, True)

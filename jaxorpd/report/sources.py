@@ -1,0 +1,73 @@
+"""What there is to report on in the paths that a user gives, and where the report goes."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxorpd.errors import InputError
+from jaxorpd.files import read_json
+from jaxorpd.report.content import Report
+from jaxorpd.report.publish import PAGE_FILE
+from jaxorpd.runs.folder import REPORT_LIST
+from jaxorpd.runs.record import RESULT_FILE
+from jaxorpd.runs.sweep.store import MANIFEST_FILE
+
+_OWNERS = (MANIFEST_FILE, RESULT_FILE)  # of a folder and its report
+
+
+def gather(paths: Sequence[Path], out: Path | None) -> tuple[Report, Path]:
+    if not paths:
+        raise InputError("a report needs a folder or benchmark files")
+    for path in paths:
+        if not path.exists():
+            raise InputError(f"{path}: no such file or folder")
+    home = paths[0] if paths[0].is_dir() else paths[0].parent
+    owner = _owner(home) if paths[0].is_dir() or paths[0].name in _OWNERS else None
+    if owner and paths[1:]:
+        raise InputError(f"{paths[0]} is a run or a sweep; only benchmarks are drawn together")
+    folder = out or home
+    _check_free(folder, owner)
+    # Each kind imports only what it needs: a run's report takes neither JAX nor pydantic.
+    if owner is None:
+        from jaxorpd.report.benchmark import benchmark_report
+
+        return benchmark_report([file for path in paths for file in _benchmarks(path)]), folder
+    if owner.name == MANIFEST_FILE:
+        from jaxorpd.report.sweep import sweep_report
+
+        return sweep_report(home), folder
+    from jaxorpd.report.run import run_report
+    from jaxorpd.report.stored import StoredRun
+
+    return run_report(StoredRun.read(owner)), folder
+
+
+def _owner(folder: Path) -> Path | None:
+    return next((folder / name for name in _OWNERS if (folder / name).is_file()), None)
+
+
+def _check_free(folder: Path, source: Path | None) -> None:
+    """A report may replace only an earlier report, and never that of another run or sweep."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, and a report needs a folder")
+    owner = _owner(folder)
+    if owner and source and owner.samefile(source):
+        return
+    if owner or ((folder / PAGE_FILE).exists() and not (folder / REPORT_LIST).exists()):
+        held = owner.name if owner else PAGE_FILE
+        raise InputError(
+            f"{folder} holds another {held}. Choose a folder for the report with --out"
+        )
+
+
+def _benchmarks(path: Path) -> list[Path]:
+    from jaxorpd.runs.benchmark_file import FORMAT
+
+    if not path.is_dir():
+        return [path]
+    stored = {file: read_json(file) for file in sorted(path.glob("*.json"))}
+    files = [
+        f for f, each in stored.items() if isinstance(each, dict) and each.get("format") == FORMAT
+    ]
+    if not files:
+        raise InputError(f"{path} holds no {RESULT_FILE}, no {MANIFEST_FILE} and no benchmark file")
+    return files
