@@ -114,7 +114,15 @@ _BREEDING = (
     _RESET,
     _ARCHIVE,
 )
-_PAPER_BREEDING = {"crossover": 0.3, "mutation": 0.05, "crossover_eta": 20.0, "line": 0.0}
+# Presets also fix what the papers leave open, so that tuning a default changes no reproduction.
+_PAPER_BREEDING = {
+    "crossover": 0.3,
+    "crossover_eta": 20.0,
+    "line": 0.0,
+    "mutation": 0.05,
+    "mutation_eta": 20.0,
+    "reset": 0.05,
+}
 _PAPER_MOPSO = {
     "c1": 1.0,
     "c2": 1.0,
@@ -124,7 +132,8 @@ _PAPER_MOPSO = {
     "bounce": 1.0,
     "turbulence": 0.5,
 }
-_ORPD_PAPER = {"paper": Preset(200, 100)}
+_PAPER_FLIGHT = {"w_start": 0.9, "w_end": 0.4, "max_speed": 0.2, "bounce": 0.5}
+_PAPER_POPSO = {"w_start": 1.0, "w_end": 0.5, "c1": 2.0, "c2": 1.6, "redraws": 5}
 
 ALGORITHMS: dict[str, Algorithm] = {
     "pso": Algorithm(
@@ -134,7 +143,7 @@ ALGORITHMS: dict[str, Algorithm] = {
         parameters=(*_learning(2.0, 2.0), *_flight(0.9, 0.4, 0.2, 0.5), _PENALTY),
         population=200,
         iterations=100,
-        presets=_ORPD_PAPER,
+        presets={"paper": Preset(200, 100, _PAPER_FLIGHT | {"c1": 2.0, "c2": 2.0})},
     ),
     "apo": Algorithm(
         description="artificial physics: better particles attract, worse ones repel",
@@ -143,7 +152,7 @@ ALGORITHMS: dict[str, Algorithm] = {
         parameters=(*_PHYSICS, *_flight(0.9, 0.4, 0.2, 0.5), _PENALTY),
         population=200,
         iterations=100,
-        presets=_ORPD_PAPER,
+        presets={"paper": Preset(200, 100, _PAPER_FLIGHT | {"g": 1.0})},
     ),
     "apopso": Algorithm(
         description="artificial physics with a swarm's pull to the best",
@@ -159,7 +168,7 @@ ALGORITHMS: dict[str, Algorithm] = {
         ),
         population=200,
         iterations=100,
-        presets=_ORPD_PAPER,
+        presets={"paper": Preset(200, 100, _PAPER_FLIGHT | {"g": 1.0, "beta1": 1.0, "beta2": 1.5})},
     ),
     "popso": Algorithm(
         description="swarm in which each particle draws its guide from a Pareto archive",
@@ -171,11 +180,7 @@ ALGORITHMS: dict[str, Algorithm] = {
             Parameter("archive", 1000, "places for the front", low=1, whole=True),
             Parameter("redraws", 0, "further tries for an infeasible move", high=1000, whole=True),
         ),
-        presets={
-            "paper": Preset(
-                100, 50, {"w_start": 1.0, "w_end": 0.5, "c1": 2.0, "c2": 1.6, "redraws": 5}
-            )
-        },
+        presets={"paper": Preset(100, 50, _PAPER_FLIGHT | _PAPER_POPSO)},
     ),
     "nsga2": Algorithm(
         description="genetic algorithm with non-dominated sorting and crowding",
@@ -197,7 +202,7 @@ ALGORITHMS: dict[str, Algorithm] = {
         kind="multi",
         maker="moead:MOEAD",
         parameters=(*_BREEDING, _NEIGHBOURS),
-        presets={"paper": Preset(50, 100, _PAPER_BREEDING)},
+        presets={"paper": Preset(50, 100, _PAPER_BREEDING | {"neighbours": 10})},
     ),
     "mopso": Algorithm(
         description="swarm led from a repository on an adaptive grid",
@@ -218,7 +223,7 @@ def _with_mopso(name: str) -> Algorithm:
         parameters=tuple(dict.fromkeys(evolution.parameters + _MOPSO)),
         least_population=2,
         bytes_per_pair=0 if name == "nsga2" else 32,
-        presets={"paper": Preset(50, 100, _PAPER_BREEDING | _PAPER_MOPSO)},
+        presets={"paper": Preset(50, 100, {**evolution.presets["paper"].settings, **_PAPER_MOPSO})},
     )
 
 
