@@ -2,9 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
-import jax
 import numpy as np
-from jaxtyping import Array, Complex, Int
+from jaxtyping import Bool, Complex, Int
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -12,10 +11,9 @@ from jaxorpd.feeder.assemble_controls import capacitor_arrays, regulator_arrays,
 from jaxorpd.feeder.circuit import GROUND, Circuit
 from jaxorpd.feeder.configurations import Configuration
 from jaxorpd.feeder.planning import Planning
-from jaxorpd_kernels.tape import complex_columns, factorise, substitute
-from jaxorpd_kernels.tape_plan import Tape, plan_tape
 from jaxorpd_kernels.three_phase import Network
 from jaxorpd_kernels.three_phase_devices import Branches, UpqcMode
+from jaxorpd_kernels.three_phase_lu import factorise, solve_each
 
 Block = tuple[Int[np.ndarray, " port"], Complex[np.ndarray, "port port"]]
 
@@ -23,27 +21,28 @@ Block = tuple[Int[np.ndarray, " port"], Complex[np.ndarray, "port port"]]
 def assemble(planning: Planning) -> Network:
     circuit, configurations = planning.circuit, planning.configurations
     size, upqc = len(circuit.nodes) + 1, planning.settings.upqc
-    branches = _branch_arrays(circuit, np.append(configurations[planning.given].voltages, 0))
-    stamp = np.array([[1, -1], [-1, 1]])
-    loads = _summed(
-        zip(branches.nodes.T, branches.linear[:, None, None] * stamp, strict=True), size
-    )
-    matrices, conductances = [], []
-    for configuration in configurations:
+    start = np.array([np.append(each.voltages, 0) for each in configurations])
+    branches = _branch_arrays(circuit, start)
+    matrices, mirrored, conductances = [], [], []
+    for configuration, (y, z) in zip(configurations, branches.tangent, strict=True):
         lossy, others = _element_blocks(circuit, configuration)
         series = _summed(lossy, size)
-        matrices.append(_without_islands(series + _summed(others, size) + loads, circuit))
+        whole = series + _summed(others, size) + _between(branches.nodes, y, size)
+        live = sparse.diags_array(_joined_to_a_source(whole, circuit), dtype=float)
+        # An island is singular. With a unit diagonal in its place, it stays at 0 V.
+        matrices.append(live @ whole + sparse.eye_array(size) - live)
+        mirrored.append(live @ _between(branches.nodes, z, size))
         conductances.append(_pair_weights(series.real))
-    (rows, columns), entries = _on_one_pattern(matrices)
-    tape = plan_tape(np.append(np.full(size - 1, 2), 0), rows, columns)
-    factors, unloaded = _factorised(tape, entries, np.append(circuit.source_currents, 0))
+    (rows, columns), entries = _on_one_pattern(matrices + mirrored)
+    linear, conjugate = np.split(entries, 2)
+    pairs = np.stack([linear + conjugate, 1j * (linear - conjugate)], axis=-1)
+    factors = factorise(size, rows, columns, pairs)
     loss_pairs, loss_weights = _on_one_pattern(conductances, symmetric=False)
     acting = not planning.frozen
     return Network(
-        tape=tape,
         factors=factors,
-        unloaded=unloaded,
-        start=np.array([np.append(each.voltages, 0) for each in configurations]),
+        unloaded=solve_each(factors, np.append(circuit.source_currents, 0)),
+        start=start,
         base_volts=np.append(circuit.base_volts, 1.0),
         loss_pairs=loss_pairs,
         loss_weights=loss_weights,
@@ -81,13 +80,16 @@ def _summed(blocks: Iterable[Block], size: int) -> sparse.csr_array:
     return sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape=(size, size))
 
 
-def _without_islands(matrix: sparse.csr_array, circuit: Circuit) -> sparse.csr_array:
-    """What no source reaches is singular. It gets a unit diagonal, and so stays at 0 V."""
+def _between(
+    nodes: Int[np.ndarray, "2 branch"], admittances: Complex[np.ndarray, " branch"], size: int
+) -> sparse.csr_array:
+    blocks = admittances[:, None, None] * np.array([[1, -1], [-1, 1]])
+    return _summed(zip(nodes.T, blocks, strict=True), size)
+
+
+def _joined_to_a_source(matrix: sparse.csr_array, circuit: Circuit) -> Bool[np.ndarray, " node"]:
     _, island = connected_components(abs(matrix), directed=False)
-    live = np.isin(island, island[np.flatnonzero(circuit.source_currents)])
-    return sparse.csr_array(
-        sparse.diags_array(1.0 * live) @ matrix + sparse.diags_array(1.0 - live)
-    )
+    return np.isin(island, island[np.flatnonzero(circuit.source_currents)])
 
 
 def _pair_weights(conductance: sparse.csr_array) -> sparse.csr_array:
@@ -109,36 +111,31 @@ def _on_one_pattern(
     return np.array([rows, columns], int), np.array([each[rows, columns] for each in matrices])
 
 
-def _factorised(
-    tape: Tape, entries: Complex[np.ndarray, "configuration entry"], currents: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each configuration's factors, and its voltages from the sources alone."""
-
-    def both(entries: Array, currents: Array) -> tuple[Array, Array]:
-        factors = factorise(tape, complex_columns(tape, entries.T))
-        return factors.T, substitute(tape, factors, currents.T).T
-
-    factors, voltages = jax.jit(both)(entries, np.tile(currents, (len(entries), 1)))
-    return np.asarray(factors), np.asarray(voltages)
-
-
-def _branch_arrays(circuit: Circuit, voltages: Complex[np.ndarray, " node+1"]) -> Branches:
-    """Every branch in siemens. Its linear part is its response to a small change of voltage."""
+def _branch_arrays(
+    circuit: Circuit, voltages: Complex[np.ndarray, "configuration node"]
+) -> Branches:
+    """Every branch in siemens, with its tangent at each configuration's base case."""
 
     def column(name: str, *shape: int) -> np.ndarray:
         values = np.array([getattr(branch, name) for branch in circuit.branches])
         return np.moveaxis(values.reshape(-1, *shape), 0, -1)
 
-    nodes, volts = column("nodes", 2).astype(int) % len(voltages), column("volts")
+    nodes, volts = column("nodes", 2).astype(int) % voltages.shape[1], column("volts")
     law, edges = column("law", 4, 3).conj() / volts**2, column("edges", 3)
     exponential, *exponents = column("exponential", 3)
     exponential, powers = exponential.conj() / volts**2, np.real(exponents)
-    u = np.maximum(np.abs(voltages[nodes[0]] - voltages[nodes[1]]) / volts, 1e-6)
-    region = (u > edges).sum(axis=0)
-    a, b, _ = law[region, :, np.arange(len(u))].T
-    slope = (powers[0] * exponential.real + 1j * powers[1] * exponential.imag) / 2
-    linear = a + b / (2 * u) + slope * (region == 2)
-    return Branches(nodes, volts, edges, law, exponential, powers - 2, column("cut_off"), linear)
+    across = voltages[:, nodes[0]] - voltages[:, nodes[1]]
+    u, cut_off = np.maximum(np.abs(across) / volts, 1e-6), column("cut_off")
+    region = (u > edges[:, None]).sum(axis=0)
+    a, b, c = np.moveaxis(law[region, :, np.arange(len(volts))], -1, 0)
+    # The admittance is a sum of terms k u^n, each of which adds k u^n n / 2 to y and to z.
+    terms = [(a, 0), (b, -1), (c, -2), ((region == 2) * exponential.real, powers[0] - 2)]
+    terms.append(((region == 2) * 1j * exponential.imag, powers[1] - 2))
+    admittance = sum(k * u**n for k, n in terms)
+    slope = sum(k * u**n * n / 2 for k, n in terms)
+    tangent = np.stack([admittance + slope, slope * np.exp(2j * np.angle(across))], axis=1)
+    tangent *= (u > cut_off)[:, None]
+    return Branches(nodes, volts, edges, law, exponential, powers - 2, cut_off, tangent)
 
 
 def _nonlinear(branches: Branches) -> Branches | None:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxorpd.errors import InputError, notify
-from jaxorpd.feeder.circuit import Circuit, Element
+from jaxorpd.feeder.circuit import Circuit, Element, Regulator
 from jaxorpd.feeder.engine import (
     Engine,
     as_complex,
@@ -28,15 +28,10 @@ class Controls(NamedTuple):
     """Where the regulators and the controlled capacitor banks stand."""
 
     taps: tuple[float, ...]  # ratios, in the order of the circuit's regulators
-    banks: dict[
-        str, tuple[str, tuple[int, ...]]
-    ]  # by control: its capacitor, and each step's state
+    banks: dict[str, tuple[str, tuple[int, ...]]]  # by control: its capacitor and step states
 
     def commands(self, circuit: Circuit) -> list[str]:
-        commands = [
-            f"Edit {regulator.transformer} wdg={regulator.tap_winding + 1} tap={tap!r}"
-            for regulator, tap in zip(circuit.regulators, self.taps, strict=True)
-        ]
+        commands = [_tapping(*each) for each in zip(circuit.regulators, self.taps, strict=True)]
         for control, bank in self.banks.items():
             # A capacitor control remembers when it last opened, until it is reset.
             commands += [f"Edit {control} reset=yes", *switching(*bank)]
@@ -106,10 +101,7 @@ def _solved(
             commands.append(f"Edit {name} enabled=no")
             del elements[name]
     for regulator in (each for each, lock in zip(circuit.regulators, locked, strict=True) if lock):
-        commands += [
-            f"Edit {regulator.name} enabled=no",
-            f"Edit {regulator.transformer} wdg={regulator.tap_winding + 1} tap={regulator.neutral!r}",
-        ]
+        commands += [f"Edit {regulator.name} enabled=no", _tapping(regulator, regulator.neutral)]
     with engine(circuit.script.commands) as dss:
         run(dss, commands)
         start = read_controls(dss, circuit)
@@ -130,6 +122,10 @@ def _solved(
             loss=dss.Circuit.Losses()[0],
             base=read_controls(dss, circuit),
         )
+
+
+def _tapping(regulator: Regulator, tap: float) -> str:
+    return f"Edit {regulator.transformer} wdg={regulator.tap_winding + 1} tap={tap!r}"
 
 
 def settle(dss: Engine, solve_flow: Callable[[], float | None] | None = None) -> float | None:

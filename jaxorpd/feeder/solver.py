@@ -1,5 +1,6 @@
 """Plans solved in JAX, each in every weather."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
@@ -14,62 +15,57 @@ from jaxorpd.feeder.circuit import GROUND
 from jaxorpd.feeder.configurations import Controls
 from jaxorpd.feeder.planning import Flows, Planning, Plans
 from jaxorpd.feeder.weather import pv_output
-from jaxorpd_kernels import three_phase
-from jaxorpd_kernels.three_phase import Flow
+from jaxorpd_kernels.three_phase import Flow, Tile
 from jaxorpd_kernels.three_phase_devices import Pv, Upqc
-from jaxorpd_kernels.three_phase_tiles import map_groups
+from jaxorpd_kernels.three_phase_queue import drain, solve_all
+from jaxorpd_kernels.tiling import CPU_TILE, tile_width
 
 Out = TypeVar("Out")
 
-TILE = 32
+_BYTES_PER_NODE = 200  # of one flow
 AGREEMENT = 1e-6  # pu, between the base cases here and in OpenDSS
 
 
 class Solver:
-    """A flow is one row of numbers: PV watts and sites, UPQC ratings and lines, taps, banks."""
+    """A flow is a row: configuration, PV watts and sites, UPQC ratings and lines, taps, banks."""
 
     def __init__(self, planning: Planning) -> None:
         self.planning = planning
         self.network = assemble(planning)
-        self.pv_watts_per_kw = 1e3 * pv_output(planning.settings.pv, planning.weather)
+        # Weathers that give the same power, such as none, are solved once.
+        output = 1e3 * pv_output(planning.settings.pv, planning.weather)
+        self.watts_per_kw, self.level_of = np.unique(output, return_inverse=True)
         self.base = np.array([self._numbers(each.base) for each in planning.configurations])
         units = planning.settings.pv.count, planning.settings.upqc.count
         self.splits = np.cumsum([*np.repeat(units, 2), len(planning.circuit.regulators)])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_compiled_tile"}
+        return {name: value for name, value in vars(self).items() if name != "_drained"}
 
     def measure(self, plans: Plans, summarise: Callable[[Array, Array, Array], Out]) -> Out:
-        """``summarise(voltages, loss, converged)`` of each flow, as [pop, weather, ...]."""
-
-        def of_tile(configuration: Int[Array, ""], columns: Float[Array, "column tile"]) -> Out:
-            flow = self._tile(configuration, columns)
-            return summarise(flow.voltages, flow.loss, flow.converged)
-
-        population, weathers = len(plans.configuration), len(self.pv_watts_per_kw)
-        count = len(self.base)
-        out = map_groups(
-            of_tile,
-            jnp.repeat(plans.configuration, weathers),
-            self._rows(jnp, plans, weathers).reshape(population * weathers, -1),
-            min(count, population),
-            count,
-            TILE,
+        """``summarise(voltages, loss, converged)`` of each flow, as [pop, weather]."""
+        rows = self._rows(jnp, plans, self.watts_per_kw)
+        out = solve_all(
+            self._tile,
+            lambda flow: summarise(flow.voltages, flow.loss, flow.converged),
+            rows.reshape(-1, rows.shape[2]),
+            self._lanes(rows.shape[0] * rows.shape[1]),
         )
-        return jax.tree.map(lambda a: a.reshape(population, weathers, *a.shape[1:]), out)
+        return jax.tree.map(lambda a: a.reshape(rows.shape[:2])[:, self.level_of], out)
 
     def solve(self, plans: Plans, weathers: int) -> Flows:
         """Everything about the plans in the first ``weathers`` of the study's weathers."""
-        return self._solve_rows(plans.configuration, self._rows(np, plans, weathers))
+        levels = self.watts_per_kw[self.level_of[:weathers]]
+        return self._solve_rows(self._rows(np, plans, levels))
 
     def disagreement(self) -> str | None:
         """How the base cases differ from OpenDSS's, when the controls start as in the file."""
         planning = self.planning
         cases = planning.configurations
-        rows = np.zeros((len(cases), 1, self.splits[-2] + self.base.shape[1]))
         starts = [self._numbers(each.base if planning.frozen else each.start) for each in cases]
-        rows[:, 0, self.splits[-2] :] = starts
-        flows = Flows(*(each[:, 0] for each in self._solve_rows(np.arange(len(cases)), rows)))
+        no_units = np.zeros((len(cases), self.splits[-2]))
+        rows = np.column_stack([np.arange(len(cases)), no_units, starts])[:, None]
+        flows = Flows(*(each[:, 0] for each in self._solve_rows(rows)))
         if not flows.converged.all():
             return "does not converge"
         if not np.allclose(np.hstack([flows.taps, flows.closed]), self.base, rtol=0, atol=1e-9):
@@ -85,37 +81,41 @@ class Solver:
     def _numbers(self, controls: Controls) -> list[float]:
         return [*controls.taps, *controls.closed(self.planning.circuit)]
 
-    def _rows(self, xp: Any, plans: Plans, weathers: int) -> Float[Any, "pop weather column"]:
-        watts = plans.pv_kw[:, None] * self.pv_watts_per_kw[:weathers, None]
-        start = xp.asarray(self.base)[plans.configuration]
-        rest = xp.hstack([plans.pv_site, 1e3 * plans.upqc_kvar, plans.upqc_line, start])
-        return xp.concatenate([watts, xp.repeat(rest[:, None], weathers, axis=1)], axis=2)
+    def _lanes(self, flows: int) -> int:
+        widest = tile_width(_BYTES_PER_NODE * len(self.network.base_volts))
+        return min(widest, math.ceil(flows / CPU_TILE) * CPU_TILE)
 
-    def _solve_rows(
-        self, configurations: Int[np.ndarray, " pop"], rows: Float[np.ndarray, "pop weather column"]
-    ) -> Flows:
-        """Tile by tile from the host, so that one compilation serves any number of plans."""
+    def _rows(self, xp: Any, plans: Plans, levels: np.ndarray) -> Float[Any, "pop weather column"]:
+        def for_each_weather(*parts: Any) -> Any:
+            return xp.repeat(xp.hstack(parts)[:, None], len(levels), axis=1)
+
+        start = xp.asarray(self.base)[plans.configuration]
+        rest = for_each_weather(plans.pv_site, 1e3 * plans.upqc_kvar, plans.upqc_line, start)
+        watts = plans.pv_kw[:, None] * levels[:, None]
+        return xp.concatenate([for_each_weather(plans.configuration[:, None]), watts, rest], axis=2)
+
+    def _solve_rows(self, rows: Float[np.ndarray, "pop weather column"]) -> Flows:
+        """A tile at a time from the host, so that one compilation serves any number of plans."""
         flows = Flows.unsolved(self.planning, *rows.shape[:2])
-        for configuration in np.unique(configurations).tolist():
-            chosen = np.broadcast_to((configurations == configuration)[:, None], rows.shape[:2])
-            places = np.argwhere(chosen)
-            for first in range(0, len(places), TILE):
-                at = tuple(np.resize(places[first : first + TILE], (TILE, 2)).T)
-                flow = jax.device_get(self._compiled_tile(configuration, rows[at].T))
-                flow = flow._replace(voltages=flow.voltages[:GROUND])
-                for whole, part in zip(flows, flow, strict=True):
-                    whole[at] = np.moveaxis(part, -1, 0)
+        order = np.argsort(rows[:, :, 0], axis=None, kind="stable")
+        for first in range(0, len(order), CPU_TILE):
+            at = np.unravel_index(order[first : first + CPU_TILE], rows.shape[:2])
+            queue = np.full((rows.shape[2], CPU_TILE), np.inf)
+            queue[:, : len(at[0])] = rows[at].T
+            flow = jax.device_get(self._drained(queue))
+            flow = flow._replace(voltages=flow.voltages[:GROUND])
+            for whole, part in zip(flows, flow, strict=True):
+                whole[at] = np.moveaxis(part, -1, 0)[: len(at[0])]
         return flows
 
     @cached_property
-    def _compiled_tile(self) -> Callable[[int, np.ndarray], Flow]:
-        return jax.jit(self._tile)
+    def _drained(self) -> Callable[[np.ndarray], Flow]:
+        return jax.jit(lambda queue: drain(self._tile, lambda flow: flow, queue, CPU_TILE))
 
-    def _tile(self, configuration: Int[Array, ""], columns: Float[Array, "column tile"]) -> Flow:
+    def _tile(self, configuration: Int[Array, ""], columns: Float[Array, "column tile"]) -> Tile:
         watts, sites, ratings, lines, taps, closed = jnp.split(columns, self.splits)
         pv, upqc = self._pv(watts, sites.astype(int)), self._upqc(ratings, lines.astype(int))
-        network = self.network.configured(configuration)
-        return three_phase.solve(network, pv, upqc, taps, closed > 0)
+        return Tile(self.network.configured(configuration), pv, upqc, taps, closed > 0)
 
     def _pv(self, watts: Float[Array, "unit tile"], site: Int[Array, "unit tile"]) -> Pv:
         sites, size = self.planning.pv_sites, len(self.network.base_volts)

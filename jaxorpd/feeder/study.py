@@ -256,7 +256,7 @@ class FeederStudy(Study):
     def _judged(
         self, objectives: tuple[str, ...], x: Float[Array, "pop control"]
     ) -> tuple[dict[str, Array], Verdict, Bool[Array, " pop"]]:
-        """Objectives are means over the samples. Limits hold in each, and in the nominal weather."""
+        """Objectives are means over the samples. Limits hold in each, and in their mean."""
         plans = encoding.decode(jnp, self.planning, x)
         measure = self._solver.measure if self._solver else self._measure_in_opendss
         costs, flow = measure(plans, partial(self._summary, objectives))

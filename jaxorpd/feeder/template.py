@@ -20,6 +20,7 @@ def template(planning: Planning, network: Path, out: Path) -> str:
     others = [
         circuit.element_name(n) for n in circuit.switches if n not in (settings.switches or ())
     ]
+    remark = _remark("Also marked as switches", others)
     relative = Path(os.path.relpath(network.resolve(), out.resolve().parent)).as_posix()
     return f"""\
 # A planning study. Every value below is the default, so any line but `network` may go.
@@ -33,7 +34,7 @@ frozen_controls = false  # true holds taps and capacitors at each configuration'
 weather_samples = {settings.weather_samples}
 # scenario = 7  # 1 switches, 2 UPQC, 3 PV, 4 UPQC + PV, 5 UPQC + switches, 6 PV + switches, 7 all
 
-# The lines to switch, at most {MOST_SWITCHES}. All others stay as they are.{_remark("Also marked as switches", others)}
+# The lines to switch, at most {MOST_SWITCHES}. All others stay as they are.{remark}
 switches = [{", ".join(map(quote, switches))}]
 
 [pv]
@@ -79,7 +80,7 @@ switch_years = {cost.switch_years:g}
 
 def _buses(names: list[str]) -> str:
     example = ", ".join(quote(one_line(name)) for name in names[:3])
-    return f"# buses = [{example}]  # by default, all {len(names)} at the main voltage that can take one"
+    return f"# buses = [{example}]  # by default, all {len(names)} possible at the main voltage"
 
 
 def _remark(label: str, names: list[str]) -> str:

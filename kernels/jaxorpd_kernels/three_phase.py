@@ -5,6 +5,8 @@ current, and ``V = V0 + Y^-1 I(V)`` is iterated. Each candidate goes through its
 within that one loop, and keeps still once it has finished or failed.
 """
 
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,15 +16,16 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxorpd_kernels import three_phase_controls as controls
 from jaxorpd_kernels import three_phase_devices as devices
+from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.rows import row_sums, take
-from jaxorpd_kernels.tape import substitute
-from jaxorpd_kernels.tape_plan import Tape
 from jaxorpd_kernels.three_phase_controls import Capacitors, Reading, Regulators, Table
 from jaxorpd_kernels.three_phase_devices import Branches, Pv, Upqc, UpqcMode, Voltages, squared
+from jaxorpd_kernels.three_phase_lu import Factors, substitute
 
 TOLERANCE = 1e-8  # pu, on the estimated distance to the solution
 JITTER = 2e-7  # pu; round-off may keep an ungrounded section moving by this much for ever
 MOST_ROUNDS = 100
+_SHORT = 8
 # A candidate fails once its step is above 4 * 0.85^k after k iterations, so within about 120.
 _FIRST_STEP, _SLOWEST = 4.0, 0.85
 
@@ -30,8 +33,7 @@ _FIRST_STEP, _SLOWEST = 4.0, 0.85
 class Network(NamedTuple):
     """A feeder. Its last node is the earth. Tables have a first axis by configuration."""
 
-    tape: Tape
-    factors: Float[Table, "*configuration slot"]
+    factors: Factors
     unloaded: Complex[Table, "*configuration node"]  # V0
     start: Complex[Table, "*configuration node"]
     base_volts: Float[np.ndarray, " node"]
@@ -56,9 +58,23 @@ class Network(NamedTuple):
         if caps:
             currents = caps.line_currents._replace(values=one(caps.line_currents.values))
             caps = caps._replace(line_currents=currents, base_closed=one(caps.base_closed))
-        tables = ("factors", "unloaded", "start", "loss_weights")
+        branches = self.branches and self.branches._replace(tangent=one(self.branches.tangent))
+        factors = Factors(self.factors.rows, *map(one, self.factors[1:]))
+        tables = ("unloaded", "start", "loss_weights")
         chosen = {name: one(getattr(self, name)) for name in tables}
-        return self._replace(regulators=regs, capacitors=caps, **chosen)  # type: ignore[arg-type]
+        return self._replace(
+            factors=factors, branches=branches, regulators=regs, capacitors=caps, **chosen
+        )  # type: ignore[arg-type]
+
+
+class Tile(NamedTuple):
+    """A configured network, each lane's units, and where its controls start."""
+
+    network: Network
+    pv: Pv
+    upqc: Upqc
+    taps: Float[Array, "regulator tile"]
+    closed: Bool[Array, "capacitor tile"]
 
 
 class Settings(NamedTuple):
@@ -78,7 +94,7 @@ class Flow(NamedTuple):
     converged: Bool[Array, " tile"]
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     voltages: Voltages
     offset: Complex[Array, "port tile"]  # in series with tapped windings
     boost: Complex[Array, "unit conductor tile"]
@@ -92,48 +108,50 @@ class _State(NamedTuple):
     converged: Bool[Array, " tile"]
 
 
-def solve(
-    network: Network,
-    pv: Pv,
-    upqc: Upqc,
-    taps: Float[Array, "regulator tile"],
-    closed: Bool[Array, "capacitor tile"],
-) -> Flow:
-    """Solve a configured network, with the controls starting from ``taps`` and ``closed``."""
-    tile, regs = taps.shape[1], network.regulators
-    settings = Settings(taps, closed, jnp.zeros_like(closed))
-    start = _State(
-        voltages=jnp.broadcast_to(network.start[:, None], (len(network.base_volts), tile)),
-        offset=jnp.zeros((len(regs.port_nodes) if regs else 0, tile), complex),
-        boost=jnp.zeros(upqc.acts.shape, complex),
+def begin(tile: Tile) -> State:
+    """At the voltages of the configuration's base case."""
+    network, lanes = tile.network, tile.taps.shape[1]
+    ports = len(network.regulators.port_nodes) if network.regulators else 0
+    settings = Settings(tile.taps, tile.closed, jnp.zeros_like(tile.closed))
+    return State(
+        voltages=jnp.broadcast_to(network.start[:, None], (len(network.base_volts), lanes)),
+        offset=jnp.zeros((ports, lanes), complex),
+        boost=jnp.zeros(tile.upqc.acts.shape, complex),
         settings=settings,
         earlier=settings,
-        relays=jnp.zeros_like(taps),
-        step=jnp.full(tile, jnp.inf),
-        allowed=jnp.full(tile, _FIRST_STEP),
-        rounds=jnp.zeros(tile, np.int32),
-        active=jnp.ones(tile, bool),
-        converged=jnp.zeros(tile, bool),
+        relays=jnp.zeros_like(tile.taps),
+        step=jnp.full(lanes, jnp.inf, float),
+        allowed=jnp.full(lanes, _FIRST_STEP, float),
+        rounds=jnp.zeros(lanes, np.int32),
+        active=jnp.ones(lanes, bool),
+        converged=jnp.zeros(lanes, bool),
     )
-    end = lax.while_loop(
-        lambda state: state.active.any(), lambda state: _iterate(network, pv, upqc, state), start
+
+
+def finish(tile: Tile, end: State) -> Flow:
+    network, v = tile.network, end.voltages
+    weights = network.loss_weights[:, None]
+    loss = _folded(
+        jnp.add, stored(lambda: weights * squared(devices.across(v, network.loss_pairs)))
     )
-    v = end.voltages
-    loss = network.loss_weights @ squared(devices.across(v, network.loss_pairs))
-    if regs:
-        loss += controls.tap_loss(regs, v, end.offset)
+    if network.regulators:
+        loss += controls.tap_loss(network.regulators, v, end.offset)
     if len(end.boost):
-        loss += devices.upqc_loss(upqc, v, end.boost)
-    return Flow(v, loss, end.settings.taps, end.settings.closed, end.boost, end.converged)
+        loss += devices.upqc_loss(tile.upqc, v, end.boost)
+    converged = end.converged & jnp.isfinite(loss)
+    return Flow(v, loss, end.settings.taps, end.settings.closed, end.boost, converged)
 
 
-def _iterate(network: Network, pv: Pv, upqc: Upqc, old: _State) -> _State:
+def iterate(tile: Tile, old: State) -> State:
+    """One pass for the lanes that are active."""
+    network, pv, upqc, _, _ = tile
     currents, offset, boost = _injections(network, pv, upqc, old)
-    v = network.unloaded[:, None] + substitute(network.tape, network.factors[:, None], currents)
+    v = network.unloaded[:, None] + substitute(network.factors, currents)
     change = squared(v - old.voltages) * network.base_volts[:, None] ** -2.0
-    step = jnp.sqrt(change.max(axis=0))
+    step = jnp.sqrt(_folded(jnp.maximum, change))
+    taken = old.active & (step >= 0)  # not NaN; and as it waits for `step`, XLA updates in place
     v, offset, boost = (
-        jnp.where(old.active, new, kept)
+        jnp.where(taken, new, kept)
         for new, kept in ((v, old.voltages), (offset, old.offset), (boost, old.boost))
     )
     # The distance left is about step * r / (1 - r) when steps shrink by r. Take twice that.
@@ -158,15 +176,20 @@ def _iterate(network: Network, pv: Pv, upqc: Upqc, old: _State) -> _State:
 
 
 def _injections(
-    network: Network, pv: Pv, upqc: Upqc, state: _State
+    network: Network, pv: Pv, upqc: Upqc, state: State
 ) -> tuple[Voltages, Array, Array]:
     """The current into each node, and the series voltages that it stands for."""
     v, offset, boost = state.voltages, state.offset, state.boost
     parts: list[tuple[np.ndarray, Array]] = []  # a row of nodes for each sign, and the currents
     if network.branches:
-        parts.append((network.branches.nodes[::-1], devices.branch_currents(network.branches, v)))
+        parts.append(
+            (
+                network.branches.nodes[::-1],
+                stored(partial(devices.branch_currents, network.branches, v)),
+            )
+        )
     if regs := network.regulators:
-        offset, currents = controls.tap_step(regs, state.settings.taps, v, offset)
+        offset, currents = stored(partial(controls.tap_step, regs, state.settings.taps, v, offset))
         parts.append((regs.port_nodes[None], currents))
     if caps := network.capacitors:
         currents = controls.capacitor_currents(caps, state.settings.closed, v)
@@ -194,16 +217,16 @@ def _by_node(
 
 
 def _control(
-    network: Network, state: _State, settled: Bool[Array, " tile"], doubt: Float[Array, " tile"]
-) -> tuple[_State, Bool[Array, " tile"]]:
+    network: Network, state: State, settled: Bool[Array, " tile"], doubt: Float[Array, " tile"]
+) -> tuple[State, Bool[Array, " tile"]]:
     """One round for the candidates that are ready: the controls with the least delay act."""
     regs, caps, (taps, closed, has_opened) = network.regulators, network.capacitors, state.settings
     ready, wanted, relays = settled, taps, state.relays
-    tap_delays, bank_delays = jnp.zeros_like(taps), jnp.zeros(closed.shape)
+    tap_delays, bank_delays = jnp.full(taps.shape, jnp.inf), jnp.full(closed.shape, jnp.inf)
     if caps:
         bank_delays = controls.switching_delays(caps, closed, has_opened, state.voltages)
     if regs:
-        reading = controls.read_relays(regs, taps, state.voltages, state.offset)
+        reading = stored(partial(controls.read_relays, regs, taps, state.voltages, state.offset))
         relays = reading.compensated
         wanted, tap_delays = controls.wanted_taps(regs, taps, reading)
         # Taps need not wait for a settled flow, if what is left of it cannot change their move.
@@ -224,6 +247,15 @@ def _control(
         has_opened | (switched & closed),
     )
     return state._replace(settings=settings, relays=relays), moved
+
+
+def _folded(join: Callable[[Array, Array], Array], rows: Float[Array, "row tile"]) -> Array:
+    """The sum or the maximum of rows. XLA's tall reductions are several times slower on a CPU."""
+    while len(rows) > _SHORT:
+        height = len(rows) // _SHORT
+        slabs = [rows[k * height : (k + 1) * height] for k in range(_SHORT)]
+        rows = jnp.concatenate([reduce(join, slabs), rows[_SHORT * height :]])
+    return reduce(join, rows)
 
 
 def _same(one: Settings, other: Settings) -> Bool[Array, " tile"]:

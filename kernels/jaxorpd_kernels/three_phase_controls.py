@@ -11,13 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxorpd_kernels.rows import take
-from jaxorpd_kernels.three_phase_devices import Voltages, across, scaled, squared
+from jaxorpd_kernels.three_phase_devices import Table, Voltages, across, scaled, squared
 
 VOLTAGE, CURRENT, KVAR, POWER_FACTOR = range(4)  # what a capacitor control goes by
 MAX, MIN, MEAN = range(3)  # how a control picks among phases
 SAME_TAP = 1e-9
-
-Table = Array | np.ndarray  # by configuration on the host; one configuration's inside a tile
 
 
 class Rows(NamedTuple):

@@ -7,12 +7,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.rows import take
 
 MOST_BOOST = 0.1  # pu, of a UPQC's series converter
 PV_BAND = (0.9, 1.1)  # pu; outside it a PV unit is a constant admittance, as in OpenDSS
 _TINY = 1e-30  # keeps a dead node's 0 V out of a divisor
 
+Table = Array | np.ndarray  # by configuration on the host; one configuration's inside a tile
 Voltages = Complex[Array, "node tile"]  # the last row is the earth
 
 
@@ -26,7 +28,8 @@ class Branches(NamedTuple):
     exponential: Complex[np.ndarray, " branch"]  # in the third region adds (g u^m + j b u^n) U
     exponents: Float[np.ndarray, "2 branch"]
     cut_off: Float[np.ndarray, " branch"]  # u at which the load fades out; 0 if it never does
-    linear: Complex[np.ndarray, " branch"]  # the part that the admittance matrix already holds
+    # The matrix holds y U + z conj(U), the response to small changes from the base case.
+    tangent: Complex[Table, "*configuration 2 branch"]
 
 
 class Pv(NamedTuple):
@@ -87,33 +90,37 @@ def add_own_rows(
 
 
 def branch_currents(branches: Branches, v: Voltages) -> Complex[Array, "branch tile"]:
-    """What each branch draws beyond its linear part."""
+    """What each branch draws beyond its tangent."""
     voltage = across(v, branches.nodes)
-    u2 = jnp.maximum(squared(voltage) * branches.volts[:, None] ** -2.0, _TINY)
-    inverse = 1 / jnp.sqrt(u2)
-    low, least, most = (u2 > edge[:, None] ** 2 for edge in branches.edges)
-    linear = np.zeros_like(branches.linear) if branches.cut_off.any() else branches.linear
+    # Apart from the complex arithmetic, XLA takes the roots and branches a vector at a time.
+    u2 = stored(lambda: jnp.maximum(squared(voltage) * branches.volts[:, None] ** -2.0, _TINY))
+    g, b = stored(lambda: _admittances(branches, u2))
+    y, z = branches.tangent[:, :, None]
+    return (lax.complex(g, b) - y) * voltage - z * voltage.conj()
 
-    def admittance(law: Float[np.ndarray, "4 3 branch"], less: np.ndarray) -> Array:
+
+def _admittances(branches: Branches, u2: Float[Array, "branch tile"]) -> tuple[Array, Array]:
+    inverse = jnp.sqrt(u2) / u2  # XLA would turn 1 / sqrt into a slower rsqrt
+    low, least, most = (u2 > edge[:, None] ** 2 for edge in branches.edges)
+
+    def admittance(law: Float[np.ndarray, "4 3 branch"]) -> Array:
         def region(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> Array | np.ndarray:
             slope = b + c * inverse if c.any() else b
-            return a - less[:, None] + (slope * inverse if c.any() or b.any() else 0.0)
+            return a + slope * inverse if c.any() or b.any() else a
 
         first, second, third, fourth = (region(*each) for each in law[..., None])
         return jnp.where(least, jnp.where(most, fourth, third), jnp.where(low, second, first))
 
-    g, b = admittance(branches.law.real, linear.real), admittance(branches.law.imag, linear.imag)
+    g, b = admittance(branches.law.real), admittance(branches.law.imag)
     if branches.exponential.any():
-        powers = jnp.where(
-            least & ~most, jnp.exp(branches.exponents[..., None] / 2 * jnp.log(u2)), 0
-        )
+        powers = jnp.exp(branches.exponents[..., None] / 2 * jnp.log(u2)) * (least & ~most)
         g += branches.exponential.real[:, None] * powers[0]
         b += branches.exponential.imag[:, None] * powers[1]
-    if not branches.cut_off.any():
-        return lax.complex(g, b) * voltage
-    cut_off = branches.cut_off[:, None]
-    share = jnp.where(low & (cut_off > 0), (1 + jnp.tanh(500 * (u2 * inverse - cut_off))) / 2, 1.0)
-    return (lax.complex(g * share, b * share) - branches.linear[:, None]) * voltage
+    if branches.cut_off.any():
+        cut_off = branches.cut_off[:, None]
+        fading = (1 + jnp.tanh(500 * (u2 * inverse - cut_off))) / 2
+        g, b = (part * jnp.where(low & (cut_off > 0), fading, 1.0) for part in (g, b))
+    return g, b
 
 
 def add_pv_currents(total: Voltages, pv: Pv, v: Voltages, between_phases: bool) -> Voltages:
@@ -131,9 +138,9 @@ def upqc_step(
 ) -> tuple[Complex[Array, "unit conductor tile"], Complex[Array, "unit port tile"]]:
     """The next series voltages and the currents to inject, given ``v`` as ``boost`` made it."""
     count = boost.shape[1]
-    ends = own_rows(v, upqc.nodes)
-    near = ends[:, :count]
-    current = _times(upqc.admittance[:, :count], ends + _padded(boost))
+    ends = stored(lambda: own_rows(v, upqc.nodes) + _padded(boost))
+    near = ends[:, :count] - boost
+    current = _times(upqc.admittance[:, :count], ends)
     near_squared = jnp.maximum(squared(near), _TINY)
     if mode.series:
         size = jnp.sqrt(near_squared)
