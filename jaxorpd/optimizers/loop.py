@@ -58,7 +58,19 @@ def search(generations: Generations, seed: int, progress: Progress | None = None
                 progress(len(chunks) * generations.length, total)
     if not chunks:
         raise KeyboardInterrupt
+    times = time.perf_counter() - compiled, compiled - began
+    return outcome_of(generations, chunks, found, *times, interrupted=stop.is_set())
 
+
+def outcome_of(
+    generations: Generations,
+    chunks: list[dict[str, np.ndarray]],
+    found: Found,
+    seconds: float,
+    compile_seconds: float,
+    interrupted: bool = False,
+) -> Outcome:
+    """From all the rows that ``advance`` gave, and where it stood at last."""
     history = {name: np.concatenate([rows[name] for rows in chunks]) for name in chunks[0]}
     history["feasible_share"] = history.pop("feasible") / len(found.last)
     return Outcome(
@@ -66,9 +78,9 @@ def search(generations: Generations, seed: int, progress: Progress | None = None
         last=np.asarray(found.last),
         history=history,
         evaluations=int(history["evaluations"][-1]),
-        seconds=time.perf_counter() - compiled,
-        compile_seconds=compiled - began,
-        interrupted=stop.is_set(),
+        seconds=seconds,
+        compile_seconds=compile_seconds,
+        interrupted=interrupted,
     )
 
 
