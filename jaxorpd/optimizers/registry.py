@@ -8,7 +8,7 @@ from typing import Any, Literal
 from jaxorpd.errors import InputError, unknown_name
 from jaxorpd.optimizers.parameters import Parameter, Value
 
-DEFAULT = "apopso"
+AUTO = DEFAULT = "auto"
 PRESETS = ("paper",)
 
 
@@ -27,7 +27,7 @@ class Preset:
 class Algorithm:
     description: str
     kind: Literal["single", "multi"]  # a multi-objective method also runs on one objective
-    maker: str  # "module:name" in this package; it takes `space` and the parameters as keywords
+    maker: str = ""  # "module:name" here; it takes `space` and the parameters as keywords
     parameters: tuple[Parameter, ...] = ()
     population: int = 100
     iterations: int = 200
@@ -54,6 +54,18 @@ def find(name: str) -> Algorithm:
     if name not in ALGORITHMS:
         raise unknown_name("algorithm", name, ALGORITHMS)
     return ALGORITHMS[name]
+
+
+def for_evosax(population: int | None) -> Algorithm:
+    """The entry of an evosax strategy that a user passes."""
+    return Algorithm(
+        description="",
+        kind="single",
+        maker="evosax_adapter:Evosax",
+        parameters=(_PENALTY,),
+        population=population or 64,
+        iterations=500,
+    )
 
 
 def too_many_objectives(name: str, count: int) -> TooManyObjectives:
@@ -136,6 +148,16 @@ _PAPER_FLIGHT = {"w_start": 0.9, "w_end": 0.4, "max_speed": 0.2, "bounce": 0.5}
 _PAPER_POPSO = {"w_start": 1.0, "w_end": 0.5, "c1": 2.0, "c2": 1.6, "redraws": 5}
 
 ALGORITHMS: dict[str, Algorithm] = {
+    AUTO: Algorithm(
+        description="a short search and a gradient polish; without gradients, a full search",
+        kind="multi",
+        parameters=(
+            Parameter("starts", 0, "of the polish; 0 goes by the size", high=1000, whole=True),
+            Parameter("points", 0, "on a front; 0 goes by the objectives", high=10**4, whole=True),
+        ),
+        population=64,
+        iterations=10,
+    ),
     "pso": Algorithm(
         description="particle swarm with a falling inertia weight",
         kind="single",
@@ -228,3 +250,32 @@ def _with_mopso(name: str) -> Algorithm:
 
 
 ALGORITHMS |= {f"{name}-mopso": _with_mopso(name) for name in ("nsga2", "spea2", "moead")}
+ALGORITHMS |= {
+    "cma-es": Algorithm(
+        description="evolution strategy that adapts a covariance matrix, from evosax",
+        kind="single",
+        maker="evosax_adapter:cma_es",
+        parameters=(
+            Parameter("spread", 0.25, "of the first generation, as a share of a range", 1e-9, 1),
+            _PENALTY,
+        ),
+        population=64,
+        iterations=500,
+        least_population=4,
+    ),
+    "de": Algorithm(
+        description="differential evolution, from evosax",
+        kind="single",
+        maker="evosax_adapter:de",
+        parameters=(
+            Parameter("base", "best", "what a difference is added to", choices=("best", "random")),
+            Parameter("crossover", 0.9, "chance that a control comes from the mutant", high=1),
+            Parameter("weight", 0.6, "factor on the difference of two members", high=2),
+            _PENALTY,
+        ),
+        population=64,
+        iterations=500,
+        least_population=4,
+        bytes_per_pair=32,
+    ),
+}

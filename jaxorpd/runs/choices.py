@@ -2,20 +2,28 @@
 
 import functools
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxorpd.errors import InputError, notify, unknown_name
 from jaxorpd.function_problem import Extended, extended, named_functions
 from jaxorpd.hardware import usable_memory
-from jaxorpd.optimizers import registry
+from jaxorpd.optimizers import auto, registry
+from jaxorpd.optimizers.evosax_adapter import is_strategy, own_population
 from jaxorpd.optimizers.foreign import Foreign, is_multi_objective
 from jaxorpd.optimizers.parameters import Value, real_number, whole_number
-from jaxorpd.optimizers.protocol import AskTell, Method, Space
+from jaxorpd.optimizers.protocol import Method, Space
 from jaxorpd.problem import Problem
 
 _MOST_ITERATIONS = 10_000_000  # each adds a row to the history
 _ARRAYS_PER_CANDIDATE = 16  # positions, speeds, memories and their copies between chunks
 _BYTES_BESIDE_CONTROLS = 512
+
+
+class Chosen(NamedTuple):
+    name: str
+    space: Space
+    method: Method | None  # None for the short search of `auto`, which is no compiled loop
+    settings: dict[str, Value]  # every parameter in force
 
 
 def choose_objectives(study: Problem, asked: Any) -> tuple[Problem, tuple[str, ...]]:
@@ -52,19 +60,23 @@ def with_weights(study: Problem, weights: Sequence[float]) -> Problem:
 def choose_method(
     problem: Problem,
     objectives: int,
-    algorithm: str | AskTell,
+    algorithm: Any,
     population: int | None,
     iterations: int | None,
     settings: Mapping[str, Any],
     preset: str | None,
-) -> tuple[str, Method, dict[str, Value]]:
-    """The algorithm's name, the method bound to this run, and every parameter in force."""
+) -> Chosen:
+    if not isinstance(settings, Mapping):
+        raise InputError(f"settings must map parameter names to values, not {settings!r}")
     name, entry = _entry(algorithm)
     if objectives > 1 and entry.kind == "single":
         raise registry.too_many_objectives(name, objectives)
-    if not isinstance(settings, Mapping):
-        raise InputError(f"settings must map parameter names to values, not {settings!r}")
     base = _preset(name, entry, preset)
+    is_auto = isinstance(algorithm, str) and algorithm == registry.AUTO
+    if is_auto and (search := auto.full_search(problem, objectives)):
+        chosen = choose_method(problem, objectives, search, population, iterations, {}, None)
+        own = entry.settings(settings, *chosen.space.shape)
+        return Chosen(name, chosen.space, chosen.method, own | {"search": search})
     population = base.population if population is None else population
     iterations = base.iterations if iterations is None else iterations
     space = Space(
@@ -74,13 +86,25 @@ def choose_method(
         levels=tuple(control.levels for control in problem.controls),
         categorical=tuple(bool(control.choices) for control in problem.controls),
     )
-    parameters = entry.settings({**base.settings, **settings}, space.population, space.dim)
+    # What the entry does not know is for an evosax strategy to check.
+    changes = {k: v for k, v in settings.items() if is_strategy(algorithm) and k != "penalty"}
+    given = {k: v for k, v in {**base.settings, **settings}.items() if k not in changes}
+    parameters = entry.settings(given, space.population, space.dim)
     if parameters.get("penalty") and objectives > 1:
         raise InputError("penalty needs a single objective; fronts rank by feasibility first")
     _check_memory(problem, entry, space, parameters)
+
+    method: Any
     if isinstance(algorithm, str):
-        return name, entry.make(space=space, **parameters), parameters
-    return name, Foreign(space=space, algorithm=algorithm), parameters
+        method = None if is_auto else entry.make(space=space, **parameters)
+    elif is_strategy(algorithm):
+        method = entry.make(
+            space=space, strategy=algorithm, changes=tuple(changes.items()), **parameters
+        )
+        method.check()
+    else:
+        method = Foreign(space=space, algorithm=algorithm)
+    return Chosen(name, space, method, parameters | changes)
 
 
 @functools.lru_cache(maxsize=16)
@@ -89,18 +113,20 @@ def _reweighted(study: Any, weights: tuple[float, ...]) -> Problem:
     return study.with_weights(weights)
 
 
-def _entry(algorithm: str | AskTell) -> tuple[str, registry.Algorithm]:
+def _entry(algorithm: Any) -> tuple[str, registry.Algorithm]:
     if isinstance(algorithm, str):
         return algorithm, registry.find(algorithm)
+    name = getattr(algorithm, "name", getattr(algorithm, "__name__", type(algorithm).__name__))
+    if is_strategy(algorithm):
+        return str(name), registry.for_evosax(own_population(algorithm))
     missing = [f for f in ("init", "ask", "tell") if not callable(getattr(algorithm, f, None))]
     if missing:
         raise InputError(
             "algorithm must be a name, or an object with the functions init, ask and tell; "
             f"{algorithm!r} lacks {', '.join(missing)}"
         )
-    name = getattr(algorithm, "name", getattr(algorithm, "__name__", type(algorithm).__name__))
     kind: Any = "multi" if is_multi_objective(algorithm) else "single"
-    return str(name), registry.Algorithm(description="", kind=kind, maker="foreign:Foreign")
+    return str(name), registry.Algorithm(description="", kind=kind)
 
 
 def _preset(name: str, entry: registry.Algorithm, preset: str | None) -> registry.Preset:

@@ -8,7 +8,9 @@ from jaxtyping import Float
 from jaxorpd.point import Point
 from jaxorpd.problem import Problem
 
-_DECIMALS = range(6, 16)
+_FEWEST_DECIMALS, _MOST_DECIMALS = 6, 15
+# Q moves by up to 1e4 pu per pu of set-point. Switching hides that; a plain power flow does not.
+HELD_DECIMALS = 9
 _STEP_DECIMALS = 12
 _ROUNDING_LOSS = 1e-6  # the share by which rounding may worsen an objective
 _FRONT_BLOCK = 32  # points per call, so that fronts of every size share one compilation
@@ -25,14 +27,17 @@ def evaluated(
 
 
 def as_printed(
-    problem: Problem, x: Float[np.ndarray, "n control"], objectives: Sequence[str]
+    problem: Problem,
+    x: Float[np.ndarray, "n control"],
+    objectives: Sequence[str],
+    fewest: int | None = None,
 ) -> list[Point]:
     """Each candidate with the fewest decimals that keep its verdict and its objectives."""
     x = _on_clean_steps(problem, x)
     points = evaluated(problem, x, objectives)
     pending = list(range(len(x)))
     lower, upper, stepped = problem.lower, problem.upper, problem.step > 0
-    for decimals in _DECIMALS:
+    for decimals in range(fewest or _FEWEST_DECIMALS, _MOST_DECIMALS + 1):
         # Adding 0 turns -0.0 into 0.0.
         rounded = np.where(stepped, x, np.clip(x.round(decimals), lower, upper)) + 0.0
         pending = [row for row in pending if (rounded[row] != x[row]).any()]

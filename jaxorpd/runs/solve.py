@@ -1,25 +1,35 @@
 """One run: check what was asked, search, and report what was found."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 
+from jaxorpd import devices
 from jaxorpd.analysis.compromise import Compromise, representatives
 from jaxorpd.errors import InputError, notify
 from jaxorpd.function_problem import Function
-from jaxorpd.optimizers import registry
+from jaxorpd.optimizers import auto, registry
 from jaxorpd.optimizers.generation import Generations
 from jaxorpd.optimizers.loop import Outcome, Progress, chunk_length, search
 from jaxorpd.optimizers.parameters import whole_number
-from jaxorpd.optimizers.protocol import AskTell, Method
+from jaxorpd.optimizers.polish.refine import Polish
+from jaxorpd.optimizers.polish.scout import scout
+from jaxorpd.optimizers.protocol import AskTell, Method, Space
 from jaxorpd.point import Point
 from jaxorpd.problem import Problem
 from jaxorpd.runs.choices import choose_method, choose_objectives, with_weights
 from jaxorpd.runs.load import load
-from jaxorpd.runs.reporting import as_printed, evaluated, objective_table, pareto_front
+from jaxorpd.runs.reporting import (
+    HELD_DECIMALS,
+    as_printed,
+    evaluated,
+    objective_table,
+    pareto_front,
+)
 from jaxorpd.runs.result import Result
+from jaxorpd.runs.switching import smooth_equivalent, switches
 from jaxorpd.study import Study
 
 Objectives = str | Function | Sequence[str | Function] | Mapping[str, str | Function]
@@ -48,11 +58,13 @@ def solve(
 
     Args:
         study: a problem, or anything that ``jaxorpd.load`` takes.
-        algorithm: a name from ``jaxorpd algorithms``, or your own init/ask/tell object.
+        algorithm: a name from ``jaxorpd algorithms``, an evosax strategy or its class, or your own
+            init/ask/tell object.
         objectives: names, or your own functions of a population; by default the study's own.
         population, iterations: by default the algorithm's own.
         settings: the algorithm's parameters by name.
         preset: "paper" for the budget and the parameters of the algorithm's paper.
+        polish: refine the search's result with gradients, as "auto" always does where it can.
         compromise: "fuzzy" or "topsis", the rule that picks ``best`` from a front.
         weights: of each objective in that rule; for the objective "weighted", of its terms.
         keep: thin the front to this many representative points.
@@ -91,8 +103,7 @@ def prepare(
     device: str | None = None,
 ) -> "Prepared":
     """Check the arguments of ``solve``. Nothing is compiled or allocated until the first run."""
-    if polish:
-        raise InputError("polish is not available")
+    devices.using(device)
     study = study if isinstance(study, Problem) else load(study)
     problem, names = choose_objectives(study, objectives)
     term_weights = {}
@@ -103,17 +114,29 @@ def prepare(
         raise InputError("weights need several objectives, or the one objective 'weighted'")
     pick = Compromise.checked(compromise or problem.compromise, weights, names)
     keep = None if keep is None else whole_number("keep", keep, 1)
-    name, method, parameters = choose_method(
+    chosen = choose_method(
         problem, len(names), algorithm, population, iterations, settings or {}, preset
     )
+    finish = None
+    if (polish or algorithm == registry.AUTO) and auto.has_gradients(problem, names):
+        equivalent = smooth_equivalent(study)
+        smooth = problem if equivalent is study else choose_objectives(equivalent, objectives)[0]
+        own = chosen.settings if algorithm == registry.AUTO else {}
+        finish = Polish(smooth, names, int(own.get("starts", 0)), int(own.get("points", 0)))
+    elif polish:
+        raise InputError(
+            f"polish needs gradients, and {problem.name} has none for {', '.join(names)}"
+        )
     choosing = {"compromise": pick.rule, "weights": list(pick.weights), "keep": keep}
     return Prepared(
         study=study,
         problem=problem,
-        algorithm=name,
+        algorithm=chosen.name,
         objectives=names,
-        method=method,
-        settings=parameters | (choosing if len(names) > 1 else term_weights),
+        space=chosen.space,
+        method=chosen.method,
+        polish=finish,
+        settings=chosen.settings | (choosing if len(names) > 1 else term_weights),
         compromise=pick,
         keep=keep,
         device=device,
@@ -128,7 +151,9 @@ class Prepared:
     problem: Problem  # the study, with the user's own objectives if there are any
     algorithm: str
     objectives: tuple[str, ...]
-    method: Method
+    space: Space
+    method: Method | None  # None for the short search of `auto`, which is no compiled loop
+    polish: Polish | None
     settings: dict[str, Any]
     compromise: Compromise
     keep: int | None
@@ -137,33 +162,43 @@ class Prepared:
 
     @property
     def population(self) -> int:
-        return self.method.space.population
+        return self.space.population
 
     @property
     def iterations(self) -> int:
-        return self.method.space.iterations
+        return self.space.iterations
 
     @property
     def most_evaluations(self) -> int:
-        return self.population * self.iterations * (1 + self.method.redraws)
+        """Of the search alone: a polish stops by itself, and adds its own."""
+        return self.population * self.iterations * (1 + (self.method.redraws if self.method else 0))
 
     @property
     def generations(self) -> Generations:
+        assert self.method is not None
         # A back end outside JAX can take seconds over a generation.
-        length = chunk_length(self.method.space) if self._backend == "jax" else 1
+        length = chunk_length(self.space) if self._backend == "jax" else 1
         return Generations(self.problem, self.objectives, self.method, self.compromise, length)
 
     def run(self, seed: int = 0, progress: Progress | None = None) -> Result:
         seed = whole_number("seed", seed, 0, _LARGEST_SEED)
-        outcome = search(self.generations, seed, progress)
-        if remark := self.method.remark(outcome.history):
-            notify(remark)
-        return self.report(outcome, seed)
+        searching = polishing = progress
+        if progress and self.polish:
+            # `auto` spends its time in the polish, and other methods in their search.
+            share = 50 if self.method else 10
+            searching, polishing = _part(progress, 0, share), _part(progress, share, 100)
+        with devices.using(self.device):
+            return self.finish(self._search(seed, searching), seed, polishing)
 
-    def report(self, outcome: Outcome, seed: int) -> Result:
-        """Evaluate an outcome's candidates as they will be printed, and choose among them."""
-        points = as_printed(self.problem, outcome.best, self.objectives)
-        best, front = self._cross_checked(*self._chosen(points))
+    def finish(self, outcome: Outcome, seed: int, progress: Progress | None = None) -> Result:
+        """All that follows the search: the polish, and the choice among the points as printed."""
+        if self.method and (remark := self.method.remark(outcome.history)):
+            notify(remark)
+        unpolished = None
+        if self.polish and not outcome.interrupted:
+            searched, outcome = outcome, self._polished(self.polish, outcome, progress)
+            unpolished = self._chosen(self._printed(searched))[0]
+        best, front = self._cross_checked(*self._chosen(self._printed(outcome)))
         return Result(
             study=self.problem.name,
             algorithm=self.algorithm,
@@ -181,10 +216,30 @@ class Prepared:
             best=best,
             front=front,
             history=outcome.history,
+            unpolished=unpolished,
             best_known=dict(self.problem.best_known),
             backend=self._backend,
             interrupted=outcome.interrupted,
         )
+
+    def _search(self, seed: int, progress: Progress | None) -> Outcome:
+        if self.method is None:
+            assert self.polish is not None
+            return scout(self.polish.problem, self.objectives, self.space, seed, progress)
+        return search(self.generations, seed, progress)
+
+    def _polished(self, polish: Polish, outcome: Outcome, progress: Progress | None) -> Outcome:
+        polished = polish(outcome, progress)
+        if polish.problem is self.problem or polished.interrupted:
+            return polished
+        if polish.is_feasible(polished):
+            return polished
+        # What violates least differs once generators switch.
+        return replace(polish, problem=self.problem)(polished)
+
+    def _printed(self, outcome: Outcome) -> list[Point]:
+        fewest = HELD_DECIMALS if switches(self.study) else None
+        return as_printed(self.problem, outcome.best, self.objectives, fewest)
 
     def _chosen(self, points: list[Point]) -> tuple[Point, list[Point]]:
         """The point to recommend, and the front."""
@@ -211,3 +266,8 @@ class Prepared:
     @property
     def _backend(self) -> str:
         return self.study.backend if isinstance(self.study, Study) else "jax"
+
+
+def _part(progress: Progress, start: int, end: int) -> Progress:
+    """One stage's progress as a percentage of the whole run."""
+    return lambda done, total: progress(start + (end - start) * done // total, 100)

@@ -1,0 +1,35 @@
+"""How ``auto`` searches. It goes by the kind of problem alone, never by which study it is."""
+
+import jax
+
+from jaxorpd.function_problem import Extended
+from jaxorpd.problem import Problem
+from jaxorpd.study import Study
+
+_FOR_ONE_OBJECTIVE, _FOR_SEVERAL = "nsga2", "nsga2"
+
+
+def full_search(problem: Problem, objectives: int) -> str | None:
+    """The population method to run in full, or None if a short search and the polish will do.
+
+    A user's own function may be flat or have many minima, so its gradient is not relied on.
+    """
+    ordered = not any(control.choices for control in problem.controls)
+    if problem.differentiable and isinstance(problem, Study) and ordered:
+        return None
+    return _FOR_ONE_OBJECTIVE if objectives == 1 else _FOR_SEVERAL
+
+
+def has_gradients(problem: Problem, objectives: tuple[str, ...]) -> bool:
+    """A user's objective on a smooth study may still have none, as in a callback."""
+    if not problem.differentiable or not isinstance(problem, Extended):
+        return problem.differentiable
+
+    def total(x: jax.Array) -> jax.Array:
+        return sum(problem.evaluate(x, objectives).objectives.values(), x[:, 0]).sum()
+
+    try:
+        jax.eval_shape(jax.grad(total), problem.initial[None])
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return True

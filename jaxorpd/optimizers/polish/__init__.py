@@ -1,0 +1,1 @@
+"""Local refinement with exact gradients."""

@@ -1,0 +1,110 @@
+"""The polish of a finished search: one objective from several starts, or a whole front."""
+
+import itertools
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxorpd.optimizers.loop import Outcome, Progress, stop_on_interrupt
+from jaxorpd.optimizers.polish.front import END, fill_front, non_dominated
+from jaxorpd.optimizers.polish.goal import Goal
+from jaxorpd.optimizers.polish.probe import Places, Probe, Seen, Stopped
+from jaxorpd.optimizers.polish.sqp import Effort, Runs, converge
+from jaxorpd.optimizers.polish.steps import onto_steps
+from jaxorpd.problem import Problem
+
+_MOST_STARTS = 4
+_WORK_FOR_STARTS = 5e7  # multiply-adds of one factorisation for each: large problems get one start
+_BEAM_WIDTH = 8
+_POINTS_PER_OBJECTIVE = 80  # beyond the first
+_HALF_WAY = 15  # iterations per objective after which the progress shown is one half
+
+
+@dataclass(frozen=True)
+class Polish:
+    problem: Problem
+    objectives: tuple[str, ...]
+    starts: int = 0  # 0: as many as the problem's size makes cheap
+    points: int = 0  # of a front; 0: by the number of objectives
+
+    def __call__(self, search: Outcome, progress: Progress | None = None) -> Outcome:
+        """Never worse than the search. ``progress`` is told a rough percentage."""
+        began = compiled = time.perf_counter()
+        found: list[Seen] = []
+        with stop_on_interrupt() as stop, suppress(Stopped):
+            probe = Probe(self.problem, self.objectives, stop)
+            compiled = time.perf_counter()
+            found.append(probe(probe.snap(probe.places(search.best))))
+            if progress:
+                probe.on_iteration = _estimate(progress, _HALF_WAY * len(self.objectives) ** 2)
+            self._run(probe, self._starts(probe, found[0], search), found)
+            if progress:
+                progress(100, 100)
+        if not found:
+            return replace(search, interrupted=True)
+        return replace(
+            search,
+            best=self._best(probe, found),
+            evaluations=search.evaluations + probe.evaluations,
+            seconds=search.seconds + time.perf_counter() - compiled,
+            compile_seconds=search.compile_seconds + compiled - began,
+            interrupted=stop.is_set(),
+        )
+
+    def is_feasible(self, outcome: Outcome) -> bool:
+        probe = Probe(self.problem, self.objectives)
+        return bool((probe(probe.snap(probe.places(outcome.best))).violation == 0).any())
+
+    def _run(self, probe: Probe, starts: Places, found: list[Seen]) -> None:
+        """Results go to ``found`` and ``probe.best`` as they come, so Ctrl-C loses none."""
+
+        def solve(runs: Runs, effort: Effort, thorough: bool) -> Runs:
+            converge(probe, runs, effort)
+            distinct = runs.take(_distinct(probe, runs)) if thorough else runs
+            stepped = onto_steps(probe, distinct, effort, _BEAM_WIDTH if thorough else 1)
+            found.append(probe(stepped.places))
+            return runs
+
+        if len(self.objectives) > 1:
+            points = self.points or _POINTS_PER_OBJECTIVE * (len(self.objectives) - 1)
+            fill_front(probe, solve, starts, points)
+        else:
+            goal = Goal.each_alone(np.zeros(len(starts), int), np.ones(1))
+            solve(Runs.start(probe, goal, starts), END, True)
+
+    def _starts(self, probe: Probe, best: Seen, search: Outcome) -> Places:
+        """The search's best, and then whatever lies farthest from the starts so far."""
+        count = self.starts or int(np.clip(_WORK_FOR_STARTS / probe.dense_work, 1, _MOST_STARTS))
+        starts = probe.places(best.x[:1])
+        middle = np.where(probe.ordered, 0.5, starts[0])
+        others = probe.places(np.concatenate([best.x, search.last, self.problem.initial[None]]))
+        pool = np.concatenate([others, middle[None]])
+        room = np.linalg.norm(pool - starts[0], axis=1)
+        while len(starts) < count and room.max() > 0:
+            starts = np.concatenate([starts, pool[room.argmax()][None]])
+            room = np.minimum(room, np.linalg.norm(pool - starts[-1], axis=1))
+        return probe.snap(starts)
+
+    def _best(self, probe: Probe, found: list[Seen]) -> Float[np.ndarray, "n control"]:
+        assert probe.best is not None
+        seen = found[0].join(*found[1:])
+        seen = seen.take(seen.violation == 0)
+        if len(self.objectives) == 1 or not len(seen.x):
+            return probe.best.x[None]
+        return seen.x[non_dominated(seen.objectives)]
+
+
+def _distinct(probe: Probe, runs: Runs) -> list[int]:
+    """For each goal, its best run: starts mostly reach one optimum, and steps cost more."""
+    order = np.lexsort(runs.standing(probe.rows))
+    return order[np.unique(runs.goal.aim[order], axis=0, return_index=True)[1]].tolist()
+
+
+def _estimate(progress: Progress, half_way: int) -> Callable[[], object]:
+    """How long a polish takes is not known beforehand."""
+    iterations = itertools.count(1)
+    return lambda: progress(int(100 - 100 / (1 + next(iterations) / half_way)), 100)
