@@ -80,8 +80,8 @@ class Model:
         count = len(self.network.nodes.kind)
         return np.bincount(node[node >= 0], by_generator[node >= 0], minlength=count)
 
-    def state(self, x: Float[Array, "control pop"], solution: Solution) -> State:
-        voltage, surplus = as_function_of(self.careful_solver.switchable, x, solution)
+    def state(self, solver: Solver, x: Float[Array, "control pop"], solution: Solution) -> State:
+        voltage, surplus = as_function_of(solver, x, solution)
         return State(x, voltage, surplus, solution.converged, solution.holds)
 
     def power(self, state: State) -> Power:

@@ -24,7 +24,7 @@ from jaxorpd.study import Study, Table
 from jaxorpd_kernels.fusion import QUICK_TO_COMPILE
 from jaxorpd_kernels.limits import judge
 from jaxorpd_kernels.solver import Solver
-from jaxorpd_kernels.tiling import map_blocks
+from jaxorpd_kernels.tiling import map_blocks, with_mapped_axis_as_candidates
 
 Out = TypeVar("Out")
 
@@ -184,10 +184,12 @@ class DispatchStudy(Study):
         # Reverse mode then stores only the solution, and works on one tile at a time.
         @partial(jax.checkpoint, prevent_cse=False)
         def finish(tile: tuple[Array, Any]) -> Out:
-            return of_tile(self._model.state(*tile))
+            return of_tile(self._model.state(solver, *tile))
+
+        solve = with_mapped_axis_as_candidates(solver.solve, *solver.tiling())
 
         def of_block(tiles: Float[Array, "tiles control pop"]) -> Out:
-            return lax.map(finish, (tiles, solver.solve(lax.stop_gradient(tiles))))
+            return lax.map(finish, (tiles, solve(lax.stop_gradient(tiles))))
 
         return map_blocks(of_block, x, *solver.tiling())
 

@@ -1,15 +1,19 @@
 """The node admittance matrix, of which taps and shunts change a few entries per candidate."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.rows import row_sums, take
 
 Changes = Complex[Array, "changed pop"]  # added to the entries that vary; the last row is zero
+Voltage = Complex[Array, "node pop"]
 
 
 class Taps(NamedTuple):
@@ -131,6 +135,26 @@ class Admittance:
         return row_sums(
             self.rows, self.size, lambda k: self.entries(changes, k) * take(voltage, columns[k])
         )
+
+    def transposable_currents(
+        self, changes: Changes, voltage: Complex[Array, "node pop"]
+    ) -> Complex[Array, "node pop"]:
+        """``currents`` for derivatives. JAX's own transpose of a gather is a slow scatter."""
+
+        def product(transposed: bool, _: object, vector: Voltage) -> Voltage:
+            rows, columns = (self.columns, self.rows) if transposed else (self.rows, self.columns)
+            values, columns = np.append(self.values, 0)[:, None], np.append(columns, 0)
+            vector = stored(lambda: vector + 0)
+            return stored(
+                lambda: row_sums(rows, self.size, lambda k: values[k] * take(vector, columns[k]))
+            )
+
+        # The one way to name a transpose that works under vmap and to any order. With constant
+        # entries, the inverse that the first argument stands for is never called.
+        fixed = lax.custom_linear_solve(
+            lambda vector: vector, voltage, partial(product, False), partial(product, True)
+        )
+        return fixed + self.change_currents(changes, voltage)
 
     def change_currents(
         self, changes: Changes, voltage: Complex[Array, "node pop"]

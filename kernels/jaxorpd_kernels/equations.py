@@ -16,6 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxorpd_kernels.admittance import Admittance, Changes
+from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.rows import take
 from jaxorpd_kernels.tape_plan import Tape, plan_tape
 
@@ -91,21 +92,24 @@ class Equations:
         count = self.admittance.size
         voltage = voltage.astype(dtype)
         scheduled = jnp.broadcast_to(self._scheduled(case), voltage.shape).astype(dtype)
-        inverse = inverse_magnitude(voltage)
-        unit = scaled(voltage, inverse)
-        moved = jnp.concatenate([_times_j(voltage), unit])  # the derivatives of the voltage
-        own = jnp.concatenate(
-            [
-                scaled(_times_j(mismatch.astype(dtype) + scheduled), inverse),
-                scaled(scheduled, inverse * inverse),
-                jnp.zeros_like(voltage[:1]),
-            ]
-        )
+
+        def by_node() -> tuple[Complex[Array, "2*node pop"], Complex[Array, "2*node+1 pop"]]:
+            """The derivatives of the voltage, and what the diagonal blocks have besides."""
+            inverse = inverse_magnitude(voltage)
+            return jnp.concatenate([_times_j(voltage), scaled(voltage, inverse)]), jnp.concatenate(
+                [
+                    scaled(_times_j(mismatch.astype(dtype) + scheduled), inverse),
+                    scaled(scheduled, inverse * inverse),
+                    jnp.zeros_like(voltage[:1]),
+                ]
+            )
+
+        moved, own = stored(by_node)
         values = self.admittance.entries(case.changes.astype(dtype), entry)
         columns = take(moved, count + row) * (values * take(moved, side * count + column)).conj()
         columns += take(own, np.where(row == column, side * count + row, 2 * count))
         if case.holds is not None:
-            stays = ((row == column) & (side == 1)).astype(inverse.dtype)[:, None]
+            stays = ((row == column) & (side == 1)).astype(voltage.real.dtype)[:, None]
             by_q = jnp.where(take(case.holds, row), stays, columns.imag)
             columns = lax.complex(columns.real, by_q)
         return columns

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jaxorpd_kernels.anchor import LARGE, Anchor
@@ -53,6 +54,11 @@ class Solver:
         limited = np.isfinite(self.switching).any(axis=0)
         return replace(self.equations, unknowns=np.where(limited, 2, self.equations.unknowns))
 
+    @property
+    def dtype(self) -> DTypeLike:
+        """The precision in which this network's Jacobians are factorised."""
+        return CAREFUL.dtype if self.anchor is None else self.anchor.slope.dtype
+
     def tiling(self) -> tuple[int, int]:
         """The candidates in a tile, and the tiles in a block."""
         nodes = len(self.equations.unknowns)
@@ -79,7 +85,7 @@ class Solver:
         # Candidates of a small network lie far from its anchor, and soon need factors of their own.
         patience = _PATIENCE if len(equations.unknowns) >= LARGE else 1
         flow = descend(equations, case, jnp.asarray(anchor.factors), flow, everyone, patience)
-        effort = Effort(anchor.slope.dtype, factorisations=4, setbacks=0, patience=_PATIENCE)
+        effort = Effort(self.dtype, factorisations=4, setbacks=0, patience=_PATIENCE)
         flow = newton(equations, case, flow, everyone, effort)
         floor = (_LEAST_SHARE_OF_ANCHOR * np.abs(anchor.voltage[:, None])) ** 2
         sunk = stored(lambda: flow.voltage.real**2 + flow.voltage.imag**2 - floor).min(axis=0) < 0
@@ -110,7 +116,7 @@ class Solver:
             )
             return flows, waiting.at[tile, lane].set(False, mode="drop")
 
-        waiting = (flows.error > 1) & jnp.isfinite(tiles.sum(axis=1))
+        waiting = flows.error > 1
         return lax.while_loop(lambda state: state[1].any(), finish_some, (flows, waiting))[0]
 
     def _switch(self, x: Controls, flow: Flow) -> Solution:

@@ -92,6 +92,28 @@ def map_blocks(
     return jax.tree.map(candidates_first, run(padded.reshape(shape)))
 
 
+def with_mapped_axis_as_candidates(
+    function: Callable[[Float[Array, "tiles control tile"]], Out], tile: int, tiles_per_block: int
+) -> Callable[[Float[Array, "tiles control tile"]], Out]:
+    """Under ``vmap``, fill whole tiles from the mapped axis. The result has no derivative."""
+    mappable = jax.custom_batching.custom_vmap(function)
+
+    @mappable.def_vmap
+    def _(
+        size: int, _: object, stack: Float[Array, "mapped tiles control tile"]
+    ) -> tuple[Out, Any]:
+        _, tiles, controls, width = stack.shape
+        x = stack.swapaxes(2, 3).reshape(size * tiles * width, controls)
+        again = with_mapped_axis_as_candidates(function, tile, tiles_per_block)
+        out = jax.tree.map(
+            lambda array: jnp.moveaxis(array.reshape(size, tiles, width, *array.shape[1:]), 2, -1),
+            map_blocks(again, x, tile, tiles_per_block),
+        )
+        return out, jax.tree.map(lambda _: True, out)
+
+    return mappable
+
+
 def _devices_for(tiles: int) -> list[jax.Device]:
     """All devices or none, because one compiled program cannot mix sets of them."""
     devices = placement.devices()
