@@ -111,10 +111,10 @@ _ARCHIVE = Parameter(
 )
 _NEIGHBOURS = Parameter("neighbours", 10, "subproblems that share parents", 2, 1000, whole=True)
 _MOPSO = (
-    *_learning(1.0, 2.0),
-    *_flight(0.6, 0.4, 0.2, 0.5),
+    *_learning(0.9, 1.4),
+    *_flight(0.55, 0.5, 0.25, 0.1),
     Parameter("repository", None, "places for leaders (default: the population)", 1, whole=True),
-    Parameter("divisions", 30, "of the grid, along each objective", 1, 10**6, whole=True),
+    Parameter("divisions", 10, "of the grid, along each objective", 1, 10**6, whole=True),
     Parameter("turbulence", 0.5, "MOPSO's mutation rate: the higher, the later it fades", high=100),
 )
 _BREEDING = (
@@ -142,6 +142,7 @@ _PAPER_MOPSO = {
     "w_end": 0.4,
     "max_speed": 1.0,
     "bounce": 1.0,
+    "divisions": 30,
     "turbulence": 0.5,
 }
 _PAPER_FLIGHT = {"w_start": 0.9, "w_end": 0.4, "max_speed": 0.2, "bounce": 0.5}
@@ -162,7 +163,7 @@ ALGORITHMS: dict[str, Algorithm] = {
         description="particle swarm with a falling inertia weight",
         kind="single",
         maker="pso:PSO",
-        parameters=(*_learning(2.0, 2.0), *_flight(0.9, 0.4, 0.2, 0.5), _PENALTY),
+        parameters=(*_learning(1.5, 1.3), *_flight(0.7, 0.6, 0.1, 0.25), _PENALTY),
         population=200,
         iterations=100,
         presets={"paper": Preset(200, 100, _PAPER_FLIGHT | {"c1": 2.0, "c2": 2.0})},
@@ -181,10 +182,10 @@ ALGORITHMS: dict[str, Algorithm] = {
         kind="multi",
         maker="apopso:APOPSO",
         parameters=(
-            Parameter("beta1", 1.0, "weight of the force", high=100),
-            Parameter("beta2", 1.5, "pull to the best", high=100),
+            Parameter("beta1", 2.0, "weight of the force", high=100),
+            Parameter("beta2", 0.8, "pull to the best", high=100),
             *_PHYSICS,
-            *_flight(0.9, 0.4, 0.2, 0.5),
+            *_flight(0.55, 0.55, 0.2, 0.25),
             _ARCHIVE,
             _PENALTY,
         ),
@@ -197,8 +198,8 @@ ALGORITHMS: dict[str, Algorithm] = {
         kind="multi",
         maker="popso:POPSO",
         parameters=(
-            *_learning(2.0, 1.6),
-            *_flight(1.0, 0.5, 0.2, 0.5),
+            *_learning(1.5, 1.6),
+            *_flight(0.7, 0.5, 0.2, 0.15),
             Parameter("archive", 1000, "places for the front", low=1, whole=True),
             Parameter("redraws", 0, "further tries for an infeasible move", high=1000, whole=True),
         ),
