@@ -16,7 +16,7 @@ import jax
 from jaxorpd import __version__
 from jaxorpd.errors import InputError, notify
 from jaxorpd.hardware import usable_cores
-from jaxorpd.runs.sweep.worker import Job, Outcome, described, run_sent
+from jaxorpd.runs.sweep.worker import Job, Outcome, described, run_sent, tasks
 
 LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
@@ -55,33 +55,35 @@ def connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
 
 
 def run_on_cluster(
-    client: Any, jobs: Mapping[str, Job], runs: Sequence[tuple[str, int]]
+    client: Any, jobs: Mapping[str, Job], runs: Sequence[tuple[str, int]], seeds_each: int
 ) -> Generator[tuple[str, int, Outcome], None, None]:
     """Yield outcomes as they come. Dask gives a dead worker's run to another."""
     threads = sum(client.nthreads().values())
     if not threads:
         notify("the scheduler has no workers yet, so the sweep waits for some")
     studies: dict[int, Any] = {}
-    flying: dict[Any, tuple[str, int]] = {}
+    flying: dict[Any, tuple[str, list[int]]] = {}
     finished = import_dask().as_completed(loop=client.loop)
-    waiting = enumerate(runs)
+    waiting = enumerate(tasks(runs, seeds_each))
 
     def submit(count: int) -> None:
-        for order, (key, seed) in itertools.islice(waiting, count):
+        for order, (key, seeds) in itertools.islice(waiting, count):
             study = jobs[key].study
             if id(study) not in studies:  # a task, unlike scattered data, outlives its worker
                 studies[id(study)] = client.submit(bytes, pickle.dumps(study), pure=False)
-            arguments = (studies[id(study)], json.dumps(jobs[key].arguments), seed, __version__)
+            arguments = (studies[id(study)], json.dumps(jobs[key].arguments), seeds, __version__)
             # In order, so that a worker stays with what it has compiled.
             name = f"run-{uuid.uuid4().hex}"
             future = client.submit(run_sent, *arguments, key=name, priority=-order)
-            flying[future] = key, seed
+            flying[future] = key, seeds
             finished.add(future)
 
     try:
         submit(max(_LEAST_IN_FLIGHT, 4 * threads))
         for future in finished:
-            yield *flying.pop(future), _outcome(future)
+            key, seeds = flying.pop(future)
+            for seed, outcome in zip(seeds, _outcomes(future, len(seeds)), strict=True):
+                yield key, seed, outcome
             future.release()
             submit(1)
     finally:
@@ -89,7 +91,7 @@ def run_on_cluster(
             future.release()
 
 
-def _outcome(future: Any) -> Outcome:
+def _outcomes(future: Any, count: int) -> list[Outcome]:
     try:
         return future.result()
     except CancelledError:
@@ -98,7 +100,7 @@ def _outcome(future: Any) -> Outcome:
             "goes on from them."
         ) from None
     except Exception as error:  # the run killed every worker that tried it, or could not start
-        return Outcome(failure=described(error))
+        return [Outcome(failure=described(error))] * count
 
 
 def _local_cluster(workers: int) -> Any:

@@ -140,13 +140,13 @@ class _Planner:
                 objectives=objectives,
                 population=prepared.population,
                 iterations=prepared.iterations,
-                key=_key(study, prepared, arguments["polish"]),
+                key=_key(study, prepared),
                 seeds=tuple(block.values.seeds or range(DEFAULT_SEEDS)),
             )
             self._add_group(group)
             self.jobs[group.key] = Job(study, sized)
             self.columns |= dict.fromkeys(study.shown_objectives(objectives))
-            self.polished |= arguments["polish"] or prepared.algorithm == "auto"
+            self.polished |= prepared.polish is not None
 
     def _own_settings(self, name: str) -> tuple[AlgorithmOptions, dict[str, Any]]:
         """Split ``[settings.NAME]`` into options of the run and parameters of the algorithm."""
@@ -193,12 +193,18 @@ def _iterations_within(budget: int, prepared: Prepared) -> int:
             f"{prepared.algorithm} may draw infeasible candidates again. Its iterations are set so "
             "that it never exceeds the budget, and it may use less."
         )
-    return budget // each
+    if prepared.polish:
+        notify(
+            f"the budget of evaluations limits the search of {prepared.algorithm}, but not its "
+            "polish. The column `evaluations` counts both."
+        )
+    # The short search of `auto` only finds starts for its polish, and gains nothing from more.
+    return budget // each if prepared.method else min(budget // each, prepared.iterations)
 
 
-def _key(study: Study, prepared: Prepared, polish: bool) -> str:
+def _key(study: Study, prepared: Prepared) -> str:
     inputs = [
         *(__version__, study.fingerprint, prepared.algorithm, prepared.objectives),
-        *(prepared.population, prepared.iterations, prepared.settings, polish),
+        *(prepared.population, prepared.iterations, prepared.settings, bool(prepared.polish)),
     ]
     return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:20]

@@ -12,7 +12,7 @@ from jaxorpd.errors import InputError, notify
 from jaxorpd.files import unescape_cell
 from jaxorpd.optimizers.parameters import whole_number
 from jaxorpd.runs.result import Result
-from jaxorpd.runs.sweep import cluster
+from jaxorpd.runs.sweep import batch, cluster
 from jaxorpd.runs.sweep.plan import Plan
 from jaxorpd.runs.sweep.store import TABLE_FILE, Failure, Store, read_run
 from jaxorpd.runs.sweep.worker import run_here
@@ -48,6 +48,12 @@ class Executor:
     @property
     def remote(self) -> bool:
         return self.workers is not None or self.scheduler is not None
+
+    @property
+    def seeds_per_task(self) -> int:
+        """Enough for a GPU's batch. It changes the speed of a sweep, and no result."""
+        local_gpu = self.scheduler is None and self.device is None and "gpu" in devices.present()
+        return batch.WIDEST if self.device == "gpu" or local_gpu else 1
 
 
 @dataclass(frozen=True)
@@ -86,7 +92,7 @@ def run_sweep(
         stack.callback(_write_table_if_possible, store)
         if executor.remote and missing:
             client = stack.enter_context(cluster.connected(executor.workers, executor.scheduler))
-            outcomes = cluster.run_on_cluster(client, jobs, missing)
+            outcomes = cluster.run_on_cluster(client, jobs, missing, executor.seeds_per_task)
         else:
             outcomes = run_here(jobs, missing)
         stack.enter_context(closing(outcomes))

@@ -1,13 +1,14 @@
-"""One run, wherever it happens: in this process, or on a Dask worker."""
+"""Runs, wherever they happen: in this process, or on a Dask worker."""
 
 import dataclasses
 import functools
+import itertools
 import json
 import pickle
 import threading
 import traceback
 import warnings
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from jaxorpd import __version__, devices
 from jaxorpd.errors import InputError, Notice
 from jaxorpd.runs.record import result_to_dict
 from jaxorpd.runs.solve import Prepared, prepare
+from jaxorpd.runs.sweep.batch import SeedRunner
+from jaxorpd.runs.sweep.file import MOST_RUNS
 from jaxorpd.study import Study
 
 # Warnings are caught for the whole process, and a run uses all of its cores.
@@ -35,25 +38,29 @@ class Outcome(NamedTuple):
     notices: Sequence[str] = ()
 
 
+def tasks(runs: Sequence[tuple[str, int]], seeds_each: int) -> Iterator[tuple[str, list[int]]]:
+    """Runs that follow one another under one key, in groups that a worker takes whole."""
+    for key, same in itertools.groupby(runs, key=lambda run: run[0]):
+        seeds = [seed for _, seed in same]
+        yield from ((key, seeds[k : k + seeds_each]) for k in range(0, len(seeds), seeds_each))
+
+
 def run_here(
     jobs: Mapping[str, Job], runs: Sequence[tuple[str, int]]
 ) -> Generator[tuple[str, int, Outcome], None, None]:
-    """One seed after another: on a CPU, a vmap over seeds is no faster."""
-
-    @functools.lru_cache(maxsize=1)
-    def prepared(key: str) -> Prepared:
-        return prepare(jobs[key].study, **jobs[key].arguments)
-
-    for key, seed in runs:
-        yield key, seed, _attempt(functools.partial(prepared, key), seed)
+    for key, seeds in tasks(runs, MOST_RUNS):
+        prepared = functools.partial(prepare, jobs[key].study, **jobs[key].arguments)
+        for seed, outcome in zip(seeds, _attempts(prepared, seeds), strict=True):
+            yield key, seed, outcome
 
 
-def run_sent(study: bytes, arguments: str, seed: int, version: str) -> Outcome:
+def run_sent(study: bytes, arguments: str, seeds: list[int], version: str) -> list[Outcome]:
     """A Dask task. The study comes pickled, so the worker needs none of the user's files."""
     if version != __version__:
-        return Outcome(failure=f"the worker has jaxorpd {__version__}, and the sweep {version}")
+        cause = f"the worker has jaxorpd {__version__}, and the sweep {version}"
+        return [Outcome(failure=cause)] * len(seeds)
     with _ONE_AT_A_TIME:
-        return _attempt(functools.partial(_prepared, study, arguments), seed)
+        return list(_attempts(functools.partial(_prepared, study, arguments), seeds))
 
 
 def described(error: BaseException) -> str:
@@ -71,16 +78,23 @@ def _unpickled(study: bytes) -> Study:
     return pickle.loads(study)
 
 
-def _attempt(prepared: Callable[[], Prepared], seed: int) -> Outcome:
+def _attempts(prepared: Callable[[], Prepared], seeds: Sequence[int]) -> Iterator[Outcome]:
+    @functools.cache
+    def runner() -> SeedRunner:
+        return SeedRunner(dataclasses.replace(prepared(), cross_check_front=False), seeds)
+
+    return (_attempt(runner, seed) for seed in seeds)
+
+
+def _attempt(runner: Callable[[], SeedRunner], seed: int) -> Outcome:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", Notice)
         try:
-            solver = dataclasses.replace(prepared(), cross_check_front=False)
-            with devices.using(solver.device):
-                result = solver.run(seed)
+            with devices.using(runner().prepared.device):
+                result = runner().run(seed)
                 if result.interrupted:
                     raise KeyboardInterrupt  # half a run is not a result
-                record = result_to_dict(result, solver.study)
+                record = result_to_dict(result, runner().prepared.study)
         except Exception as error:
             return Outcome(failure=described(error))
     return Outcome(record, notices=[str(warning.message) for warning in caught])

@@ -53,6 +53,13 @@ def test_a_method_that_draws_again_stays_within_the_budget():
     assert group.iterations == 5
 
 
+def test_a_budget_does_not_stretch_the_short_search_of_auto():
+    own = prepare("ieee30_19", "auto", population=40).iterations
+    with pytest.warns(Notice, match="but not its polish"):
+        (group,) = groups(algorithms="auto", iterations=None, evaluations=100_000)
+    assert group.iterations == own
+
+
 def test_a_single_objective_method_is_skipped_for_a_front():
     with pytest.warns(Notice, match="pso minimises one objective, so it is skipped for loss.vd"):
         found = groups(algorithms=["pso", "nsga2"], objectives=[["loss", "vd"]])
