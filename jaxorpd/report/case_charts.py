@@ -18,6 +18,7 @@ from jaxorpd.report.content import (
     Panel,
     Rule,
     Series,
+    Style,
     line_style,
     point_style,
 )
@@ -25,6 +26,7 @@ from jaxorpd.report.run import ITERATION, SIZES
 from jaxorpd.report.stored import titled
 
 _MOST_STEPS = 200
+_LEAST_GAP = 1e-3  # per cent; the limits' tolerances alone can be worth as much
 _BANDS = "Lines are medians over the runs, and bands span the quartiles."
 _BOXES = "Boxes span the quartiles, whiskers the range, and dots are runs."
 _EVALUATIONS = Axis("Evaluations", whole=True)
@@ -56,7 +58,7 @@ def size_charts(case: Case) -> Iterator[Chart]:
     panels = [
         Panel(ITERATION, Axis(f"Points in the {title.lower()}", whole=True), layers)
         for name, title in SIZES.items()
-        if (layers := _bands(case, _column(name), by_evaluations=False))
+        if (layers := _bands(case, _column(name), by_evaluations=False, ends=False))
     ]
     if panels:
         caption = f"Points kept in each iteration on {case.study}. {_BANDS}"
@@ -67,19 +69,41 @@ def box_chart(case: Case) -> Chart:
     if case.several:
         titles = {name: METRICS[name] for name in ("hypervolume", "igd_plus")}
         panels = [
-            _box_panel([(e.name, e.look, e.metric(name)) for e in case.entrants], title)
+            _box_panel([(e.name, e.look, e.metric(name)) for e in case.entrants], Axis(title))
             for name, title in titles.items()
         ]
     else:
         (objective,) = case.objectives
         rules = [Rule("x", v, "Best known") for k, v in case.best_known.items() if k == objective]
-        panels = [_box_panel(list(with_unpolished(case)), titled(objective, case.units), rules)]
+        axis = Axis(titled(objective, case.units))
+        panels = [_box_panel(list(with_unpolished(case)), axis, rules)]
     caption = (
         f"The feasible runs on {case.study}. {_BOXES} In brackets, the feasible runs and all runs."
     )
     names = panels[0].y.names
     wide = max(map(len, names)) > 26
     return Chart("box-plot", caption, panels, len(panels), wide, height=0.9 + 0.3 * len(names))
+
+
+def gap_charts(case: Case) -> Iterator[Chart]:
+    """Logarithmic axes tell apart the entrants that all but reach the best known value."""
+    known = case.best_known.get(case.objectives[0])
+    samples = list(with_unpolished(case))
+    if case.several or not known or len(samples) < 2:
+        return
+
+    def gap(values: np.ndarray) -> np.ndarray:
+        return np.maximum(100 * (values - known) / abs(known), _LEAST_GAP)
+
+    axis = Axis("Gap to the best known (%)", log=True)
+    lines = _bands(case, lambda trial: gap(_feasible_best(0)(trial)), by_evaluations=True)
+    boxes = _box_panel([(name, look, gap(values)) for name, look, values in samples], axis)
+    panels = [Panel(_EVALUATIONS, axis, lines), boxes] if lines else [boxes]
+    caption = (
+        f"The gap to the best known {case.objectives[0]} on {case.study}, as the search goes and "
+        f"at its end. Gaps below {_LEAST_GAP:g} % are drawn at that value. {_BANDS} {_BOXES}"
+    )
+    yield Chart("gap", caption, panels, len(panels), height=max(2.5, 0.9 + 0.25 * len(samples)))
 
 
 def weibull_chart(case: Case, fits: dict[int, Weibull]) -> Chart:
@@ -121,7 +145,8 @@ def _column(name: str) -> Curve:
     return lambda trial: trial.history.get(name, np.full(len(trial.history["best"]), np.inf))
 
 
-def _bands(case: Case, curve: Curve, by_evaluations: bool) -> list[Layer]:
+def _bands(case: Case, curve: Curve, by_evaluations: bool, ends: bool = True) -> list[Layer]:
+    """With ``ends``, a diamond marks where a polish ends, since it is a single step."""
     layers: list[Layer] = []
     for entrant in case.entrants:
         x, values = _aligned(entrant, curve, by_evaluations)
@@ -130,6 +155,9 @@ def _bands(case: Case, curve: Curve, by_evaluations: bool) -> list[Layer]:
         if drawn:
             style = (line_style if drawn > 1 else point_style)(entrant.look)
             layers += [Band(x, low, high, style.color), Series(x, median, style, entrant.name)]
+            if ends and entrant.polished:
+                diamond = Style(style.color, marker="diamond", size=5)
+                layers.append(Series(x[-1:], median[-1:], diamond, f"{entrant.name}, polished"))
     return layers
 
 
@@ -162,7 +190,7 @@ def _feasibility_chart(case: Case) -> Chart:
 
 
 def _box_panel(
-    samples: Sequence[tuple[str, int, np.ndarray]], title: str, rules: Sequence[Rule] = ()
+    samples: Sequence[tuple[str, int, np.ndarray]], axis: Axis, rules: Sequence[Rule] = ()
 ) -> Panel:
     layers: list[Layer] = list(rules)
     names = []
@@ -174,4 +202,4 @@ def _box_panel(
             spread = 0.4 * ((0.5 + 0.618 * np.arange(len(feasible))) % 1 - 0.5)
             numbers = np.quantile(feasible, [0, 0.25, 0.5, 0.75, 1])
             layers += [Box(row, numbers, style.color), Series(feasible, row + spread, style)]
-    return Panel(Axis(title), Axis(names=names), layers)
+    return Panel(axis, Axis(names=names), layers)

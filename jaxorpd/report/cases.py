@@ -52,12 +52,16 @@ class Entrant:
     def feasible(self) -> list[Trial]:
         return [trial for trial in self.trials if trial.feasible]
 
+    @property
+    def polished(self) -> bool:
+        return any(trial.unpolished is not None for trial in self.trials)
+
     def values(self, column: int = 0) -> Float[np.ndarray, " run"]:
         """An objective at each run's reported point; infinite for an infeasible run."""
         return np.array([t.best[column] if t.feasible else np.inf for t in self.trials])
 
     def unpolished_values(self, column: int = 0) -> Float[np.ndarray, " run"] | None:
-        if all(trial.unpolished is None for trial in self.trials):
+        if not self.polished:
             return None
         pairs = zip(self.trials, self.values(column), strict=True)
         return np.array(
@@ -139,10 +143,20 @@ def _trial(file: Path, result: Result) -> Trial:
         best=costs(result.best, result.objectives),
         unpolished=unpolished,
         front=front_costs(result),
-        history=result.history,
+        history=_with_polish(result) if result.unpolished else result.history,
         evaluations=result.evaluations,
         seconds=result.seconds,
     )
+
+
+def _with_polish(result: Result) -> dict[str, np.ndarray]:
+    """The history with one more row, for the point that the polish ended at."""
+    history = {name: np.concatenate([rows, rows[-1:]]) for name, rows in result.history.items()}
+    history["evaluations"][-1] = result.evaluations
+    history["best"][-1] = costs(result.best, result.objectives)
+    if result.best.feasible:
+        history["violation"][-1] = 0
+    return history
 
 
 def _name(group: Group, groups: Sequence[Group]) -> str:

@@ -58,7 +58,7 @@ def front_charts(fronts: Sequence[Front], subject: str, surfaced: Front) -> Iter
             dots = dataclasses.replace(surfaced.points((0, 1, 2)), style=_DOTS, label="")
             panels.append(Panel(x, y, [surface, dots, surfaced.star((0, 1, 2), "")], z, title))
         caption = f"{subject}, as points{' and as a surface' if surface else ''}."
-        yield Chart("front-3d", caption, panels, columns=len(panels), height=3.0)
+        yield Chart("front-3d", caption, panels, columns=len(panels), height=2.9)
     pairs = list(combinations(range(len(axes)), 2))
     panels = [Panel(axes[a], axes[b], _layers(fronts, (a, b))) for a, b in pairs]
     caption = f"{subject}{', seen along each pair of objectives' if pairs[1:] else ''}."

@@ -1,6 +1,7 @@
 """Charts as PDF and PNG files, at the column widths of IEEE journals."""
 
 import io
+import string
 import warnings
 from functools import singledispatch
 from typing import Any
@@ -81,6 +82,9 @@ def _figure(chart: Chart) -> Figure:
             handle = _draw(layer, axes)
             if isinstance(layer, Series | Rule) and layer.label:
                 legend.setdefault(one_line(layer.label, _LONGEST_NAME), handle)
+        letter = f"({_letters(number)}) " if chart.panels[1:] else ""
+        title = letter + one_line(panel.title, _LONGEST_NAME)
+        axes.set_title(title, loc="left", y=0.95 if panel.z else None)
         _frame(axes, panel, width / columns)
     if legend:
         widest_first = sorted(_LEGEND_KEY + _CHARACTER * len(name) for name in legend)[::-1]
@@ -89,6 +93,12 @@ def _figure(chart: Chart) -> Figure:
         per_row = -(-len(legend) // legend_rows)
         figure.legend(legend.values(), legend, loc="outside upper center", ncols=per_row)
     return figure
+
+
+def _letters(number: int) -> str:
+    """a to z, and then aa."""
+    rounds, place = divmod(number - 1, 26)
+    return string.ascii_lowercase[place] * (rounds + 1)
 
 
 def _around_labels(figure: Any) -> dict[str, Any]:
@@ -102,8 +112,7 @@ def _around_labels(figure: Any) -> dict[str, Any]:
 
 
 def _frame(axes: Any, panel: Panel, width: float) -> None:
-    axes.set_title(one_line(panel.title, _LONGEST_NAME))
-    _scale(axes, "x", panel.x, width * (0.7 if panel.y.names else 1))
+    _scale(axes, "x", panel.x, width)
     _scale(axes, "y", panel.y, width)
     if panel.y.names:
         axes.invert_yaxis()
@@ -116,11 +125,10 @@ def _frame(axes: Any, panel: Panel, width: float) -> None:
         axes.view_init(elev=22, azim=45)
         axes.set_box_aspect(None, zoom=0.9)
         axes.tick_params(pad=0)
-        axes.tick_params("z", pad=3)
+        axes.tick_params("z", pad=5)
         axes.zaxis.set_rotate_label(False)
         axes.zaxis.label.set_rotation(90)
-        axes.zaxis.labelpad = 8
-        axes.set_title(axes.get_title(), y=0.95)
+        axes.zaxis.labelpad = 10
         for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
             axis.set_pane_color("white")
             axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
@@ -132,8 +140,12 @@ def _scale(axes: Any, name: str, scale: Axis, width: float) -> None:
     if scale.log:
         axes.set(**{f"{name}scale": "log"})
         low, high = axis.get_view_interval()
-        if high < 100 * low:
+        if high < 4 * low:
+            axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
+        elif high < 100 * low:
             axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        elif name == "x":
+            axis.set_major_locator(ticker.LogLocator(numticks=int(1.6 * width) + 1))
         axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
         axis.set_minor_formatter(ticker.NullFormatter())
     elif scale.names:
@@ -142,14 +154,30 @@ def _scale(axes: Any, name: str, scale: Axis, width: float) -> None:
         axis.set_ticks(positions, [one_line(each, longest) for each in names])
         axes.set(**{f"{name}lim": (-0.7, len(scale.names) - 0.3)})
     else:
-        steps = [1, 2, 2.5, 5, 10]
-        axis.set_major_locator(ticker.MaxNLocator("auto", steps=steps, integer=scale.whole))
-        if name == "x":  # Matplotlib allows three characters for a label, however long it is
-            labels = axis.get_major_formatter().format_ticks(axis.get_majorticklocs())
-            room = 0.62 * width / (_CHARACTER * (max(map(len, labels)) + 2))
-            axis.get_major_locator().set_params(nbins=int(np.clip(room, 2, 7)))
+        locator = _AsManyAsFit if name == "x" else ticker.MaxNLocator
+        axis.set_major_locator(locator("auto", steps=[1, 2, 5, 10], integer=scale.whole))
+        low, high = axis.get_view_interval()
+        if high >= 10_000 and high - low > 100:
+            axis.set_major_formatter(lambda value, _: f"{value:z,.0f}")
     if scale.limits:
         axes.set(**{f"{name}lim": scale.limits})
+
+
+class _AsManyAsFit(ticker.MaxNLocator):
+    """Matplotlib's own allows three characters for a label, however long it is."""
+
+    axis: Any
+
+    def __call__(self) -> Any:
+        axes = self.axis.axes
+        inches_per_unit = axes.bbox.width / axes.figure.dpi / np.ptp(self.axis.get_view_interval())
+        for bins in (8, 6, 4, 3, 2):
+            self.set_params(nbins=bins)
+            ticks = super().__call__()
+            longest = max(map(len, self.axis.get_major_formatter().format_ticks(ticks)))
+            if (ticks[1] - ticks[0]) * inches_per_unit >= _CHARACTER * (longest + 1.5):
+                break
+        return ticks
 
 
 @singledispatch

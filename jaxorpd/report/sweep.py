@@ -49,6 +49,7 @@ def _case_items(case: Case) -> Iterator[Chart | Table | str]:
     yield from case_charts.convergence_charts(case)
     if any_feasible:
         yield case_charts.box_chart(case)
+        yield from case_charts.gap_charts(case)
     if len(case.entrants) > 1:
         yield case_tables.wilcoxon_table(case)
         yield from case_tables.friedman_tables(case)

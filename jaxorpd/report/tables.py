@@ -10,8 +10,9 @@ from jaxorpd.text import one_line
 MISSING = "–"
 _DIGITS = 5
 _LONGEST_CELL = 2000
-_WIDEST_IN_A_COLUMN, _WIDEST_ON_A_PAGE = 55, 115  # characters of small type
+_WIDEST_IN_A_COLUMN, _WIDEST_ON_A_PAGE = 52, 112  # characters of small type
 _LONGEST_FLOAT = 45  # rows
+_LONGEST_UNWRAPPED = 50  # characters
 _LATEX = str.maketrans(
     {char: "\\" + char for char in "&%$#_{}"}
     | {char: "{" + char + "}" for char in "[]*"}  # after a row's end they would be arguments
@@ -71,11 +72,13 @@ def as_csv(table: Table) -> str:
 def as_latex(table: Table, label: str) -> str:
     """A float for ``\\input``, as wide as it needs to be, or a longtable if no page holds it."""
     rows, numeric = shown_rows(table), numeric_columns(table)
-    alignment = "".join("r" if number else "l" for number in numeric)
+    longest = [max((len(row[k]) for row in rows), default=0) for k in range(len(numeric))]
+    alignment = "".join(map(_latex_column, numeric, longest))
+    titles = [_title_lines(title, room) for title, room in zip(table.header, longest, strict=True)]
     caption = rf"\caption{{{latex_text(table.caption)}}}\label{{tab:{label}}}"
-    head = [r"\toprule", " & ".join(map(latex_text, table.header)) + r" \\", r"\midrule"]
+    head = [r"\toprule", " & ".join(map(_latex_title, titles, numeric)) + r" \\", r"\midrule"]
     body = [" & ".join(map(_latex_cell, row, numeric)) + r" \\" for row in rows]
-    width = sum(3 + max(map(len, column)) for column in zip(table.header, *rows, strict=True))
+    width = sum(3 + max(room, *map(len, each)) for each, room in zip(titles, longest, strict=True))
     if len(rows) > _LONGEST_FLOAT:
         lines = [
             r"% Needs \usepackage{booktabs,longtable}, and a page of one column.",
@@ -98,6 +101,25 @@ def as_latex(table: Table, label: str) -> str:
 
 def latex_text(text: str) -> str:
     return one_line(text, _LONGEST_CELL).translate(_LATEX)
+
+
+def _latex_column(numeric: bool, longest: int) -> str:
+    return "r" if numeric else "l" if longest <= _LONGEST_UNWRAPPED else r"p{0.4\linewidth}"
+
+
+def _title_lines(title: str, room: int) -> list[str]:
+    """A heading that is much wider than its cells takes two lines."""
+    words = title.split(" ")
+    if len(title) <= max(room + 3, 12) or len(words) < 2:
+        return [title]
+    breaks = [[" ".join(words[:k]), " ".join(words[k:])] for k in range(1, len(words))]
+    return min(breaks, key=lambda lines: max(map(len, lines)))
+
+
+def _latex_title(lines: list[str], numeric: bool) -> str:
+    text = r"\\".join(map(latex_text, lines))
+    side = "r" if numeric else "l"
+    return rf"\begin{{tabular}}[b]{{@{{}}{side}@{{}}}}{text}\end{{tabular}}" if lines[1:] else text
 
 
 def _latex_cell(text: str, numeric: bool) -> str:

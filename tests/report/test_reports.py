@@ -88,11 +88,22 @@ def test_an_unpolished_figure_stands_beside_the_polished_one(sample):
     def polish(record):
         record["unpolished"] = json.loads(json.dumps(record["best"]))
         record["best"]["objectives"]["loss"] = 4.531
+        record["evaluations"] = 10**6
 
     raw = rows(item(sweep_report(sample), Table, "statistics"))[0]
     edit_runs(sample, "pso", polish)
     polished, unpolished, _ = rows(item(sweep_report(sample), Table, "statistics"))
     assert (polished["Worst"], unpolished) == (4.531, raw | {"Algorithm": "pso, unpolished"})
+    end = item(sweep_report(sample), Chart, "convergence").panels[0].layers[2]
+    assert (end.label, list(end.x), list(end.y)) == ("pso, polished", [10**6], [4.531])
+
+
+def test_the_gap_chart_shows_the_runs_gaps(sample):
+    losses = pandas.read_csv(sample / "runs.csv").query("algorithm == 'pso'")["loss"]
+    lines, boxes = item(sweep_report(sample), Chart, "gap").panels
+    gaps = 100 * (losses.to_numpy() / 4.5309391 - 1)
+    assert boxes.layers[1].x == pytest.approx(gaps)
+    assert lines.layers[1].y[-1] == pytest.approx(np.median(gaps), rel=1e-3)
 
 
 def test_failed_and_missing_runs_are_said(sample):
@@ -170,6 +181,11 @@ def test_latex_has_real_minus_signs_and_powers():
     latex = tables.as_latex(Table("t", "50 %", ["x", "y"], [["[a]", -1.5], ["-b", 3.11e-7]]), "t")
     assert "{[}a{]} & $-$1.5000 \\\\\n-b & $3.11\\times10^{-7}$ \\\\\n\\bottomrule" in latex
     assert r"\caption{50 \%}" in latex
+
+
+def test_a_long_latex_heading_takes_two_lines():
+    latex = tables.as_latex(Table("t", "", ["Median gap (%)"], [[1]]), "t")
+    assert r"\begin{tabular}[b]{@{}r@{}}Median\\gap (\%)\end{tabular} \\" in latex
 
 
 def test_the_command_needs_a_result(tmp_path):
