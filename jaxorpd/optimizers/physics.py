@@ -30,7 +30,9 @@ class PhysicalSwarm(Swarm):
         """Force over mass, per dimension. ``order`` lists the particles from best to worst."""
         mass = self.g * self._masses(fitness[order])
         if self.h == 3 and (self.q == 3 or self.radius == 1):
-            acceleration = _linear(x, mass, order)
+            acceleration = lax.platform_dependent(
+                x, mass, order, cpu=linear_by_loop, default=linear_by_sums
+            )
         else:
             acceleration = self._pairwise(x[order], mass)[_inverse(order)]
         is_best = jnp.arange(len(x)) == order[0]
@@ -64,11 +66,19 @@ class PhysicalSwarm(Swarm):
         return in_blocks(on, (x, place), x.size)
 
 
-def _linear(x: Positions, mass: Float[Array, " pop"], order: Int[Array, " pop"]) -> Positions:
-    """The same sum for a force linear in r: two running sums, and no pairs.
+def linear_by_sums(
+    x: Positions, mass: Float[Array, " pop"], order: Int[Array, " pop"]
+) -> Positions:
+    """The same sum for a force linear in r: two running sums, and no pairs."""
+    moment, total = jnp.cumsum(mass[:, None] * x[order], axis=0), jnp.cumsum(mass)[:, None]
+    pull_of_better = (moment - total * x[order])[_inverse(order)]
+    return 2 * pull_of_better - (moment[-1] - total[-1] * x)
 
-    The loop touches each row once. XLA's own cumulative sum takes several passes on a CPU.
-    """
+
+def linear_by_loop(
+    x: Positions, mass: Float[Array, " pop"], order: Int[Array, " pop"]
+) -> Positions:
+    """Those sums for a CPU, where XLA's own take several passes. A GPU would launch each row."""
 
     def visit(place: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         moment, total, pulls = sums

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxorpd.optimizers import moead, spea2
+from jaxorpd.optimizers import moead, physics, spea2
 from jaxorpd.optimizers.archive import keep_spread
 from jaxorpd.optimizers.draws import Draws
 from jaxorpd.optimizers.protocol import Members, Space
@@ -54,6 +54,15 @@ def test_the_force_is_the_papers_sum_over_pairs(settings):
             expected[i, k] += apo.radius * direction * gravity * mass[j] / r**2
     found = jax.jit(apo.acceleration)(x, fitness, fitness.argsort())
     np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+def test_a_gpu_sums_the_same_force():
+    generator = np.random.default_rng(0)
+    swarm = generator.random((50, 4)), generator.random(50), generator.permutation(50)
+    by_loop, by_sums = (
+        jax.jit(f)(*swarm) for f in (physics.linear_by_loop, physics.linear_by_sums)
+    )
+    np.testing.assert_allclose(by_sums, by_loop, atol=1e-12)
 
 
 def test_spea2s_raw_fitness_by_hand():
