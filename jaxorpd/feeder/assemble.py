@@ -1,37 +1,44 @@
 """From a circuit and its configurations to the arrays of the three-phase kernel."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Complex, Int
+from jaxtyping import Bool, Int
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxorpd.feeder.assemble_controls import capacitor_arrays, regulator_arrays, tapped_admittance
-from jaxorpd.feeder.circuit import GROUND, Circuit
+from jaxorpd.feeder.assemble_controls import (
+    capacitor_arrays,
+    regulator_arrays,
+    tapped_admittance,
+)
+from jaxorpd.feeder.assemble_loads import branch_arrays, linearised, nonlinear
+from jaxorpd.feeder.circuit import Circuit
 from jaxorpd.feeder.configurations import Configuration
+from jaxorpd.feeder.node_matrix import Block, between, summed
 from jaxorpd.feeder.planning import Planning
 from jaxorpd_kernels.three_phase import Network
-from jaxorpd_kernels.three_phase_devices import Branches, UpqcMode
+from jaxorpd_kernels.three_phase_devices import UpqcMode
 from jaxorpd_kernels.three_phase_lu import factorise, solve_each
-
-Block = tuple[Int[np.ndarray, " port"], Complex[np.ndarray, "port port"]]
 
 
 def assemble(planning: Planning) -> Network:
     circuit, configurations = planning.circuit, planning.configurations
     size, upqc = len(circuit.nodes) + 1, planning.settings.upqc
     start = np.array([np.append(each.voltages, 0) for each in configurations])
-    branches = _branch_arrays(circuit, start)
-    matrices, mirrored, conductances = [], [], []
-    for configuration, (y, z) in zip(configurations, branches.tangent, strict=True):
-        lossy, others = _element_blocks(circuit, configuration)
-        series = _summed(lossy, size)
-        whole = series + _summed(others, size) + _between(branches.nodes, y, size)
-        live = sparse.diags_array(_joined_to_a_source(whole, circuit), dtype=float)
+    branches, base_volts = branch_arrays(circuit), np.append(circuit.base_volts, 1.0)
+    matrices, mirrored, conductances, in_matrix = [], [], [], []
+    for configuration, voltages in zip(configurations, start, strict=True):
+        series, others = (summed(each, size) for each in _element_blocks(circuit, configuration))
+        loads = between(branches.nodes, np.abs(branches.law[0, 0]), size)
+        joined = _joined_to_a_source(abs(series + others) + abs(loads), circuit)
+        live = sparse.diags_array(joined, dtype=float)
         # An island is singular. With a unit diagonal in its place, it stays at 0 V.
-        matrices.append(live @ whole + sparse.eye_array(size) - live)
-        mirrored.append(live @ _between(branches.nodes, z, size))
+        passive = live @ (series + others) + sparse.eye_array(size) - live
+        in_matrix.append(linearised(branches, passive, voltages, base_volts))
+        y, z = (live @ between(branches.nodes, part, size) for part in in_matrix[-1])
+        matrices.append(passive + y)
+        mirrored.append(z)
         conductances.append(_pair_weights(series.real))
     (rows, columns), entries = _on_one_pattern(matrices + mirrored)
     linear, conjugate = np.split(entries, 2)
@@ -43,10 +50,10 @@ def assemble(planning: Planning) -> Network:
         factors=factors,
         unloaded=solve_each(factors, np.append(circuit.source_currents, 0)),
         start=start,
-        base_volts=np.append(circuit.base_volts, 1.0),
+        base_volts=base_volts,
         loss_pairs=loss_pairs,
         loss_weights=loss_weights,
-        branches=_nonlinear(branches),
+        branches=nonlinear(branches._replace(in_matrix=np.array(in_matrix))),
         regulators=regulator_arrays(circuit, configurations) if acting else None,
         capacitors=capacitor_arrays(circuit, configurations) if acting else None,
         upqc_mode=UpqcMode(upqc.mode != 2, upqc.mode != 1, upqc.reference),
@@ -71,24 +78,8 @@ def _element_blocks(
     return blocks[True], blocks[False]
 
 
-def _summed(blocks: Iterable[Block], size: int) -> sparse.csr_array:
-    """A node matrix whose last row and column, the earth's, are empty."""
-    parts = [(np.full(1, GROUND), np.full(1, GROUND), np.zeros(1, complex))]
-    parts += [(n.repeat(len(n)), np.tile(n, len(n)), block.ravel()) for n, block in blocks]
-    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-    kept = (np.maximum(rows % size, columns % size) < size - 1) & (values != 0)
-    return sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape=(size, size))
-
-
-def _between(
-    nodes: Int[np.ndarray, "2 branch"], admittances: Complex[np.ndarray, " branch"], size: int
-) -> sparse.csr_array:
-    blocks = admittances[:, None, None] * np.array([[1, -1], [-1, 1]])
-    return _summed(zip(nodes.T, blocks, strict=True), size)
-
-
 def _joined_to_a_source(matrix: sparse.csr_array, circuit: Circuit) -> Bool[np.ndarray, " node"]:
-    _, island = connected_components(abs(matrix), directed=False)
+    _, island = connected_components(matrix, directed=False)
     return np.isin(island, island[np.flatnonzero(circuit.source_currents)])
 
 
@@ -109,36 +100,3 @@ def _on_one_pattern(
         pattern = pattern + pattern.T + sparse.eye_array(pattern.shape[0])
     rows, columns = pattern.nonzero() if pattern.nnz else (np.zeros(1, int), np.zeros(1, int))
     return np.array([rows, columns], int), np.array([each[rows, columns] for each in matrices])
-
-
-def _branch_arrays(
-    circuit: Circuit, voltages: Complex[np.ndarray, "configuration node"]
-) -> Branches:
-    """Every branch in siemens, with its tangent at each configuration's base case."""
-
-    def column(name: str, *shape: int) -> np.ndarray:
-        values = np.array([getattr(branch, name) for branch in circuit.branches])
-        return np.moveaxis(values.reshape(-1, *shape), 0, -1)
-
-    nodes, volts = column("nodes", 2).astype(int) % voltages.shape[1], column("volts")
-    law, edges = column("law", 4, 3).conj() / volts**2, column("edges", 3)
-    exponential, *exponents = column("exponential", 3)
-    exponential, powers = exponential.conj() / volts**2, np.real(exponents)
-    across = voltages[:, nodes[0]] - voltages[:, nodes[1]]
-    u, cut_off = np.maximum(np.abs(across) / volts, 1e-6), column("cut_off")
-    region = (u > edges[:, None]).sum(axis=0)
-    a, b, c = np.moveaxis(law[region, :, np.arange(len(volts))], -1, 0)
-    # The admittance is a sum of terms k u^n, each of which adds k u^n n / 2 to y and to z.
-    terms = [(a, 0), (b, -1), (c, -2), ((region == 2) * exponential.real, powers[0] - 2)]
-    terms.append(((region == 2) * 1j * exponential.imag, powers[1] - 2))
-    admittance = sum(k * u**n for k, n in terms)
-    slope = sum(k * u**n * n / 2 for k, n in terms)
-    tangent = np.stack([admittance + slope, slope * np.exp(2j * np.angle(across))], axis=1)
-    tangent *= (u > cut_off)[:, None]
-    return Branches(nodes, volts, edges, law, exponential, powers - 2, cut_off, tangent)
-
-
-def _nonlinear(branches: Branches) -> Branches | None:
-    """Without the constant admittances, which the matrix holds entirely."""
-    varies = (branches.law != branches.law[0]).any(axis=(0, 1)) | (branches.cut_off > 0)
-    return Branches(*(each[..., varies] for each in branches)) if varies.any() else None

@@ -16,9 +16,9 @@ from jaxorpd.feeder.planning import Flows, Planning, Plans
 from jaxorpd.feeder.settings import PvSettings, UpqcSettings
 from jaxorpd.feeder.sites import PvSite, UpqcLine
 from jaxorpd_kernels.three_phase import JITTER
-from jaxorpd_kernels.three_phase_devices import MOST_BOOST
+from jaxorpd_kernels.three_phase_devices import FIRST_PACE, MOST_BOOST, paced
 
-_MOST_UPQC_ITERATIONS = 80
+_MOST_UPQC_ITERATIONS = 150
 _NEAR = 1e-8  # pu, between a UPQC's setting and its law
 _KEEP_FACTORISATION = 2 | 0x10000000  # SolverOptions: a tap change patches the matrix in place
 
@@ -114,12 +114,14 @@ class _Plan:
         return settle(dss, lambda: self._flow(dss))
 
     def _flow(self, dss: Engine) -> float | None:
+        for upqc in self.upqcs:
+            upqc.gap, upqc.pace = 0.0, FIRST_PACE
         for count in range(_MOST_UPQC_ITERATIONS):
             if (tolerance := converge(dss, dss.Solution.SolveNoControl)) is None:
                 return None
             settings = [upqc.wanted(dss, self.planning.settings.upqc) for upqc in self.upqcs]
             pairs = list(zip(self.upqcs, settings, strict=True))
-            near = max(_NEAR if count < 20 else JITTER, tolerance)
+            near = max(_NEAR if count < 60 else JITTER, tolerance)
             if all(upqc.is_near(*wanted, near) for upqc, wanted in pairs):
                 return tolerance
             for upqc, wanted in pairs:
@@ -143,6 +145,8 @@ class _Upqc:
         self.near, self.acts = site.line.nodes[site.terminal], np.array(site.acts)
         self.rating = 1e3 * kvar / self.acts.sum()
         self.ratio, self.var = np.ones(len(self.near)), np.zeros(len(self.near))
+        self.gap: np.ndarray | float = 0.0
+        self.pace: np.ndarray | float = FIRST_PACE
 
     def definition(self, most_kw: float) -> list[str]:
         """The line moves to a new bus. A neutral reaches that through a ratio of one."""
@@ -176,12 +180,14 @@ class _Upqc:
         return commands
 
     def apply(self, dss: Engine, ratio: np.ndarray, var: np.ndarray) -> None:
-        """What ``commands`` would do, without making OpenDSS build its matrix anew."""
-        self.ratio, self.var = ratio, var
+        """Move towards these settings, without making OpenDSS build its matrix anew."""
+        gap = ratio - self.ratio
+        self.pace, change = paced(np, self.pace, self.gap, gap)
+        self.ratio, self.var, self.gap = self.ratio + change, var, gap
         for k in np.flatnonzero(self.acts):
             dss.Transformers.Name(f"{self.name}_{k + 1}")
             dss.Transformers.Wdg(2)
-            dss.Transformers.Tap(ratio[k])
+            dss.Transformers.Tap(self.ratio[k])
             dss.Generators.Name(f"{self.name}_{k + 1}")
             dss.Generators.kvar(var[k] / 1e3)
 

@@ -11,7 +11,14 @@ from functools import cached_property
 from pathlib import Path
 
 from jaxorpd.errors import InputError, notify
-from jaxorpd.feeder.engine import FRESH_START, Engine, engine, engine_error, explain, property_names
+from jaxorpd.feeder.engine import (
+    FRESH_START,
+    Engine,
+    engine,
+    engine_error,
+    explain,
+    property_names,
+)
 from jaxorpd.feeder.syntax import Argument, fully_named, spelt_out, split, statements
 from jaxorpd.text import one_line, read_text
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,11 +20,20 @@ from jaxorpd_kernels import three_phase_devices as devices
 from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.rows import row_sums, take
 from jaxorpd_kernels.three_phase_controls import Capacitors, Reading, Regulators, Table
-from jaxorpd_kernels.three_phase_devices import Branches, Pv, Upqc, UpqcMode, Voltages, squared
+from jaxorpd_kernels.three_phase_devices import (
+    Branches,
+    Pv,
+    Series,
+    Upqc,
+    UpqcMode,
+    Voltages,
+    squared,
+)
 from jaxorpd_kernels.three_phase_lu import Factors, substitute
 
 TOLERANCE = 1e-8  # pu, on the estimated distance to the solution
 JITTER = 2e-7  # pu; round-off may keep an ungrounded section moving by this much for ever
+_STALLS = 4  # small steps that do not shrink, before they count as such round-off
 MOST_ROUNDS = 100
 _SHORT = 8
 # A candidate fails once its step is above 4 * 0.85^k after k iterations, so within about 120.
@@ -58,7 +68,7 @@ class Network(NamedTuple):
         if caps:
             currents = caps.line_currents._replace(values=one(caps.line_currents.values))
             caps = caps._replace(line_currents=currents, base_closed=one(caps.base_closed))
-        branches = self.branches and self.branches._replace(tangent=one(self.branches.tangent))
+        branches = self.branches and self.branches._replace(in_matrix=one(self.branches.in_matrix))
         factors = Factors(self.factors.rows, *map(one, self.factors[1:]))
         tables = ("unloaded", "start", "loss_weights")
         chosen = {name: one(getattr(self, name)) for name in tables}
@@ -97,12 +107,13 @@ class Flow(NamedTuple):
 class State(NamedTuple):
     voltages: Voltages
     offset: Complex[Array, "port tile"]  # in series with tapped windings
-    boost: Complex[Array, "unit conductor tile"]
+    series: Series
     settings: Settings
     earlier: Settings  # as of the last round whose number is a power of two
     relays: Float[Array, "regulator tile"]
     step: Float[Array, " tile"]  # the last change of voltage, in pu
     allowed: Float[Array, " tile"]
+    stalls: Int[Array, " tile"]
     rounds: Int[Array, " tile"]
     active: Bool[Array, " tile"]
     converged: Bool[Array, " tile"]
@@ -113,15 +124,18 @@ def begin(tile: Tile) -> State:
     network, lanes = tile.network, tile.taps.shape[1]
     ports = len(network.regulators.port_nodes) if network.regulators else 0
     settings = Settings(tile.taps, tile.closed, jnp.zeros_like(tile.closed))
+    shape = tile.upqc.acts.shape
+    pace = jnp.full(shape, devices.FIRST_PACE, float)
     return State(
         voltages=jnp.broadcast_to(network.start[:, None], (len(network.base_volts), lanes)),
         offset=jnp.zeros((ports, lanes), complex),
-        boost=jnp.zeros(tile.upqc.acts.shape, complex),
+        series=Series(jnp.zeros(shape, complex), jnp.zeros(shape), pace),
         settings=settings,
         earlier=settings,
         relays=jnp.zeros_like(tile.taps),
         step=jnp.full(lanes, jnp.inf, float),
         allowed=jnp.full(lanes, _FIRST_STEP, float),
+        stalls=jnp.zeros(lanes, np.int32),
         rounds=jnp.zeros(lanes, np.int32),
         active=jnp.ones(lanes, bool),
         converged=jnp.zeros(lanes, bool),
@@ -129,36 +143,37 @@ def begin(tile: Tile) -> State:
 
 
 def finish(tile: Tile, end: State) -> Flow:
-    network, v = tile.network, end.voltages
+    network, v, boost = tile.network, end.voltages, end.series.boost
     weights = network.loss_weights[:, None]
     loss = _folded(
         jnp.add, stored(lambda: weights * squared(devices.across(v, network.loss_pairs)))
     )
     if network.regulators:
         loss += controls.tap_loss(network.regulators, v, end.offset)
-    if len(end.boost):
-        loss += devices.upqc_loss(tile.upqc, v, end.boost)
+    if len(boost):
+        loss += devices.upqc_loss(tile.upqc, v, boost)
     converged = end.converged & jnp.isfinite(loss)
-    return Flow(v, loss, end.settings.taps, end.settings.closed, end.boost, converged)
+    return Flow(v, loss, end.settings.taps, end.settings.closed, boost, converged)
 
 
 def iterate(tile: Tile, old: State) -> State:
     """One pass for the lanes that are active."""
     network, pv, upqc, _, _ = tile
-    currents, offset, boost = _injections(network, pv, upqc, old)
+    currents, offset, series = _injections(network, pv, upqc, old)
     v = network.unloaded[:, None] + substitute(network.factors, currents)
     change = squared(v - old.voltages) * network.base_volts[:, None] ** -2.0
     step = jnp.sqrt(_folded(jnp.maximum, change))
     taken = old.active & (step >= 0)  # not NaN; and as it waits for `step`, XLA updates in place
-    v, offset, boost = (
-        jnp.where(taken, new, kept)
-        for new, kept in ((v, old.voltages), (offset, old.offset), (boost, old.boost))
+    v, offset, series = jax.tree.map(
+        partial(jnp.where, taken), (v, offset, series), (old.voltages, old.offset, old.series)
     )
     # The distance left is about step * r / (1 - r) when steps shrink by r. Take twice that.
     shrink = jnp.minimum(step / old.step, 0.9)
     distance = step * jnp.maximum(2 * shrink / (1 - shrink), 0.25)
-    settled = (distance <= TOLERANCE) | ((step <= JITTER) & (step >= old.step))
-    state = old._replace(voltages=v, offset=offset, boost=boost)
+    stalled = (step <= JITTER) & (step >= old.step)
+    stalls = old.stalls + stalled
+    settled = (distance <= TOLERANCE) | (stalled & ((step <= TOLERANCE) | (stalls >= _STALLS)))
+    state = old._replace(voltages=v, offset=offset, series=series)
     state, moved = _control(network, state, settled, jnp.maximum(step, distance))
     finished = old.active & settled & ~moved
     hunting = moved & (_same(state.settings, old.earlier) | (old.rounds + 1 >= MOST_ROUNDS))
@@ -169,6 +184,7 @@ def iterate(tile: Tile, old: State) -> State:
         earlier=Settings(*earlier),
         step=jnp.where(moved, jnp.inf, step),
         allowed=jnp.where(moved, _FIRST_STEP, old.allowed * _SLOWEST),
+        stalls=jnp.where(moved, 0, stalls),
         rounds=rounds,
         active=old.active & ~finished & ~hunting & (step <= old.allowed),
         converged=old.converged | finished,
@@ -177,9 +193,9 @@ def iterate(tile: Tile, old: State) -> State:
 
 def _injections(
     network: Network, pv: Pv, upqc: Upqc, state: State
-) -> tuple[Voltages, Array, Array]:
+) -> tuple[Voltages, Array, Series]:
     """The current into each node, and the series voltages that it stands for."""
-    v, offset, boost = state.voltages, state.offset, state.boost
+    v, offset, series = state.voltages, state.offset, state.series
     parts: list[tuple[np.ndarray, Array]] = []  # a row of nodes for each sign, and the currents
     if network.branches:
         parts.append(
@@ -197,10 +213,10 @@ def _injections(
     total = sum((_by_node(*part, len(v)) for part in parts), jnp.zeros_like(v))
     if len(pv.watts):
         total = devices.add_pv_currents(total, pv, v, network.pv_between_phases)
-    if len(boost):
-        boost, currents = devices.upqc_step(upqc, network.upqc_mode, v, boost)
+    if len(upqc.acts):
+        series, currents = devices.upqc_step(upqc, network.upqc_mode, v, series)
         total = devices.add_own_rows(total, upqc.nodes, currents)
-    return total, offset, boost
+    return total, offset, series
 
 
 def _by_node(

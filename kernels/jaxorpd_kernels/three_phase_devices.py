@@ -1,6 +1,6 @@
 """The currents of loads, PV units and UPQCs, in volts and amperes. Candidates are the last axis."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jaxorpd_kernels.rows import take
 
 MOST_BOOST = 0.1  # pu, of a UPQC's series converter
 PV_BAND = (0.9, 1.1)  # pu; outside it a PV unit is a constant admittance, as in OpenDSS
+FIRST_PACE, _LEAST_PACE = 4.0, 0.1  # so the first two overshoots, which are usual, cost nothing
 _TINY = 1e-30  # keeps a dead node's 0 V out of a divisor
 
 Table = Array | np.ndarray  # by configuration on the host; one configuration's inside a tile
@@ -28,8 +29,7 @@ class Branches(NamedTuple):
     exponential: Complex[np.ndarray, " branch"]  # in the third region adds (g u^m + j b u^n) U
     exponents: Float[np.ndarray, "2 branch"]
     cut_off: Float[np.ndarray, " branch"]  # u at which the load fades out; 0 if it never does
-    # The matrix holds y U + z conj(U), the response to small changes from the base case.
-    tangent: Complex[Table, "*configuration 2 branch"]
+    in_matrix: Complex[Table, "*configuration 2 branch"]  # y and z of y U + z conj(U)
 
 
 class Pv(NamedTuple):
@@ -54,6 +54,14 @@ class UpqcMode(NamedTuple):
     series: bool  # holds the voltage
     shunt: bool  # corrects the power factor
     reference: float  # pu
+
+
+class Series(NamedTuple):
+    """The series converters, on their way to what their control law asks for."""
+
+    boost: Complex[Array, "unit conductor tile"]
+    gap: Float[Array, "unit conductor tile"]  # volts that were missing one iteration ago
+    pace: Float[Array, "unit conductor tile"]  # the share of a gap to close, if below 1
 
 
 def squared(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -90,12 +98,12 @@ def add_own_rows(
 
 
 def branch_currents(branches: Branches, v: Voltages) -> Complex[Array, "branch tile"]:
-    """What each branch draws beyond its tangent."""
+    """What each branch draws beyond what the matrix holds."""
     voltage = across(v, branches.nodes)
     # Apart from the complex arithmetic, XLA takes the roots and branches a vector at a time.
     u2 = stored(lambda: jnp.maximum(squared(voltage) * branches.volts[:, None] ** -2.0, _TINY))
     g, b = stored(lambda: _admittances(branches, u2))
-    y, z = branches.tangent[:, :, None]
+    y, z = branches.in_matrix[:, :, None]
     return (lax.complex(g, b) - y) * voltage - z * voltage.conj()
 
 
@@ -134,10 +142,10 @@ def add_pv_currents(total: Voltages, pv: Pv, v: Voltages, between_phases: bool) 
 
 
 def upqc_step(
-    upqc: Upqc, mode: UpqcMode, v: Voltages, boost: Complex[Array, "unit conductor tile"]
-) -> tuple[Complex[Array, "unit conductor tile"], Complex[Array, "unit port tile"]]:
-    """The next series voltages and the currents to inject, given ``v`` as ``boost`` made it."""
-    count = boost.shape[1]
+    upqc: Upqc, mode: UpqcMode, v: Voltages, series: Series
+) -> tuple[Series, Complex[Array, "unit port tile"]]:
+    """The next series voltages and the currents to inject, given ``v`` as ``series`` made it."""
+    boost, count = series.boost, series.boost.shape[1]
     ends = stored(lambda: own_rows(v, upqc.nodes) + _padded(boost))
     near = ends[:, :count] - boost
     current = _times(upqc.admittance[:, :count], ends)
@@ -147,13 +155,24 @@ def upqc_step(
         amps = jnp.sqrt(jnp.maximum(squared(current), _TINY))
         most = jnp.minimum(MOST_BOOST * upqc.volts, upqc.rating / amps)
         wanted = jnp.clip(mode.reference * upqc.volts - size, -most, most)
-        boost = scaled(near, jnp.where(upqc.acts, wanted / size, 0.0))
+        present = (boost * near.conj()).real / size
+        gap = jnp.where(upqc.acts, wanted - present, 0.0)
+        pace, change = paced(jnp, series.pace, series.gap, gap)
+        boost = scaled(near, (present + change) / size)
+        series = Series(boost, gap, pace)
     watts = (boost * current.conj()).real  # the shunt converter draws what the series one gives
     spare = jnp.sqrt(jnp.maximum(upqc.rating**2 - watts**2, 0.0))
     var = jnp.clip((near * current.conj()).imag, -spare, spare)
     var = jnp.where(upqc.acts & mode.shunt, var, 0.0)
     shunt = scaled(lax.complex(watts, var) * near, -1 / near_squared)
-    return boost, _padded(shunt) - _times(upqc.admittance[:, :, :count], boost)
+    return series, _padded(shunt) - _times(upqc.admittance[:, :, :count], boost)
+
+
+def paced(xp: Any, pace: Any, earlier_gap: Any, gap: Any) -> tuple[Any, Any]:
+    """The next pace, and the part of a gap to close. A converter that overshoots slows down."""
+    overshot = gap * earlier_gap < -(earlier_gap**2) / 2
+    pace = xp.clip(pace * xp.where(overshot, 0.5, 1.2), _LEAST_PACE, FIRST_PACE)
+    return pace, gap * xp.minimum(pace, 1)
 
 
 def upqc_loss(

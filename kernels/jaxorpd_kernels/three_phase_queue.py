@@ -21,12 +21,10 @@ Out = TypeVar("Out")
 Prepare = Callable[[Int[Array, ""], Float[Array, "column tile"]], Tile]
 
 _REFILL_SHARE = 0.25  # of the lanes must be idle: a refill costs about half an iteration
-_TILES_PER_QUEUE = 64
 
 
 class _Progress(NamedTuple):
     taken: Int[Array, ""]  # how many flows have left the queue
-    configuration: Int[Array, ""]
     flow: Int[Array, " tile"]  # in each lane; the length of the queue if there is none
     state: State
     out: Any
@@ -40,8 +38,7 @@ def solve_all(
 ) -> Out:
     """A summary of each flow, on all devices. A row's first number is its configuration."""
     order = jnp.argsort(rows[:, 0], stable=True)
-    devices = min(len(placement.devices()), math.ceil(len(rows) / lanes))
-    queues = devices * math.ceil(len(rows) / (devices * lanes * _TILES_PER_QUEUE))
+    queues = min(len(placement.devices()), math.ceil(len(rows) / lanes))
     # Each queue takes every n-th flow, so that all have the same mix of hard and easy ones.
     length = math.ceil(len(rows) / queues / lanes) * lanes
     dealt = jnp.pad(
@@ -62,13 +59,14 @@ def drain(
     """Summaries with the flows last. The first row is sorted, and infinite in any padding."""
     configurations, columns, none = queue[0], queue[1:], queue.shape[1]
     count = jnp.isfinite(configurations).sum()
+    is_last = configurations != jnp.append(configurations[1:], jnp.inf)
+    ends = lax.cummin(jnp.where(is_last, jnp.arange(1, none + 1), none), reverse=True)
 
     def refill_and_run(old: _Progress) -> _Progress:
         busy = old.state.active
-        configuration = jnp.where(
-            busy.any(), old.configuration, configurations[old.taken].astype(int)
-        )
-        end = (configurations <= configuration).sum()
+        # Any flow of the configuration that the tile holds, or else the next in the queue.
+        member = jnp.where(busy.any(), old.taken - 1, old.taken)
+        configuration, end = configurations[member].astype(int), ends[member]
         offered = old.taken + jnp.cumsum(~busy) - 1
         fresh = ~busy & (offered < end)
         flow = jnp.where(fresh, offered, jnp.where(busy, old.flow, none))
@@ -86,7 +84,7 @@ def drain(
             old.out,
             summarise(finish(tile, state)),
         )
-        return _Progress(taken, configuration, flow, state, out)
+        return _Progress(taken, flow, state, out)
 
     def shapes() -> tuple[State, Out]:
         tile = prepare(jnp.zeros((), int), jnp.zeros((len(columns), lanes)))
@@ -95,7 +93,6 @@ def drain(
     state, out = jax.eval_shape(shapes)
     start = _Progress(
         taken=jnp.zeros((), int),
-        configuration=jnp.zeros((), int),
         flow=jnp.full(lanes, none, int),
         state=jax.tree.map(jnp.zeros_like, state),
         out=jax.tree.map(lambda like: jnp.zeros((*like.shape[:-1], none), like.dtype), out),
