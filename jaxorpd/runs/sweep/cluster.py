@@ -21,6 +21,8 @@ from jaxorpd.runs.sweep.worker import Job, Outcome, described, run_sent, tasks
 LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
 _LEAST_IN_FLIGHT = 256  # a backlog, from which an adaptive cluster learns to grow
+_NO_CERTIFICATES = "Dask's settings under distributed.comm.tls name no certificates"
+_LEAVE_CTRL_C_TO_US = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 _CACHE_SETTINGS = (
     "jax_compilation_cache_dir",
     "jax_compilation_cache_max_size",
@@ -47,11 +49,19 @@ def connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
             yield scheduler
             return
         target = stack.enter_context(_local_cluster(workers)) if workers else scheduler
-        try:
-            client = distributed.Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, TypeError, ValueError, RuntimeError) as error:
-            raise InputError(f"cannot use the Dask scheduler at {target}: {error}") from None
-        yield stack.enter_context(client)
+        yield stack.enter_context(_client(target))
+
+
+def _client(target: Any) -> Any:
+    kind = import_dask().Client
+    client = kind.__new__(kind)
+    try:
+        client.__init__(target, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, TypeError, ValueError, RuntimeError) as error:
+        client.status = "closed"  # or its finaliser waits for a loop that has stopped
+        cause = _NO_CERTIFICATES if "ssl_context" in str(error) else error
+        raise InputError(f"cannot use the Dask scheduler at {target}: {cause}") from None
+    return client
 
 
 def run_on_cluster(
@@ -104,20 +114,31 @@ def _outcomes(future: Any, count: int) -> list[Outcome]:
 
 
 def _local_cluster(workers: int) -> Any:
+    try:
+        return import_dask().LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host=LOOPBACK,
+            dashboard_address=f"{LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            worker_dashboard_address=None,
+            memory_limit=0,  # Dask cannot spill JAX's memory, and would only pause the worker
+            silence_logs=logging.CRITICAL,
+            preload=[_LEAVE_CTRL_C_TO_US],
+            env=_worker_environment(workers),
+        )
+    except RuntimeError as error:
+        raise InputError(
+            f"the workers did not start ({error}). Each imports the script that started it, so a "
+            'script must call sweep under `if __name__ == "__main__":`.'
+        ) from error
+
+
+def _worker_environment(workers: int) -> dict[str, str]:
     cores = int(os.environ.get("JAXORPD_CORES") or usable_cores())
     cache = {name.upper(): jax.config.values[name] for name in _CACHE_SETTINGS}
-    return import_dask().LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host=LOOPBACK,
-        dashboard_address=f"{LOOPBACK}:0",
-        scheduler_kwargs={"dashboard": False},
-        worker_dashboard_address=None,
-        memory_limit=0,  # Dask cannot spill JAX's memory, and would only pause the worker
-        silence_logs=logging.CRITICAL,
-        env={
-            "JAXORPD_CORES": str(max(1, cores // workers)),
-            **{name: str(value) for name, value in cache.items() if value is not None},
-            "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # the workers may share a GPU
-        },
-    )
+    return {
+        "JAXORPD_CORES": str(max(1, cores // workers)),
+        **{name: str(value) for name, value in cache.items() if value is not None},
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # the workers may share a GPU
+    }

@@ -1,5 +1,6 @@
 """A real scheduler and real worker processes, all on loopback."""
 
+import gc
 import logging
 import shutil
 import socket
@@ -95,10 +96,13 @@ def test_a_lost_scheduler_stops_the_sweep_and_fails_no_run(tmp_path, threads):
     assert not list(tmp_path.glob("runs/*/*.error.txt"))
 
 
-def test_an_address_without_a_scheduler_is_one_clear_error(tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize(("scheme", "cause"), [("tcp", "Timed out"), ("tls", "no certificates")])
+def test_an_unusable_address_is_one_clear_error(tmp_path, monkeypatch, scheme, cause):
     monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
-        address = "tcp://{}:{}".format(*ours.getsockname())
-        with pytest.raises(jaxorpd.InputError, match=f"cannot use the Dask scheduler at {address}"):
+        address = "{}://{}:{}".format(scheme, *ours.getsockname())
+        with pytest.raises(jaxorpd.InputError, match=f"scheduler at {address}: .*{cause}"):
             jaxorpd.sweep(SMALL, tmp_path, scheduler=address)
+    gc.collect()
