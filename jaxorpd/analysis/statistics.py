@@ -9,8 +9,8 @@ from jaxtyping import Float
 from scipy import optimize, stats
 
 FEWEST_FOR_WEIBULL = 5
-# Runs that reach one optimum differ by the power flow's round-off, which no test should rank.
-SIGNIFICANT_DIGITS = 9
+# Runs that reach one optimum differ by this share through rounding, which no test should rank.
+TIE = 1e-6
 
 Scores = Float[np.ndarray, " run"]
 
@@ -106,7 +106,7 @@ def wilcoxon_pairs(scores: Mapping[str, Scores]) -> list[Comparison]:
 def friedman(scores: Float[np.ndarray, "block method"]) -> Friedman:
     """Friedman's test with the correction for ties. Unlike SciPy's, it takes two methods too."""
     blocks, methods = scores.shape
-    ranks = stats.rankdata(_rounded(scores), axis=1)
+    ranks = stats.rankdata([_tied(block) for block in scores], axis=1)
     centred = ranks - (methods + 1) / 2
     spread = float((centred**2).sum())
     statistic = (methods - 1) * float((centred.sum(axis=0) ** 2).sum()) / spread if spread else 0.0
@@ -122,7 +122,7 @@ def fit_weibull(scores: Scores) -> Weibull | None:
     and shape and scale are the maximum-likelihood values for it.
     """
     sample = np.sort(scores[np.isfinite(scores)])
-    if len(sample) < FEWEST_FOR_WEIBULL or len(np.unique(_rounded(sample))) < 3:
+    if len(sample) < FEWEST_FOR_WEIBULL or len(np.unique(_tied(sample))) < 3:
         return None
     excess = sample - sample[0]
     # Bernard's median ranks.
@@ -147,13 +147,17 @@ def _weibull_likeliest(sample: Float[np.ndarray, " run"]) -> tuple[float, float]
 
 
 def _rank_sum(first: Scores, second: Scores) -> tuple[float, float]:
-    ranks = stats.rankdata(_rounded(np.concatenate([first, second])))
+    ranks = stats.rankdata(_tied(np.concatenate([first, second])))
     if np.ptp(ranks) == 0:
         return 0.5, 1.0
     test = stats.mannwhitneyu(ranks[: len(first)], ranks[len(first) :])
     return 1 - float(test.statistic) / (len(first) * len(second)), float(test.pvalue)
 
 
-def _rounded(scores: np.ndarray) -> np.ndarray:
-    digits = [float(f"{score:.{SIGNIFICANT_DIGITS}g}") for score in scores.flat]
-    return np.reshape(digits, scores.shape)
+def _tied(scores: np.ndarray) -> np.ndarray:
+    """Each score, or the lowest one that it ties with. Rounding would part some close pairs."""
+    levels, places = np.unique(scores, return_inverse=True)
+    for k in range(1, len(levels)):
+        if levels[k] - levels[k - 1] <= TIE * abs(levels[k - 1]):
+            levels[k] = levels[k - 1]
+    return levels[places].reshape(scores.shape)

@@ -171,6 +171,8 @@ def _aligned(
     ]
     x = np.unique(np.concatenate(steps))
     x = x[np.unique(np.linspace(0, len(x) - 1, _MOST_STEPS).astype(int))]
+    if by_evaluations and entrant.polished:  # or a slope would suggest progress that is not known
+        x = np.union1d(x, np.linspace(x[0], x[-1], _MOST_STEPS).round())
     values = [
         np.append(np.inf, curve(trial))[np.searchsorted(own, x, side="right")]
         for trial, own in zip(entrant.trials, steps, strict=True)
@@ -184,9 +186,12 @@ def _feasibility_chart(case: Case) -> Chart:
         x, violations = _aligned(entrant, _column("violation"), by_evaluations=True)
         style = (line_style if len(x) > 1 else point_style)(entrant.look)
         layers.append(Series(x, 100 * (violations == 0).mean(axis=0), style, entrant.name))
-    panel = Panel(_EVALUATIONS, Axis("Feasible runs (%)", limits=(-3, 103)), layers)
-    caption = f"The share of runs on {case.study} that have found a feasible point."
-    return Chart("feasible-share", caption, [panel], height=2.2)
+    panels = [Panel(_EVALUATIONS, Axis("Feasible runs (%)", limits=(-3, 103)), layers)]
+    caption = f"The share of runs on {case.study} that have found a feasible point"
+    if excess := _bands(case, _column("violation"), by_evaluations=True, ends=False):
+        panels.append(Panel(_EVALUATIONS, Axis("Summed excess over limits"), excess))
+        caption += f", and the violation of each run's best point. {_BANDS.removesuffix('.')}"
+    return Chart("feasible-share", f"{caption}.", panels, len(panels), height=2.2)
 
 
 def _box_panel(

@@ -28,6 +28,7 @@ class Style:
     size: float = 3.5  # of a marker, in points
     width: float = 1.3  # of a line, in points
     hollow: bool = False
+    stepped: bool = False  # the line changes level half way between points
 
 
 def line_style(index: int) -> Style:

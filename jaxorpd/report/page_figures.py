@@ -20,7 +20,7 @@ from jaxorpd.report.content import (
 )
 
 Json = dict[str, Any]
-_PIXELS_PER_POINT = 1.7
+_PIXELS_PER_POINT = 1.9
 _MOST_NAMES = 80
 _MARKERS_IN_3D = {"circle", "square", "diamond", "x"}
 
@@ -39,6 +39,10 @@ def figure(panel: Panel) -> Json:
     axes = {"xaxis": _axis(panel.x), "yaxis": _axis(panel.y)}
     if panel.y.names:
         axes["yaxis"] |= {"range": axes["yaxis"]["range"][::-1], "showgrid": False}
+    if any(len(name) > 3 for name in panel.x.names):
+        axes["xaxis"]["tickangle"] = -90
+    if ends := _room_for_rules(panel):
+        axes["yaxis"]["autorangeoptions"] = {"include": ends}
     if panel.z:
         camera = {"eye": {"x": 1.5, "y": 1.5, "z": 0.7}, "center": {"z": -0.2}}
         scene = axes | {"zaxis": _axis(panel.z)}
@@ -63,6 +67,7 @@ def _axis(axis: Axis) -> Json:
         "zeroline": False,
         "showline": True,
         "exponentformat": "none",
+        "minorloglabels": "complete",
     }
     if axis.names:
         positions, names = thinned_names(axis.names, _MOST_NAMES)
@@ -71,6 +76,16 @@ def _axis(axis: Axis) -> Json:
     if axis.limits:
         look["range"] = _numbers(np.log10(axis.limits) if axis.log else axis.limits)
     return look
+
+
+def _room_for_rules(panel: Panel) -> list[float | None]:
+    """Plotly would lay the lowest rule on the axis, where it cannot be seen."""
+    rules = [each.value for each in panel.layers if isinstance(each, Rule) and each.axis == "y"]
+    if not rules:
+        return []
+    values = np.concatenate([rules, *(e.y for e in panel.layers if isinstance(e, Series))])
+    margin = 0.04 * np.ptp(values[np.isfinite(values)])
+    return _numbers([min(rules) - margin, max(rules) + margin])
 
 
 def _numbers(values: Numbers) -> list[float | None]:
@@ -108,6 +123,7 @@ def _(series: Series) -> list[Json]:
         "legendgroup": look.color,
         "line": {"color": look.color, "dash": look.dash, "width": look.width * _PIXELS_PER_POINT},
     }
+    trace["line"]["shape"] = "hvh" if look.stepped else "linear"
     size = look.size * _PIXELS_PER_POINT
     if series.z is not None:
         trace |= {"type": "scatter3d", "z": _numbers(series.z)}

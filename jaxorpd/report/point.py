@@ -46,16 +46,19 @@ def point_items(run: StoredRun, subject: str) -> Iterator[Chart | Table]:
 
 def objectives_table(result: Result, subject: str) -> Table:
     points = {"Before": result.initial, "Unpolished": result.unpolished, "After": result.best}
+    known = result.best_known if len(result.objectives) == 1 else {}
     rows: list[list[Cell]] = []
     for name, after in result.best.objectives.items():
         values = [point.objectives.get(name) for point in points.values() if point]
         rows.append([titled(name, result.units), *values, gap_percent(after, values[0])])
-        if result.best_known:
-            known = result.best_known.get(name)
+        if known:
             comparable = result.best.feasible and result.objectives == (name,)
-            rows[-1] += [known, gap_percent(after, known) if comparable else None]
+            rows[-1] += [
+                known.get(name),
+                gap_percent(after, known.get(name)) if comparable else None,
+            ]
     header = ["Objective", *(name for name, point in points.items() if point), "Change (%)"]
-    header += ["Best known", "Gap (%)"] if result.best_known else []
+    header += ["Best known", "Gap (%)"] if known else []
     verdicts: list[Cell] = ["Feasible", *(point.feasible for point in points.values() if point)]
     rows.append(verdicts + [None] * (len(header) - len(verdicts)))
     caption = f"The study as given, and {subject}."
@@ -104,7 +107,7 @@ def _profile_layers(run: StoredRun, buses: list[str], phase: Any) -> Iterator[La
             yield Rule("y", limit[limited][0], label, PALETTE[1])
         elif limited.any():
             order = np.argsort(x[limited])
-            style = Style(PALETTE[1], "dot", width=0.9)
+            style = Style(PALETTE[1], "dot", width=0.9, stepped=True)
             yield Series(x[limited][order], limit[limited][order], style, label)
 
 

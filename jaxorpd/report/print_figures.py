@@ -195,6 +195,7 @@ def _(series: Series, axes: Any) -> Any:
         color=look.color,
         linestyle=_DASHES[look.dash],
         linewidth=look.width,
+        drawstyle="steps-mid" if look.stepped else "default",
         marker=_MARKERS.get(look.marker or ""),
         markersize=look.size,
         markerfacecolor="none" if look.hollow else look.color,

@@ -60,7 +60,7 @@ def shown_rows(table: Table) -> list[list[str]]:
 
 def numeric_columns(table: Table) -> list[bool]:
     return [
-        any(isinstance(row[column], int | float) for row in table.rows)
+        any(isinstance(row[column], int | float | None) for row in table.rows)
         for column in range(len(table.header))
     ]
 

@@ -80,3 +80,10 @@ def test_weibull_recovers_a_known_distribution(shape):
 def test_no_weibull_fit_without_spread():
     assert fit_weibull(np.full(30, 4.5)) is None
     assert fit_weibull(np.array([1.0, 2, 3, INF, INF])) is None
+
+
+def test_runs_that_end_at_one_optimum_tie_even_across_a_rounding_boundary():
+    below, above = np.full(20, 4.5309395 - 1e-8), np.full(20, 4.5309395 + 1e-8)
+    (same,) = wilcoxon_pairs({"a": below, "b": above})
+    (apart,) = wilcoxon_pairs({"a": below, "b": above + 1e-4})
+    assert (same.wins, same.p, apart.wins, apart.p < 1e-6) == (0.5, 1.0, 1.0, True)
