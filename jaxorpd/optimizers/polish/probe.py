@@ -21,7 +21,8 @@ from jaxorpd.problem import Problem
 Places = Float[np.ndarray, "*run control"]  # 0 at a control's lower bound, 1 at its highest value
 
 _WIDTH, _NARROW_WIDTH = 64, 8
-_MOST_DENSE_WORK = 6e10  # multiply-adds of one factorisation: about two seconds
+_MOST_DENSE_WORK = 6e10  # multiply-adds of one factorisation; about 3,000 buses
+_LARGE_WORK = 3e8
 _MOST_DENSE_NUMBERS = 3e7  # in one Jacobian
 _NUDGE = 2e-4  # of a range; smaller ones drown in the power flow's own tolerance
 
@@ -65,6 +66,11 @@ class Probe:
         self.best: Seen | None = None
         self._stop = stop or threading.Event()
         self.on_iteration: Callable[[], object] = lambda: None
+
+    @property
+    def large(self) -> bool:
+        """Whether dense algebra takes most of the time, and an iteration takes seconds."""
+        return self.dense_work > _LARGE_WORK
 
     @property
     def size(self) -> int:

@@ -8,8 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
+from threadpoolctl import threadpool_limits
 
 from jaxorpd.optimizers.loop import Outcome, Progress, stop_on_interrupt
+from jaxorpd.optimizers.polish.descent import descend
 from jaxorpd.optimizers.polish.front import END, fill_front, non_dominated
 from jaxorpd.optimizers.polish.goal import Goal
 from jaxorpd.optimizers.polish.probe import Places, Probe, Seen, Stopped
@@ -20,7 +22,10 @@ from jaxorpd.problem import Problem
 _MOST_STARTS = 4
 _WORK_FOR_STARTS = 5e7  # multiply-adds of one factorisation for each: large problems get one start
 _BEAM_WIDTH = 8
-_POINTS_PER_OBJECTIVE = 80  # beyond the first
+_TOLERANCE_IF_LARGE = 1e-5
+_NEAR_BOUND = 1e-4  # of a range
+_TIE = 1e-6  # of an objective
+_POINTS_PER_OBJECTIVE = 100  # beyond the first
 _HALF_WAY = 15  # iterations per objective after which the progress shown is one half
 
 
@@ -41,7 +46,10 @@ class Polish:
             found.append(probe(probe.snap(probe.places(search.best))))
             if progress:
                 probe.on_iteration = _estimate(progress, _HALF_WAY * len(self.objectives) ** 2)
-            self._run(probe, self._starts(probe, found[0], search), found)
+            # Threads only slow small matrices down, and make the last digits depend on the machine.
+            # NaN marks a trial that diverged, and is expected.
+            with threadpool_limits(None if probe.large else 1, "blas"), np.errstate(all="ignore"):
+                self._run(probe, self._starts(probe, found[0], search), found)
             if progress:
                 progress(100, 100)
         if not found:
@@ -63,10 +71,7 @@ class Polish:
         """Results go to ``found`` and ``probe.best`` as they come, so Ctrl-C loses none."""
 
         def solve(runs: Runs, effort: Effort, thorough: bool) -> Runs:
-            converge(probe, runs, effort)
-            distinct = runs.take(_distinct(probe, runs)) if thorough else runs
-            stepped = onto_steps(probe, distinct, effort, _BEAM_WIDTH if thorough else 1)
-            found.append(probe(stepped.places))
+            found.append(probe(_solved(probe, runs, effort, thorough).places))
             return runs
 
         if len(self.objectives) > 1:
@@ -93,9 +98,38 @@ class Polish:
         assert probe.best is not None
         seen = found[0].join(*found[1:])
         seen = seen.take(seen.violation == 0)
-        if len(self.objectives) == 1 or not len(seen.x):
-            return probe.best.x[None]
-        return seen.x[non_dominated(seen.objectives)]
+        if len(self.objectives) > 1 and len(seen.x):
+            return seen.x[non_dominated(seen.objectives)]
+        # The end of a run is tidier than a trial that is better only in its last digits.
+        least = probe.best.objectives[0]
+        ends = seen.x[seen.objectives[:, 0] <= least + _TIE * abs(least)]
+        return ends[-1:] if len(ends) else probe.best.x[None]
+
+
+def _solved(probe: Probe, runs: Runs, effort: Effort, thorough: bool) -> Runs:
+    """Move the runs to their optima between the steps, and give the results on the steps."""
+    if probe.large:
+        effort = effort._replace(tolerance=max(effort.tolerance, _TOLERANCE_IF_LARGE))
+    (converge if probe.dense else descend)(probe, runs, effort)
+    kept = runs.take(_distinct(probe, runs)) if thorough else runs
+    if not probe.dense:
+        if not probe.ordered_steps.any():
+            return kept
+        return descend(probe, kept.fixed(probe, probe.gaps > 0, probe.snap(kept.places)), effort)
+    stepped = onto_steps(probe, kept, effort, _BEAM_WIDTH if thorough else 1)
+    return stepped if probe.large else _onto_bounds(probe, stepped, effort, thorough)
+
+
+def _onto_bounds(probe: Probe, runs: Runs, effort: Effort, thorough: bool) -> Runs:
+    """An interior-point step stops just short of a bound, as at 4.99999 Mvar of 5."""
+    bound = runs.places.round()
+    tidy = runs.fixed(probe, np.abs(runs.places - bound) < _NEAR_BOUND, bound)
+    if thorough:
+        converge(probe, tidy, effort._replace(iterations=3))
+    (value, excess), (old_value, old_excess) = tidy.standing(probe.rows), runs.standing(probe.rows)
+    worse = (excess > old_excess) | (value > old_value + runs.precision(probe.rows, effort))
+    tidy.put(worse, runs.take(worse))
+    return tidy
 
 
 def _distinct(probe: Probe, runs: Runs) -> list[int]:

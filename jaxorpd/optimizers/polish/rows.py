@@ -24,16 +24,20 @@ class Part:
             return terms.max(axis=-1)
         return (np.abs(terms) if self.reduction == "abs" else terms).sum(axis=-1)
 
-    def slopes(self, values: Values, smoothing: float) -> Float[np.ndarray, "*run term"]:
-        """The derivative by each term, with kinks rounded over a share of the terms' size."""
+    def smoothed(
+        self, values: Values, width: Float[np.ndarray, "*run 1"]
+    ) -> tuple[Float[np.ndarray, "*run"], Float[np.ndarray, "*run term"]]:
+        """The value with its kinks rounded over ``width``, and its derivative by each term."""
         terms = values[..., self.rows]
-        width = smoothing * np.abs(terms).mean(axis=-1, keepdims=True) + 1e-150
         if self.reduction == "abs":
-            return terms / np.hypot(terms, width)
+            rounded = np.hypot(terms, width)
+            return rounded.sum(axis=-1), terms / rounded
         if self.reduction == "max":
-            shares = np.exp((terms - terms.max(axis=-1, keepdims=True)) / width)
-            return shares / shares.sum(axis=-1, keepdims=True)
-        return np.ones_like(terms)
+            top = terms.max(axis=-1, keepdims=True)
+            shares = np.exp((terms - top) / width)
+            total = shares.sum(axis=-1, keepdims=True)
+            return (top + width * np.log(total))[..., 0], shares / total
+        return terms.sum(axis=-1), np.ones_like(terms)
 
 
 @dataclass(frozen=True)
@@ -56,8 +60,16 @@ class Rows:
     def objectives(self, values: Values) -> Float[np.ndarray, "*run objective"]:
         return self.part_values(values) @ self.mix.T
 
-    def slopes(self, values: Values, smoothing: float) -> Float[np.ndarray, "*run term"]:
-        return np.concatenate([part.slopes(values, smoothing) for part in self.parts], axis=-1)
+    def typical_terms(self, values: Values) -> Float[np.ndarray, "*run part"]:
+        sizes = [np.abs(values[..., part.rows]).mean(axis=-1) for part in self.parts]
+        return np.stack(sizes, axis=-1) + 1e-150
+
+    def smoothed(
+        self, values: Values, widths: Float[np.ndarray, "*run part"]
+    ) -> tuple[Float[np.ndarray, "*run part"], Float[np.ndarray, "*run term"]]:
+        each = [part.smoothed(values, widths[..., k, None]) for k, part in enumerate(self.parts)]
+        parts, slopes = zip(*each, strict=True)
+        return np.stack(parts, axis=-1), np.concatenate(slopes, axis=-1)
 
     def by_term(self, by_part: Float[np.ndarray, "*run part"]) -> Float[np.ndarray, "*run term"]:
         sizes = [part.rows.stop - part.rows.start for part in self.parts]

@@ -45,7 +45,8 @@ class Runs:
     def start(cls, probe: Probe, goal: Goal, places: Places) -> "Runs":
         values = probe(places).values
         duals = np.zeros_like(values)
-        duals[:, : probe.rows.limited.start] = probe.rows.slopes(values, smoothing=0.01)
+        widths = probe.rows.typical_terms(values) / 100
+        duals[:, : probe.rows.limited.start] = probe.rows.smoothed(values, widths)[1]
         lower, upper = np.where(probe.ordered, 0.0, places), np.where(probe.ordered, 1.0, places)
         radius, penalty = np.full(len(places), _FIRST_RADIUS), np.zeros(len(places))
         return cls(goal, places.copy(), lower, upper, values, duals, radius, penalty, penalty + 0)
@@ -71,6 +72,10 @@ class Runs:
         runs.values = probe(runs.places).values
         runs.radius[:] = _FIRST_RADIUS
         return runs
+
+    def fixed(self, probe: Probe, which: Bool[np.ndarray, "*run control"], at: Places) -> "Runs":
+        lower, upper = (np.where(which, at, bound) for bound in (self.lower, self.upper))
+        return self.moved(probe, self.places, lower, upper)
 
     def put(self, index: Any, runs: "Runs") -> None:
         for array, new in zip(self._arrays(), runs._arrays(), strict=True):
