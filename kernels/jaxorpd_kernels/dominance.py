@@ -1,7 +1,7 @@
 """Pareto dominance among rows of costs. Memory grows with the rows, never with their square.
 
-Costs are minimised. They may be infinite, but not NaN. Small sets are compared pair by pair. Large
-ones are sorted and swept in O(n log n) if they have at most two objectives, with the same result.
+Costs are minimised. They may be infinite, but not NaN. With up to two objectives, large sets are
+sorted and swept in O(n log n). With more, they are compared pair by pair, in blocks.
 """
 
 import functools
@@ -42,7 +42,7 @@ def covered_by(
 
 def non_dominated(costs: Float[Array, "n objective"]) -> Bool[Array, " n"]:
     """The rows that no other dominates. Of equal rows, only the first counts."""
-    if _is_swept(costs, costs):
+    if costs.shape[1] <= 2:
         columns, order = _sorted(costs)
         least = lax.cummin(columns[-1])
         return _unsorted(jnp.pad(least[1:] < least[:-1], (1, 0), constant_values=True), order)
@@ -57,16 +57,8 @@ def non_dominated(costs: Float[Array, "n objective"]) -> Bool[Array, " n"]:
 
 def repeats(costs: Float[Array, "n objective"]) -> Bool[Array, " n"]:
     """The rows that equal an earlier one."""
-    if len(costs) ** 2 > _PAIRS_PER_BLOCK:
-        columns, order = _sorted(costs)
-        return _unsorted(_equals_previous(columns), order)
-    index = jnp.arange(len(costs))
-
-    def repeated(row_and_index: tuple[Array, Array]) -> Array:
-        row, own = row_and_index
-        return (_covers(costs, row) & _covers(row, costs) & (index < own)).any()
-
-    return in_blocks(repeated, (costs, index), len(costs))
+    columns, order = _sorted(costs)
+    return _unsorted(_equals_previous(columns), order)
 
 
 def ranks(costs: Float[Array, "n objective"]) -> Int[Array, " n"]:
@@ -80,12 +72,12 @@ def ranks(costs: Float[Array, "n objective"]) -> Int[Array, " n"]:
     if _is_swept(costs, costs):
         return _unsorted(_swept_ranks(columns), order)
 
-    def place(row: Array, rank: Array) -> Array:
-        no_worse = _all([column <= column[row] for column in columns])
+    def push_back(row: Array, rank: Array) -> Array:
+        no_better = _all([column >= column[row] for column in columns])
         same = _all([column == column[row] for column in columns])
-        return rank.at[row].set(jnp.where(no_worse & ~same, rank + 1, 0).max())
+        return jnp.where(no_better & ~same, jnp.maximum(rank, rank[row] + 1), rank)
 
-    return _unsorted(lax.fori_loop(0, count, place, jnp.zeros(count, jnp.int32)), order)
+    return _unsorted(lax.fori_loop(0, count, push_back, jnp.zeros(count, jnp.int32)), order)
 
 
 def crowding(costs: Float[Array, "n objective"], rank: Int[Array, " n"]) -> Float[Array, " n"]:
