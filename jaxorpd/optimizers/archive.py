@@ -26,8 +26,11 @@ def truncated(members: Members, places: int, surplus: Float[Array, " n"]) -> Mem
 def keep_spread(archive: Members, new: Members) -> Members:
     """Update an archive. When it overflows, the most crowded members go."""
     members = merged(archive, new)
-    room = crowding(members.cost, jnp.where(members.filled, 0, 1).astype(jnp.int32))
-    return truncated(members, len(archive.x), -room)
+    return truncated(members, len(archive.x), crowdedness(members))
+
+
+def crowdedness(members: Members) -> Float[Array, " n"]:
+    return -crowding(members.cost, jnp.where(members.filled, 0, 1).astype(jnp.int32))
 
 
 def spread_leaders(draws: Draws, archive: Members, count: int) -> Positions:

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from jaxorpd.optimizers.archive import merged, truncated
+from jaxorpd.optimizers.archive import crowdedness, merged, truncated
 from jaxorpd.optimizers.draws import Draws
 from jaxorpd.optimizers.protocol import Members, Positions
 from jaxorpd.optimizers.swarm import Particles, Swarm, attraction, remember
@@ -40,7 +41,10 @@ class POPSO(Swarm):
 
     def tell(self, state: State, told: Members) -> State:
         draws, members = Draws(state.key, stream=1), merged(state.archive, told)
-        archive = truncated(members, self.archive, draws.uniform(len(members.x)))
+        # Dropping at random would lose the thin parts of a front, which the paper's archive keeps.
+        lot = draws.uniform(len(members.x))
+        surplus = lax.cond(members.size > self.archive, lambda: crowdedness(members), lambda: lot)
+        archive = truncated(members, self.archive, surplus)
         particles = self.landed(state.particles, told.x, state.archive.size > 0)
         return State(state.key, particles, remember(draws, state.best, told), archive)
 
@@ -53,5 +57,5 @@ class POPSO(Swarm):
             return ""
         return (
             f"popso's archive of {self.archive} places filled at iteration {full[0] + 1}, and then "
-            "dropped points at random. The paper's has no limit: raise the parameter `archive`."
+            "dropped its most crowded points. The paper's has no limit: raise `archive`."
         )

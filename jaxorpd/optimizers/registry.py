@@ -114,7 +114,7 @@ _MOPSO = (
     *_learning(0.9, 1.4),
     *_flight(0.55, 0.5, 0.25, 0.1),
     Parameter("repository", None, "places for leaders (default: the population)", 1, whole=True),
-    Parameter("divisions", 10, "of the grid, along each objective", 1, 10**6, whole=True),
+    Parameter("divisions", 7, "of the grid, along each objective", 1, 10**6, whole=True),
     Parameter("turbulence", 0.5, "MOPSO's mutation rate: the higher, the later it fades", high=100),
 )
 _BREEDING = (
@@ -199,7 +199,7 @@ ALGORITHMS: dict[str, Algorithm] = {
         maker="popso:POPSO",
         parameters=(
             *_learning(1.5, 1.6),
-            *_flight(0.7, 0.5, 0.2, 0.15),
+            *_flight(0.7, 0.5, 0.4, 0.15),
             Parameter("archive", 1000, "places for the front", low=1, whole=True),
             Parameter("redraws", 0, "further tries for an infeasible move", high=1000, whole=True),
         ),

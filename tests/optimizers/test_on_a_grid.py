@@ -34,6 +34,8 @@ def test_every_point_of_a_front_is_feasible_on_its_steps_distinct_and_non_domina
                 assert value in (np.arange(90, 111) / 100 if name.startswith("tap") else range(51))
     costs = np.array(costs)
     assert (costs[:, None] <= costs).all(axis=2).sum() == len(costs)
+    compromise = costs[result.front.index(result.best)]
+    assert result.history["best"][-1] == pytest.approx(compromise, abs=1e-4)
 
 
 def test_apopso_comes_near_the_best_known_loss_at_the_papers_budget():
