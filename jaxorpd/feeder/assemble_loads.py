@@ -44,7 +44,7 @@ def branch_arrays(circuit: Circuit) -> Branches:
 def nonlinear(branches: Branches) -> Branches | None:
     """Without the constant admittances, which the matrix holds entirely."""
     varies = (branches.law != branches.law[0]).any(axis=(0, 1)) | (branches.cut_off > 0)
-    return Branches(*(each[..., varies] for each in branches)) if varies.any() else None
+    return Branches._make(each[..., varies] for each in branches) if varies.any() else None
 
 
 def linearised(

@@ -10,6 +10,7 @@ from jaxtyping import Complex
 from jaxorpd.errors import InputError, notify
 from jaxorpd.feeder.circuit import Circuit, Element, Regulator
 from jaxorpd.feeder.engine import (
+    FORGET_VOLTAGES,
     Engine,
     as_complex,
     converge,
@@ -102,8 +103,8 @@ def _solved(
             del elements[name]
     for regulator in (each for each, lock in zip(circuit.regulators, locked, strict=True) if lock):
         commands += [f"Edit {regulator.name} enabled=no", _tapping(regulator, regulator.neutral)]
-    with engine(circuit.script.commands) as dss:
-        run(dss, commands)
+    with engine(circuit.script.snapshot) as dss:
+        run(dss, [*commands, FORGET_VOLTAGES])
         start = read_controls(dss, circuit)
         run(dss, start.commands(circuit))
         if not settle(dss):

@@ -16,7 +16,9 @@ Engine = Any  # opendssdirect has no type stubs
 
 # The base frequency is the one setting that outlives a Clear.
 FRESH_START = ("Clear", "Set DefaultBaseFrequency=60")
-TOLERANCES = (1e-10, 1e-8, 1e-6)  # pu
+TOLERANCES = (1e-10, 1e-8, 1e-6, 1e-4)  # pu; the last is OpenDSS's default
+# After the nodes have changed, OpenDSS would otherwise start from memory that it never set.
+FORGET_VOLTAGES = "Init"
 _PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms")
 _LOCK = threading.RLock()
 

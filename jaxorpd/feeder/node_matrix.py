@@ -14,7 +14,8 @@ Block = tuple[Int[np.ndarray, " port"], Complex[np.ndarray, "port port"]]
 def summed(blocks: Iterable[Block], size: int) -> sparse.csr_array:
     parts = [(np.full(1, GROUND), np.full(1, GROUND), np.zeros(1, complex))]
     parts += [(n.repeat(len(n)), np.tile(n, len(n)), block.ravel()) for n, block in blocks]
-    return _without_earth(*map(np.concatenate, zip(*parts, strict=True)), size=size)
+    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    return _without_earth(rows, columns, values, size)
 
 
 def between(

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxorpd.feeder.circuit import GROUND, Circuit
 from jaxorpd.feeder.configurations import node_voltages, read_controls, settle
-from jaxorpd.feeder.engine import Engine, as_complex, converge, engine, run
+from jaxorpd.feeder.engine import FORGET_VOLTAGES, Engine, as_complex, converge, engine, run
 from jaxorpd.feeder.planning import Flows, Planning, Plans
 from jaxorpd.feeder.settings import PvSettings, UpqcSettings
 from jaxorpd.feeder.sites import PvSite, UpqcLine
@@ -28,7 +28,7 @@ def solve_in_opendss(planning: Planning, plans: Plans, weathers: int) -> Flows:
     flows = Flows.unsolved(planning, len(plans.configuration), weathers)
     for k, row in enumerate(zip(*plans, strict=True)):
         plan = _Plan(planning, Plans(*row))
-        with engine([*planning.circuit.script.commands, *plan.commands()]) as dss:
+        with engine([*planning.circuit.script.snapshot, *plan.commands()]) as dss:
             for weather in range(weathers):
                 if plan.solve(dss, weather) is None:
                     break
@@ -39,7 +39,7 @@ def solve_in_opendss(planning: Planning, plans: Plans, weathers: int) -> Flows:
 def plan_script(planning: Planning, row: Plans, heading: str) -> str:
     """A file that needs no other, and solves one plan under the nominal weather."""
     plan, circuit = _Plan(planning, row), planning.circuit
-    with engine([*circuit.script.commands, *plan.commands()]) as dss:
+    with engine([*circuit.script.snapshot, *plan.commands()]) as dss:
         tolerance = plan.solve(dss, 0)
         settled = plan.start if tolerance is None else read_controls(dss, circuit)
     lines = [
@@ -89,7 +89,7 @@ class _Plan:
         commands += [command for upqc in self.upqcs for command in upqc.definition(self.most_kw)]
         if self.upqcs:
             commands += ["MakeBusList", *(upqc.base_voltage() for upqc in self.upqcs)]
-        return commands
+        return [*commands, FORGET_VOLTAGES]
 
     def _pv_system(self, name: str, kw: float, site: PvSite, pv: PvSettings) -> str:
         phases, connection = len(site.pairs), "delta" if site.delta else "wye"

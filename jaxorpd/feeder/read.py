@@ -10,6 +10,7 @@ from jaxtyping import Complex, Float
 from jaxorpd.errors import InputError, notify
 from jaxorpd.feeder.circuit import GROUND, Branch, Circuit, Element
 from jaxorpd.feeder.engine import (
+    FORGET_VOLTAGES,
     Engine,
     as_complex,
     converge,
@@ -41,7 +42,7 @@ _ONLY_IN_OPENDSS = (
 def read_circuit(path: Path, script: Script, switches: list[str] | None) -> Circuit:
     """``switches`` are the lines that may be switched; None takes all that are marked as such."""
     try:
-        with engine(script.commands) as dss:
+        with engine(script.snapshot) as dss:
             script = replace(script, commands=script.commands + _prepare(dss, path))
             controls_act = dss.Solution.ControlMode() != -1
             # A regulator that is fed backwards may never settle until it is locked.
@@ -66,7 +67,7 @@ def _prepare(dss: Engine, path: Path) -> tuple[str, ...]:
     if gear := [kind for kind in _SWITCHGEAR if list(each_enabled(dss, kind))]:
         # Switchgear takes its state once. If it acted on plans, it could shed load.
         later += ["Solve", *(f"Disable {kind}.*" for kind in gear)]
-    run(dss, later)
+    run(dss, [*later, FORGET_VOLTAGES])
     return (*commands, *later)
 
 

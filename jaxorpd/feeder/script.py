@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
+
 from jaxorpd.errors import InputError, notify
 from jaxorpd.feeder.engine import (
     FRESH_START,
@@ -23,6 +25,7 @@ from jaxorpd.feeder.syntax import Argument, fully_named, spelt_out, split, state
 from jaxorpd.text import one_line, read_text
 
 MOST_FILES = 10_000
+_LONG = 100  # points of a load shape
 
 
 def _words(text: str) -> frozenset[str]:
@@ -64,6 +67,12 @@ class Script:
     # OpenDSS lowers every name. These give the file's own spelling.
     bus_names: dict[str, str]
     element_names: dict[str, str]  # by class.name, and without the class
+    shortened: dict[int, str]  # by position: a load shape cut down to its peak
+
+    @cached_property
+    def snapshot(self) -> list[str]:
+        """Commands that give the same snapshot, without reading a year of data for every plan."""
+        return [self.shortened.get(k, command) for k, command in enumerate(self.commands)]
 
     @cached_property
     def unused_prefix(self) -> str:
@@ -81,7 +90,7 @@ def read_script(path: Path) -> Script:
             raise InputError(f"{path}: it defines no circuit; give the feeder's master file")
     for remark in reader.remarks:
         notify(f"{path}: {remark}")
-    return Script(tuple(reader.commands), reader.bus_names, reader.element_names)
+    return Script(tuple(reader.commands), reader.bus_names, reader.element_names, reader.shortened)
 
 
 class _Reader:
@@ -93,6 +102,7 @@ class _Reader:
         self.commands: list[str] = list(FRESH_START)
         self.bus_names: dict[str, str] = {}
         self.element_names: dict[str, str] = {}
+        self.shortened: dict[int, str] = {}
         self.remarks: dict[str, None] = {}
         self.variables: dict[str, str] = {}
         self.open_files: list[Path] = []
@@ -183,13 +193,27 @@ class _Reader:
         if kind in _GUARDED_CLASSES:
             named = fully_named(arguments, property_names(kind))
             arguments = [each for each in named if self.is_harmless(kind, each)]
-        if not any(each.name in _DATA_FILES or _ARRAY_FILE.match(each.value) for each in arguments):
-            return self.run(" ".join([*head, *map(str, arguments)]))
-        # OpenDSS reads the numbers, and the script keeps them in place of the file's name.
+        if any(each.name in _DATA_FILES or _ARRAY_FILE.match(each.value) for each in arguments):
+            self.run_with_files(kind, head, arguments)
+        else:
+            self.run(" ".join([*head, *map(str, arguments)]))
+        if kind == "loadshape" and head[0] != "Batchedit" and self.dss.LoadShape.Npts() > _LONG:
+            self.shortened[len(self.commands) - 1] = " ".join([*head, self.peak_of_shape()])
+
+    def run_with_files(self, kind: str, head: list[str], arguments: list[Argument]) -> None:
+        """OpenDSS reads the numbers, and the script keeps them in place of the file's name."""
         located = [str(self.with_array_file(self.with_data_file(each))) for each in arguments]
         self.dss.Text.Command(" ".join([*head, *located]))
         inlined = [text for each in arguments for text in self.read_back(kind, each)]
-        return self.commands.append(" ".join([*head, *inlined]))
+        self.commands.append(" ".join([*head, *inlined]))
+
+    def peak_of_shape(self) -> str:
+        """All of the active shape that a snapshot uses: one in actual kW sets its loads to that."""
+        shape = self.dss.LoadShape
+        active, reactive = np.array(shape.PMult()), np.array(shape.QMult())
+        peak = np.abs(active).argmax()
+        kvar = f" qmult=[{reactive[peak]:.17g}]" if len(reactive) == shape.Npts() else ""
+        return f"npts=1 mult=[{active[peak]:.17g}]{kvar} useactual={shape.UseActual()}"
 
     def is_harmless(self, kind: str, argument: Argument) -> bool:
         if argument.name in _PLUG_INS and argument.value.lower() != "none":

@@ -37,12 +37,12 @@ Rate = Annotated[float, Field(gt=-0.5, le=1)]
 
 
 class PvSettings(Settings):
-    count: int = Field(3, ge=0, le=MOST_UNITS)
-    min_kw: float | None = Field(None, ge=0)
-    max_kw: float | None = Field(None, gt=0)
-    buses: Names | None = Field(None, min_length=1)
-    kva_per_kw: float = Field(1.0, gt=0)
-    cut_in: float = Field(0.2, ge=0, le=1)
+    count: int = Field(default=3, ge=0, le=MOST_UNITS)
+    min_kw: float | None = Field(default=None, ge=0)
+    max_kw: float | None = Field(default=None, gt=0)
+    buses: Names | None = Field(default=None, min_length=1)
+    kva_per_kw: float = Field(default=1.0, gt=0)
+    cut_in: float = Field(default=0.2, ge=0, le=1)
     temperature_curve: Curve = ((0, 1.2), (25, 1.0), (75, 0.8), (100, 0.6))
     efficiency_curve: Curve = ((0.1, 0.86), (0.2, 0.9), (0.4, 0.93), (1.0, 0.97))
 
@@ -55,23 +55,23 @@ class PvSettings(Settings):
 
 
 class UpqcSettings(Settings):
-    count: int = Field(3, ge=0, le=MOST_UNITS)
-    min_kvar: float | None = Field(None, ge=0)
-    max_kvar: float | None = Field(None, gt=0)
-    buses: Names | None = Field(None, min_length=1)
-    mode: int = Field(3, ge=1, le=3)
-    reference: float = Field(1.0, ge=0.8, le=1.2)
+    count: int = Field(default=3, ge=0, le=MOST_UNITS)
+    min_kvar: float | None = Field(default=None, ge=0)
+    max_kvar: float | None = Field(default=None, gt=0)
+    buses: Names | None = Field(default=None, min_length=1)
+    mode: int = Field(default=3, ge=1, le=3)
+    reference: float = Field(default=1.0, ge=0.8, le=1.2)
 
 
 class LimitSettings(Settings):
     voltage: bool = True
-    vm_min: float | None = Field(None, ge=0)
-    vm_max: float | None = Field(None, gt=0)
+    vm_min: float | None = Field(default=None, ge=0)
+    vm_max: float | None = Field(default=None, gt=0)
 
 
 class WeatherSettings(Settings):
     file: str = ""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
 
 
 class CostSettings(Settings):
@@ -89,11 +89,11 @@ class CostSettings(Settings):
 class FeederFile(Settings):
     title: str = ""
     network: str = ""
-    objectives: Names = Field(("loss", "vd", "cost"), min_length=1)
-    scenario: int | None = Field(None, ge=1, le=len(SCENARIOS))
+    objectives: Names = Field(default=("loss", "vd", "cost"), min_length=1)
+    scenario: int | None = Field(default=None, ge=1, le=len(SCENARIOS))
     backend: Literal["jax", "opendss"] = "jax"
     frozen_controls: bool = False
-    weather_samples: int = Field(8, ge=1, le=MOST_SAMPLES)
+    weather_samples: int = Field(default=8, ge=1, le=MOST_SAMPLES)
     switches: Names | None = None
     pv: PvSettings = Field(default_factory=PvSettings)
     upqc: UpqcSettings = Field(default_factory=UpqcSettings)

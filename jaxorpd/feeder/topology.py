@@ -40,7 +40,7 @@ class Supply:
                 for node in rule.needed:
                     self.rules[node].append(rule)
 
-    def live(self, states: Sequence[Closed]) -> Bool[np.ndarray, "state node"]:
+    def live(self, states: Sequence[Closed] | np.ndarray) -> Bool[np.ndarray, "state node"]:
         fed = self._reach(*self._masks(states))
         return np.array([_unpacked(bits, len(states)) for bits in fed]).T
 
@@ -70,13 +70,13 @@ class Supply:
         """The switches that could be open, with all others closed, and leave nothing dead."""
         if not self.switches:
             return []
-        live = self.live((~np.eye(len(self.switches), dtype=bool)).tolist())
+        live = self.live(~np.eye(len(self.switches), dtype=bool))
         ends = [self.elements[name].nodes.ravel() for name in self.switches]
-        spare = live[:, self.needed()].all(axis=1)
+        needed = self.needed()
         return [
             name
             for k, name in enumerate(self.switches)
-            if spare[k] and live[k, ends[k][self.circuit.is_phase[ends[k]]]].all()
+            if live[k, needed].all() and live[k, ends[k][self.circuit.is_phase[ends[k]]]].all()
         ]
 
     def fed_backwards(self, regulator: Regulator, states: Sequence[Closed]) -> np.ndarray:

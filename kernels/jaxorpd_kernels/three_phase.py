@@ -70,11 +70,15 @@ class Network(NamedTuple):
             caps = caps._replace(line_currents=currents, base_closed=one(caps.base_closed))
         branches = self.branches and self.branches._replace(in_matrix=one(self.branches.in_matrix))
         factors = Factors(self.factors.rows, *map(one, self.factors[1:]))
-        tables = ("unloaded", "start", "loss_weights")
-        chosen = {name: one(getattr(self, name)) for name in tables}
         return self._replace(
-            factors=factors, branches=branches, regulators=regs, capacitors=caps, **chosen
-        )  # type: ignore[arg-type]
+            factors=factors,
+            unloaded=one(self.unloaded),
+            start=one(self.start),
+            loss_weights=one(self.loss_weights),
+            branches=branches,
+            regulators=regs,
+            capacitors=caps,
+        )
 
 
 class Tile(NamedTuple):
@@ -146,7 +150,7 @@ def finish(tile: Tile, end: State) -> Flow:
     network, v, boost = tile.network, end.voltages, end.series.boost
     weights = network.loss_weights[:, None]
     loss = _folded(
-        jnp.add, stored(lambda: weights * squared(devices.across(v, network.loss_pairs)))
+        jnp.add, stored(lambda: squared(devices.across(v, network.loss_pairs)) * weights)
     )
     if network.regulators:
         loss += controls.tap_loss(network.regulators, v, end.offset)

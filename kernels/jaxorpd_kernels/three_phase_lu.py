@@ -6,7 +6,7 @@ terms, which saves most of the scatters.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
@@ -60,7 +60,7 @@ def factorise(
 def substitute(factors: Factors, right_side: Complex[Array, "node tile"]) -> Array:
     """With the factors of one configuration."""
 
-    def replay(x: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+    def replay(x: Array, step: tuple[Any, Any]) -> tuple[Array, None]:
         rows, weights = step
         total = take(x, rows[0])
         for term in range(_TERMS):
