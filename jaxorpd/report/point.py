@@ -46,7 +46,8 @@ def point_items(run: StoredRun, subject: str) -> Iterator[Chart | Table]:
 
 def objectives_table(result: Result, subject: str) -> Table:
     points = {"Before": result.initial, "Unpolished": result.unpolished, "After": result.best}
-    known = result.best_known if len(result.objectives) == 1 else {}
+    has_gap = len(result.objectives) == 1 and result.objectives[0] in result.best_known
+    known = result.best_known if has_gap else {}
     rows: list[list[Cell]] = []
     for name, after in result.best.objectives.items():
         values = [point.objectives.get(name) for point in points.values() if point]

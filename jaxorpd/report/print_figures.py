@@ -84,7 +84,7 @@ def _figure(chart: Chart) -> Figure:
                 legend.setdefault(one_line(layer.label, _LONGEST_NAME), handle)
         letter = f"({_letters(number)}) " if chart.panels[1:] else ""
         title = letter + one_line(panel.title, _LONGEST_NAME)
-        axes.set_title(title, loc="left", y=0.95 if panel.z else None)
+        axes.set_title(title, loc="left", y=0.9 if panel.z else None)
         _frame(axes, panel, width / columns)
     if legend:
         widest_first = sorted(_LEGEND_KEY + _CHARACTER * len(name) for name in legend)[::-1]
@@ -149,7 +149,7 @@ def _scale(axes: Any, name: str, scale: Axis, width: float) -> None:
         axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
         axis.set_minor_formatter(ticker.NullFormatter())
     elif scale.names:
-        most, longest = (int(width * 9), _LONGEST_UPRIGHT) if name == "x" else (200, _LONGEST_NAME)
+        most, longest = (int(width * 11), _LONGEST_UPRIGHT) if name == "x" else (200, _LONGEST_NAME)
         positions, names = thinned_names(scale.names, most)
         axis.set_ticks(positions, [one_line(each, longest) for each in names])
         axes.set(**{f"{name}lim": (-0.7, len(scale.names) - 0.3)})

@@ -60,12 +60,14 @@ def _history_charts(result: Result) -> Iterator[Chart]:
     panels = [_progress_panel(result, steps, k) for k in range(len(result.objectives))]
     what = "The compromise's objectives" if panels[1:] else "The best point so far"
     caption = f"{what} in each iteration of {result.algorithm} on {result.study}."
+    caption += " The whole polish is drawn as one last step." if result.unpolished else ""
     yield Chart("convergence", caption, panels, columns=min(len(panels), 3), height=2.3)
 
     share = Series(steps, 100 * history["feasible_share"], _seen(line_style(0), steps))
     panel = Panel(ITERATION, Axis("Feasible candidates (%)", limits=(-3, 103)), [share])
     caption = "The share of each iteration's candidates that is feasible."
-    yield Chart("feasible-share", caption, [panel], height=2.0)
+    if history["feasible_share"].any():
+        yield Chart("feasible-share", caption, [panel], height=2.0)
 
     sizes = [
         Series(steps, history[name], _seen(line_style(k), steps), label)
@@ -88,8 +90,10 @@ def _progress_panel(result: Result, steps: np.ndarray, column: int) -> Panel:
         if shown.any():
             layers.append(Series(steps[shown], values[shown], _seen(style, steps[shown]), label))
     if result.unpolished and result.best.feasible:
-        style = Style(line_style(1).color, marker="diamond", size=5)
-        layers.append(Series(steps[-1:], [result.best.objectives[name] or 0.0], style, "Polished"))
+        color, end = line_style(1).color, result.best.objectives[name] or 0.0
+        x = steps[-1] + np.arange(2)
+        layers.append(Series(x, [values[-1], end], Style(color, "dot")))
+        layers.append(Series(x[1:], [end], Style(color, marker="diamond", size=5), "Polished"))
     if len(result.objectives) == 1 and name in result.best_known:
         layers.append(Rule("y", result.best_known[name], "Best known"))
     return Panel(ITERATION, Axis(titled(name, result.units)), layers)
