@@ -16,6 +16,7 @@ from jaxorpd.feeder import encoding
 from jaxorpd.feeder.cost import annual_cost
 from jaxorpd.feeder.measures import Measures, PowerFlow, cells, one_by_one
 from jaxorpd.feeder.oracle import plan_script, solve_in_opendss
+from jaxorpd.feeder.oracle_process import OracleProcess
 from jaxorpd.feeder.planning import Flows, Planning, Plans
 from jaxorpd.feeder.solver import Solver
 from jaxorpd.feeder.summary import summarise
@@ -43,6 +44,7 @@ class FeederStudy(Study):
     def __init__(self, name: str, planning: Planning, solver: Solver | None) -> None:
         self.planning, self._solver = planning, solver
         self._band, self._measures = voltage_band(planning), Measures(planning)
+        self._oracle_process = OracleProcess(planning)
         self._weathers = len(planning.weather.irradiance)
         self._samples = slice(1 if self._weathers > 1 else 0, None)
         super().__init__(
@@ -288,7 +290,7 @@ class FeederStudy(Study):
 
     def _measure_in_opendss(self, plans: Plans, summarise: Callable[..., Any]) -> Any:
         def solve(plans: Plans) -> tuple[np.ndarray, ...]:
-            flows = solve_in_opendss(self.planning, Plans(*map(np.asarray, plans)), self._weathers)
+            flows = self._oracle_process.solve(Plans(*map(np.asarray, plans)), self._weathers)
             return flows.voltages, flows.loss, flows.converged
 
         shape = (len(plans.configuration), self._weathers)

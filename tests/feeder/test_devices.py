@@ -1,0 +1,68 @@
+"""Results do not depend on the tile or on the number of devices, and a GPU needs no host."""
+
+import os
+import pickle
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from feeders import random_plans, study_of
+from jaxorpd_kernels import placement
+
+POPULATION = 40
+ON_THREE_DEVICES = """
+import pickle, sys, jax
+jax.config.update("jax_num_cpu_devices", 3)
+jax.config.update("jax_enable_x64", True)
+study, x = pickle.load(sys.stdin.buffer)
+pickle.dump(jax.device_get(study.evaluate(x)), sys.stdout.buffer)
+"""
+
+
+@pytest.fixture(scope="module")
+def on_one_cpu():
+    study = study_of("ieee123")
+    x = random_plans(study, POPULATION)
+    return study, x, study.evaluate(x)
+
+
+def as_on_a_gpu(study, monkeypatch):
+    monkeypatch.setattr(placement, "accelerator_memory", lambda: 2**33)
+    return pickle.loads(pickle.dumps(study))  # a copy has no compiled code
+
+
+def test_three_devices_give_the_same_bits(on_one_cpu):
+    study, x, expected = on_one_cpu
+    done = subprocess.run(
+        [sys.executable, "-c", ON_THREE_DEVICES],
+        input=pickle.dumps((study, x)),
+        stdout=subprocess.PIPE,
+        env=os.environ | {"JAX_PLATFORMS": "cpu"},
+        check=True,
+    )
+    jax.tree.map(np.testing.assert_array_equal, pickle.loads(done.stdout), expected)
+
+
+def test_a_gpus_wide_tile_gives_the_same_results(on_one_cpu, monkeypatch):
+    study, x, expected = on_one_cpu
+    out = as_on_a_gpu(study, monkeypatch).evaluate(x)
+    np.testing.assert_array_equal(out.feasible, expected.feasible)
+    for name, values in out.objectives.items():
+        np.testing.assert_allclose(values, expected.objectives[name], rtol=1e-7)
+
+
+def test_vmap_gives_the_same_results(on_one_cpu):
+    study, x, expected = on_one_cpu
+    loss = jax.vmap(lambda plan: study.evaluate(plan).objectives["loss"])(x)
+    np.testing.assert_allclose(loss, expected.objectives["loss"], rtol=1e-7)
+
+
+def test_the_solver_lowers_for_cuda_without_the_host(monkeypatch):
+    study = as_on_a_gpu(study_of("rural"), monkeypatch)
+    function = jax.jit(lambda x: tuple(study.evaluate(x).objectives.values()))
+    exported = jax.export.export(function, platforms=["cuda"])(random_plans(study, 5000))
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module()
