@@ -78,6 +78,7 @@ class Regulator:
     drop_per_amp: float  # a compensator that goes by magnitudes alone
     delay: float
     inverse_time: bool
+    reversible: bool  # it turns round when power flows backwards, so it is never locked
     # The admittance to earth at each port that no tap changes: what stops a winding floating.
     untapped: Complex[np.ndarray, " port"]
 

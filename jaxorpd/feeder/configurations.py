@@ -71,7 +71,7 @@ def find_configurations(
         )
     states = sorted(valid, key=lambda state: (np.not_equal(state, supply.given).sum(), state))
     states += [] if supply.given in valid else [supply.given]
-    locks = [supply.fed_backwards(regulator, states) for regulator in circuit.regulators]
+    locks = [supply.fed_backwards(r, states) & (not r.reversible) for r in circuit.regulators]
     found, unsolved = [], 0
     for k, state in enumerate(states):
         locked = tuple(bool(lock[k]) for lock in locks)

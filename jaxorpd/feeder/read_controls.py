@@ -57,6 +57,7 @@ def _regulator(dss: Engine, name: str, transformer: Element, index: Mapping[str,
     drop = number(dss, "ldc_z") * per_amp
     compensator = 0j if drop else complex(number(dss, "r"), number(dss, "x")) * per_amp
     most_steps, inverse_time = int(number(dss, "maxtapchange")), is_set(dss, "inversetime")
+    reversible = is_set(dss, "reversible") and not is_set(dss, "cogen")
 
     delta, phases = transformer.delta[winding], transformer.phases
     ends = transformer.nodes[winding]
@@ -85,6 +86,7 @@ def _regulator(dss: Engine, name: str, transformer: Element, index: Mapping[str,
         compensator=compensator,
         drop_per_amp=drop,
         inverse_time=inverse_time,
+        reversible=reversible,
         untapped=_untapped(dss, transformer, tap_winding, tap),
         **relay,
     )

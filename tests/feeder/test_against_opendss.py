@@ -88,6 +88,17 @@ def test_a_regulator_that_is_fed_backwards_is_locked_in_the_export():
     assert plain_opendss(study.export(x)["best.dss"])[0] == pytest.approx(170.4509, abs=1e-3)
 
 
+def test_a_reversible_regulator_that_is_fed_backwards_keeps_acting(tmp_path):
+    lines = (
+        "New Transformer.Reg buses=[Far End] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.01\n"
+        "New RegControl.Reg transformer=Reg winding=2 ptratio=60 reversible=yes revvreg=124\n"
+        "New Load.Far bus1=Far kv=12.47 kw=800 model=2"
+    )
+    flow = tiny(tmp_path, lines).power_flow()
+    loss, _ = plain_opendss((tmp_path / "tiny.dss").read_text() + SOLVE)
+    assert flow.taps[0] != 0 and flow.loss == pytest.approx(loss, abs=1e-4)
+
+
 def test_opendss_does_not_start_a_plan_from_the_voltages_of_other_nodes(tmp_path):
     """A UPQC adds nodes to a solved circuit, which at times gave NaN from unset memory."""
     study = tiny(tmp_path, BASES + "Solve")
