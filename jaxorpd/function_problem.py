@@ -109,9 +109,11 @@ class Extended(Problem):
             raise InputError(f"{base.name} has an objective {name!r}; give yours another name")
         _check_objectives(functions, len(base.controls))
         self.base, self._functions = base, dict(functions)
-        inherited = {field.name: getattr(base, field.name) for field in fields(Problem)}
-        objectives = {**base.objectives, **dict.fromkeys(functions, Objective())}
-        super().__init__(**(inherited | {"objectives": objectives}))
+        inherited: dict[str, Any] = {
+            field.name: getattr(base, field.name) for field in fields(Problem)
+        }
+        inherited["objectives"] = {**base.objectives, **dict.fromkeys(functions, Objective())}
+        super().__init__(**inherited)
 
     def _evaluate(
         self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
@@ -168,7 +170,7 @@ def named_functions(kind: str, given: Functions) -> dict[str, Function]:
     if isinstance(given, Mapping):
         pairs = [(str(name), function) for name, function in given.items()]
     else:
-        listed = list(given) if isinstance(given, list | tuple) else [given]
+        listed: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
         pairs = []
         for count, function in enumerate(listed, start=1):
             own = getattr(function, "__name__", "")

@@ -49,7 +49,8 @@ def search(generations: Generations, seed: int, progress: Progress | None = None
     start, advance = _compiled(generations, jax.config.values["jax_default_device"])
     compiled = time.perf_counter()
 
-    carry, chunks = start(np.int64(seed)), []
+    carry = start(np.int64(seed))
+    chunks: list[dict[str, np.ndarray]] = []
     with stop_on_interrupt() as stop:
         while len(chunks) * generations.length < total and not stop.is_set():
             carry, rows, found = advance(carry)
