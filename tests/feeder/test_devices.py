@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from feeders import random_plans, study_of
+from jaxorpd import devices
 from jaxorpd_kernels import placement
 
 POPULATION = 40
@@ -29,9 +30,14 @@ def on_one_cpu():
     return study, x, study.evaluate(x)
 
 
+def copy_of(study):
+    """Without its compiled code."""
+    return pickle.loads(pickle.dumps(study))
+
+
 def as_on_a_gpu(study, monkeypatch):
     monkeypatch.setattr(placement, "accelerator_memory", lambda: 2**33)
-    return pickle.loads(pickle.dumps(study))  # a copy has no compiled code
+    return copy_of(study)
 
 
 def test_three_devices_give_the_same_bits(on_one_cpu):
@@ -66,3 +72,14 @@ def test_the_solver_lowers_for_cuda_without_the_host(monkeypatch):
     exported = jax.export.export(function, platforms=["cuda"])(random_plans(study, 5000))
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.gpu
+@pytest.mark.skipif('"gpu" not in devices.present()', reason="there is no GPU")
+def test_a_gpu_gives_the_cpus_results():
+    study, losses = study_of("ieee123"), []
+    x = random_plans(study, POPULATION)
+    for kind in ("cpu", "gpu"):
+        with devices.using(kind):
+            losses.append(np.asarray(copy_of(study).evaluate(x).objectives["loss"]))
+    np.testing.assert_allclose(*losses, rtol=1e-6)
