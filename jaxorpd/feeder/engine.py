@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
+from jaxorpd.feeder.library import opendss
 from jaxorpd.text import one_line
 
 Engine = Any  # opendssdirect has no type stubs
@@ -26,10 +27,8 @@ _LOCK = threading.RLock()
 @contextmanager
 def engine(commands: Iterable[str] = FRESH_START) -> Iterator[Engine]:
     """The engine after ``commands``. OpenDSS's process-wide permissions are put back afterwards."""
-    import opendssdirect
-
     with _LOCK:
-        permissions = [getattr(opendssdirect.Basic, name) for name in _PERMISSIONS]
+        permissions = [getattr(opendss().Basic, name) for name in _PERMISSIONS]
         before = [permission() for permission in permissions]
         try:
             for permission in permissions:
@@ -62,9 +61,7 @@ def converge(dss: Engine, solve: Callable[[], object]) -> float | None:
 
 
 def engine_error() -> type[Exception]:
-    from opendssdirect import DSSException
-
-    return DSSException
+    return opendss().DSSException
 
 
 def explain(error: Exception) -> str:
@@ -125,6 +122,4 @@ def property_names(kind: str) -> tuple[str, ...]:
 @functools.cache
 def _context(purpose: str) -> Engine:
     """Contexts are kept, as opendssdirect never frees one."""
-    import opendssdirect
-
-    return opendssdirect.NewContext()
+    return opendss().NewContext()

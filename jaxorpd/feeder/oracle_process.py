@@ -1,7 +1,6 @@
 """OpenDSS in a process of its own, for the calls that XLA makes from its threads.
 
-The library keeps the address of the environment as it was on loading, and reads it whenever a new
-thread first calls in. That crashes the process if a variable has been added in the meantime.
+A new thread can crash the library if the user imported it before we did: see ``library``.
 """
 
 import os
