@@ -87,7 +87,7 @@ def _every_kind(model: Model) -> Iterator[Constraint]:
         tolerance: float = POWER_TOLERANCE / base,
         enforced: bool = True,
     ) -> Constraint:
-        nodes = nodes[np.isfinite(bounds).any(axis=0)[nodes]]
+        nodes = nodes[(np.isfinite(bounds[0]) | np.isfinite(bounds[1]))[nodes]]
         return Constraint(
             what,
             where=[model.bus_of_node.get(node, f"node {node}") for node in nodes.tolist()],

@@ -137,7 +137,9 @@ def magnitude(value: Complex[Array, "..."]) -> Float[Array, "..."]:
     return jnp.sqrt(value.real * value.real + value.imag * value.imag)
 
 
-def scaled(value: Complex[Array | np.ndarray, "..."], factor: Float[Array, "..."]) -> Array:
+def scaled(
+    value: Complex[Array | np.ndarray, "..."], factor: Float[Array | np.ndarray, "..."]
+) -> Array:
     """Complex times real in two multiplications instead of four."""
     return lax.complex(value.real * factor, value.imag * factor)
 

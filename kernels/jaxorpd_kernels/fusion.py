@@ -1,7 +1,7 @@
 """Control over what XLA computes together."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxorpd_kernels import placement
 Out = TypeVar("Out")
 
 # For code that runs a few times on a few candidates: half the compile time, and fast enough.
-QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}
+QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _NARROW = 8
 
 

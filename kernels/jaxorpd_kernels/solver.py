@@ -132,6 +132,7 @@ class Solver:
 
         def switch(state: tuple[Flow, Case]) -> tuple[Flow, Case]:
             flow, case = state
+            assert case.holds is not None and case.limit_q is not None
             now = beyond(flow, case)
             limit_q = jnp.where(now, jnp.clip(flow.mismatch.imag, lower, upper), case.limit_q)
             case = Case(case.changes, case.holds & ~now, limit_q)
@@ -144,5 +145,6 @@ class Solver:
         holds = jnp.broadcast_to((self.equations.unknowns < 2)[:, None], shape)
         case = Case(equations.admittance.changes(x), holds, jnp.zeros(shape))
         flow, case = lax.while_loop(lambda state: beyond(*state).any(), switch, (flow, case))
+        assert case.limit_q is not None
         surplus = flow.mismatch + 1j * case.limit_q
         return Solution(flow.voltage, surplus, flow.error <= 1, case.holds)

@@ -30,7 +30,7 @@ def factorise(
         z, a, b, c, e, p = (take(slots, step[k]) for k in range(1, 7))
         return _put(slots, step[0], (z + a * b - c * e) / p), None
 
-    return lax.scan(replay, slots, tape.factor_steps)[0]
+    return lax.scan(replay, slots, jnp.asarray(tape.factor_steps))[0]
 
 
 def substitute(
@@ -44,7 +44,8 @@ def substitute(
         loss = take(factors, step[3]) * take(y, step[4])
         return _put(y, step[0], take(y, jnp.minimum(step[0], len(y) - 1)) + gain - loss), None
 
-    y = lax.scan(replay, _real_rows(tape.right_side, right_side), tape.substitution_steps)[0]
+    steps = jnp.asarray(tape.substitution_steps)
+    y = lax.scan(replay, _real_rows(tape.right_side, right_side), steps)[0]
     pair = [take(y, tape.rows[:, side]) for side in (0, 1)]
     scale = 1 / take(factors, tape.divisor)
     first, second = (

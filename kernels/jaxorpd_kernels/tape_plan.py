@@ -11,6 +11,7 @@ gives all operations one of two forms:
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -186,7 +187,7 @@ def _substitution_steps(
 
 def _pack(
     targets: Int[np.ndarray, " operation"],
-    reads: list[tuple[int, ...]],
+    reads: Sequence[tuple[int, ...]],
     rows: Int[np.ndarray, "row operand"],
     owners: Int[np.ndarray, " row"],
     idle: list[int],

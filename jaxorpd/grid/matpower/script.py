@@ -84,7 +84,7 @@ class _Script:
         self._end_statement()
 
     def _name_list(self) -> list[str]:
-        names = []
+        names: list[str] = []
         while not (names and self._tokens.accept("]")):
             names.append("~" if self._tokens.accept("~") else self._tokens.name())
             self._tokens.accept(",")

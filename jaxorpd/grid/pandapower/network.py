@@ -25,8 +25,8 @@ class _BranchBlock(NamedTuple):
 
     table: str
     rows: np.ndarray
-    buses: tuple[Any, Any]  # per end, rows of the bus table; None for an inner node
-    rating_mva: tuple[Any, Any]  # per end, at the bus's nominal voltage
+    buses: tuple[Any, ...]  # per end, rows of the bus table; None for an inner node
+    rating_mva: tuple[Any, ...]  # per end, at the bus's nominal voltage
     winding: str = ""
 
 
@@ -120,7 +120,7 @@ def _branches(solved: Solved) -> tuple[Branches, Table]:
     on = solved.ppc["internal"]["branch_is"]
     admittance = np.zeros((len(table), 2, 2), complex)
     y_tt, y_ff, y_ft, y_tf = branch_vectors(table[on], on.sum())
-    admittance[on] = np.moveaxis([[y_ff, y_ft], [y_tf, y_tt]], -1, 0)
+    admittance[on] = np.moveaxis(np.array([[y_ff, y_ft], [y_tf, y_tt]]), -1, 0)
     for row, star in enumerate(solved.inner_nodes("trafo3w")):
         if star >= 0:
             winding = next(w for w in range(3) if on[_winding_branch(solved, row, w)])

@@ -107,7 +107,7 @@ def _taps(solved: Solved, network: Network, name: str) -> _Offers:
                 control,
                 Offer(place, initial, "position", first, last, 1.0, known, whole_steps=True),
             )
-    for row in np.flatnonzero(np.isfinite(numbers(table, "tap2_pos"))):
+    for row in np.flatnonzero(np.isfinite(numbers(table, "tap2_pos"))).tolist():
         yield f"tap2:{name}.{solved.ids[name][row]}", "it is a second tap changer"
 
 
