@@ -12,6 +12,7 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -59,18 +60,30 @@ def agreement(paths: list[Path]) -> bool:
 
     import jaxorpd
 
-    rows, worst = [], 0.0
+    rows, worst = [], np.zeros(2)
     for path in paths:
         study = jaxorpd.load(path)
         if len(study.buses) <= MOST_BUSES:
             ours, theirs = study.points(study.initial)[0].objectives["loss"], reference_loss(path)
-            worst = np.maximum(worst, abs(ours - theirs))
-            rows.append([path.stem, len(study.buses), f"{ours:.6f}", f"{ours - theirs:+.1e}"])
+            gaps = ours - theirs, batch_gap(study)
+            worst = np.maximum(worst, np.abs(gaps))
+            rows.append([path.stem, len(study.buses), f"{ours:.6f}", *map("{:+.1e}".format, gaps)])
             print(*rows[-1], file=sys.stderr)
         jax.clear_caches()
-    print(table(["case", "buses", "loss (MW)", "minus PYPOWER's"], rows))
-    print(f"\n{len(rows)} cases; the largest difference is {worst:.1e} MW.\n")
-    return bool(worst <= TOLERANCE_MW)
+    print(table(["case", "buses", "loss (MW)", "minus PYPOWER's", "batch minus ours"], rows))
+    print(
+        f"\n{len(rows)} cases; the largest differences are {worst[0]:.1e} and {worst[1]:.1e} MW.\n"
+    )
+    return bool(worst.max() <= TOLERANCE_MW)
+
+
+def batch_gap(study: Any) -> float:
+    """The batched evaluator against the plain Newton behind reports, at and around the base."""
+    spread = np.r_[0, np.logspace(-3, 0, 7)][:, None] * (study.upper - study.lower) / 2
+    x = study.initial + spread * np.random.default_rng(0).uniform(-1, 1, spread.shape)
+    plain = np.array([point.objectives["loss"] for point in study.points(x)], float)
+    gaps = (study.evaluate(x, "loss").objectives["loss"] - plain)[~np.isnan(plain)]
+    return float(gaps[np.abs(gaps).argmax()])
 
 
 def cost(name: str) -> list[object]:

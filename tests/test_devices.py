@@ -130,3 +130,11 @@ def test_a_real_gpu_agrees_with_the_cpu_and_repeats_itself(on_one_core):
 def test_a_real_gpu_runs_a_search():
     result = jaxorpd.solve("ieee30_19", "apopso", device="gpu")
     assert (result.device, result.best.feasible) == ("gpu", True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME moves the cache on Linux")
+def test_compiled_code_is_kept_in_the_users_cache_folder(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    code = "import jax, jaxorpd.devices as d; d.enable_compilation_cache(); jax.numpy.arange(3) + 1"
+    python(code, XDG_CACHE_HOME=str(tmp_path))
+    assert list(tmp_path.glob("jaxorpd/*/jit_add*"))
