@@ -17,7 +17,7 @@ Costs = Float[Array, "pop objective"]  # never NaN; inf for a candidate that did
 
 
 class AskTell(Protocol):
-    """A user's own optimiser. This is public: see docs/python.md.
+    """A user's own optimiser. This is public: see docs/own-algorithm.md.
 
     ``ask`` returns positions, or a pair of them and a new state. ``cost`` has the shape [pop], or
     [pop, objective] if the object has ``multi_objective = True``.

@@ -11,8 +11,10 @@ from jaxorpd.optimizers import auto, registry
 from jaxorpd.optimizers.evosax_adapter import is_strategy, own_population
 from jaxorpd.optimizers.foreign import Foreign, is_multi_objective
 from jaxorpd.optimizers.parameters import Value, real_number, whole_number
+from jaxorpd.optimizers.polish.refine import Polish
 from jaxorpd.optimizers.protocol import Method, Space
 from jaxorpd.problem import Problem
+from jaxorpd.runs.switching import smooth_equivalent
 
 _MOST_ITERATIONS = 10_000_000  # each adds a row to the history
 _ARRAYS_PER_CANDIDATE = 16  # positions, speeds, memories and their copies between chunks
@@ -105,6 +107,31 @@ def choose_method(
     else:
         method = Foreign(space=space, algorithm=algorithm)
     return Chosen(name, space, method, parameters | changes)
+
+
+def choose_polish(
+    study: Problem,
+    problem: Problem,
+    asked: Any,
+    objectives: tuple[str, ...],
+    chosen: Chosen,
+    wanted: bool,
+) -> Polish | None:
+    """``problem`` and ``objectives`` are what ``choose_objectives`` made of the other two."""
+    is_auto = chosen.name == registry.AUTO
+    if not (wanted or is_auto):
+        return None
+    own = {name: int(chosen.settings.get(name, 0)) * is_auto for name in ("starts", "points")}
+    if not auto.has_gradients(problem, objectives):
+        lack = f"{problem.name} has none for {', '.join(objectives)}"
+        if wanted:
+            raise InputError(f"polish needs gradients, and {lack}")
+        if any(own.values()):
+            raise InputError(f"starts and points set the polish, which needs gradients; {lack}")
+        return None
+    if (smooth := smooth_equivalent(study)) is not study:
+        problem = choose_objectives(smooth, asked)[0]
+    return Polish(problem, objectives, **own)
 
 
 @functools.lru_cache(maxsize=16)

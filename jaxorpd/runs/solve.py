@@ -10,7 +10,7 @@ from jaxorpd import devices
 from jaxorpd.analysis.compromise import Compromise, representatives
 from jaxorpd.errors import InputError, notify
 from jaxorpd.function_problem import Function
-from jaxorpd.optimizers import auto, registry
+from jaxorpd.optimizers import registry
 from jaxorpd.optimizers.generation import Generations
 from jaxorpd.optimizers.loop import Outcome, Progress, chunk_length, search
 from jaxorpd.optimizers.parameters import whole_number
@@ -19,7 +19,7 @@ from jaxorpd.optimizers.polish.scout import scout
 from jaxorpd.optimizers.protocol import AskTell, Method, Space
 from jaxorpd.point import Point
 from jaxorpd.problem import Problem
-from jaxorpd.runs.choices import choose_method, choose_objectives, with_weights
+from jaxorpd.runs.choices import choose_method, choose_objectives, choose_polish, with_weights
 from jaxorpd.runs.load import load
 from jaxorpd.runs.reporting import (
     HELD_DECIMALS,
@@ -29,7 +29,7 @@ from jaxorpd.runs.reporting import (
     pareto_front,
 )
 from jaxorpd.runs.result import Result
-from jaxorpd.runs.switching import smooth_equivalent, switches
+from jaxorpd.runs.switching import switches
 from jaxorpd.study import Study
 
 Objectives = str | Function | Sequence[str | Function] | Mapping[str, str | Function]
@@ -69,7 +69,8 @@ def solve(
         weights: of each objective in that rule; for the objective "weighted", of its terms.
         keep: thin the front to this many representative points.
         device: "cpu" or "gpu".
-        progress: called now and then with the iterations done and their total.
+        progress: called now and then with the iterations done and their total; with a polish,
+            with a rough percentage and 100.
     """
     return prepare(
         study,
@@ -103,7 +104,6 @@ def prepare(
     device: str | None = None,
 ) -> "Prepared":
     """Check the arguments of ``solve``. Nothing is compiled or allocated until the first run."""
-    devices.using(device)
     study = study if isinstance(study, Problem) else load(study)
     problem, names = choose_objectives(study, objectives)
     term_weights = {}
@@ -117,16 +117,6 @@ def prepare(
     chosen = choose_method(
         problem, len(names), algorithm, population, iterations, settings or {}, preset
     )
-    finish = None
-    if (polish or algorithm == registry.AUTO) and auto.has_gradients(problem, names):
-        equivalent = smooth_equivalent(study)
-        smooth = problem if equivalent is study else choose_objectives(equivalent, objectives)[0]
-        own = chosen.settings if algorithm == registry.AUTO else {}
-        finish = Polish(smooth, names, int(own.get("starts", 0)), int(own.get("points", 0)))
-    elif polish:
-        raise InputError(
-            f"polish needs gradients, and {problem.name} has none for {', '.join(names)}"
-        )
     choosing = {"compromise": pick.rule, "weights": list(pick.weights), "keep": keep}
     return Prepared(
         study=study,
@@ -135,7 +125,7 @@ def prepare(
         objectives=names,
         space=chosen.space,
         method=chosen.method,
-        polish=finish,
+        polish=choose_polish(study, problem, objectives, names, chosen, polish),
         settings=chosen.settings | (choosing if len(names) > 1 else term_weights),
         compromise=pick,
         keep=keep,
@@ -230,9 +220,7 @@ class Prepared:
 
     def _polished(self, polish: Polish, outcome: Outcome, progress: Progress | None) -> Outcome:
         polished = polish(outcome, progress)
-        if polish.problem is self.problem or polished.interrupted:
-            return polished
-        if polish.is_feasible(polished):
+        if polish.problem is self.problem or polished.interrupted or polish.is_feasible(polished):
             return polished
         # What violates least differs once generators switch.
         return replace(polish, problem=self.problem)(polished)

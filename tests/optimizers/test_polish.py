@@ -182,6 +182,8 @@ def test_without_gradients_auto_searches_in_full_and_polish_is_refused():
         assert prepared.method == prepare(problem, prepared.settings["search"], objective).method
         with pytest.raises(InputError, match="polish needs gradients"):
             prepare(problem, "pso", objective, polish=True)
+        with pytest.raises(InputError, match="points set the polish"):
+            prepare(problem, objectives=objective, settings={"points": 9})
 
 
 def test_a_missing_gpu_is_named():

@@ -17,6 +17,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxorpd.optimizers.polish.rows import Part, Rows, Values
 from jaxorpd.problem import Problem
+from jaxorpd_kernels import placement
+from jaxorpd_kernels.fusion import QUICK_TO_COMPILE
 
 Places = Float[np.ndarray, "*run control"]  # 0 at a control's lower bound, 1 at its highest value
 
@@ -24,6 +26,7 @@ _WIDTH, _NARROW_WIDTH = 64, 8
 _MOST_DENSE_WORK = 6e10  # multiply-adds of one factorisation; about 3,000 buses
 _LARGE_WORK = 3e8
 _MOST_DENSE_NUMBERS = 3e7  # in one Jacobian
+_MOST_FOR_QUICK = 100  # controls and limits: up to here, faster code does not repay its compiling
 _NUDGE = 2e-4  # of a range; smaller ones drown in the power flow's own tolerance
 
 
@@ -193,4 +196,6 @@ def _compiled(
         problem.limits,
     )
     weights = jax.ShapeDtypeStruct((width, rows.count), float)
-    return rows, width, jax.jit(probe).lower(x, weights).compile()
+    few_calls = len(objectives) == 1 and controls + len(problem.limits.names) <= _MOST_FOR_QUICK
+    options = QUICK_TO_COMPILE if few_calls and placement.accelerator_memory() is None else None
+    return rows, width, jax.jit(probe).lower(x, weights).compile(options)
