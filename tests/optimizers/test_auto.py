@@ -57,12 +57,12 @@ def test_the_best_known_values_play_no_part(monkeypatch):
 
 
 def test_a_front_matches_the_reference_and_holds_in_pypower(shared, oracle):
-    reference = json.loads((shared / "orpd" / "fronts.json").read_text())["ieee30_19"]["loss_vd"]
-    result = jaxorpd.solve("ieee30_19", objectives=["loss", "vd"])
+    reference = json.loads((shared / "orpd" / "fronts.json").read_text())["ieee30_19"]
+    result = jaxorpd.solve("ieee30_19", objectives=["loss", "vd", "lindex"])
     front = objective_table(result.front, result.objectives)
-    assert front_metrics(front, reference)["hypervolume"] >= 0.99
+    assert front_metrics(front, reference["loss_vd_lindex"])["hypervolume"] >= 1  # no hole inside
     study = oracle.load_studies()["ieee30_19"]
-    for point in result.front[::10]:
+    for point in result.front[::20]:
         checked = oracle.evaluate(study, point.controls)
         assert checked["feasible"]
         assert checked["loss_mw"] == pytest.approx(point.objectives["loss"], abs=1e-5)

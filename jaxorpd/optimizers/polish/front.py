@@ -20,7 +20,7 @@ _TILT = 2e-3
 _EDGE_SHARE = 0.3  # of the points, with three or more objectives: on the fronts of pairs
 _LEAST_SIDE = 0.1  # of a gap's length, in any objective
 _LEAST_GAP = 1e-3  # of the front's range
-_NEIGHBOURS = 12
+_NEIGHBOURS = 24
 
 
 def fill_front(probe: Probe, solve: Solver, starts: Places, points: int) -> None:
@@ -89,7 +89,7 @@ def _fill(
 
 
 def _widest_gaps(costs: Objectives, tried: Objectives, most: int) -> np.ndarray:
-    """Pairs of neighbours whose middles are farthest from all that is known or has been tried."""
+    """Pairs of points whose middles are farthest from all that is known or has been tried."""
     from scipy.spatial import KDTree
 
     if len(costs) < 2:
@@ -98,7 +98,11 @@ def _widest_gaps(costs: Objectives, tried: Objectives, most: int) -> np.ndarray:
         order = costs[:, 0].argsort()
         pairs = np.column_stack([order[:-1], order[1:]])
     else:
-        near = KDTree(costs).query(costs, min(_NEIGHBOURS + 1, len(costs)))[1][:, 1:]
+        # Seen along the diagonal, a chord's middle is near the front that bulges beneath it.
+        costs, tried = (each - each.mean(axis=1, keepdims=True) for each in (costs, tried))
+        # Far neighbours too, or a hole between well-filled edges is never spanned.
+        ranks = np.unique(np.geomspace(2, len(costs), _NEIGHBOURS).round().astype(int))
+        near = KDTree(costs).query(costs, ranks)[1]
         pairs = np.column_stack([np.arange(len(costs)).repeat(near.shape[1]), near.ravel()])
     middles = costs[pairs].mean(axis=1)
     room = KDTree(costs).query(middles)[0]
