@@ -24,6 +24,7 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("\u2018\u2019", "'")
     | dict.fromkeys("\u201c\u201d\u201e", '"')
 )
+_STRAY_BYTES = {0xDC00 + k: bytes([k]).decode("cp1252", errors="replace") for k in range(128, 256)}
 
 
 def read_bytes(path: str | Path, limit: int = LARGEST_FILE) -> bytes:
@@ -52,9 +53,9 @@ def read_text(path: str | Path, limit: int = LARGEST_FILE) -> str:
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise InputError(f"{path}: damaged {encoding.upper()} text: {error.reason}") from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        text = _as_windows_1252(data)
         if "\0" not in text:
-            notify(f"{path} is not UTF-8, so its accented letters are read as Windows-1252")
+            notify(f"{path}: the accented letters that are not UTF-8 are read as Windows-1252")
     text = text.lstrip("\ufeff").rstrip("\0\x1a")  # DOS editors end a file with Ctrl-Z
     if "\0" in text:
         raise InputError(f"{path}: this is a binary file, and text was expected")
@@ -72,6 +73,16 @@ def one_line(text: object, longest: int = 200) -> str:
     """Users' text made safe for a comment or a message: printable, on one line, and short."""
     shown = "".join(char if char.isprintable() else " " for char in str(text)[: longest + 1])
     return shown if len(shown) <= longest else shown[:longest] + "..."
+
+
+def _as_windows_1252(data: bytes) -> str:
+    """Mostly UTF-8 stays so: one stray letter must not spoil every dash and minus in the file."""
+    text = data.decode(errors="surrogateescape")
+    strays = len(data) - len(data.decode(errors="ignore").encode())
+    valid = len(text) - len(text.encode("ascii", errors="ignore")) - strays
+    if valid < strays:
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    return text.translate(_STRAY_BYTES)
 
 
 def _unicode_encoding(data: bytes) -> str:

@@ -21,6 +21,12 @@ def test_a_code_page_is_read_with_a_notice(tmp_path):
         assert read_text(tmp_path / "a") == TEXT
 
 
+def test_one_stray_letter_leaves_the_rest_as_utf_8(tmp_path):
+    (tmp_path / "a").write_bytes(TEXT.encode("utf-8-sig") + "é".encode("cp1252"))
+    with pytest.warns(Notice, match="Windows-1252"):
+        assert read_text(tmp_path / "a") == TEXT + "é"
+
+
 @pytest.mark.parametrize(
     ("data", "cause"),
     [

@@ -25,6 +25,7 @@ SHUNT_UNITS = ("Mvar", "kvar", "pu")
 _SIDE_FIGURE = re.compile(
     r"%|\b(time|cpu|seconds|iterations?|evaluations|population|seed|rank|year|ref(erence)?|"
     r"reduction|savings?|improvement|fitness|objectives?|cost|feasible|[pq] ?g ?\d+)\b"
+    r"|^(grand )?(total|sum)s?:?$"
 )
 
 

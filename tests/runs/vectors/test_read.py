@@ -103,6 +103,7 @@ def test_names_as_people_type_them(name, headings):
     [
         "vg:1,tap:6-9,qc:10\n1.06,0.97,4\n1.07,1.02,2.5",
         "VG1,1.06,1.07\nT6-9,0.97,1.02\nQC10,4,2.5\n",
+        "Variable,A,B\nVG1,1.06,1.07\nT6-9,0.97,1.02\nQC10,4,2.5\nTotal,6.03,4.59",
         "Table 2, results\n\nVariable;A;B\nVG1;1,060;1,070\n;;\nT6–9;0,97;1,02\nQC10;4;2,5\n",
         "sep=;\nVG1;T6-9;QC10;\n1,06;0,97;4;\n1,07;1,02;2,5;\nTotal;1,99;6,5\n",
         'VG1,T6-9,QC10\r\n"1,06","0,97",4\r\n"1,07","1,02","2,5"\r\nSource: a paper\r\n',
