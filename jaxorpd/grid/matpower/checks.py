@@ -14,6 +14,7 @@ from jaxorpd.grid.matpower.script import CaseData
 _SPELLING = {name.lower(): name for name in ("baseMVA", "bus", "gen", "branch", "dcline")}
 _LARGEST_BUS_NUMBER = 2**53
 _LARGEST_VALUE = 1e30  # products of such values still fit in a float
+_HIGHEST_VOLTAGE = 10  # pu; more is kV or percent
 _DC_LINE_STATUS = 2
 _NOT_MODELLED = {
     "three-phase elements": ("bus3p", "line3p", "xfmr3p", "load3p", "gen3p", "buslink"),
@@ -148,6 +149,10 @@ def _check_values(tables: Tables) -> None:
             )
     crossed = (bus[:, c.VMIN] > bus[:, c.VMAX]) | np.isposinf(bus[:, c.VMIN])
     tables.refuse("bus", tables.bus_on & crossed, "has Vmin {Vmin} above Vmax {Vmax}")
+    in_other_unit = tables.bus_on & (bus[:, c.VMIN] > _HIGHEST_VOLTAGE)
+    tables.refuse("bus", in_other_unit, "has Vmin = {Vmin}, which must be in pu")
+    in_other_unit = tables.gen_on & (gen[:, c.VG] > _HIGHEST_VOLTAGE)
+    tables.refuse("gen", in_other_unit, "has Vg = {Vg}, which must be in pu")
     q_min, q_max = gen[:, c.QMIN], gen[:, c.QMAX]
     crossed = (q_min > q_max) | np.isposinf(q_min) | np.isneginf(q_max)
     tables.refuse("gen", tables.gen_on & crossed, "has Qmin {Qmin} above Qmax {Qmax}")

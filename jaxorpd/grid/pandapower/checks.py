@@ -57,6 +57,11 @@ def flags(table: pd.DataFrame, column: str) -> np.ndarray:
 
 
 def check_net(net: Any, document: Document) -> None:
+    for name in ("f_hz", "sn_mva"):
+        if not 0 < pd.to_numeric(str(net[name]), errors="coerce") < np.inf:
+            raise InputError(
+                f"{document.origin}: {name} must be a positive number, not {net[name]!r:.40}"
+            )
     checker = _Checker(net, document.origin)
     for name in MODELLED:
         checker.check_table(name)
@@ -112,8 +117,11 @@ class _Checker:
     def check_sources(self) -> None:
         gen, ext_grid = self._net.gen, self._net.ext_grid
         slack_gens = flags(gen, "in_service") & flags(gen, "slack")
-        if not flags(ext_grid, "in_service").any() and not slack_gens.any():
+        slack_buses = [*ext_grid.bus[flags(ext_grid, "in_service")], *gen.bus[slack_gens]]
+        if not slack_buses:
             raise InputError(f"{self._origin}: no slack: no ext_grid or slack gen is in service")
+        if not flags(self._net.bus.loc[slack_buses], "in_service").any():
+            raise InputError(f"{self._origin}: no slack: bus {some(slack_buses)} is out of service")
         first: dict[int, tuple[str, float]] = {}
         for name in ("ext_grid", "gen"):
             for each in self._net[name][flags(self._net[name], "in_service")].itertuples():

@@ -207,4 +207,5 @@ def _loads(text: str, origin: str) -> Any:
     except RecursionError:
         raise InputError(f"{origin}: the JSON is nested too deeply") from None
     except ValueError as error:
-        raise InputError(f"{origin}: not valid JSON; is it truncated? {error}") from None
+        hint = "." if text.rstrip().endswith("}") else "; is it truncated?"
+        raise InputError(f"{origin}: not valid JSON{hint} {error}") from None
