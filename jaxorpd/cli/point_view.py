@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxorpd.cli.terminal import aligned, say, say_table, say_wrapped, width
+from jaxorpd.grid.case import some
 from jaxorpd.point import Point, Violation
 from jaxorpd.problem import Control, Problem
 from jaxorpd.runs.vectors.cells import as_text
@@ -159,6 +160,9 @@ def _details(details: Mapping[str, Any], units: Mapping[str, str]) -> Iterator[s
             f"Weakest bus: {weakest['bus']}, "
             f"with L-index {weakest['lindex']:.4f} at {weakest['vm']:.4f} pu."
         )
+    if switched := details.get("switched"):
+        voltages = some(f"bus {each['bus']} at {each['vm']:.4f} pu" for each in switched)
+        yield f"At a Q limit, and so off the set-point: {voltages}."
     if "nominal_loss" in details:
         yield from _feeder_details(details, units)
     if oracle := details.get("opendss"):

@@ -106,6 +106,11 @@ def _every_kind(model: Model) -> Iterator[Constraint]:
         inside = jnp.clip(vm, *(bound[nodes, None] for bound in voltage_band))
         return jnp.where(take(state.holds, nodes), inside, vm)
 
+    def fixed_vm(state: State, nodes: Int[np.ndarray, " limit"]) -> Values:
+        """A generator that has switched is checked by ``switched_vm``."""
+        vm = state.vm(nodes)
+        return vm if state.holds is None else jnp.where(take(state.holds, nodes), vm, jnp.nan)
+
     def q(state: State, nodes: Int[np.ndarray, " limit"]) -> Values:
         return take(state.surplus, nodes).imag
 
@@ -117,6 +122,9 @@ def _every_kind(model: Model) -> Iterator[Constraint]:
     yield at_nodes("vm", model.load_nodes, voltage_band, State.vm, VOLTAGE_TOLERANCE)
     if dispatch.enforce_q_limits:
         yield at_nodes("vm", pv, voltage_band, switched_vm, CONTROL_TOLERANCE)
+    # No search can mend a set-point that is not a control.
+    fixed = np.flatnonzero((kind != PQ) & (model.equations.set_point < 0))
+    yield at_nodes("vm", fixed, voltage_band, fixed_vm, VOLTAGE_TOLERANCE, enforced=False)
     if dispatch.limit_slack_q:
         yield at_nodes("qg", np.flatnonzero(kind != PQ), model.q_limits, q)
     else:

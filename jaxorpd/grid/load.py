@@ -13,6 +13,7 @@ from jaxorpd.grid.dispatch import Dispatch
 from jaxorpd.grid.limits import with_every_voltage_limit, with_study_limits
 from jaxorpd.grid.matpower.case import matpower_case
 from jaxorpd.grid.matpower.reader import read_dict, read_m, read_mat
+from jaxorpd.grid.network import SLACK
 from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.grid.study_file import DEFAULT_CONTROLS, FORMAT_VERSION, StudyFile
 from jaxorpd.grid.summary import summarise
@@ -59,6 +60,8 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
     if study.network and not is_study:
         raise file.error(["network"], "only a study file can name another network")
     case = _read_case(_network_path(file, study.network) if is_study else source, study.load_scale)
+    if (case.network.nodes.kind == SLACK).all():
+        raise InputError(f"{case.name}: every energised bus is a slack, so nothing is to be solved")
     network = with_study_limits(case, study.limits, file)
     controls = choose_controls(case, network.nodes, study.controls, file)
     loss, vd, lindex = study.weights

@@ -94,12 +94,16 @@ class Model:
         return node_lindex(take(drop, self.load_nodes), state.vm(self.load_nodes))
 
     def held(self, state: State) -> Float[Array, "control pop"] | None:
-        """The controls with each switched generator's real voltage as its set-point."""
+        """The controls with each switched generator's real voltage as its set-point.
+
+        A stepped set-point stays as it is, since the real voltage lies between its steps.
+        """
         if state.holds is None:
             return None
         controlled = np.flatnonzero(self.equations.set_point >= 0)
         node = np.full(len(state.x), -1)
         node[self.equations.set_point[controlled]] = controlled
+        node[[each.control.step > 0 for each in self.dispatch.controls]] = -1
         switched = (node >= 0)[:, None] & ~take(state.holds, np.maximum(node, 0)) & state.converged
         return jnp.where(switched, state.vm(np.maximum(node, 0)), state.x)
 

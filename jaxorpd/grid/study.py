@@ -16,10 +16,11 @@ from jaxorpd.errors import InputError
 from jaxorpd.grid.constraints import as_limits, constraints_of
 from jaxorpd.grid.dispatch import Dispatch
 from jaxorpd.grid.model import Model, State
+from jaxorpd.grid.network import PV
 from jaxorpd.grid.objectives import STANDARD, Costs, objectives_with
 from jaxorpd.grid.power_flow import PowerFlow, power_flow_of
 from jaxorpd.point import Point
-from jaxorpd.problem import Evaluation
+from jaxorpd.problem import CONTROL_TOLERANCE, Evaluation
 from jaxorpd.study import Study, Table
 from jaxorpd_kernels.fusion import QUICK_TO_COMPILE
 from jaxorpd_kernels.limits import judge
@@ -217,6 +218,15 @@ class DispatchStudy(Study):
     def _flow_at(self, x: Float[np.ndarray, " control"]) -> PowerFlow:
         return self._inspect(x)[0][1].flow
 
+    def _switched(self, x: np.ndarray, vm: Float[np.ndarray, " bus"]) -> list[dict[str, Any]]:
+        """The buses whose generators are at a Q limit, and so hold another voltage than asked."""
+        nodes, at = self.dispatch.network.nodes, self.dispatch.network.buses.node
+        control = self._model.equations.set_point
+        asked = np.where(control >= 0, x[control], np.abs(nodes.start))[at]
+        moved = (at >= 0) & (nodes.kind[at] == PV) & (np.abs(vm - asked) > CONTROL_TOLERANCE)
+        ids = self.buses
+        return [{"bus": ids[k], "vm": float(vm[k])} for k in np.flatnonzero(moved)]
+
     def _point(self, x: np.ndarray, seen: _Inspection, shown: Sequence[str]) -> Point:
         violations = self.control_violations(x)
         if not seen.flow.converged:
@@ -227,14 +237,16 @@ class DispatchStudy(Study):
                 each.violations(np.asarray(values))
             )
         vm, lindex = np.asarray(seen.flow.vm), np.asarray(seen.flow.lindex)
-        weakest = int(np.nanargmax(lindex))
-        details = {
-            "weakest_bus": {
+        details: dict[str, Any] = {}
+        if len(self._model.load_nodes):
+            weakest = int(np.nanargmax(lindex))
+            details["weakest_bus"] = {
                 "bus": self.buses[weakest],
                 "lindex": float(lindex[weakest]),
                 "vm": float(vm[weakest]),
-            },
-            "unenforced": [vars(violation) for violation in unenforced],
-        }
+            }
+        if switched := self._switched(x, vm):
+            details["switched"] = switched
+        details["unenforced"] = [vars(violation) for violation in unenforced]
         objectives: dict[str, float | None] = {name: float(seen.objectives[name]) for name in shown}
         return Point(self.named(x), objectives, True, not violations, violations, details)

@@ -46,7 +46,7 @@ def describe_kind(kind: str, controls: Sequence[GridControl]) -> str:
 
 def _limits(network: Network, settings: StudyFile) -> Iterator[str]:
     limits = settings.limits
-    enforced, reported = _voltage_limits(network), []
+    enforced, reported = _voltage_limits(network), list[str]()
     q_limits = np.abs([network.generators.q_min, network.generators.q_max])
     if np.isfinite(q_limits[:, network.generators.node >= 0]).any():
         how = " by PV-to-PQ switching" if settings.enforce_q_limits else ""
@@ -63,11 +63,13 @@ def _limits(network: Network, settings: StudyFile) -> Iterator[str]:
 def _voltage_limits(network: Network) -> list[str]:
     nodes, at = network.nodes, network.buses.node[network.buses.node >= 0]
     at = at[nodes.kind[at] == PQ]
+    if not len(at):
+        return []
     bands = np.column_stack([nodes.vm_min[at], nodes.vm_max[at]])
     assumed = int(np.isnan(bands).any(axis=1).sum())
     bands = np.where(np.isnan(bands), USUAL_BAND, bands)
     note = f" (assumed at {_counted(assumed, 'bus')} that the file gives no limits for)"
-    return [f"load voltages {_span(bands.tolist(), 'pu')}{note * bool(assumed)}"] * bool(len(at))
+    return [f"load voltages {_span(bands.tolist(), 'pu')}{note * bool(assumed)}"]
 
 
 def _span(ranges: Iterable[Sequence[float]], unit: str) -> str:

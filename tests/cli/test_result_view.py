@@ -44,3 +44,9 @@ def test_a_long_list_of_violations_keeps_the_worst_of_each_kind(shown):
     text = shown(feasible=False, violations=[*many, Violation("vm_min", 30, 0.94, 0.95)])
     for expected in ("31 violations", "generator Q at bus 29", "voltage at bus 30", "and 11 more"):
         assert expected in text
+
+
+def test_a_generator_off_its_set_point_is_named(shown):
+    assert "off the set-point: bus 3 at 0.9742 pu." in shown(
+        details={"switched": [{"bus": 3, "vm": 0.97424}]}
+    )

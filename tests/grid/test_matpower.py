@@ -127,6 +127,7 @@ def test_what_matpower_does_in_silence_gets_a_notice(make, notice, loss):
         (lambda: case9(("branch", 3, c.BR_STATUS, 0)), "bus 3 has no branch in service"),
         (lambda: case9(("branch", [2, 4], c.BR_STATUS, 0)), r"no slack bus \(buses 3, 6\)"),
         (lambda: case9(("gen", EVERY, c.GEN_STATUS, 0)), "bus 1 is the slack bus, but has no gen"),
+        (lambda: case9(("bus", slice(1, 9), c.BUS_TYPE, 4)), "every energised bus is a slack"),
         (lambda: case9(bus=[4]), "bus 5 is listed twice"),
         (lambda: case9(("bus", 4, 0, 5.5)), "bus 5.5 needs a whole number"),
         (lambda: case9(("gen", 1, 0, 77)), "generator 2 .* unknown bus 77"),
@@ -134,6 +135,8 @@ def test_what_matpower_does_in_silence_gets_a_notice(make, notice, loss):
         (lambda: case9(("bus", 4, c.VMIN, 1.2)), "bus 5 has Vmin 1.2 above Vmax 1.1"),
         (lambda: case9(("gen", 1, c.QMIN, 400)), "Qmin 400 above Qmax 300"),
         (lambda: case9(("gen", 1, c.VG, 0)), "Vg = 0"),
+        (lambda: case9(("gen", 1, c.VG, 345)), "Vg = 345, which must be in pu"),
+        (lambda: case9(("bus", 4, [c.VMIN, c.VMAX], [95, 105])), "Vmin = 95, which must be in pu"),
         (lambda: case9(("branch", 0, c.BR_X, 0)), r"branch 1 \(1-4\) has no impedance"),
         (lambda: case9() | {"baseMVA": 0}, "baseMVA must be"),
         (lambda: case9() | {"gen": [[1, 2], [3]]}, "gen must be a table"),
@@ -248,3 +251,40 @@ def test_tables_keep_the_files_rows(switching):
     assert generators["bus"] == [1, 2, 3, 2]
     assert generators["q_mvar"][1] == pytest.approx(3 * generators["q_mvar"][3])
     assert sum(branches["loss_mw"]) == pytest.approx(study.points(x)[0].objectives["loss"])
+
+
+@pytest.fixture(scope="module")
+def generators_only():
+    """Three buses in a row. The slack is fixed above its limit, and bus 2 has no Q to give."""
+    case = case9(
+        ("branch", [0, 1], c.F_BUS, [1, 2]),
+        ("branch", [0, 1], c.T_BUS, [2, 3]),
+        ("bus", 0, c.VMAX, 1.03),
+        ("gen", 1, [c.QMAX, c.QMIN], 0),
+    )
+    case |= {"bus": case["bus"][:3], "branch": case["branch"][:2]}
+    settings = {"enforce_q_limits": True, "controls.vg:1": False, "controls.vg:2.step": 0.05}
+    study = load_grid(case, settings)
+    x = study.vector({"vg:2": 1.1})
+    return study, x, study.points(x)[0]
+
+
+def test_a_network_without_a_load_bus_has_no_weakest_one(generators_only):
+    *_, point = generators_only
+    assert (point.objectives["vd"], point.objectives["lindex"]) == (0, 0)
+    assert "weakest_bus" not in point.details
+
+
+def test_a_fixed_set_point_outside_its_limits_is_reported(generators_only):
+    *_, point = generators_only
+    found = [each for each in point.details["unenforced"] if each["what"] == "vm_max"]
+    assert found == [{"what": "vm_max", "where": 1, "value": pytest.approx(1.04), "limit": 1.03}]
+
+
+def test_a_switched_generator_keeps_a_stepped_set_point_and_is_listed(generators_only):
+    study, x, point = generators_only
+    np.testing.assert_array_equal(study.evaluate(x, "loss").held, x)
+    written = parse_script(study.export(x)["best.m"], "best.m").fields
+    solved, _ = runpf(written, ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10))
+    assert point.feasible and solved["gen"][1, c.QG] == pytest.approx(0, abs=1e-4)
+    assert point.details["switched"] == [{"bus": 2, "vm": pytest.approx(solved["bus"][1, c.VM])}]
