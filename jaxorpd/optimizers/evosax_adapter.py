@@ -69,7 +69,7 @@ class Evosax(Method):
                 f"the evosax strategy was made for {own[0]} candidates of {own[1]} controls, but "
                 f"the run has {self.space.population} of {self.space.dim}. Pass its class instead."
             )
-        jax.eval_shape(self._parameters)
+        _ = self._parameters
 
     def init(self, key: PRNGKeyArray) -> State:
         first, key = jax.random.split(key)
@@ -101,21 +101,19 @@ class Evosax(Method):
 
     def _start(self, key: PRNGKeyArray, candidates: Array, fitness: Array) -> Any:
         if self._keeps_population:
-            return self._strategy.init(
-                key, self._solutions(candidates), fitness, self._parameters()
-            )
+            return self._strategy.init(key, self._solutions(candidates), fitness, self._parameters)
         means = self._solutions(candidates[: getattr(self._strategy, "num_populations", 1)] / 2)
         if not hasattr(self._strategy, "num_populations"):
             means = jax.tree.map(lambda leaf: leaf[0], means)
-        return self._strategy.init(key, means, self._parameters())
+        return self._strategy.init(key, means, self._parameters)
 
     def _ask(self, key: PRNGKeyArray, own: Any) -> tuple[Array, Any]:
-        asked, own = self._strategy.ask(key, own, self._parameters())
+        asked, own = self._strategy.ask(key, own, self._parameters)
         leaves = [leaf.reshape(self.space.population, -1) for leaf in jax.tree.leaves(asked)]
         return jnp.concatenate(leaves, axis=1).astype(float), own
 
     def _tell(self, key: PRNGKeyArray, asked: Array, fitness: Array, own: Any) -> Any:
-        return self._strategy.tell(key, self._solutions(asked), fitness, own, self._parameters())[0]
+        return self._strategy.tell(key, self._solutions(asked), fitness, own, self._parameters)[0]
 
     def _solutions(self, rows: Float[Array, "n dim"]) -> Any:
         """In the shape of the solution that the strategy was made with."""
@@ -124,8 +122,10 @@ class Evosax(Method):
         flat, unravel = ravel_pytree(self._strategy.solution)
         return jax.vmap(unravel)(rows.astype(flat.dtype))
 
+    @cached_property
     def _parameters(self) -> Any:
-        defaults = self._strategy.default_params
+        with jax.ensure_compile_time_eval():  # some strategies take sizes from them
+            defaults = self._strategy.default_params
         known = [field.name for field in dataclasses.fields(defaults)]
         for name, value in self.changes:
             if name not in known:

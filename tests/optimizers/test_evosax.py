@@ -80,3 +80,10 @@ def test_the_loop_lowers_for_cuda(name):
     generations = prepare(PROBLEM, name, **BUDGET).generations
     run = jax.jit(lambda seed: generations.advance(generations.start(seed))[1])
     assert jax.export.export(run, platforms=["cuda"])(np.int64(0)).platforms == ("cuda",)
+
+
+def test_a_strategy_may_take_its_sizes_from_its_parameters(evosax):
+    # LM-MA-ES is made for far more controls than candidates.
+    wide = FunctionProblem([Control(f"x{k}", -1, 1) for k in range(40)], lambda x: (x**2).sum(1))
+    history = jaxorpd.solve(wide, evosax.LM_MA_ES, population=10, iterations=200).history["best"]
+    assert 0 < history[-1, 0] < history[0, 0] / 10

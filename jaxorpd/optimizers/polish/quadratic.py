@@ -39,9 +39,9 @@ def minimise(programme: Programme, precision: Float[np.ndarray, " run"]) -> tupl
     kept = (kinked & (reach > 0)).any(axis=0)
     gradient = gradient + _times(multipliers * ~kept, jacobian)
     unit = np.where(reach > 0, reach, 1.0)[:, kept]
-    bounds = (np.clip(bound[:, kept] / unit, -2, 2) for bound in (low, high))
+    low, high = (np.clip(bound[:, kept] / unit, -2, 2) for bound in (low, high))
     rows = jacobian[:, kept] / unit[..., None]
-    path = _Path(Programme(gradient, hessian, rows, *bounds, price[:, kept] * unit))
+    path = _Path(Programme(gradient, hessian, rows, low, high, price[:, kept] * unit))
     for _ in range(_MOST_ITERATIONS):
         if not path.advance(precision):
             break

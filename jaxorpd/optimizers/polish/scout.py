@@ -33,7 +33,7 @@ def scout(
     draw = _around(probe.places(problem.initial), random, space.population)
     elite_size = max(1, round(_ELITE_SHARE * space.population))
     elite: Seen | None = None
-    rows = []
+    rows: list[tuple[float, ...]] = []
     with stop_on_interrupt() as stop:
         while len(rows) < space.iterations and not stop.is_set():
             seen = probe(probe.snap(np.clip(draw(), 0, 1)))

@@ -124,7 +124,7 @@ def converge(probe: Probe, runs: Runs, effort: Effort) -> Runs:
 def _iterate(probe: Probe, runs: Runs, effort: Effort) -> Bool[np.ndarray, " run"]:
     """Advance the runs in place, and tell which of them should go on."""
     rows = probe.rows
-    model = runs.model(probe, (runs.lower < runs.upper).any(axis=0))
+    model = runs.model(probe, np.asarray((runs.lower < runs.upper).any(axis=0)))
     new, first = runs.penalty == 0, model.first_penalty()
     runs.penalty[new], runs.most_penalty[new] = first[new], _MOST_RAISES * first[new]
     precision = runs.precision(rows, effort)
