@@ -1,7 +1,7 @@
 """How near `auto` comes to the best-known optima, and what it costs beside IPOPT.
 
 Run `python -m bench.optimum [PART ...] [--seeds N] [--reference DIR]`. The parts are studies,
-fronts, networks and cost; `large` (minutes per seed) and `first-order` run only if named.
+fronts, networks and cost; `large` (a minute per seed) and `first-order` run only if named.
 Every point is checked again by PYPOWER, for the built-in studies through DIR/oracle.py if there is
 one. The fronts need DIR/fronts.json, as {study: {"loss_vd": [[loss, vd], ...]}}.
 """
