@@ -31,3 +31,13 @@ def shared():
     if not (folder / "orpd").is_dir():
         pytest.skip("the outside reference data is not here")
     return folder
+
+
+@pytest.fixture(scope="module")
+def quick_compiling():
+    """For a file that compiles much and runs little: the same programs in half the time."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

@@ -18,6 +18,8 @@ from jaxorpd_kernels import placement
 needs_gpu = pytest.mark.skipif('"gpu" not in devices.present()', reason="there is no GPU")
 SHARDED = """
 import sys, jax, jaxorpd, numpy as np
+from jaxorpd_kernels import solver
+solver._FEWEST_SHARDED_VOLTAGES = 0
 study = jaxorpd.load("ieee30_19")
 out = study.evaluate(study.sample(jax.random.key(1), 150))
 np.save(sys.argv[1], [*out.objectives.values(), out.violation])

@@ -20,6 +20,7 @@ from jaxorpd_kernels.tiling import tile_width
 Controls = Float[Array, "control pop"]
 
 _BLOCK_VOLTAGES = 2**17
+_FEWEST_SHARDED_VOLTAGES = 2**15  # about 3 ms of work; less is over before other cores wake
 _STRAGGLER_TILE = 8
 _LEAST_SHARE_OF_ANCHOR = 0.6  # a lower voltage may be the other, unstable solution
 _Q_SLACK = 1e-8  # pu beyond a limit before a generator switches
@@ -59,12 +60,13 @@ class Solver:
         """The precision in which this network's Jacobians are factorised."""
         return CAREFUL.dtype if self.anchor is None else self.anchor.slope.dtype
 
-    def tiling(self) -> tuple[int, int]:
-        """The candidates in a tile, and the tiles in a block."""
+    def tiling(self) -> tuple[int, int, int]:
+        """The candidates in a tile, the tiles in a block, and the least population to share out."""
         nodes = len(self.equations.unknowns)
         # Two sets of factors and a dozen complex arrays are alive at once.
         tile = tile_width(16 * len(self.switchable.tape.matrix.source) + 400 * nodes)
-        return tile, int(np.clip(_BLOCK_VOLTAGES // (tile * nodes), 1, 16))
+        tiles_per_block = int(np.clip(_BLOCK_VOLTAGES // (tile * nodes), 1, 16))
+        return tile, tiles_per_block, _FEWEST_SHARDED_VOLTAGES // nodes
 
     def solve(self, tiles: Float[Array, "tiles control pop"]) -> Solution:
         """Every array of the result has a leading axis of tiles."""

@@ -66,6 +66,7 @@ def map_blocks(
     x: Float[Array, "pop control"],
     tile: int,
     tiles_per_block: int,
+    fewest_sharded: int = 0,
 ) -> Out:
     """Like ``map_tiles``, for a function of several tiles at once.
 
@@ -75,7 +76,7 @@ def map_blocks(
     even = math.ceil(population / math.ceil(population / tile))
     tile = population if population < _VECTOR else _VECTOR * math.ceil(even / _VECTOR)
     tiles = math.ceil(population / tile)
-    devices = _devices_for(tiles)
+    devices = _devices_for(tiles) if population >= fewest_sharded else []
     shards = len(devices) or 1
     blocks = shards * math.ceil(tiles / shards / tiles_per_block)
     shape = (blocks, math.ceil(tiles / blocks), tile, controls)
@@ -93,7 +94,7 @@ def map_blocks(
 
 
 def with_mapped_axis_as_candidates(
-    function: Callable[[Float[Array, "tiles control tile"]], Out], tile: int, tiles_per_block: int
+    function: Callable[[Float[Array, "tiles control tile"]], Out], *tiling: int
 ) -> Callable[[Float[Array, "tiles control tile"]], Out]:
     """Under ``vmap``, fill whole tiles from the mapped axis. The result has no derivative."""
     mappable = jax.custom_batching.custom_vmap(function)
@@ -104,10 +105,10 @@ def with_mapped_axis_as_candidates(
     ) -> tuple[Out, Any]:
         _, tiles, controls, width = stack.shape
         x = stack.swapaxes(2, 3).reshape(size * tiles * width, controls)
-        again = with_mapped_axis_as_candidates(function, tile, tiles_per_block)
+        again = with_mapped_axis_as_candidates(function, *tiling)
         out = jax.tree.map(
             lambda array: jnp.moveaxis(array.reshape(size, tiles, width, *array.shape[1:]), 2, -1),
-            map_blocks(again, x, tile, tiles_per_block),
+            map_blocks(again, x, *tiling),
         )
         return out, jax.tree.map(lambda _: True, out)
 

@@ -8,6 +8,8 @@ import pytest
 import jaxorpd
 from networks import case_fields
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 STEP = 1e-4  # of each control's range
 RELATIVE = 1e-5
 
