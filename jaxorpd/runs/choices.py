@@ -159,7 +159,7 @@ def _entry(algorithm: Any) -> tuple[str, registry.Algorithm]:
 def _preset(name: str, entry: registry.Algorithm, preset: str | None) -> registry.Preset:
     if preset is not None and preset not in registry.PRESETS:
         raise unknown_name("preset", preset, registry.PRESETS)
-    if preset in entry.presets:
+    if preset is not None and preset in entry.presets:
         return entry.presets[preset]
     if preset is not None:
         notify(f"{name} has no preset {preset!r}, so it runs with its defaults")
