@@ -35,6 +35,20 @@ def opened(browser):
     assert [url for url in requests if not url.startswith(("data:", "blob:"))] == []
 
 
+def turns_when_dragged(page, scene):
+    eye = "plot => plot._fullLayout.scene._scene.getCamera().eye.x"
+    scene.scroll_into_view_if_needed()
+    before, box = scene.evaluate(eye), scene.bounding_box()
+    page.mouse.move(box["x"] + 200, box["y"] + 200)
+    page.mouse.down()
+    for x in (225, 250, 275, 300):
+        page.mouse.move(box["x"] + x, box["y"] + 200)
+        page.evaluate("new Promise(requestAnimationFrame)")
+    page.mouse.up()
+    page.wait_for_timeout(300)
+    return abs(scene.evaluate(eye) - before) > 0.1
+
+
 def test_every_chart_of_a_sweep_is_drawn_and_a_front_turns_and_answers(opened, sample_report):
     page = opened(sample_report)
     drawn = "plots => plots.map(p => p.querySelectorAll('.trace path, canvas').length)"
@@ -51,16 +65,8 @@ def test_every_chart_of_a_sweep_is_drawn_and_a_front_turns_and_answers(opened, s
     scene = page.locator("#figure-ieee30_19-loss-vd-lindex-front-3d .plot").last
     scene.scroll_into_view_if_needed()
     assert "mesh3d" in scene.evaluate("plot => plot.data.map(trace => trace.type)")
-    eye = "plot => plot._fullLayout.scene._scene.getCamera().eye"
-    before, box = scene.evaluate(eye), scene.bounding_box()
-    page.mouse.move(box["x"] + 200, box["y"] + 200)
-    page.mouse.down()
-    page.mouse.move(box["x"] + 300, box["y"] + 200, steps=3)
-    page.mouse.up()
-    page.wait_for_function(
-        f"([plot, x]) => Math.abs(({eye})(plot).x - x) > 0.1",
-        arg=[scene.element_handle(), before["x"]],
-    )
+    # WebGL reads the mouse once a frame, so on a busy machine a whole drag can fall between two.
+    assert any(turns_when_dragged(page, scene) for _ in range(20))
 
 
 def test_names_from_files_stay_text_in_a_runs_report(opened, sample, tmp_path):
