@@ -1,10 +1,13 @@
 """What every comparison needs: one core, fair timing, and a Markdown table."""
 
+import json
 import os
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.metadata import version
+from pathlib import Path
+from typing import Any
 
 
 def use_cores(count: int) -> None:
@@ -30,7 +33,15 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def machine(*peers: str) -> str:
     """The hardware and versions behind a table."""
-    from jaxorpd.hardware import processor_name, usable_cores
+    from jaxorpd.support.hardware import processor_name, usable_cores
 
     versions = ", ".join(f"{name} {version(name)}" for name in ("jaxorpd", "jax", *peers))
     return f"{processor_name()}, {usable_cores()} core(s); {versions}."
+
+
+def reference_fronts() -> dict[str, Any]:
+    """By study and objectives, as in ``["ieee30_19"]["loss_vd"]``: rows of objective values.
+
+    IPOPT found them by the epsilon-constraint method, ignoring steps, and PYPOWER confirmed each.
+    """
+    return json.loads(Path(__file__).with_name("fronts.json").read_text("utf-8"))

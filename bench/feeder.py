@@ -14,7 +14,7 @@ import numpy as np
 import jaxorpd
 from bench.common import machine, race, table, use_cores
 from bench.opendss_loop import Candidate, Loop
-from jaxorpd.feeder.weather import pv_output
+from jaxorpd.feeder.planning.weather import pv_output
 from jaxorpd.runs.load import locate, network_path
 
 POPULATION = 8192

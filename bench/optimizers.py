@@ -70,9 +70,12 @@ def _share(algorithm: str, objectives: tuple[str, ...]) -> list[object]:
     import jax
     import jax.numpy as jnp
 
+    from jaxorpd.runs.options import RunOptions
     from jaxorpd.runs.solve import prepare
 
-    generations = prepare(_load(STUDY), algorithm, objectives, POPULATION, ITERATIONS).generations
+    generations = prepare(
+        _load(STUDY), RunOptions(algorithm, objectives, POPULATION, ITERATIONS)
+    ).generations
     first, advance = jax.jit(generations.start)(0), jax.jit(generations.advance)
 
     def run() -> list[jax.Array]:

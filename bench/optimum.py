@@ -1,15 +1,13 @@
 """How near `auto` comes to the best-known optima, and what it costs beside IPOPT.
 
-Run `python -m bench.optimum [PART ...] [--seeds N] [--reference DIR]`. The parts are studies,
+Run `python -m bench.optimum [PART ...] [--seeds N]`. The parts are studies,
 fronts, networks and cost; `large` (a minute per seed) and `first-order` run only if named.
-Every point is checked again by PYPOWER, for the built-in studies through DIR/oracle.py if there is
-one. The fronts need DIR/fronts.json, as {study: {"loss_vd": [[loss, vd], ...]}}.
+Every point is checked again by PYPOWER.
 """
 
 import argparse
 import dataclasses
 import importlib.util
-import json
 import statistics
 import sys
 import tempfile
@@ -22,7 +20,8 @@ from unittest import mock
 
 import numpy as np
 
-from bench.common import machine, table, use_cores
+from bench.common import machine, reference_fronts, table, use_cores
+from tests.reference import oracle
 
 CONTINUOUS = {"loss": 0.01, "vd": 0.3, "lindex": 0.3}  # the largest gaps allowed, in percent
 STEPPED = {"loss": 0.05, "vd": 3.0, "lindex": 0.5}
@@ -52,13 +51,8 @@ Row = list[object]  # its last cell says whether the target is met
 
 
 class Bench:
-    def __init__(self, seeds: int, reference: Path | None) -> None:
-        self.seeds, self.reference = range(seeds), reference
-        self.oracle: Any = None
-        if reference and (reference / "oracle.py").is_file():
-            spec = importlib.util.spec_from_file_location("oracle", reference / "oracle.py")
-            self.oracle = importlib.util.module_from_spec(spec)
-            spec.loader.exec_module(self.oracle)
+    def __init__(self, seeds: int) -> None:
+        self.seeds = range(seeds)
 
     def studies(self) -> Iterator[Row]:
         import jaxorpd
@@ -76,10 +70,7 @@ class Bench:
         from jaxorpd.analysis.metrics import front_metrics
         from jaxorpd.runs.reporting import objective_table
 
-        if not self.reference:
-            print("The fronts need --reference.", file=sys.stderr)
-            return
-        for name, fronts in json.loads((self.reference / "fronts.json").read_text()).items():
+        for name, fronts in reference_fronts().items():
             for key in (key for key in fronts if isinstance(fronts[key], list)):
                 study, objectives = jaxorpd.load(name), key.split("_")
                 results, cost = self._solved(study, objectives)
@@ -142,9 +133,10 @@ class Bench:
     def _solved(self, study: Any, objectives: list[str]) -> tuple[list[Any], Row]:
         """Each seed's result, and the median evaluations and CPU seconds after compiling."""
         from jaxorpd.optimizers.polish.probe import Probe
+        from jaxorpd.runs.options import RunOptions
         from jaxorpd.runs.solve import prepare
 
-        prepared = prepare(study, "auto", objectives)
+        prepared = prepare(study, RunOptions("auto", objectives))
         study.points(study.initial)
         began = time.perf_counter()
         Probe(study, tuple(objectives))
@@ -157,9 +149,9 @@ class Bench:
     def _holds(self, study: Any, points: list[Any]) -> bool:
         if not all(point.feasible for point in points):
             return False
-        if self.oracle and study.name in STUDIES:
-            known = self.oracle.load_studies()[study.name]
-            return all(self.oracle.evaluate(known, point.controls)["feasible"] for point in points)
+        if study.name in STUDIES:
+            known = oracle.load_studies()[study.name]
+            return all(oracle.evaluate(known, point.controls)["feasible"] for point in points)
         return all(holds_in_pypower(study, point) for point in points)
 
 
@@ -198,13 +190,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["studies", "fronts", "networks", "cost"])
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--reference", type=Path)
     arguments = parser.parse_args()
     for part in set(arguments.parts) - set(HEADERS):
         parser.error(f"unknown part {part!r}; choose from {', '.join(HEADERS)}")
     use_cores(1)
     warnings.simplefilter("ignore")
-    bench, missed = Bench(arguments.seeds, arguments.reference), False
+    bench, missed = Bench(arguments.seeds), False
     for part in arguments.parts:
         rows = []
         for *cells, met in getattr(bench, part.replace("-", "_"))():

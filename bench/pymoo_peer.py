@@ -12,7 +12,7 @@ from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem as PymooProblem
 from pymoo.optimize import minimize
 
-from jaxorpd.problem import Problem
+from jaxorpd.problem.base import Problem
 
 
 def nsga2(

@@ -1,21 +1,16 @@
 """How good the algorithms' results are. No figure here depends on the machine's speed.
 
-Usage: python -m bench.quality [swarms] [fronts] [--reference FRONTS.json]
-
-FRONTS.json holds reference fronts as {"ieee30_19": {"loss_vd": [[4.53, 2.05], ...]}, ...}.
-Without it, the reference is the union of all the fronts found and that of one long run.
+Usage: python -m bench.quality [swarms] [fronts]
 """
 
 import argparse
-import json
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jaxorpd
-from bench.common import machine, table
+from bench.common import machine, reference_fronts, table
 
 SEEDS, PYMOO_SEEDS = range(5), range(3)
 SWARMS = ("pso", "apo", "apopso")
@@ -29,12 +24,10 @@ FRONT_STUDIES = [  # with the objectives, the generations, and the algorithms be
     ("ieee57_25", ("loss", "vd"), 200, ("nsga2",)),
     ("ieee118_77", ("loss", "vd"), 500, ("nsga2",)),
 ]
-LONG_RUN = 10  # times the generations
 PYMOO = "pymoo's NSGA-II"
 
 
-def main(parts: tuple[str, ...] = (), reference: Path | None = None) -> None:
-    known = json.loads(reference.read_text()) if reference else None
+def main(parts: tuple[str, ...] = ()) -> None:
     if not parts or "swarms" in parts:
         header = ["Study", "Algorithm", "Feasible runs", "First feasible iteration"]
         header += ["Median loss (MW)", "Worst", "Best known"]
@@ -42,7 +35,7 @@ def main(parts: tuple[str, ...] = (), reference: Path | None = None) -> None:
         print(f"Loss at 200 x 100, {len(SEEDS)} seeds. Figures are of the feasible runs.\n")
         print(table(header, rows) + "\n", flush=True)
     if not parts or "fronts" in parts:
-        columns = [_shares(*study, known) for study in FRONT_STUDIES]
+        columns = [_shares(*study) for study in FRONT_STUDIES]
         header = [f"`{name}` {', '.join(names)} ({n})" for name, names, n, _ in FRONT_STUDIES]
         rows = ([name, *(column.get(name, "") for column in columns)] for name in columns[0])
         seeds = f"{len(SEEDS)} seeds, or {len(PYMOO_SEEDS)} for pymoo"
@@ -74,26 +67,21 @@ def _shares(
     objectives: tuple[str, ...],
     iterations: int,
     algorithms: tuple[str, ...],
-    known: dict[str, Any] | None,
 ) -> dict[str, str]:
     from bench import pymoo_peer
-    from jaxorpd.analysis.metrics import front_metrics, reference_front
+    from jaxorpd.analysis.metrics import front_metrics
     from jaxorpd.runs.reporting import objective_table
 
     study = _load(name, False)
 
-    def ours(algorithm: str, seed: int, length: int = iterations) -> np.ndarray:
-        result = jaxorpd.solve(study, algorithm, objectives, FRONT_POPULATION, length, seed)
+    def ours(algorithm: str, seed: int) -> np.ndarray:
+        result = jaxorpd.solve(study, algorithm, objectives, FRONT_POPULATION, iterations, seed)
         return objective_table(result.front, objectives)
 
     budget = study, objectives, FRONT_POPULATION, iterations
     fronts = {PYMOO: [pymoo_peer.nsga2(*budget, seed) for seed in PYMOO_SEEDS]}
     fronts |= {f"`{each}`": [ours(each, seed) for seed in SEEDS] for each in algorithms}
-    if known:
-        reference = known[name]["_".join(objectives)]
-    else:
-        found = [front for runs in fronts.values() for front in runs]
-        reference = reference_front([*found, ours("nsga2", len(SEEDS), LONG_RUN * iterations)])
+    reference = reference_fronts()[name]["_".join(objectives)]
     shares = {
         label: [front_metrics(front, reference)["hypervolume"] for front in runs]
         for label, runs in fronts.items()
@@ -104,8 +92,7 @@ def _shares(
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("parts", nargs="*")
-    parser.add_argument("--reference", type=Path)
     arguments = parser.parse_args()
     if not set(arguments.parts) <= {"swarms", "fronts"}:
         parser.error("the parts are swarms and fronts")
-    main(tuple(arguments.parts), arguments.reference)
+    main(tuple(arguments.parts))

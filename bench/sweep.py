@@ -61,9 +61,10 @@ def sweep_against_evaluations() -> str:
 
 
 def generations(study: str, population: int, length: int) -> Any:
+    from jaxorpd.runs.options import RunOptions
     from jaxorpd.runs.solve import prepare
 
-    whole = prepare(study, ALGORITHM, "loss", population, ITERATIONS).generations
+    whole = prepare(study, RunOptions(ALGORITHM, "loss", population, ITERATIONS)).generations
     return dataclasses.replace(whole, length=length)
 
 

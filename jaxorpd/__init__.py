@@ -8,20 +8,20 @@ import os
 import sys
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # JAX is not imported here, so that `jaxorpd --help` stays instant.
 if "jax" in sys.modules:
-    importlib.import_module("jaxorpd.jax_setup")
+    importlib.import_module("jaxorpd.support.jax_setup")
 else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
 _HOMES = {
-    "Control": "problem",
-    "FunctionProblem": "function_problem",
-    "InputError": "errors",
-    "Notice": "errors",
-    "audit": "runs.audit",
+    "Control": "problem.controls",
+    "FunctionProblem": "problem.function",
+    "InputError": "support.errors",
+    "Notice": "support.errors",
+    "audit": "published.audit",
     "load": "runs.load",
     "load_result": "runs.record",
     "save": "runs.folder",

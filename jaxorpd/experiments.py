@@ -6,11 +6,11 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from jaxorpd.errors import InputError
 from jaxorpd.report import write_report
-from jaxorpd.runs.sweep.plan import plan_sweep
-from jaxorpd.runs.sweep.run import Executor, Progress, SweepResult, run_sweep
-from jaxorpd.runs.sweep.store import claimed
+from jaxorpd.support.errors import InputError
+from jaxorpd.sweeps.plan import plan_sweep
+from jaxorpd.sweeps.run import Executor, Progress, SweepResult, run_sweep
+from jaxorpd.sweeps.store import claimed
 
 
 def sweep(

@@ -26,10 +26,10 @@ def pytest_xdist_make_scheduler(config, log):
 
 @pytest.fixture(scope="session")
 def shared():
-    """A folder of outside reference data beside the checkout; tests that need it may skip."""
+    """A folder of outside test files beside the checkout; tests that need it may skip."""
     folder = Path(__file__).resolve().parents[2] / "shared"
-    if not (folder / "orpd").is_dir():
-        pytest.skip("the outside reference data is not here")
+    if not (folder / "feeders").is_dir():
+        pytest.skip("the outside test files are not here")
     return folder
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxorpd.errors import InputError, unknown_name
+from jaxorpd.support.errors import InputError, unknown_name
 
 
 def fuzzy(costs: Any, weights: Any, counted: Any) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from scipy.spatial import KDTree
 
-from jaxorpd.errors import InputError
+from jaxorpd.support.errors import InputError
 
 Front = Float[np.ndarray, "point objective"]
 

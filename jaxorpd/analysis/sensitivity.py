@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxorpd.errors import InputError
-from jaxorpd.problem import Problem
+from jaxorpd.problem.base import Problem
+from jaxorpd.support.errors import InputError
 
 
 def sensitivities(

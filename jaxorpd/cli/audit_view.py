@@ -12,8 +12,8 @@ from jaxorpd.cli.point_view import (
     with_unit,
 )
 from jaxorpd.cli.terminal import say, say_table, say_wrapped
-from jaxorpd.point import Point
-from jaxorpd.problem import Problem
+from jaxorpd.problem.base import Problem
+from jaxorpd.problem.point import Point
 
 
 def say_points(points: Sequence[Point], problem: Problem, as_given: bool) -> None:

@@ -8,10 +8,10 @@ import typer
 
 from jaxorpd.cli.options import Device, Json
 from jaxorpd.cli.terminal import progress_bar, say, say_json, say_table, say_wrapped
-from jaxorpd.errors import InputError
+from jaxorpd.support.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxorpd.runs.benchmark_file import Benchmark
+    from jaxorpd.benchmark.file import Benchmark
 
 
 def bench(
@@ -36,8 +36,8 @@ def bench(
     as_json: Json = False,
 ) -> None:
     """Measure candidates per second and peak memory on each device."""
-    from jaxorpd.files import json_text, write_atomically
-    from jaxorpd.runs.benchmark import benchmark
+    from jaxorpd.benchmark.measure import benchmark
+    from jaxorpd.support.files import json_text, write_atomically
 
     if out is None and not as_json:
         out = Path(time.strftime("bench-%Y%m%d-%H%M%S.json"))

@@ -7,11 +7,11 @@ from typer import Argument, Context, Option
 
 from jaxorpd.cli import options
 from jaxorpd.cli.terminal import say_json
-from jaxorpd.errors import InputError
+from jaxorpd.support.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxorpd.point import Point
-    from jaxorpd.problem import Problem
+    from jaxorpd.problem.base import Problem
+    from jaxorpd.problem.point import Point
 
 
 def evaluate(
@@ -63,7 +63,7 @@ def evaluate(
     )
 
     from jaxorpd.cli.audit_view import say_points
-    from jaxorpd.runs.audit import audit
+    from jaxorpd.published.audit import audit
     from jaxorpd.runs.load import load
 
     options.start_computing(context, device)

@@ -11,7 +11,7 @@ import typer
 from typer.core import TyperGroup
 
 from jaxorpd.cli.terminal import complain, warn
-from jaxorpd.errors import InputError, Notice
+from jaxorpd.support.errors import InputError, Notice
 
 FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
 _BAD_PATH = (

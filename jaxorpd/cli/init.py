@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from jaxorpd.cli.terminal import say
-from jaxorpd.errors import InputError
+from jaxorpd.support.errors import InputError
 
 
 def init(
@@ -25,8 +25,8 @@ def init(
     force: Annotated[bool, Option("--force", help="Replace an existing study file.")] = False,
 ) -> None:
     """Write a study file to edit, with a network's defaults."""
-    from jaxorpd.files import write_atomically
     from jaxorpd.runs.load import locate, study_template
+    from jaxorpd.support.files import write_atomically
 
     network = locate(source)
     out = out or Path(f"{network.stem}.toml")

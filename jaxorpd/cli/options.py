@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxorpd.errors import InputError
-from jaxorpd.text import plain_punctuation
+from jaxorpd.support.errors import InputError
+from jaxorpd.support.text import plain_punctuation
 
 _STUDY_PREFIX = "study."
 
@@ -34,7 +34,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables
 
 def start_computing(context: typer.Context, device: str | None) -> None:
     """For the rest of the command, use this device and keep what is compiled."""
-    from jaxorpd import devices
+    from jaxorpd.support import devices
 
     devices.enable_compilation_cache()
     context.with_resource(devices.using(device))

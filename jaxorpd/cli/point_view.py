@@ -7,9 +7,10 @@ from typing import Any
 
 from jaxorpd.cli.terminal import aligned, say, say_table, say_wrapped, width
 from jaxorpd.grid.case import some
-from jaxorpd.point import Point, Violation
-from jaxorpd.problem import Control, Problem
-from jaxorpd.runs.vectors.cells import as_text
+from jaxorpd.problem.base import Problem
+from jaxorpd.problem.controls import Control
+from jaxorpd.problem.point import Point, Violation
+from jaxorpd.published.vectors.cells import as_text
 
 _MOST_IN_A_TABLE = 30  # controls; more are packed side by side
 _MOST_PACKED = 1000

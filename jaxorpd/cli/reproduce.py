@@ -24,7 +24,7 @@ def reproduce(
 
     This is an ordinary sweep. Its file is named at the end, to copy and change.
     """
-    from jaxorpd.runs.papers import sweep_file
+    from jaxorpd.published.papers import sweep_file
 
     file = sweep_file(paper, quick)
     result = start(file, out, report=True, workers=workers, scheduler=scheduler, device=device)
@@ -41,7 +41,7 @@ def _say_comparison(path: Path) -> None:
 
 
 def _short(cell: str) -> str:
-    from jaxorpd.report.tables import shown
+    from jaxorpd.report.tables.formats import shown
 
     with suppress(ValueError):
         return shown(float(cell))

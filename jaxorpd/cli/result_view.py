@@ -11,8 +11,8 @@ from jaxorpd.cli.point_view import (
     with_unit,
 )
 from jaxorpd.cli.terminal import say, say_table, say_wrapped
-from jaxorpd.point import Point
-from jaxorpd.problem import Problem
+from jaxorpd.problem.base import Problem
+from jaxorpd.problem.point import Point
 from jaxorpd.runs.result import Result
 
 _MOST_VIOLATIONS = 20

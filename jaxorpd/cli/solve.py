@@ -9,11 +9,11 @@ from typer import Option
 from jaxorpd.cli import options
 from jaxorpd.cli.failures import INFEASIBLE
 from jaxorpd.cli.terminal import progress_bar, say, say_json, warn
-from jaxorpd.errors import InputError
 from jaxorpd.optimizers.registry import DEFAULT
+from jaxorpd.support.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxorpd.problem import Problem
+    from jaxorpd.problem.base import Problem
     from jaxorpd.runs.result import Result
 
 
@@ -79,31 +79,23 @@ def solve(
     settings = options.with_flags(
         settings, enforce_q_limits=enforce_q_limits, scenario=scenario, backend=backend
     )
-    chosen_weights = options.parse_weights(weights)
+    parsed = {
+        "objectives": options.objective_names(objective) or None,
+        "settings": parameters,
+        "weights": options.parse_weights(weights),
+    }
     if out == "":
         raise InputError("--out needs the name of a folder")
     folder = Path(out) if out else None
 
     from jaxorpd.runs.folder import check_folder, save
     from jaxorpd.runs.load import load
+    from jaxorpd.runs.options import RunOptions
     from jaxorpd.runs.solve import prepare
 
     options.start_computing(context, device)
     with progress_bar(algorithm) as progress:
-        run = prepare(
-            load(source, **settings),
-            algorithm,
-            options.objective_names(objective) or None,
-            population,
-            iterations,
-            settings=parameters,
-            preset=preset,
-            polish=polish,
-            compromise=compromise,
-            weights=chosen_weights,
-            keep=keep,
-            device=device,
-        )
+        run = prepare(load(source, **settings), RunOptions.among(context.params | parsed))
         if folder:
             check_folder(folder, run.study, force)
         result = run.run(seed, progress)

@@ -10,7 +10,7 @@ from jaxorpd.cli.options import Device
 from jaxorpd.cli.terminal import complain, progress_bar, say, say_table
 
 if TYPE_CHECKING:
-    from jaxorpd.runs.sweep.run import SweepResult
+    from jaxorpd.sweeps.run import SweepResult
 
 _MOST_FAILURES_SHOWN = 10
 
@@ -44,9 +44,9 @@ def sweep(
 
 
 def start(file: Path, out: str, report: bool, **where: Any) -> "SweepResult":
-    from jaxorpd.devices import enable_compilation_cache
     from jaxorpd.experiments import conduct
-    from jaxorpd.runs.sweep.run import Executor
+    from jaxorpd.support.devices import enable_compilation_cache
+    from jaxorpd.sweeps.run import Executor
 
     enable_compilation_cache()
     return conduct(file, out, Executor(**where), report, progress_bar)
@@ -67,7 +67,7 @@ def finish(result: "SweepResult", report: bool) -> None:
 
 
 def _say_overview(result: "SweepResult") -> None:
-    from jaxorpd.report.tables import shown
+    from jaxorpd.report.tables.formats import shown
 
     rows = []
     names = ["study", "objectives", "algorithm", "population", "iterations"]

@@ -88,7 +88,7 @@ def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
 
 
 def say_json(value: Any) -> None:
-    from jaxorpd.files import json_text
+    from jaxorpd.support.files import json_text
 
     sys.stdout.write(json_text(value))
 

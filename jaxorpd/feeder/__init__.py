@@ -1,1 +1,1 @@
-"""Unbalanced feeders: OpenDSS import, devices, weather, cost and the planning study."""
+"""Unbalanced feeders. The planning study, its file and the circuit are at the top."""

@@ -3,6 +3,7 @@
 Names are in lower case, as OpenDSS keeps them. Nodes are indices, with ``GROUND`` for the earth.
 """
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -10,11 +11,30 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxorpd.feeder.script import Script
-
 GROUND = -1
 # Which of several phases a control goes by. A single one is given as the only row.
 Pick = Literal["max", "min", "mean"]
+
+
+@dataclass(frozen=True)
+class Script:
+    commands: tuple[str, ...]
+    # OpenDSS lowers every name. These give the file's own spelling.
+    bus_names: dict[str, str]
+    element_names: dict[str, str]  # by class.name, and without the class
+    shortened: dict[int, str]  # by position: a load shape cut down to its peak
+
+    @cached_property
+    def snapshot(self) -> list[str]:
+        """Commands that give the same snapshot, without reading a year of data for every plan."""
+        return [self.shortened.get(k, command) for k, command in enumerate(self.commands)]
+
+    @cached_property
+    def unused_prefix(self) -> str:
+        """For the names of what a plan adds, even if the file is an earlier plan."""
+        text = "\n".join(self.commands).lower()
+        prefixes = itertools.chain(["plan_"], (f"plan{k}_" for k in itertools.count(2)))
+        return next(prefix for prefix in prefixes if prefix not in text)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from jaxorpd.errors import InputError, notify, unknown_name
-from jaxorpd.feeder.circuit import Circuit
-from jaxorpd.feeder.configurations import find_configurations
-from jaxorpd.feeder.encoding import line_name
-from jaxorpd.feeder.planning import Planning
-from jaxorpd.feeder.read import read_circuit
-from jaxorpd.feeder.script import Script, read_script
+from jaxorpd.feeder.circuit import Circuit, Script
+from jaxorpd.feeder.model.solver import Solver
+from jaxorpd.feeder.opendss.base_cases import find_configurations
+from jaxorpd.feeder.opendss.read import read_circuit
+from jaxorpd.feeder.opendss.script import read_script
+from jaxorpd.feeder.planning.encoding import line_name
+from jaxorpd.feeder.planning.plans import Planning
+from jaxorpd.feeder.planning.sites import Sites
+from jaxorpd.feeder.planning.topology import MOST_CONFIGURATIONS, MOST_SWITCHES, Supply
+from jaxorpd.feeder.planning.voltage_limits import USUAL_BAND
+from jaxorpd.feeder.planning.weather import Weather, desert_weather, recorded_weather
 from jaxorpd.feeder.settings import FORMAT_VERSION, SCENARIOS, FeederFile
-from jaxorpd.feeder.sites import Sites
-from jaxorpd.feeder.solver import Solver
 from jaxorpd.feeder.study import OBJECTIVES, FeederStudy
 from jaxorpd.feeder.template import template
-from jaxorpd.feeder.topology import MOST_CONFIGURATIONS, MOST_SWITCHES, Supply
-from jaxorpd.feeder.voltage_limits import USUAL_BAND
-from jaxorpd.feeder.weather import Weather, desert_weather, recorded_weather
-from jaxorpd.settings_file import SettingsFile
+from jaxorpd.support.errors import InputError, notify, unknown_name
+from jaxorpd.support.settings_file import SettingsFile
 
 _PAPER_SIZES = {"pv": ("kw", 5.0, 500.0), "upqc": ("kvar", 5.0, 100.0)}
 _SMALL_FEEDER_KW = 350  # below it the default sizes are a tenth, and so on

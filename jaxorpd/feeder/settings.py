@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from jaxorpd.settings_file import Settings
+from jaxorpd.support.settings_file import Settings
 
 FORMAT_VERSION = 1
 MOST_UNITS = 50

@@ -11,23 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from jaxorpd.errors import InputError
-from jaxorpd.feeder import encoding
-from jaxorpd.feeder.cost import annual_cost
-from jaxorpd.feeder.measures import Measures, PowerFlow, cells, one_by_one
-from jaxorpd.feeder.oracle import plan_script, solve_in_opendss
-from jaxorpd.feeder.oracle_process import OracleProcess
-from jaxorpd.feeder.planning import Flows, Planning, Plans
-from jaxorpd.feeder.solver import Solver
+from jaxorpd.feeder.model.solver import Solver
+from jaxorpd.feeder.opendss.oracle import plan_script, solve_in_opendss
+from jaxorpd.feeder.planning import encoding
+from jaxorpd.feeder.planning.cost import annual_cost
+from jaxorpd.feeder.planning.measures import Measures, PowerFlow, cells, one_by_one
+from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
+from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, voltage_band
 from jaxorpd.feeder.summary import summarise
-from jaxorpd.feeder.voltage_limits import TOLERANCE, voltage_band
-from jaxorpd.point import Point, Violation
-from jaxorpd.problem import Control, Evaluation, Objective
-from jaxorpd.study import Study, Table
-from jaxorpd.text import one_line
+from jaxorpd.problem.controls import Control
+from jaxorpd.problem.evaluation import Evaluation, Objective
+from jaxorpd.problem.point import Point, Violation
+from jaxorpd.problem.study import Study, Table
+from jaxorpd.support.errors import InputError
+from jaxorpd.support.text import one_line
 from jaxorpd_kernels.limits import Verdict, judge
-from jaxorpd_kernels.rows import take
-from jaxorpd_kernels.three_phase_devices import squared
+from jaxorpd_kernels.sparse.rows import take
+from jaxorpd_kernels.three_phase.devices import squared
 
 OBJECTIVES = {
     "loss": Objective("kW", "loss in lines and transformers"),
@@ -44,7 +44,6 @@ class FeederStudy(Study):
     def __init__(self, name: str, planning: Planning, solver: Solver | None) -> None:
         self.planning, self._solver = planning, solver
         self._band, self._measures = voltage_band(planning), Measures(planning)
-        self._oracle_process = OracleProcess(planning)
         self._weathers = len(planning.weather.irradiance)
         self._samples = slice(1 if self._weathers > 1 else 0, None)
         super().__init__(
@@ -290,7 +289,7 @@ class FeederStudy(Study):
 
     def _measure_in_opendss(self, plans: Plans, summarise: Callable[..., Any]) -> Any:
         def solve(plans: Plans) -> tuple[np.ndarray, ...]:
-            flows = self._oracle_process.solve(Plans(*map(np.asarray, plans)), self._weathers)
+            flows = solve_in_opendss(self.planning, Plans(*map(np.asarray, plans)), self._weathers)
             return flows.voltages, flows.loss, flows.converged
 
         shape = (len(plans.configuration), self._weathers)

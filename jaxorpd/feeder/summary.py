@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxorpd.feeder.planning import Planning
-from jaxorpd.feeder.voltage_limits import USUAL_BAND, Band
+from jaxorpd.feeder.planning.plans import Planning
+from jaxorpd.feeder.planning.voltage_limits import USUAL_BAND, Band
 
 
 def summarise(planning: Planning, band: Band) -> tuple[str, ...]:

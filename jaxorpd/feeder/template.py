@@ -1,14 +1,13 @@
 """A study file that spells out a feeder's defaults."""
 
-import os
 import textwrap
 from pathlib import Path
 
-from jaxorpd.feeder.planning import Planning
+from jaxorpd.feeder.planning.plans import Planning
+from jaxorpd.feeder.planning.topology import MOST_SWITCHES
 from jaxorpd.feeder.settings import FORMAT_VERSION
-from jaxorpd.feeder.topology import MOST_SWITCHES
-from jaxorpd.settings_file import quote
-from jaxorpd.text import one_line
+from jaxorpd.support.settings_file import quote, relative_path
+from jaxorpd.support.text import one_line
 
 _MOST_SHOWN = 200
 
@@ -21,13 +20,12 @@ def template(planning: Planning, network: Path, out: Path) -> str:
         circuit.element_name(n) for n in circuit.switches if n not in (settings.switches or ())
     ]
     remark = _remark("Also marked as switches", others)
-    relative = Path(os.path.relpath(network.resolve(), out.resolve().parent)).as_posix()
     return f"""\
 # A planning study. Every value below is the default, so any line but `network` may go.
 
 version = {FORMAT_VERSION}
 title = {quote(network.stem)}
-network = {quote(relative)}
+network = {quote(relative_path(network, out))}
 objectives = ["loss", "vd", "cost"]  # there is also "ivd"
 backend = "jax"  # or "opendss"
 frozen_controls = false  # true holds taps and capacitors at each configuration's base case

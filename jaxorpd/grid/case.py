@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxorpd.errors import InputError
 from jaxorpd.grid.dispatch import GridControl, Source
 from jaxorpd.grid.network import Network
-from jaxorpd.problem import Control
-from jaxorpd.text import MEGABYTE
+from jaxorpd.problem.controls import Control
+from jaxorpd.support.errors import InputError
+from jaxorpd.support.text import MEGABYTE
 
 LARGEST_NETWORK_FILE = 64 * MEGABYTE
 MOST_BUSES = 100_000

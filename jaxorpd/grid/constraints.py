@@ -9,10 +9,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxorpd.grid.model import Model, State
 from jaxorpd.grid.network import PQ, PV, SLACK, ElementId
-from jaxorpd.point import Violation
-from jaxorpd.problem import CONTROL_TOLERANCE, Limits
-from jaxorpd_kernels.indices import smooth_magnitude
-from jaxorpd_kernels.rows import take
+from jaxorpd.problem.controls import CONTROL_TOLERANCE
+from jaxorpd.problem.evaluation import Limits
+from jaxorpd.problem.point import Violation
+from jaxorpd_kernels.balanced.indices import smooth_magnitude
+from jaxorpd_kernels.sparse.rows import take
 
 VOLTAGE_TOLERANCE = 1e-4  # pu
 POWER_TOLERANCE = 1e-2  # MW, Mvar or MVA

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxorpd.errors import unknown_name
 from jaxorpd.grid.case import Case, Offer
 from jaxorpd.grid.dispatch import GridControl, TapControl, VoltageControl
 from jaxorpd.grid.limits import USUAL_BAND
 from jaxorpd.grid.network import Nodes
 from jaxorpd.grid.study_file import DEFAULT_CONTROLS, ControlRange
-from jaxorpd.problem import Control
-from jaxorpd.settings_file import SettingsFile
-from jaxorpd.text import plain_punctuation
+from jaxorpd.problem.controls import Control
+from jaxorpd.support.errors import unknown_name
+from jaxorpd.support.settings_file import SettingsFile
+from jaxorpd.support.text import plain_punctuation
 
 _MOST_STEPS = 1e9
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from jaxorpd.grid.network import Network
-from jaxorpd.problem import Control
-from jaxorpd.study import Table
+from jaxorpd.problem.controls import Control
+from jaxorpd.problem.study import Table
 
 
 @dataclass(frozen=True)

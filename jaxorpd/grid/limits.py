@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxorpd.errors import unknown_name
 from jaxorpd.grid.case import Case
 from jaxorpd.grid.dispatch import GridControl, VoltageControl
 from jaxorpd.grid.network import PQ, Branches, Generators, Network, Nodes
 from jaxorpd.grid.study_file import StudyLimits
-from jaxorpd.settings_file import SettingsFile
-from jaxorpd.text import plain_punctuation
+from jaxorpd.support.errors import unknown_name
+from jaxorpd.support.settings_file import SettingsFile
+from jaxorpd.support.text import plain_punctuation
 
 USUAL_BAND = (0.9, 1.1)  # pu, at a bus for which neither the network nor the study has limits
 

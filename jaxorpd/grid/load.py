@@ -6,7 +6,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from jaxorpd.errors import InputError
 from jaxorpd.grid.case import Case
 from jaxorpd.grid.controls import choose_controls
 from jaxorpd.grid.dispatch import Dispatch
@@ -18,7 +17,8 @@ from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.grid.study_file import DEFAULT_CONTROLS, FORMAT_VERSION, StudyFile
 from jaxorpd.grid.summary import summarise
 from jaxorpd.grid.template import moved_study_text, template_text
-from jaxorpd.settings_file import SettingsFile
+from jaxorpd.support.errors import InputError
+from jaxorpd.support.settings_file import SettingsFile
 
 _DATA_FOLDER = Path(__file__).resolve().parents[1] / "data"
 # Settings that choose how to search or what to show, and leave the optimum where it is.

@@ -9,13 +9,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxorpd.grid.dispatch import Dispatch, ShuntControl, TapControl, VoltageControl
 from jaxorpd.grid.network import PQ, PV, SLACK, ElementId
-from jaxorpd_kernels.admittance import Admittance, Shunts, Taps
-from jaxorpd_kernels.anchor import choose_anchor
-from jaxorpd_kernels.equations import Equations, Power, Voltage, magnitude
-from jaxorpd_kernels.implicit import as_function_of
-from jaxorpd_kernels.indices import LoadNetwork, node_lindex
-from jaxorpd_kernels.rows import take
-from jaxorpd_kernels.solver import QLimits, Solution, Solver
+from jaxorpd_kernels.balanced.admittance import Admittance, Shunts, Taps
+from jaxorpd_kernels.balanced.anchor import choose_anchor
+from jaxorpd_kernels.balanced.equations import Equations, Power, Voltage, magnitude
+from jaxorpd_kernels.balanced.implicit import as_function_of
+from jaxorpd_kernels.balanced.indices import LoadNetwork, node_lindex
+from jaxorpd_kernels.balanced.solver import QLimits, Solution, Solver
+from jaxorpd_kernels.sparse.rows import take
 
 
 class State(NamedTuple):

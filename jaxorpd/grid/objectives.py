@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxorpd.grid.constraints import Constraint
 from jaxorpd.grid.model import Model, State
-from jaxorpd.problem import Objective
-from jaxorpd_kernels import indices
+from jaxorpd.problem.evaluation import Objective
+from jaxorpd_kernels.balanced import indices
 from jaxorpd_kernels.fusion import stored
 
 STANDARD = ("loss", "vd", "lindex")

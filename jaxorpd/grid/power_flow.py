@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxorpd.grid.constraints import branch_loads
 from jaxorpd.grid.model import Model, State
 from jaxorpd.grid.network import PQ, SLACK
-from jaxorpd_kernels.equations import magnitude
-from jaxorpd_kernels.rows import rank_within, take
+from jaxorpd_kernels.balanced.equations import magnitude
+from jaxorpd_kernels.sparse.rows import rank_within, take
 
 _UNLIMITED = 1e4  # pu; stands in for an infinite Q limit when a node's Q is shared out
 

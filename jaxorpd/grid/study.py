@@ -12,19 +12,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxorpd.errors import InputError
 from jaxorpd.grid.constraints import as_limits, constraints_of
 from jaxorpd.grid.dispatch import Dispatch
 from jaxorpd.grid.model import Model, State
 from jaxorpd.grid.network import PV
 from jaxorpd.grid.objectives import STANDARD, Costs, objectives_with
 from jaxorpd.grid.power_flow import PowerFlow, power_flow_of
-from jaxorpd.point import Point
-from jaxorpd.problem import CONTROL_TOLERANCE, Evaluation
-from jaxorpd.study import Study, Table
+from jaxorpd.problem.controls import CONTROL_TOLERANCE
+from jaxorpd.problem.evaluation import Evaluation
+from jaxorpd.problem.point import Point
+from jaxorpd.problem.study import Study, Table
+from jaxorpd.support.errors import InputError
+from jaxorpd_kernels.balanced.solver import Solver
 from jaxorpd_kernels.fusion import QUICK_TO_COMPILE
 from jaxorpd_kernels.limits import judge
-from jaxorpd_kernels.solver import Solver
 from jaxorpd_kernels.tiling import map_blocks, with_mapped_axis_as_candidates
 
 Out = TypeVar("Out")

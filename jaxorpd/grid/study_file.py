@@ -4,8 +4,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from jaxorpd.errors import unknown_name
-from jaxorpd.settings_file import Settings
+from jaxorpd.support.errors import unknown_name
+from jaxorpd.support.settings_file import Settings
 
 FORMAT_VERSION = 1
 OBJECTIVES = ("loss", "vd", "lindex", "vd2", "weighted")

@@ -8,7 +8,7 @@ from jaxorpd.grid.dispatch import GridControl
 from jaxorpd.grid.limits import USUAL_BAND
 from jaxorpd.grid.network import PQ, Network
 from jaxorpd.grid.study_file import StudyFile
-from jaxorpd.problem import Control
+from jaxorpd.problem.controls import Control
 
 KINDS = {"vg": "generator voltage", "tap": "tap", "qc": "shunt"}
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxorpd.grid.dispatch import Dispatch
 from jaxorpd.grid.network import PQ, PV, SLACK
 from jaxorpd.grid.power_flow import PowerFlow
-from jaxorpd.study import Table
+from jaxorpd.problem.study import Table
 
 _BUS_TYPES = {PQ: "PQ", PV: "PV", SLACK: "slack"}
 

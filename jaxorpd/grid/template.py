@@ -1,6 +1,5 @@
 """The study file that `jaxorpd init` writes: a network's defaults, with every key explained."""
 
-import os
 import re
 from pathlib import Path
 
@@ -10,8 +9,8 @@ from jaxorpd.grid.dispatch import Dispatch
 from jaxorpd.grid.network import PQ
 from jaxorpd.grid.study_file import FORMAT_VERSION
 from jaxorpd.grid.summary import KINDS, describe_kind
-from jaxorpd.problem import Control
-from jaxorpd.settings_file import quote
+from jaxorpd.problem.controls import Control
+from jaxorpd.support.settings_file import quote, relative_path
 
 _MOST_LISTED = 8  # controls of one kind; more are written as one `*` entry
 
@@ -76,15 +75,6 @@ def moved_study_text(text: str, network_path: Path, out_path: Path) -> str:
     line = f"network = {quote(relative_path(network_path, out_path))}"
     text = re.sub(r"(?im)^[ \t]*network[ \t]*=.*", lambda _: line, text, count=1)
     return re.sub(r"(?m)^\[best_known\].*\n(?:[^\[\n].*\n?)*", "", text).rstrip() + "\n"
-
-
-def relative_path(network_path: Path, out_path: Path) -> str:
-    """Absolute if the two have only the root in common, so that the study can then move."""
-    network = network_path.parent.resolve() / network_path.name
-    folder = out_path.parent.resolve()
-    if network.parts[:2] != folder.parts[:2]:
-        return network.as_posix()
-    return Path(os.path.relpath(network, folder)).as_posix()
 
 
 def _control_lines(kind: str, dispatch: Dispatch) -> list[str]:

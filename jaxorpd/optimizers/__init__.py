@@ -1,1 +1,1 @@
-"""Optimisers as pure array transforms. Nothing here knows of power systems."""
+"""Optimisers, which know nothing of power systems. The protocol, registry and loop are here."""

@@ -2,9 +2,9 @@
 
 import jax
 
-from jaxorpd.function_problem import Extended
-from jaxorpd.problem import Problem
-from jaxorpd.study import Study
+from jaxorpd.problem.base import Problem
+from jaxorpd.problem.function import Extended
+from jaxorpd.problem.study import Study
 
 _FOR_ONE_OBJECTIVE, _FOR_SEVERAL = "nsga2", "nsga2"
 

@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxorpd.optimizers.protocol import Costs, Members, Method, feasibility_first, is_feasible
-from jaxorpd.problem import Evaluation, Problem
+from jaxorpd.problem.base import Problem
+from jaxorpd.problem.evaluation import Evaluation
 
 # The row of a front to recommend, given which of its rows count.
 Pick = Callable[[Costs, Bool[Array, " n"]], Array]

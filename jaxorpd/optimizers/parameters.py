@@ -4,7 +4,7 @@ import math
 import numbers
 from dataclasses import dataclass
 
-from jaxorpd.errors import InputError, unknown_name
+from jaxorpd.support.errors import InputError, unknown_name
 
 Value = float | int | str
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from jaxorpd.errors import InputError, unknown_name
 from jaxorpd.optimizers.parameters import Parameter, Value
+from jaxorpd.support.errors import InputError, unknown_name
 
 AUTO = DEFAULT = "auto"
 PRESETS = ("paper",)
@@ -61,7 +61,7 @@ def for_evosax(population: int | None) -> Algorithm:
     return Algorithm(
         description="",
         kind="single",
-        maker="evosax_adapter:Evosax",
+        maker="own.evosax_adapter:Evosax",
         parameters=(_PENALTY,),
         population=population or 64,
         iterations=500,
@@ -162,7 +162,7 @@ ALGORITHMS: dict[str, Algorithm] = {
     "pso": Algorithm(
         description="particle swarm with a falling inertia weight",
         kind="single",
-        maker="pso:PSO",
+        maker="algorithms.pso:PSO",
         parameters=(*_learning(1.5, 1.3), *_flight(0.7, 0.6, 0.1, 0.25), _PENALTY),
         population=200,
         iterations=100,
@@ -171,7 +171,7 @@ ALGORITHMS: dict[str, Algorithm] = {
     "apo": Algorithm(
         description="artificial physics: better particles attract, worse ones repel",
         kind="single",
-        maker="apo:APO",
+        maker="algorithms.apo:APO",
         parameters=(*_PHYSICS, *_flight(0.9, 0.4, 0.2, 0.5), _PENALTY),
         population=200,
         iterations=100,
@@ -180,7 +180,7 @@ ALGORITHMS: dict[str, Algorithm] = {
     "apopso": Algorithm(
         description="artificial physics with a swarm's pull to the best",
         kind="multi",
-        maker="apopso:APOPSO",
+        maker="algorithms.apopso:APOPSO",
         parameters=(
             Parameter("beta1", 2.0, "weight of the force", high=100),
             Parameter("beta2", 0.8, "pull to the best", high=100),
@@ -196,7 +196,7 @@ ALGORITHMS: dict[str, Algorithm] = {
     "popso": Algorithm(
         description="swarm in which each particle draws its guide from a Pareto archive",
         kind="multi",
-        maker="popso:POPSO",
+        maker="algorithms.popso:POPSO",
         parameters=(
             *_learning(1.5, 1.6),
             *_flight(0.7, 0.5, 0.4, 0.15),
@@ -208,14 +208,14 @@ ALGORITHMS: dict[str, Algorithm] = {
     "nsga2": Algorithm(
         description="genetic algorithm with non-dominated sorting and crowding",
         kind="multi",
-        maker="nsga2:NSGA2",
+        maker="algorithms.nsga2:NSGA2",
         parameters=_BREEDING,
         presets={"paper": Preset(50, 100, _PAPER_BREEDING)},
     ),
     "spea2": Algorithm(
         description="genetic algorithm with strength fitness and a truncated archive",
         kind="multi",
-        maker="spea2:SPEA2",
+        maker="algorithms.spea2:SPEA2",
         parameters=_BREEDING,
         bytes_per_pair=32,
         presets={"paper": Preset(50, 100, _PAPER_BREEDING)},
@@ -223,14 +223,14 @@ ALGORITHMS: dict[str, Algorithm] = {
     "moead": Algorithm(
         description="genetic algorithm on neighbouring Tchebycheff subproblems",
         kind="multi",
-        maker="moead:MOEAD",
+        maker="algorithms.moead:MOEAD",
         parameters=(*_BREEDING, _NEIGHBOURS),
         presets={"paper": Preset(50, 100, _PAPER_BREEDING | {"neighbours": 10})},
     ),
     "mopso": Algorithm(
         description="swarm led from a repository on an adaptive grid",
         kind="multi",
-        maker="mopso:MOPSO",
+        maker="algorithms.mopso:MOPSO",
         parameters=_MOPSO,
         presets={"paper": Preset(50, 100, _PAPER_MOPSO)},
     ),
@@ -242,7 +242,7 @@ def _with_mopso(name: str) -> Algorithm:
     return Algorithm(
         description=f"{name} on half of the population, and mopso on the other half",
         kind="multi",
-        maker=f"hybrid:{name}_mopso",
+        maker=f"algorithms.hybrid:{name}_mopso",
         parameters=tuple(dict.fromkeys(evolution.parameters + _MOPSO)),
         least_population=2,
         bytes_per_pair=0 if name == "nsga2" else 32,
@@ -255,7 +255,7 @@ ALGORITHMS |= {
     "cma-es": Algorithm(
         description="evolution strategy that adapts a covariance matrix, from evosax",
         kind="single",
-        maker="evosax_adapter:cma_es",
+        maker="own.evosax_adapter:cma_es",
         parameters=(
             Parameter("spread", 0.25, "of the first generation, as a share of a range", 1e-9, 1),
             _PENALTY,
@@ -267,7 +267,7 @@ ALGORITHMS |= {
     "de": Algorithm(
         description="differential evolution, from evosax",
         kind="single",
-        maker="evosax_adapter:de",
+        maker="own.evosax_adapter:de",
         parameters=(
             Parameter("base", "best", "what a difference is added to", choices=("best", "random")),
             Parameter("crossover", 0.9, "chance that a control comes from the mutant", high=1),

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxorpd.analysis.metrics import front_metrics, reference_front
 from jaxorpd.report.stored import costs, front_costs
 from jaxorpd.runs.result import Result
-from jaxorpd.runs.sweep.store import Group, Manifest, read_run
+from jaxorpd.sweeps.store import Group, Manifest, read_run
 
 
 @dataclass(frozen=True)

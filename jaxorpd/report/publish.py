@@ -9,10 +9,11 @@ import jinja2
 from plotly.offline import get_plotlyjs
 
 from jaxorpd import __version__
-from jaxorpd.files import write_atomically
-from jaxorpd.report import page_figures, print_figures, tables
 from jaxorpd.report.content import Chart, Report, Table
+from jaxorpd.report.figures import page_figures, print_figures
+from jaxorpd.report.tables import formats
 from jaxorpd.runs.folder import note_report_files
+from jaxorpd.support.files import write_atomically
 
 PAGE_FILE = "report.html"
 _PIXELS_PER_INCH = 150
@@ -59,8 +60,8 @@ def _files(name: str, item: Chart | Table | str) -> dict[str, str | bytes]:
         return {f"figures/{name}.{kind}": data for kind, data in print_figures.render(item).items()}
     if isinstance(item, Table):
         return {
-            f"tables/{name}.csv": tables.as_csv(item),
-            f"tables/{name}.tex": tables.as_latex(item, name),
+            f"tables/{name}.csv": formats.as_csv(item),
+            f"tables/{name}.tex": formats.as_latex(item, name),
         }
     return {}
 
@@ -110,5 +111,5 @@ class _Page:
     def _table(self, table: Table) -> dict[str, Any]:
         if table.files_only:
             return {}
-        numeric = tables.numeric_columns(table)
-        return {"header": table.header, "rows": tables.shown_rows(table), "numeric": numeric}
+        numeric = formats.numeric_columns(table)
+        return {"header": table.header, "rows": formats.shown_rows(table), "numeric": numeric}

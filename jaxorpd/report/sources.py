@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from jaxorpd.errors import InputError
-from jaxorpd.files import read_json
 from jaxorpd.report.content import Report
 from jaxorpd.report.publish import PAGE_FILE
 from jaxorpd.runs.folder import REPORT_LIST
 from jaxorpd.runs.record import RESULT_FILE
-from jaxorpd.runs.sweep.store import MANIFEST_FILE
+from jaxorpd.support.errors import InputError
+from jaxorpd.support.files import read_json
+from jaxorpd.sweeps.store import MANIFEST_FILE
 
 _OWNERS = (MANIFEST_FILE, RESULT_FILE)  # of a folder and its report
 
@@ -28,14 +28,14 @@ def gather(paths: Sequence[Path], out: Path | None) -> tuple[Report, Path]:
     _check_free(folder, owner)
     # Each kind imports only what it needs: a run's report takes neither JAX nor pydantic.
     if owner is None:
-        from jaxorpd.report.benchmark import benchmark_report
+        from jaxorpd.report.pages.benchmark import benchmark_report
 
         return benchmark_report([file for path in paths for file in _benchmarks(path)]), folder
     if owner.name == MANIFEST_FILE:
-        from jaxorpd.report.sweep import sweep_report
+        from jaxorpd.report.pages.sweep import sweep_report
 
         return sweep_report(home), folder
-    from jaxorpd.report.run import run_report
+    from jaxorpd.report.pages.run import run_report
     from jaxorpd.report.stored import StoredRun
 
     return run_report(StoredRun.read(owner)), folder
@@ -60,7 +60,7 @@ def _check_free(folder: Path, source: Path | None) -> None:
 
 
 def _benchmarks(path: Path) -> list[Path]:
-    from jaxorpd.runs.benchmark_file import FORMAT
+    from jaxorpd.benchmark.file import FORMAT
 
     if not path.is_dir():
         return [path]

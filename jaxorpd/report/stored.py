@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxorpd.files import read_json
-from jaxorpd.point import Point
+from jaxorpd.problem.point import Point
 from jaxorpd.runs.record import result_from_dict
 from jaxorpd.runs.result import Result
+from jaxorpd.support.files import read_json
 
 _TITLES = {
     "loss": "Loss",

@@ -1,1 +1,1 @@
-"""Loading a study, one run, result files and sweeps."""
+"""One run: loading its study, its options, its result and its files."""

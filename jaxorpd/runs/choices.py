@@ -2,19 +2,21 @@
 
 import functools
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-from jaxorpd.errors import InputError, notify, unknown_name
-from jaxorpd.function_problem import Extended, extended, named_functions
-from jaxorpd.hardware import usable_memory
 from jaxorpd.optimizers import auto, registry
-from jaxorpd.optimizers.evosax_adapter import is_strategy, own_population
-from jaxorpd.optimizers.foreign import Foreign, is_multi_objective
+from jaxorpd.optimizers.own.evosax_adapter import is_strategy, own_population
+from jaxorpd.optimizers.own.foreign import Foreign, is_multi_objective
 from jaxorpd.optimizers.parameters import Value, real_number, whole_number
 from jaxorpd.optimizers.polish.refine import Polish
 from jaxorpd.optimizers.protocol import Method, Space
-from jaxorpd.problem import Problem
+from jaxorpd.problem.base import Problem
+from jaxorpd.problem.function import Extended, extended, named_functions
+from jaxorpd.runs.options import RunOptions
 from jaxorpd.runs.switching import smooth_equivalent
+from jaxorpd.support.errors import InputError, notify, unknown_name
+from jaxorpd.support.hardware import usable_memory
 
 _MOST_ITERATIONS = 10_000_000  # each adds a row to the history
 _ARRAYS_PER_CANDIDATE = 16  # positions, speeds, memories and their copies between chunks
@@ -59,28 +61,20 @@ def with_weights(study: Problem, weights: Sequence[float]) -> Problem:
     return _reweighted(study, tuple(real_number("a weight", weight, 0) for weight in weights))
 
 
-def choose_method(
-    problem: Problem,
-    objectives: int,
-    algorithm: Any,
-    population: int | None,
-    iterations: int | None,
-    settings: Mapping[str, Any],
-    preset: str | None,
-) -> Chosen:
-    if not isinstance(settings, Mapping):
-        raise InputError(f"settings must map parameter names to values, not {settings!r}")
+def choose_method(problem: Problem, objectives: int, options: RunOptions) -> Chosen:
+    algorithm, settings = options.algorithm, options.settings
     name, entry = _entry(algorithm)
     if objectives > 1 and entry.kind == "single":
         raise registry.too_many_objectives(name, objectives)
-    base = _preset(name, entry, preset)
+    base = _preset(name, entry, options.preset)
     is_auto = isinstance(algorithm, str) and algorithm == registry.AUTO
     if is_auto and (search := auto.full_search(problem, objectives)):
-        chosen = choose_method(problem, objectives, search, population, iterations, {}, None)
+        plain = replace(options, algorithm=search, settings={}, preset=None)
+        chosen = choose_method(problem, objectives, plain)
         own = entry.settings(settings, *chosen.space.shape)
         return Chosen(name, chosen.space, chosen.method, own | {"search": search})
-    population = base.population if population is None else population
-    iterations = base.iterations if iterations is None else iterations
+    population = base.population if options.population is None else options.population
+    iterations = base.iterations if options.iterations is None else options.iterations
     space = Space(
         population=whole_number("population", population, entry.least_population),
         iterations=whole_number("iterations", iterations, 1, _MOST_ITERATIONS),
@@ -112,25 +106,24 @@ def choose_method(
 def choose_polish(
     study: Problem,
     problem: Problem,
-    asked: Any,
     objectives: tuple[str, ...],
     chosen: Chosen,
-    wanted: bool,
+    options: RunOptions,
 ) -> Polish | None:
-    """``problem`` and ``objectives`` are what ``choose_objectives`` made of the other two."""
+    """``problem`` and ``objectives`` are what ``choose_objectives`` made of the study."""
     is_auto = chosen.name == registry.AUTO
-    if not (wanted or is_auto):
+    if not (options.polish or is_auto):
         return None
     own = {name: int(chosen.settings.get(name, 0)) * is_auto for name in ("starts", "points")}
     if not auto.has_gradients(problem, objectives):
         lack = f"{problem.name} has none for {', '.join(objectives)}"
-        if wanted:
+        if options.polish:
             raise InputError(f"polish needs gradients, and {lack}")
         if any(own.values()):
             raise InputError(f"starts and points set the polish, which needs gradients; {lack}")
         return None
     if (smooth := smooth_equivalent(study)) is not study:
-        problem = choose_objectives(smooth, asked)[0]
+        problem = choose_objectives(smooth, options.objectives)[0]
     return Polish(problem, objectives, **own)
 
 

@@ -7,14 +7,14 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxorpd.errors import InputError
-from jaxorpd.files import csv_text, json_text, read_json, replacing, write_atomically
-from jaxorpd.point import Point
+from jaxorpd.problem.point import Point
 from jaxorpd.runs.record import FORMAT, RESULT_FILE, result_to_dict
 from jaxorpd.runs.result import Result
+from jaxorpd.support.errors import InputError
+from jaxorpd.support.files import csv_text, json_text, read_json, replacing, write_atomically
 
 if TYPE_CHECKING:
-    from jaxorpd.problem import Problem
+    from jaxorpd.problem.base import Problem
 
 FRONT_FILE = "front.csv"
 NO_SWITCHES = "none"  # in a table, where an empty cell would be a value left out
@@ -79,7 +79,7 @@ def note_report_files(folder: Path, written: Iterable[Path]) -> None:
 
 
 def _network_files(study: "Problem", controls: Mapping[str, Any]) -> dict[str, str]:
-    from jaxorpd.study import Study
+    from jaxorpd.problem.study import Study
 
     if not isinstance(study, Study):
         return {}

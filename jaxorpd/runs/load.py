@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxorpd.errors import InputError, unknown_name
-from jaxorpd.settings_file import SettingsFile
+from jaxorpd.support.errors import InputError, unknown_name
+from jaxorpd.support.settings_file import SettingsFile
 
 BUILT_IN_FOLDER = Path(__file__).resolve().parents[1] / "data" / "studies"
 _FEEDER_SUFFIX = ".dss"
@@ -36,7 +36,7 @@ def load(source: Any, /, **settings: Any) -> Any:
         return _load_file(locate(source), settings)
 
     from jaxorpd.grid.load import load_grid
-    from jaxorpd.problem import Problem
+    from jaxorpd.problem.base import Problem
 
     if not isinstance(source, Problem):
         return load_grid(source, settings)

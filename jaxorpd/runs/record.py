@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxorpd import __version__
-from jaxorpd.errors import InputError
-from jaxorpd.files import check_format, json_ready, read_json
-from jaxorpd.point import Point
+from jaxorpd.problem.point import Point
 from jaxorpd.runs.result import Result
+from jaxorpd.support.errors import InputError
+from jaxorpd.support.files import check_format, json_ready, read_json
 
 if TYPE_CHECKING:
-    from jaxorpd.problem import Problem
+    from jaxorpd.problem.base import Problem
 
 RESULT_FILE = "result.json"
 FORMAT, VERSION = "jaxorpd-result", 1
@@ -78,7 +78,7 @@ def package_versions() -> dict[str, str]:
 
 
 def _context(result: Result, problem: "Problem") -> dict[str, Any]:
-    from jaxorpd.study import Study
+    from jaxorpd.problem.study import Study
 
     context: dict[str, Any] = {"controls": [dataclasses.asdict(c) for c in problem.controls]}
     if not isinstance(problem, Study):

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxorpd.point import Point
-from jaxorpd.problem import Problem
+from jaxorpd.problem.base import Problem
+from jaxorpd.problem.point import Point
 
 _FEWEST_DECIMALS, _MOST_DECIMALS = 6, 15
 # Q moves by up to 1e4 pu per pu of set-point. Switching hides that; a plain power flow does not.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxorpd.point import Point
+from jaxorpd.problem.point import Point
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,10 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxorpd import devices
 from jaxorpd.analysis.compromise import Compromise, representatives
-from jaxorpd.errors import InputError, notify
-from jaxorpd.function_problem import Function
 from jaxorpd.optimizers import registry
 from jaxorpd.optimizers.generation import Generations
 from jaxorpd.optimizers.loop import Outcome, Progress, chunk_length, search
@@ -17,10 +14,13 @@ from jaxorpd.optimizers.parameters import whole_number
 from jaxorpd.optimizers.polish.refine import Polish
 from jaxorpd.optimizers.polish.scout import scout
 from jaxorpd.optimizers.protocol import AskTell, Method, Space
-from jaxorpd.point import Point
-from jaxorpd.problem import Problem
+from jaxorpd.problem.base import Problem
+from jaxorpd.problem.function import Function
+from jaxorpd.problem.point import Point
+from jaxorpd.problem.study import Study
 from jaxorpd.runs.choices import choose_method, choose_objectives, choose_polish, with_weights
 from jaxorpd.runs.load import load
+from jaxorpd.runs.options import RunOptions
 from jaxorpd.runs.reporting import (
     HELD_DECIMALS,
     as_printed,
@@ -30,7 +30,8 @@ from jaxorpd.runs.reporting import (
 )
 from jaxorpd.runs.result import Result
 from jaxorpd.runs.switching import switches
-from jaxorpd.study import Study
+from jaxorpd.support import devices
+from jaxorpd.support.errors import InputError, notify
 
 Objectives = str | Function | Sequence[str | Function] | Mapping[str, str | Function]
 
@@ -72,52 +73,22 @@ def solve(
         progress: called now and then with the iterations done and their total; with a polish,
             with a rough percentage and 100.
     """
-    return prepare(
-        study,
-        algorithm,
-        objectives,
-        population,
-        iterations,
-        settings=settings,
-        preset=preset,
-        polish=polish,
-        compromise=compromise,
-        weights=weights,
-        keep=keep,
-        device=device,
-    ).run(seed, progress)
+    return prepare(study, RunOptions.among(locals())).run(seed, progress)
 
 
-def prepare(
-    study: Any,
-    algorithm: str | AskTell = registry.DEFAULT,
-    objectives: Objectives | None = None,
-    population: int | None = None,
-    iterations: int | None = None,
-    *,
-    settings: Mapping[str, Any] | None = None,
-    preset: str | None = None,
-    polish: bool = False,
-    compromise: str | None = None,
-    weights: Sequence[float] | None = None,
-    keep: int | None = None,
-    device: str | None = None,
-) -> "Prepared":
-    """Check the arguments of ``solve``. Nothing is compiled or allocated until the first run."""
+def prepare(study: Any, options: RunOptions) -> "Prepared":
+    """Check the options against the study. Nothing is compiled or allocated until the first run."""
     study = study if isinstance(study, Problem) else load(study)
-    problem, names = choose_objectives(study, objectives)
-    term_weights = {}
+    problem, names = choose_objectives(study, options.objectives)
+    weights, term_weights = options.weights, {}
     if names == ("weighted",) and weights is not None and problem is study:
         study = problem = with_weights(study, weights)
         term_weights, weights = {"weights": [float(weight) for weight in weights]}, None
     elif len(names) == 1 and weights is not None:
         raise InputError("weights need several objectives, or the one objective 'weighted'")
-    pick = Compromise.checked(compromise or problem.compromise, weights, names)
-    keep = None if keep is None else whole_number("keep", keep, 1)
-    chosen = choose_method(
-        problem, len(names), algorithm, population, iterations, settings or {}, preset
-    )
-    choosing = {"compromise": pick.rule, "weights": list(pick.weights), "keep": keep}
+    pick = Compromise.checked(options.compromise or problem.compromise, weights, names)
+    chosen = choose_method(problem, len(names), options)
+    choosing = {"compromise": pick.rule, "weights": list(pick.weights), "keep": options.keep}
     return Prepared(
         study=study,
         problem=problem,
@@ -125,11 +96,11 @@ def prepare(
         objectives=names,
         space=chosen.space,
         method=chosen.method,
-        polish=choose_polish(study, problem, objectives, names, chosen, polish),
+        polish=choose_polish(study, problem, names, chosen, options),
         settings=chosen.settings | (choosing if len(names) > 1 else term_weights),
         compromise=pick,
-        keep=keep,
-        device=device,
+        keep=options.keep,
+        device=options.device,
     )
 
 

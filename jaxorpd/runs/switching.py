@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxorpd.problem import Problem
+from jaxorpd.problem.base import Problem
 
 
 def switches(study: Problem) -> bool:

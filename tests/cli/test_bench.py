@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from command_line import refusal, run
-from jaxorpd.runs.benchmark_file import read_benchmark
+from jaxorpd.benchmark.file import read_benchmark
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "benchmark-v1.json"
 

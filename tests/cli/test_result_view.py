@@ -5,7 +5,7 @@ import pytest
 
 import jaxorpd
 from jaxorpd.cli.result_view import say_result
-from jaxorpd.point import Violation
+from jaxorpd.problem.point import Violation
 
 
 @pytest.fixture

@@ -8,9 +8,9 @@ import pytest
 
 import jaxorpd
 from feeders import BASES, FOLDER, plain_opendss, random_plans, study_of, tiny
-from jaxorpd.feeder.encoding import decode
-from jaxorpd.feeder.oracle import solve_in_opendss
-from jaxorpd.feeder.solver import Solver
+from jaxorpd.feeder.model.solver import Solver
+from jaxorpd.feeder.opendss.oracle import solve_in_opendss
+from jaxorpd.feeder.planning.encoding import decode
 
 OWN = ["rural", "three_wire", "low_voltage"]
 SOLVE = "\nSet tolerance=1e-9 maxiterations=100 maxcontroliter=100\nSolve"

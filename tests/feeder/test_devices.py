@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from feeders import random_plans, study_of
-from jaxorpd import devices
+from jaxorpd.support import devices
 from jaxorpd_kernels import placement
 
 POPULATION = 40

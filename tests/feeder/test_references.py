@@ -7,8 +7,8 @@ import pytest
 
 import jaxorpd
 from feeders import study_of
+from jaxorpd.feeder.planning.weather import Weather, pv_output
 from jaxorpd.feeder.settings import PvSettings
-from jaxorpd.feeder.weather import Weather, pv_output
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 

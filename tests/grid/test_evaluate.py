@@ -1,7 +1,6 @@
-"""The batched evaluator against pandapower, a dense L-index and the outside oracle."""
+"""The batched evaluator against pandapower, a dense L-index and the PYPOWER oracle."""
 
 import functools
-import runpy
 import tomllib
 
 import jax
@@ -16,6 +15,7 @@ from jaxorpd.grid.matpower.reader import read_m
 from jaxorpd.runs.load import locate
 from jaxorpd_kernels import tiling
 from networks import MATPOWER, case_fields
+from reference import oracle, stored
 
 STUDIES = ("ieee30_19", "ieee30_14", "ieee57_25", "ieee118_77", "ieee118_popso")
 POPULATION = 150  # three tiles, the last one padded; one shape compiles once
@@ -51,18 +51,17 @@ def test_random_candidates_cost_what_pandapower_says(name):
 
 
 @pytest.mark.parametrize("name", STUDIES)
-def test_objectives_and_verdicts_are_the_oracles(shared, name):
+def test_objectives_and_verdicts_are_the_oracles(name):
     study, x, _ = evaluated(name)
-    oracle = runpy.run_path(str(shared / "orpd" / "oracle.py"))
-    reference = oracle["load_studies"]()[name]
+    reference = oracle.load_studies()[name]
     # Random candidates are seldom feasible, so some lie around a known optimum.
-    optima = oracle["json"].loads((shared / "orpd" / "optima.json").read_text("utf-8"))
+    optima = stored("optima")
     best = study.vector(optima[name]["vd"]["controls"])
     x = x.copy()
     x[:12] = study.snap(best + np.r_[0, np.logspace(-6, -1, 11)][:, None] * (x[:12] - best))
     out = jax.device_get(study.evaluate(x))
     for k in range(20):
-        expected = oracle["evaluate"](reference, study.named(x[k]))
+        expected = oracle.evaluate(reference, study.named(x[k]))
         assert out.objectives["loss"][k] == pytest.approx(expected["loss_mw"], abs=1e-5)
         assert out.objectives["vd"][k] == pytest.approx(expected["vd"], abs=1e-6)
         assert out.objectives["lindex"][k] == pytest.approx(expected["lindex"], abs=1e-6)

@@ -1,4 +1,3 @@
-import json
 import re
 import shutil
 import subprocess
@@ -8,11 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxorpd.errors import InputError
 from jaxorpd.grid.load import load_dispatch, study_template
 from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.runs.load import built_in_paths
+from jaxorpd.support.errors import InputError
 from networks import MATPOWER, solve_as_given
+from reference import stored
 
 BASE_LOSSES = {
     "ieee30_19": 5.8223,
@@ -46,8 +46,8 @@ def test_a_built_in_study_has_its_base_loss(name):
 
 
 @pytest.mark.parametrize("name", BASE_LOSSES)
-def test_a_built_in_study_has_the_reference_controls_and_limits(shared, name):
-    given = json.loads((shared / "orpd" / "studies.json").read_text(encoding="utf-8"))[name]
+def test_a_built_in_study_has_the_reference_controls_and_limits(name):
+    given = stored("studies")[name]
     dispatch = load_dispatch(built_in_paths()[name], {})
     assert list(ranges(dispatch).items()) == [
         (c["name"], (c["min"], c["max"], c["step"] or 0, c["initial"])) for c in given["controls"]

@@ -1,8 +1,8 @@
 """`auto` on real studies, against optima that IPOPT found and against PYPOWER."""
 
 import dataclasses
-import importlib.util
 import json
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,16 +12,11 @@ import jaxorpd
 from jaxorpd.analysis.metrics import front_metrics
 from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.runs.reporting import objective_table
-from jaxorpd.runs.solve import prepare
 from jaxorpd.runs.switching import smooth_equivalent
+from preparing import prepare
+from reference import oracle
 
-
-@pytest.fixture(scope="module")
-def oracle(shared):
-    spec = importlib.util.spec_from_file_location("oracle", shared / "orpd" / "oracle.py")
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+FRONTS = Path(__file__).parents[2] / "bench" / "fronts.json"
 
 
 @pytest.mark.parametrize(
@@ -56,8 +51,8 @@ def test_the_best_known_values_play_no_part(monkeypatch):
     assert jaxorpd.solve("ieee30_19").best == honest
 
 
-def test_a_front_matches_the_reference_and_holds_in_pypower(shared, oracle):
-    reference = json.loads((shared / "orpd" / "fronts.json").read_text())["ieee30_19"]
+def test_a_front_matches_the_reference_and_holds_in_pypower():
+    reference = json.loads(FRONTS.read_text())["ieee30_19"]
     result = jaxorpd.solve("ieee30_19", objectives=["loss", "vd", "lindex"])
     front = objective_table(result.front, result.objectives)
     assert front_metrics(front, reference["loss_vd_lindex"])["hypervolume"] >= 1  # no hole inside

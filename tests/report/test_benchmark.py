@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from command_line import refusal, run
-from jaxorpd.report.benchmark import Crossover, benchmark_report, crossovers
 from jaxorpd.report.content import Chart
+from jaxorpd.report.pages.benchmark import Crossover, benchmark_report, crossovers
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "benchmark-v1.json"
 

@@ -6,12 +6,13 @@ import pandas
 import pytest
 
 from command_line import refusal, run
-from jaxorpd.report import print_figures, tables
 from jaxorpd.report.content import Chart, Report, Rule, Section, Series, Table
+from jaxorpd.report.figures import print_figures
+from jaxorpd.report.pages.run import run_report
+from jaxorpd.report.pages.sweep import sweep_report
 from jaxorpd.report.publish import publish
-from jaxorpd.report.run import run_report
 from jaxorpd.report.stored import StoredRun
-from jaxorpd.report.sweep import sweep_report
+from jaxorpd.report.tables import formats as tables
 
 
 def item(report, kind, name, section=""):

@@ -14,7 +14,7 @@ from jaxorpd import Control, FunctionProblem, InputError
 from jaxorpd.optimizers.loop import search
 from jaxorpd.optimizers.registry import TooManyObjectives
 from jaxorpd.runs.reporting import as_printed, pareto_front
-from jaxorpd.runs.solve import prepare
+from preparing import prepare
 
 CONTROLS = [Control("a", -1, 1), Control("b", -1, 1), Control("tap", 0.9, 1.1, step=0.01)]
 

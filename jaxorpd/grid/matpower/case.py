@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jaxorpd.errors import InputError, notify
 from jaxorpd.grid.case import SAME_VOLTAGE, Case, Offer, islands, some
 from jaxorpd.grid.dispatch import ShuntControl, TapControl, VoltageControl
 from jaxorpd.grid.matpower import columns as c
@@ -17,7 +16,8 @@ from jaxorpd.grid.matpower.script import CaseData
 from jaxorpd.grid.matpower.writer import case_text
 from jaxorpd.grid.network import PQ, PV, SLACK, Branches, Buses, Generators, Network, Nodes
 from jaxorpd.grid.start import carry_phase_shifts
-from jaxorpd.study import Table
+from jaxorpd.problem.study import Table
+from jaxorpd.support.errors import InputError, notify
 
 TAP_RANGE = (0.9, 1.1)
 

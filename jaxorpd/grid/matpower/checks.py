@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxorpd.errors import InputError, notify
 from jaxorpd.grid.case import check_size
 from jaxorpd.grid.matpower import columns as c
 from jaxorpd.grid.matpower.script import CaseData
+from jaxorpd.support.errors import InputError, notify
 
 _SPELLING = {name.lower(): name for name in ("baseMVA", "bus", "gen", "branch", "dcline")}
 _LARGEST_BUS_NUMBER = 2**53

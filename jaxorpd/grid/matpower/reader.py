@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxorpd.errors import InputError
 from jaxorpd.grid.case import LARGEST_NETWORK_FILE
 from jaxorpd.grid.matpower.columns import HEADINGS
 from jaxorpd.grid.matpower.expressions import DEEPEST_BRACKETS
 from jaxorpd.grid.matpower.script import CaseData, parse_script
 from jaxorpd.grid.matpower.writer import FIELD_NAME
-from jaxorpd.text import MEGABYTE, read_bytes, read_text
+from jaxorpd.support.errors import InputError
+from jaxorpd.support.text import MEGABYTE, read_bytes, read_text
 
 # What solvers leave in a case. It would be stale once the controls change.
 _SOLVER_FIELDS = ("order", "internal", "raw", "om", "et", "success", "iterations", "userfcn")

@@ -3,8 +3,8 @@
 import re
 from typing import NamedTuple
 
-from jaxorpd.errors import InputError
-from jaxorpd.text import one_line, plain_punctuation
+from jaxorpd.support.errors import InputError
+from jaxorpd.support.text import one_line, plain_punctuation
 
 MOST_TOKENS = 1_000_000  # outside rows of plain numbers; an 82,000-bus case needs a third
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxorpd.grid.matpower.columns import HEADINGS
-from jaxorpd.text import one_line
+from jaxorpd.support.text import one_line
 
 FIELD_NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxorpd.errors import InputError
 from jaxorpd.grid.case import SAME_VOLTAGE, Case
 from jaxorpd.grid.network import Network
 from jaxorpd.grid.pandapower.checks import check_net, numbers
@@ -16,8 +15,9 @@ from jaxorpd.grid.pandapower.document import Document
 from jaxorpd.grid.pandapower.network import network_and_labels
 from jaxorpd.grid.pandapower.offers import is_bank, offers_and_refusals
 from jaxorpd.grid.pandapower.solved import solve
-from jaxorpd.study import Table
-from jaxorpd.text import one_line
+from jaxorpd.problem.study import Table
+from jaxorpd.support.errors import InputError
+from jaxorpd.support.text import one_line
 
 _LOADS = ("load", "motor", "asymmetric_load")
 _Changes = defaultdict[str, dict[int, dict[str, Any]]]

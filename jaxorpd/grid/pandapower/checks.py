@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxorpd.errors import InputError, notify
 from jaxorpd.grid.case import SAME_VOLTAGE, some
 from jaxorpd.grid.pandapower.document import Document
+from jaxorpd.support.errors import InputError, notify
 
 _POWER = "p_mw q_mvar scaling"
 _PHASE_POWER = "p_a_mw q_a_mvar p_b_mw q_b_mvar p_c_mw q_c_mvar scaling"

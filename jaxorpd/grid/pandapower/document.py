@@ -19,9 +19,9 @@ import pandapower
 import pandas as pd
 from pandapower.io_utils import PPJSONEncoder
 
-from jaxorpd.errors import InputError
 from jaxorpd.grid.case import LARGEST_NETWORK_FILE, check_size
-from jaxorpd.text import one_line, read_text
+from jaxorpd.support.errors import InputError
+from jaxorpd.support.text import one_line, read_text
 
 _PLAIN_DTYPE = re.compile(r"bool|u?int(32|64)|float(32|64)")
 _OBJECT_MARK = re.compile(r'"_(module|class)\\*+"\s*+:\s*+\\*+"([^"\\]*+)')

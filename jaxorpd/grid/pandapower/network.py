@@ -8,12 +8,12 @@ from jaxtyping import Complex, Float
 from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.makeYbus import branch_vectors
 
-from jaxorpd.errors import InputError, notify
 from jaxorpd.grid.case import some
 from jaxorpd.grid.network import Branches, Buses, Generators, Network, Nodes
 from jaxorpd.grid.pandapower.checks import flags, numbers
 from jaxorpd.grid.pandapower.solved import Solved
-from jaxorpd.study import Table
+from jaxorpd.problem.study import Table
+from jaxorpd.support.errors import InputError, notify
 
 WINDINGS = ("hv", "mv", "lv")
 _SOURCES = ("ext_grid", "gen", "xward")

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxorpd.errors import notify
 from jaxorpd.grid.case import Offer, some
 from jaxorpd.grid.dispatch import ShuntControl, TapControl, VoltageControl
 from jaxorpd.grid.network import Network
 from jaxorpd.grid.pandapower.checks import flags, numbers
 from jaxorpd.grid.pandapower.solved import Solved
+from jaxorpd.support.errors import notify
 
 # A control's name, and its offer or the reason why it is none.
 _Offers = Iterator[tuple[str, Offer | str]]

@@ -9,9 +9,9 @@ import pandas as pd
 from jaxtyping import Int
 from pandapower.pypower.idx_bus import BUS_TYPE, NONE
 
-from jaxorpd.errors import InputError
 from jaxorpd.grid.pandapower.checks import MODELLED, SWITCHED
 from jaxorpd.grid.pandapower.document import empty_net, pandapower_errors
+from jaxorpd.support.errors import InputError
 
 # Stored options that change the model. The others only steer pandapower's solver.
 _MODEL_OPTIONS = (

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxorpd.optimizers.polish.rows import Part, Rows, Values
-from jaxorpd.problem import Problem
+from jaxorpd.problem.base import Problem
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.fusion import QUICK_TO_COMPILE
 

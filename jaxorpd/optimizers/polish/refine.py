@@ -17,7 +17,7 @@ from jaxorpd.optimizers.polish.goal import Goal
 from jaxorpd.optimizers.polish.probe import Places, Probe, Seen, Stopped
 from jaxorpd.optimizers.polish.sqp import Effort, Runs, converge
 from jaxorpd.optimizers.polish.steps import onto_steps
-from jaxorpd.problem import Problem
+from jaxorpd.problem.base import Problem
 
 _MOST_STARTS = 4
 _WORK_FOR_STARTS = 5e7  # multiply-adds of one factorisation for each: large problems get one start

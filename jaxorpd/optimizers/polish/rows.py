@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxorpd.problem import Limits
+from jaxorpd.problem.evaluation import Limits
 from jaxorpd_kernels.limits import STRICT_SHARE
 
 Values = Float[np.ndarray, "*run row"]

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxorpd.optimizers.loop import Outcome, Progress, stop_on_interrupt
 from jaxorpd.optimizers.polish.probe import Places, Probe, Seen
 from jaxorpd.optimizers.protocol import Space
-from jaxorpd.problem import Problem
+from jaxorpd.problem.base import Problem
 
 _ELITE_SHARE = 0.25
 _WIDTHS = 1e-3, 0.5  # of the first generation around the given settings, as shares of a range

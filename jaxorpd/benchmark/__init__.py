@@ -1,0 +1,1 @@
+"""What `jaxorpd bench` measures, and its file."""

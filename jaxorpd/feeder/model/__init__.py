@@ -1,0 +1,1 @@
+"""A circuit and its plans as arrays for the three-phase kernel."""

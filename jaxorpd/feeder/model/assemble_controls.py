@@ -1,0 +1,163 @@
+"""Regulators and capacitor controls as the arrays of the three-phase kernel."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Int
+from scipy.linalg import block_diag
+
+from jaxorpd.feeder.circuit import GROUND, CapacitorControl, Circuit, Regulator
+from jaxorpd.feeder.planning.configurations import Configuration
+from jaxorpd_kernels.three_phase import controls as kernel
+from jaxorpd_kernels.three_phase.controls import Capacitors, Regulators, Rows
+
+_KINDS = {
+    "voltage": kernel.VOLTAGE,
+    "current": kernel.CURRENT,
+    "kvar": kernel.KVAR,
+    "powerfactor": kernel.POWER_FACTOR,
+}
+_PICKS = {"max": kernel.MAX, "min": kernel.MIN, "mean": kernel.MEAN}
+_MOST_NEEDED = 256  # taps
+
+
+def tapped_admittance(
+    circuit: Circuit, regulator: Regulator, tap: float
+) -> Complex[np.ndarray, "port port"]:
+    """The part of a transformer's admittance that its tap changes."""
+    transformer = circuit.elements[regulator.transformer]
+    scale = np.where(_is_tapped(circuit, regulator), regulator.tap / tap, 1.0)
+    return scale[:, None] * (transformer.admittance - np.diag(regulator.untapped)) * scale
+
+
+def regulator_arrays(
+    circuit: Circuit, configurations: Sequence[Configuration]
+) -> Regulators | None:
+    if not (regulators := circuit.regulators):
+        return None
+    size = len(circuit.nodes) + 1
+    ends = [circuit.elements[each.transformer].nodes for each in regulators]
+    nodes = np.concatenate([each.ravel() for each in ends])
+    used = nodes != GROUND
+    first = np.cumsum([0, *(each.size for each in ends)])
+    sensed = [
+        np.cumsum(used)[first[k] + each.winding * ends[k].shape[1] + np.array(each.conductors)] - 1
+        for k, each in enumerate(regulators)
+    ]
+    taps = np.array([configuration.base.taps for configuration in configurations])
+    matrices = [
+        block_diag(*map(tapped_admittance, [circuit] * len(row), regulators, row))[used][:, used]
+        for row in taps
+    ]
+    signs = _column(1 if each.winding == each.tap_winding else -1 for each in regulators)
+    same_names = "sensed_ratio pt_ratio compensator drop_per_amp target band limit tap_step delay"
+    return Regulators(
+        port_nodes=nodes[used],
+        port_owner=np.repeat(np.arange(len(ends)), np.diff(first))[used],
+        port_tapped=np.concatenate([_is_tapped(circuit, each) for each in regulators])[used],
+        admittance=_as_rows(np.array(matrices)),
+        base_taps=taps,
+        acts=~np.array([configuration.locked for configuration in configurations]),
+        sensed=np.moveaxis(_padded([each.sensed for each in regulators]), -1, 0) % size,
+        local=np.moveaxis(_padded([each.local for each in regulators]), -1, 0) % size,
+        sensed_port=_padded(sensed),
+        steps=np.array([_steps(each) for each in regulators]),
+        picks_least=_column(each.pick == "min" for each in regulators),
+        taps_per_volt=signs
+        * _column(each.pt_ratio / (each.winding_volts * each.tap_step) for each in regulators),
+        lowest=_column(each.tap_range[0] for each in regulators),
+        highest=_column(each.tap_range[1] for each in regulators),
+        inverse_time=_column(each.inverse_time for each in regulators),
+        **_columns(regulators, same_names),
+    )
+
+
+def _steps(regulator: Regulator) -> Int[np.ndarray, " need"]:
+    """Seven tenths of the need, rounded down with OpenDSS's own round-off, and at least one."""
+    need = np.arange(_MOST_NEEDED)
+    change = (need * regulator.tap_step).astype(np.longdouble)
+    steps = (np.longdouble("0.7") * change / regulator.tap_step).astype(int)
+    return np.minimum(np.maximum(steps, need > 0), regulator.most_steps)
+
+
+def _is_tapped(circuit: Circuit, regulator: Regulator) -> np.ndarray:
+    windings, conductors = circuit.elements[regulator.transformer].nodes.shape
+    return np.repeat(np.arange(windings) == regulator.tap_winding, conductors)
+
+
+def capacitor_arrays(
+    circuit: Circuit, configurations: Sequence[Configuration]
+) -> Capacitors | None:
+    if not (controls := circuit.capacitor_controls):
+        return None
+    size = len(circuit.nodes) + 1
+    banks = [each.capacitor for each in controls]
+    nodes = np.concatenate([bank.nodes.ravel() for bank in banks])
+    used = nodes != GROUND
+    ports, values = _as_rows(block_diag(*(bank.admittance for bank in banks))[used][:, used])
+    lines = [circuit.elements[each.monitored] for each in controls]
+    line_nodes = [
+        line.nodes[each.terminal, list(each.conductors)]
+        for line, each in zip(lines, controls, strict=True)
+    ]
+    line_used = _used(line_nodes)
+    currents = [_monitored_currents(circuit, each, line_used.shape[1]) for each in configurations]
+    line_ports, line_values = _as_rows(np.array(currents))
+    return Capacitors(
+        port_nodes=nodes[used],
+        port_owner=np.repeat(np.arange(len(banks)), [bank.nodes.size for bank in banks])[used],
+        admittance=Rows(nodes[used][ports], values),
+        base_closed=np.array([each.base.closed(circuit) for each in configurations]),
+        sensed=np.moveaxis(_padded([each.sensed for each in controls]), -1, 0) % size,
+        sensed_used=_used([each.sensed for each in controls]),
+        line_nodes=_padded(line_nodes) % size,
+        line_used=line_used,
+        line_currents=Rows(
+            np.concatenate([line.nodes.ravel() for line in lines])[line_ports] % size, line_values
+        ),
+        kind=_column(_KINDS[each.kind] for each in controls),
+        voltage_pick=_column(_PICKS[each.voltage_pick] for each in controls),
+        current_pick=_column(_PICKS[each.current_pick] for each in controls),
+        lowest=_column(each.override[0] for each in controls),
+        highest=_column(each.override[1] for each in controls),
+        **_columns(controls, "on off least_var on_delay off_delay dead_time"),
+    )
+
+
+def _monitored_currents(circuit: Circuit, configuration: Configuration, width: int) -> np.ndarray:
+    """From the ports of all monitored lines to ``width`` currents for each control."""
+
+    def rows(control: CapacitorControl) -> np.ndarray:
+        given = circuit.elements[control.monitored]
+        block = np.zeros((width, given.nodes.size), complex)
+        if line := configuration.elements.get(control.monitored):
+            ports = control.terminal * line.nodes.shape[1] + np.array(control.conductors)
+            block[: len(ports)] = line.admittance[ports]
+        return block
+
+    return block_diag(*map(rows, circuit.capacitor_controls))
+
+
+def _as_rows(matrices: Complex[np.ndarray, "*configuration row column"]) -> Rows:
+    present = (matrices != 0).reshape(-1, *matrices.shape[-2:]).any(axis=0)
+    columns = np.argsort(~present, axis=1, kind="stable")[:, : max(present.sum(axis=1).max(), 1)].T
+    return Rows(columns, matrices[..., np.arange(len(present)), columns])
+
+
+def _padded(lists: Sequence[np.ndarray]) -> np.ndarray:
+    """Stacked, with the short ones repeating their last entry."""
+    places = np.arange(max(map(len, lists)))
+    return np.array([each[np.minimum(places, len(each) - 1)] for each in lists])
+
+
+def _used(lists: Sequence[np.ndarray]) -> np.ndarray:
+    return np.arange(max(map(len, lists))) < _column(map(len, lists))
+
+
+def _column(values: Iterable[Any]) -> np.ndarray:
+    return np.array(list(values))[:, None]
+
+
+def _columns(items: Sequence[object], names: str) -> dict[str, Any]:
+    return {name: _column(getattr(item, name) for item in items) for name in names.split()}

@@ -1,0 +1,154 @@
+"""Plans solved in JAX, each in every weather."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxorpd.feeder.circuit import GROUND
+from jaxorpd.feeder.model.assemble import assemble
+from jaxorpd.feeder.planning.configurations import Controls
+from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
+from jaxorpd.feeder.planning.weather import pv_output
+from jaxorpd_kernels.three_phase.devices import Pv, Upqc
+from jaxorpd_kernels.three_phase.flow import Flow, Tile
+from jaxorpd_kernels.three_phase.queue import drain, solve_all
+from jaxorpd_kernels.tiling import CPU_TILE, tile_width
+
+Out = TypeVar("Out")
+
+_BYTES_PER_NODE = 200  # of one flow
+AGREEMENT = 1e-6  # pu, between the base cases here and in OpenDSS
+
+
+class Solver:
+    """A flow is a row: configuration, PV watts and sites, UPQC ratings and lines, taps, banks."""
+
+    def __init__(self, planning: Planning) -> None:
+        self.planning = planning
+        self.network = assemble(planning)
+        # Weathers that give the same power, such as none, are solved once.
+        output = 1e3 * pv_output(planning.settings.pv, planning.weather)
+        self.watts_per_kw, self.level_of = np.unique(output, return_inverse=True)
+        self.base = np.array([self._numbers(each.base) for each in planning.configurations])
+        units = planning.settings.pv.count, planning.settings.upqc.count
+        self.splits = np.cumsum([*np.repeat(units, 2), len(planning.circuit.regulators)])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_drained"}
+
+    def measure(self, plans: Plans, summarise: Callable[[Array, Array, Array], Out]) -> Out:
+        """``summarise(voltages, loss, converged)`` of each flow, as [pop, weather]."""
+        rows = self._rows(jnp, plans, self.watts_per_kw)
+        out = solve_all(
+            self._tile,
+            lambda flow: summarise(flow.voltages, flow.loss, flow.converged),
+            rows.reshape(-1, rows.shape[2]),
+            self._lanes(rows.shape[0] * rows.shape[1]),
+        )
+        return jax.tree.map(lambda a: a.reshape(rows.shape[:2])[:, self.level_of], out)
+
+    def solve(self, plans: Plans, weathers: int) -> Flows:
+        """Everything about the plans in the first ``weathers`` of the study's weathers."""
+        levels = self.watts_per_kw[self.level_of[:weathers]]
+        return self._solve_rows(self._rows(np, plans, levels))
+
+    def disagreement(self) -> str | None:
+        """How the base cases differ from OpenDSS's, when the controls start as in the file."""
+        planning = self.planning
+        cases = planning.configurations
+        starts = [self._numbers(each.base if planning.frozen else each.start) for each in cases]
+        no_units = np.zeros((len(cases), self.splits[-2]))
+        rows = np.column_stack([np.arange(len(cases)), no_units, starts])[:, None]
+        flows = Flows(*(each[:, 0] for each in self._solve_rows(rows)))
+        if not flows.converged.all():
+            return "does not converge"
+        if not np.allclose(np.hstack([flows.taps, flows.closed]), self.base, rtol=0, atol=1e-9):
+            return "settles on other taps or capacitor states"
+        gaps = np.abs(flows.voltages - [each.voltages for each in cases])
+        if (gap := (gaps / planning.circuit.base_volts).max()) > AGREEMENT:
+            return f"differs by {gap:.1e} pu"
+        losses = np.array([each.loss for each in cases])
+        if not np.allclose(flows.loss, losses, rtol=1e-6, atol=1.0):
+            return f"differs by {np.abs(flows.loss - losses).max() / 1e3:.2g} kW of loss"
+        return None
+
+    def _numbers(self, controls: Controls) -> list[float]:
+        return [*controls.taps, *controls.closed(self.planning.circuit)]
+
+    def _lanes(self, flows: int) -> int:
+        widest = tile_width(_BYTES_PER_NODE * len(self.network.base_volts))
+        return min(widest, math.ceil(flows / CPU_TILE) * CPU_TILE)
+
+    def _rows(self, xp: Any, plans: Plans, levels: np.ndarray) -> Float[Any, "pop weather column"]:
+        def for_each_weather(*parts: Any) -> Any:
+            return xp.repeat(xp.hstack(parts)[:, None], len(levels), axis=1)
+
+        start = xp.asarray(self.base)[plans.configuration]
+        rest = for_each_weather(plans.pv_site, 1e3 * plans.upqc_kvar, plans.upqc_line, start)
+        watts = plans.pv_kw[:, None] * levels[:, None]
+        return xp.concatenate([for_each_weather(plans.configuration[:, None]), watts, rest], axis=2)
+
+    def _solve_rows(self, rows: Float[np.ndarray, "pop weather column"]) -> Flows:
+        """A tile at a time from the host, so that one compilation serves any number of plans."""
+        flows = Flows.unsolved(self.planning, *rows.shape[:2])
+        order = np.argsort(rows[:, :, 0], axis=None, kind="stable")
+        for first in range(0, len(order), CPU_TILE):
+            at = np.unravel_index(order[first : first + CPU_TILE], rows.shape[:2])
+            queue = np.full((rows.shape[2], CPU_TILE), np.inf)
+            queue[:, : len(at[0])] = rows[at].T
+            flow = jax.device_get(self._drained(queue))
+            flow = flow._replace(voltages=flow.voltages[:GROUND])
+            for whole, part in zip(flows, flow, strict=True):
+                whole[at] = np.moveaxis(part, -1, 0)[: len(at[0])]
+        return flows
+
+    @cached_property
+    def _drained(self) -> Callable[[np.ndarray], Flow]:
+        return jax.jit(lambda queue: drain(self._tile, lambda flow: flow, queue, CPU_TILE))
+
+    def _tile(self, configuration: Int[Array, ""], columns: Float[Array, "column tile"]) -> Tile:
+        watts, sites, ratings, lines, taps, closed = jnp.split(columns, self.splits)
+        pv, upqc = self._pv(watts, sites.astype(int)), self._upqc(ratings, lines.astype(int))
+        return Tile(self.network.configured(configuration), pv, upqc, taps, closed > 0)
+
+    def _pv(self, watts: Float[Array, "unit tile"], site: Int[Array, "unit tile"]) -> Pv:
+        sites, size = self.planning.pv_sites, len(self.network.base_volts)
+        nodes = np.full((len(sites), 3, 2), GROUND)
+        for row, each in zip(nodes, sites, strict=True):
+            row[: len(each.pairs)] = each.pairs
+        return Pv(
+            nodes=jnp.moveaxis(_looked_up((nodes % size).astype(np.int32), site), 2, 0),
+            volts=_looked_up(np.reshape([each.volts for each in sites], (-1, 1)), site),
+            watts=watts[:, None] / _looked_up((nodes != GROUND)[:, None, :, 0].sum(axis=2), site),
+        )
+
+    def _upqc(self, rating: Float[Array, "unit tile"], line: Int[Array, "unit tile"]) -> Upqc:
+        lines, width = self.planning.upqc_lines, self.planning.conductors
+        nodes = np.full((len(lines), 2 * width), GROUND, np.int32)
+        admittance = np.zeros((len(lines), 2 * width, 2 * width), complex)
+        acts = np.zeros((len(lines), width), bool)
+        for k, each in enumerate(lines):
+            count = len(each.acts)
+            places = np.append(np.arange(count), width + np.arange(count))
+            nodes[k, places], acts[k, :count] = each.line.nodes.ravel()[each.ports], each.acts
+            admittance[k][np.ix_(places, places)] = each.line.admittance[each.ports][:, each.ports]
+        return Upqc(
+            nodes=_looked_up(nodes % len(self.network.base_volts), line),
+            admittance=_looked_up(admittance, line),
+            acts=_looked_up(acts, line),
+            volts=_looked_up(np.reshape([each.volts for each in lines], (-1, 1)), line),
+            rating=rating[:, None] / _looked_up(acts.sum(axis=1, keepdims=True), line),
+        )
+
+
+def _looked_up(table: np.ndarray, index: Int[Array, "unit tile"]) -> Array:
+    """Each unit's row of a table, as [unit, ..., tile]."""
+    if not len(index):
+        return jnp.ones((0, *table.shape[1:], index.shape[1]), table.dtype)
+    return jnp.moveaxis(jnp.asarray(table).at[index].get(mode="promise_in_bounds"), 1, -1)

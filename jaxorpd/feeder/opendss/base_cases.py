@@ -1,0 +1,145 @@
+"""The switch configurations of a study, each with its base case from OpenDSS."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from jaxtyping import Complex
+
+from jaxorpd.feeder.circuit import Circuit, Regulator
+from jaxorpd.feeder.opendss.engine import (
+    FORGET_VOLTAGES,
+    Engine,
+    as_complex,
+    converge,
+    each_enabled,
+    engine,
+    engine_error,
+    numbers,
+    run,
+)
+from jaxorpd.feeder.opendss.read import MOST_CONTROL_ROUNDS, closing
+from jaxorpd.feeder.opendss.read_controls import switching
+from jaxorpd.feeder.planning.configurations import Configuration, Controls
+from jaxorpd.feeder.planning.topology import MOST_CONFIGURATIONS, Closed, Supply
+from jaxorpd.support.errors import InputError, notify
+
+
+def find_configurations(
+    circuit: Circuit, switches: Sequence[str]
+) -> tuple[tuple[Configuration, ...], int]:
+    """The valid configurations, and the index of the given one: the last, if it is not valid."""
+    supply = Supply(circuit, switches)
+    valid = supply.valid_states()
+    if not valid:
+        raise InputError("no state of the listed switches is radial and feeds every load")
+    if len(valid) > MOST_CONFIGURATIONS:
+        raise InputError(
+            f"the listed switches give {len(valid)} valid configurations, and the limit is "
+            f"{MOST_CONFIGURATIONS}; list fewer"
+        )
+    states = sorted(valid, key=lambda state: (np.not_equal(state, supply.given).sum(), state))
+    states += [] if supply.given in valid else [supply.given]
+    locks = [supply.fed_backwards(r, states) & (not r.reversible) for r in circuit.regulators]
+    found, unsolved = [], 0
+    for k, state in enumerate(states):
+        locked = tuple(bool(lock[k]) for lock in locks)
+        if solved := _solved(supply, state, locked, radial=k < len(valid)):
+            found.append(solved)
+        elif state == supply.given:
+            raise InputError(
+                "the base case does not converge in OpenDSS, or its controls never settle"
+            )
+        else:
+            unsolved += 1
+    if not found[0].radial:
+        raise InputError("no radial configuration of the listed switches converges in OpenDSS")
+    if unsolved:
+        notify(f"{unsolved} radial configurations do not converge in OpenDSS and are left out")
+    return tuple(found), next(k for k, each in enumerate(found) if not each.moved)
+
+
+def _solved(
+    supply: Supply, state: Closed, locked: tuple[bool, ...], radial: bool
+) -> Configuration | None:
+    circuit, commands, elements = supply.circuit, [], dict(supply.circuit.elements)
+    for name, closed, given in zip(supply.switches, state, supply.given, strict=True):
+        if closed and not given:
+            commands += closing(name)
+            elements[name] = circuit.switches[name]
+        elif given and not closed:
+            commands.append(f"Edit {name} enabled=no")
+            del elements[name]
+    for regulator in (each for each, lock in zip(circuit.regulators, locked, strict=True) if lock):
+        commands += [f"Edit {regulator.name} enabled=no", _tapping(regulator, regulator.neutral)]
+    with engine(circuit.script.snapshot) as dss:
+        run(dss, [*commands, FORGET_VOLTAGES])
+        start = read_controls(dss, circuit)
+        run(dss, control_commands(start, circuit))
+        if not settle(dss):
+            return None
+        return Configuration(
+            open=tuple(
+                name for name, closed in zip(supply.switches, state, strict=True) if not closed
+            ),
+            moved=int(np.not_equal(state, supply.given).sum()),
+            radial=radial,
+            elements=elements,
+            locked=locked,
+            commands=tuple(commands),
+            start=start,
+            voltages=node_voltages(dss, circuit),
+            loss=dss.Circuit.Losses()[0],
+            base=read_controls(dss, circuit),
+        )
+
+
+def control_commands(controls: Controls, circuit: Circuit) -> list[str]:
+    commands = [_tapping(*each) for each in zip(circuit.regulators, controls.taps, strict=True)]
+    for control, bank in controls.banks.items():
+        # A capacitor control remembers when it last opened, until it is reset.
+        commands += [f"Edit {control} reset=yes", *switching(*bank)]
+    return commands
+
+
+def _tapping(regulator: Regulator, tap: float) -> str:
+    return f"Edit {regulator.transformer} wdg={regulator.tap_winding + 1} tap={tap!r}"
+
+
+def settle(dss: Engine, solve_flow: Callable[[], float | None] | None = None) -> float | None:
+    """OpenDSS's own control loop, around a flow that gives its tolerance or None if it fails."""
+    dss.CtrlQueue.ClearQueue()
+    dss.Solution.InitSnap()
+    try:
+        for _ in range(MOST_CONTROL_ROUNDS):
+            tolerance = solve_flow() if solve_flow else converge(dss, dss.Solution.SolveNoControl)
+            if tolerance is None or dss.Solution.ControlMode() == -1:
+                return tolerance
+            dss.Solution.ControlIterations(dss.Solution.ControlIterations() + 1)
+            dss.Solution.SampleDoControlActions()
+            if dss.Solution.ControlActionsDone():
+                return tolerance
+    except engine_error():
+        return None
+    return None
+
+
+def read_controls(dss: Engine, circuit: Circuit) -> Controls:
+    taps, banks = [], {}
+    for regulator in circuit.regulators:
+        dss.Circuit.SetActiveElement(regulator.transformer)
+        taps.append(numbers(dss, "taps")[regulator.tap_winding])
+    for control in each_enabled(dss, "capcontrol"):
+        name = "capacitor." + dss.Properties.Value("capacitor").lower()
+        dss.Circuit.SetActiveElement(name)
+        is_open = dss.CktElement.IsOpen(1, 0)
+        states = tuple(0 if is_open else int(state) for state in numbers(dss, "states"))
+        banks[control] = name, states
+    return Controls(tuple(taps), banks)
+
+
+def node_voltages(dss: Engine, circuit: Circuit) -> Complex[np.ndarray, " node"]:
+    """In the circuit's order, which the engine's own leaves when elements come and go."""
+    found = dict(
+        zip(dss.Circuit.AllNodeNames(), as_complex(dss.Circuit.AllBusVolts()), strict=True)
+    )
+    return np.array([found.get(node, 0j) for node in circuit.nodes])

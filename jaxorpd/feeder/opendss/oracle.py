@@ -1,0 +1,222 @@
+"""Plans solved by OpenDSS: the check on the JAX solver, the other back end, and the export.
+
+OpenDSS's own UPFC element does not conserve power. A UPQC is therefore an ideal transformer and
+a var source in each phase, which are set again and again until they obey its control law.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from jaxorpd.feeder.circuit import GROUND, Circuit
+from jaxorpd.feeder.opendss.base_cases import control_commands, node_voltages, read_controls, settle
+from jaxorpd.feeder.opendss.engine import FORGET_VOLTAGES, Engine, as_complex, converge, engine, run
+from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
+from jaxorpd.feeder.planning.sites import PvSite, UpqcLine
+from jaxorpd.feeder.settings import PvSettings, UpqcSettings
+from jaxorpd_kernels.three_phase.devices import FIRST_PACE, MOST_BOOST, paced
+from jaxorpd_kernels.three_phase.flow import JITTER
+
+_MOST_UPQC_ITERATIONS = 150
+_NEAR = 1e-8  # pu, between a UPQC's setting and its law
+_KEEP_FACTORISATION = 2 | 0x10000000  # SolverOptions: a tap change patches the matrix in place
+
+
+def solve_in_opendss(planning: Planning, plans: Plans, weathers: int) -> Flows:
+    """Each plan on a newly compiled feeder, in the first ``weathers`` of the study's weathers."""
+    flows = Flows.unsolved(planning, len(plans.configuration), weathers)
+    for k, row in enumerate(zip(*plans, strict=True)):
+        plan = _Plan(planning, Plans(*row))
+        with engine([*planning.circuit.script.snapshot, *plan.commands()]) as dss:
+            for weather in range(weathers):
+                if plan.solve(dss, weather) is None:
+                    break
+                plan.record(dss, flows, (k, weather))
+    return flows
+
+
+def plan_script(planning: Planning, row: Plans, heading: str) -> str:
+    """A file that needs no other, and solves one plan under the nominal weather."""
+    plan, circuit = _Plan(planning, row), planning.circuit
+    with engine([*circuit.script.snapshot, *plan.commands()]) as dss:
+        tolerance = plan.solve(dss, 0)
+        settled = plan.start if tolerance is None else read_controls(dss, circuit)
+    lines = [
+        f"! {heading}",
+        "! The feeder as given, without its comments and reporting commands:",
+        *circuit.script.commands,
+        "",
+        "! The plan. Each UPQC is fixed at its operating point under the nominal weather.",
+        *plan.commands(),
+        *(command for upqc in plan.upqcs for command in upqc.commands() if tolerance),
+        *control_commands(settled, circuit),
+        f"Set tolerance={tolerance or 1e-8}",
+        "Solve",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+class _Plan:
+    def __init__(self, planning: Planning, row: Plans) -> None:
+        self.planning, circuit = planning, planning.circuit
+        self.configuration = planning.configurations[int(row.configuration)]
+        self.start = self.configuration.base
+        self.prefix = planning.circuit.script.unused_prefix
+        self.pvs = {
+            f"{self.prefix}pv{k + 1}": (float(kw), planning.pv_sites[site])
+            for k, (kw, site) in enumerate(zip(row.pv_kw, row.pv_site, strict=True))
+            if kw > 0
+        }
+        self.most_kw = circuit.load_kw + float(row.pv_kw.sum() + row.upqc_kvar.sum())
+        self.upqcs = [
+            _Upqc(circuit, f"{self.prefix}upqc{k + 1}", k, planning.upqc_lines[line], float(kvar))
+            for k, (kvar, line) in enumerate(zip(row.upqc_kvar, row.upqc_line, strict=True))
+            if kvar > 0
+        ]
+
+    def commands(self) -> list[str]:
+        planning, pv = self.planning, self.planning.settings.pv
+        commands = list(self.configuration.commands)
+        if planning.frozen:
+            controls = [*(each.name for each in planning.circuit.regulators), *self.start.banks]
+            commands += [f"Edit {name} enabled=no" for name in controls]
+        if self.pvs:
+            commands.append(_curve(f"{self.prefix}heat", pv.temperature_curve))
+            commands.append(_curve(f"{self.prefix}efficiency", pv.efficiency_curve))
+        for name, (kw, site) in self.pvs.items():
+            commands.append(self._pv_system(name, kw, site, pv))
+        commands += [command for upqc in self.upqcs for command in upqc.definition(self.most_kw)]
+        if self.upqcs:
+            commands += ["MakeBusList", *(upqc.base_voltage() for upqc in self.upqcs)]
+        return [*commands, FORGET_VOLTAGES]
+
+    def _pv_system(self, name: str, kw: float, site: PvSite, pv: PvSettings) -> str:
+        phases, connection = len(site.pairs), "delta" if site.delta else "wye"
+        kv = site.volts / 1e3 * (1 if site.delta or phases == 1 else math.sqrt(3))
+        return (
+            f"New PVSystem.{name} phases={phases} conn={connection} kv={kv!r} "
+            f"bus1={_terminal(self.planning.circuit, site.bus, site.nodes)} "
+            f"pmpp={kw!r} kva={kw * pv.kva_per_kw!r} pf=1 %cutin={100 * pv.cut_in!r} "
+            f"%cutout={100 * pv.cut_in!r} p-tcurve={self.prefix}heat "
+            f"effcurve={self.prefix}efficiency {self._weather(0)}"
+        )
+
+    def _weather(self, sample: int) -> str:
+        irradiance, temperature = (float(series[sample]) for series in self.planning.weather)
+        return f"irradiance={irradiance!r} temperature={temperature!r}"
+
+    def solve(self, dss: Engine, weather: int) -> float | None:
+        """From the configuration's base case. Gives the tolerance reached, or None."""
+        run(dss, [f"Edit PVSystem.{name} {self._weather(weather)}" for name in self.pvs])
+        run(dss, control_commands(self.start, self.planning.circuit))
+        dss.YMatrix.SolverOptions(_KEEP_FACTORISATION)
+        return settle(dss, lambda: self._flow(dss))
+
+    def _flow(self, dss: Engine) -> float | None:
+        for upqc in self.upqcs:
+            upqc.gap, upqc.pace = 0.0, FIRST_PACE
+        for count in range(_MOST_UPQC_ITERATIONS):
+            if (tolerance := converge(dss, dss.Solution.SolveNoControl)) is None:
+                return None
+            settings = [upqc.wanted(dss, self.planning.settings.upqc) for upqc in self.upqcs]
+            pairs = list(zip(self.upqcs, settings, strict=True))
+            near = max(_NEAR if count < 60 else JITTER, tolerance)
+            if all(upqc.is_near(*wanted, near) for upqc, wanted in pairs):
+                return tolerance
+            for upqc, wanted in pairs:
+                upqc.apply(dss, *wanted)
+        return None
+
+    def record(self, dss: Engine, flows: Flows, at: tuple[int, int]) -> None:
+        circuit = self.planning.circuit
+        flows.converged[at], flows.loss[at] = True, dss.Circuit.Losses()[0]
+        flows.voltages[at] = voltages = node_voltages(dss, circuit)
+        controls = read_controls(dss, circuit)
+        flows.taps[at], flows.closed[at] = controls.taps, controls.closed(circuit)
+        for upqc in self.upqcs:
+            boost = (upqc.ratio - 1) * voltages[upqc.near]
+            flows.boost[at][upqc.unit, : len(boost)] = boost
+
+
+class _Upqc:
+    def __init__(self, circuit: Circuit, name: str, unit: int, site: UpqcLine, kvar: float) -> None:
+        self.circuit, self.name, self.unit, self.site = circuit, name, unit, site
+        self.near, self.acts = site.line.nodes[site.terminal], np.array(site.acts)
+        self.rating = 1e3 * kvar / self.acts.sum()
+        self.ratio, self.var = np.ones(len(self.near)), np.zeros(len(self.near))
+        self.gap: np.ndarray | float = 0.0
+        self.pace: np.ndarray | float = FIRST_PACE
+
+    def definition(self, most_kw: float) -> list[str]:
+        """The line moves to a new bus. A neutral reaches that through a ratio of one."""
+        site, kv = self.site, self.site.volts / 1e3
+        bus, commands = site.line.buses[site.terminal], []
+        kva = 10 * abs(most_kw)  # drops under 1e-7 pu; any stiffer, and round-off shows
+        for k in np.flatnonzero(self.near != GROUND):
+            ends = [_terminal(self.circuit, each, [self.near[k]]) for each in (bus, self.name)]
+            commands.append(
+                f"New Transformer.{self.name}_{k + 1} phases=1 buses=[{' '.join(ends)}] "
+                f"kvs=[{kv!r} {kv!r}] kvas=[{kva!r} {kva!r}] xhl=1e-4 %loadloss=0 ppm=0 "
+                "wdg=2 mintap=0.5 maxtap=1.5"
+            )
+            if self.acts[k]:
+                commands.append(
+                    f"New Generator.{self.name}_{k + 1} phases=1 bus1={ends[0]} kv={kv!r} kw=0 "
+                    "kvar=0 model=1 status=fixed vminpu=0.1 vmaxpu=2"
+                )
+        moved = _terminal(self.circuit, self.name, self.near)
+        return [*commands, f"Edit {site.line.name} bus{site.terminal + 1}={moved}"]
+
+    def base_voltage(self) -> str:
+        return f"SetkVBase bus={self.name} kvln={self.site.volts / 1e3!r}"
+
+    def commands(self) -> list[str]:
+        commands = []
+        for k in np.flatnonzero(self.acts):
+            name, kvar = f"{self.name}_{k + 1}", float(self.var[k]) / 1e3
+            commands.append(f"Edit Transformer.{name} wdg=2 tap={float(self.ratio[k])!r}")
+            commands.append(f"Edit Generator.{name} kw=0 kvar={kvar!r}")
+        return commands
+
+    def apply(self, dss: Engine, ratio: np.ndarray, var: np.ndarray) -> None:
+        """Move towards these settings, without making OpenDSS build its matrix anew."""
+        gap = ratio - self.ratio
+        self.pace, change = paced(np, self.pace, self.gap, gap)
+        self.ratio, self.var, self.gap = self.ratio + change, var, gap
+        for k in np.flatnonzero(self.acts):
+            dss.Transformers.Name(f"{self.name}_{k + 1}")
+            dss.Transformers.Wdg(2)
+            dss.Transformers.Tap(self.ratio[k])
+            dss.Generators.Name(f"{self.name}_{k + 1}")
+            dss.Generators.kvar(var[k] / 1e3)
+
+    def wanted(self, dss: Engine, settings: UpqcSettings) -> tuple[np.ndarray, np.ndarray]:
+        """The ratios and vars that the control law asks for, on OpenDSS's latest solution."""
+        dss.Circuit.SetActiveElement(self.site.line.name)
+        ports = self.site.ports[: len(self.near)]
+        current = as_complex(dss.CktElement.Currents())[ports]
+        voltage = as_complex(dss.CktElement.Voltages())[ports] / self.ratio
+        size, amps = np.maximum(np.abs(voltage), 1e-9), np.maximum(np.abs(current), 1e-12)
+        most = np.minimum(MOST_BOOST * self.site.volts, self.rating / amps)
+        boost = np.clip(settings.reference * self.site.volts - size, -most, most) / size
+        boost *= self.acts & (settings.mode != 2)
+        through = voltage * current.conj()
+        series = boost * through
+        spare = np.sqrt(np.maximum(self.rating**2 - series.real**2, 0))
+        shunt = np.clip(through.imag, -spare, spare) * (self.acts & (settings.mode != 1))
+        return 1 + boost, series.imag + shunt
+
+    def is_near(self, ratio: np.ndarray, var: np.ndarray, tolerance: float) -> bool:
+        """Vars count by the voltage that they would move in a source a hundred times the size."""
+        gaps = np.append(ratio - self.ratio, (var - self.var) / (100 * self.rating))
+        return bool(np.abs(gaps).max() <= tolerance)
+
+
+def _terminal(circuit: Circuit, bus: str, nodes: Iterable[int]) -> str:
+    return ".".join([bus, *("0" if n == GROUND else str(circuit.numbers[n]) for n in nodes)])
+
+
+def _curve(name: str, points: Sequence[tuple[float, float]]) -> str:
+    x, y = (" ".join(repr(float(v)) for v in values) for values in zip(*points, strict=True))
+    return f"New XYCurve.{name} npts={len(points)} xarray=[{x}] yarray=[{y}]"

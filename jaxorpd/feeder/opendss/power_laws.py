@@ -1,0 +1,123 @@
+"""How the power of OpenDSS's loads and generators depends on their voltage."""
+
+import math
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxorpd.feeder.circuit import Branch
+from jaxorpd.feeder.opendss.engine import Engine, is_set, number, numbers, text
+
+Law = np.ndarray  # [region, (a, b, c)] per unit of rated power, as in `Branch`
+
+# The law of P and of Q, by model.
+_LOAD_MODELS = {
+    1: ("power", "power"),
+    2: ("impedance", "impedance"),
+    3: ("power", "motor"),
+    4: ("exponential", "exponential"),
+    5: ("current", "current"),
+    6: ("limited", "fixed"),
+    7: ("limited", "impedance"),
+}
+_GENERATOR_MODELS = {
+    1: ("limited", "limited"),
+    2: ("impedance", "impedance"),
+    4: ("limited", "fixed"),
+    5: ("limited", "impedance"),
+}
+_ZIP = 8
+
+
+def load_branches(dss: Engine, nodes: Int[np.ndarray, " conductor"]) -> list[Branch]:
+    """The branches of the active load."""
+    model = int(number(dss, "model"))
+    edges = (number(dss, "vlowpu"), number(dss, "vminpu"), number(dss, "vmaxpu"))
+    edges = (edges[0], max(edges[:2]), max(edges))
+    pairs, volts = _connection(dss, nodes)
+    rated = complex(number(dss, "kw"), number(dss, "kvar")) * 1e3 / len(pairs)
+    scale = dss.Solution.LoadMult() if text(dss, "status") == "variable" else 1.0
+    shapes, exponential, cut_off = _shapes(*edges), (0j, 0.0, 0.0), 0.0
+    if model == _ZIP:
+        *weights, cut_off = numbers(dss, "zipv")
+        parts = np.stack([shapes[name] for name in ("impedance", "current", "power")], axis=-1)
+        active, reactive = parts @ weights[:3], parts @ weights[3:]
+        active[0] = reactive[0] = shapes["impedance"][0]
+    else:
+        active, reactive = (shapes[name] for name in _LOAD_MODELS[model])
+    law = scale * (rated.real * active + 1j * rated.imag * reactive)
+    if model in (6, 7):  # their Q ignores the load multiplier
+        law.imag[1:] = rated.imag * reactive[1:]
+    if model == 4:
+        exponential = (scale * rated, number(dss, "cvrwatts"), number(dss, "cvrvars"))
+    return [Branch(pair, volts, edges, _frozen(law), exponential, cut_off) for pair in pairs]
+
+
+def generator_branches(
+    dss: Engine, name: str, nodes: Int[np.ndarray, " conductor"]
+) -> list[Branch] | None:
+    """The branches of the active generator, PV system or store; None if it has no such law."""
+    kind, model = name.partition(".")[0], int(number(dss, "model"))
+    if model not in _GENERATOR_MODELS or (kind != "generator" and not _follows_grid(dss, model)):
+        return None
+    edges = (0.0, number(dss, "vminpu"), number(dss, "vmaxpu"))
+    pairs, volts = _connection(dss, nodes)
+    drawn = -_output(dss, name) / len(pairs)
+    active, reactive = (_shapes(*edges)[shape] for shape in _GENERATOR_MODELS[model])
+    law = drawn.real * active + 1j * drawn.imag * reactive
+    return [Branch(pair, volts, edges, _frozen(law)) for pair in pairs]
+
+
+def _follows_grid(dss: Engine, model: int) -> bool:
+    special = is_set(dss, "balanced") or is_set(dss, "limitcurrent")
+    return model <= 2 and not special and text(dss, "controlmode") == "gfl"
+
+
+def _output(dss: Engine, name: str) -> complex:
+    """The power that the element is set to give, in VA."""
+    kind, _, own_name = name.partition(".")
+    if kind == "pvsystem":
+        dss.PVsystems.Name(own_name)
+        return 1e3 * complex(dss.PVsystems.kW(), dss.PVsystems.kvar())
+    scaled = kind == "generator" and text(dss, "status") == "variable"
+    scale = dss.Solution.GenMult() if scaled else 1.0
+    return 1e3 * scale * complex(number(dss, "kw"), number(dss, "kvar"))
+
+
+def _connection(
+    dss: Engine, nodes: Int[np.ndarray, " conductor"]
+) -> tuple[list[tuple[int, int]], float]:
+    """The node pairs of the active element, and the rated voltage across each."""
+    phases, ends = dss.CktElement.NumPhases(), nodes.tolist()
+    volts = 1e3 * number(dss, "kv")
+    if text(dss, "conn") == "delta":
+        return [(ends[k], ends[(k + 1) % len(ends)]) for k in range(phases)], volts
+    to_neutral = volts / math.sqrt(3) if phases in (2, 3) else volts
+    return [(end, ends[-1]) for end in ends[:phases]], to_neutral
+
+
+def _shapes(low: float, least: float, most: float) -> dict[str, Law]:
+    """Each way in which power may follow voltage, given the edges of the regions."""
+    impedance, current, power, nothing = (1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 0, 0)
+
+    def blend(amps_at_edge: float) -> tuple[float, float, float]:
+        """A current that is linear in u, from an impedance's at ``low``."""
+        slope = (amps_at_edge - low) / (least - low) if least > low else 1.0
+        return slope, low * (1 - slope), 0
+
+    least, most = max(least, 1e-9), max(most, 1e-9)
+    below, above = blend(1 / least), (most**-2, 0, 0)
+    regions = {
+        "impedance": (impedance, impedance, impedance),
+        "current": (blend(1), current, (1 / most, 0, 0)),
+        "power": (below, power, above),
+        "motor": (below, impedance, above),
+        "exponential": (below, nothing, above),
+        "limited": ((least**-2, 0, 0), power, above),
+        "fixed": (impedance, power, impedance),
+    }
+    return {name: np.array([impedance, *rows], float) for name, rows in regions.items()}
+
+
+def _frozen(law: Law) -> tuple[tuple[complex, complex, complex], ...]:
+    return tuple((a, b, c) for a, b, c in law.tolist())

@@ -1,0 +1,221 @@
+"""Read a circuit out of the OpenDSS engine."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxorpd.feeder.circuit import GROUND, Branch, Circuit, Element, Script
+from jaxorpd.feeder.opendss.engine import (
+    FORGET_VOLTAGES,
+    Engine,
+    as_complex,
+    converge,
+    each_enabled,
+    engine,
+    engine_error,
+    explain,
+    is_set,
+    names_in,
+    run,
+    text,
+)
+from jaxorpd.feeder.opendss.power_laws import generator_branches, load_branches
+from jaxorpd.feeder.opendss.read_controls import read_capacitor_controls, read_regulators
+from jaxorpd.support.errors import InputError, notify
+
+MOST_ITERATIONS = 100
+MOST_CONTROL_ROUNDS = 100
+_PASSIVE = ("line", "transformer", "autotrans", "reactor", "capacitor", "fault")
+_SOURCES = ("vsource", "isource")
+_SWITCHGEAR = ("swtcontrol", "fuse", "recloser", "relay")
+_ONLY_IN_OPENDSS = (
+    *("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol"),
+    *("upfc", "upfccontrol", "indmach012", "vccs", "vsconverter"),
+    *("gicsource", "gicline", "gictransformer"),
+)
+
+
+def read_circuit(path: Path, script: Script, switches: list[str] | None) -> Circuit:
+    """``switches`` are the lines that may be switched; None takes all that are marked as such."""
+    try:
+        with engine(script.snapshot) as dss:
+            script = replace(script, commands=script.commands + _prepare(dss, path))
+            controls_act = dss.Solution.ControlMode() != -1
+            # A regulator that is fed backwards may never settle until it is locked.
+            if not converge(dss, dss.Solution.SolveNoControl):
+                raise InputError(f"{path}: the base case does not converge in OpenDSS")
+            return _read(dss, script, switches, controls_act)
+    except engine_error() as error:
+        raise InputError(f"{path}: OpenDSS cannot solve it: {explain(error)}") from None
+
+
+def _prepare(dss: Engine, path: Path) -> tuple[str, ...]:
+    """Run, and return, the commands that make the file's circuit ready for a study."""
+    commands = [f"Set maxiterations={MOST_ITERATIONS} maxcontroliter={MOST_CONTROL_ROUNDS}"]
+    if dss.Solution.ControlMode() != -1:
+        commands.append("Set controlmode=static")
+    run(dss, [*commands, "MakeBusList"])
+    later = []
+    if not _base_volts(dss).all():
+        later += ["Set voltagebases=[" + " ".join(map(repr, _rated_kv(dss))) + "]"]
+        later += ["CalcVoltageBases"]
+        notify(f"{path}: some buses have no base voltage; all are taken from the transformers")
+    if gear := [kind for kind in _SWITCHGEAR if list(each_enabled(dss, kind))]:
+        # Switchgear takes its state once. If it acted on plans, it could shed load.
+        later += ["Solve", *(f"Disable {kind}.*" for kind in gear)]
+    run(dss, [*later, FORGET_VOLTAGES])
+    return (*commands, *later)
+
+
+def _rated_kv(dss: Engine) -> list[float]:
+    """Every line-to-line voltage that a source or a winding suggests."""
+    found = {float(kv) for kv in dss.Settings.VoltageBases()} if _base_volts(dss).any() else set()
+    for _ in each_enabled(dss, "vsource"):
+        one_phase = dss.CktElement.NumPhases() == 1
+        found.add(float(text(dss, "basekv")) * (math.sqrt(3) if one_phase else 1))
+    for name in each_enabled(dss, "transformer"):
+        dss.Transformers.Name(name.partition(".")[2])
+        ends = np.reshape(dss.CktElement.NodeOrder(), (dss.CktElement.NumTerminals(), -1))
+        for winding, numbers in enumerate(ends, 1):
+            dss.Transformers.Wdg(winding)
+            to_neutral = len(numbers) == 2 and not np.isin(numbers, (1, 2, 3)).all()
+            found.add(dss.Transformers.kV() * (math.sqrt(3) if to_neutral else 1))
+    levels = sorted(found, key=lambda kv: len(repr(kv)))  # of two alike, the round one
+    return [kv for k, kv in enumerate(levels) if not np.isclose(kv, levels[:k], rtol=0.01).any()]
+
+
+def _base_volts(dss: Engine) -> Float[np.ndarray, " node"]:
+    bases: list[float] = []
+    for bus in range(dss.Circuit.NumBuses()):
+        dss.Circuit.SetActiveBusi(bus)
+        bases += [1e3 * dss.Bus.kVBase()] * dss.Bus.NumNodes()
+    return np.array(bases)
+
+
+def _read(dss: Engine, script: Script, switches: list[str] | None, controls_act: bool) -> Circuit:
+    reader = _Reader(dss)
+    base_volts, voltages = _base_volts(dss), as_complex(dss.Circuit.AllBusVolts())
+    elements = {name: reader.element(name) for name in each_enabled(dss, *_PASSIVE, *_SOURCES)}
+    source_currents = reader.source_currents(elements)
+    branches, load_nodes, load_kw = reader.branches()
+    reader.unsupported += each_enabled(dss, *_ONLY_IN_OPENDSS)
+    regulators = read_regulators(dss, elements, reader.index, reader.unsupported)
+    capacitor_controls = read_capacitor_controls(dss, elements, reader.element, reader.unsupported)
+    closed = reader.closed_switches(elements, _marked(dss) if switches is None else switches)
+    added = (0, len(reader.index) - len(base_volts))
+    return Circuit(
+        script=script,
+        nodes=tuple(reader.index),
+        given_nodes=len(base_volts),
+        base_volts=np.pad(base_volts, added, constant_values=base_volts.max()),
+        voltages=np.pad(voltages, added),
+        elements=elements,
+        switches=closed,
+        source_currents=np.pad(source_currents, added),
+        branches=branches,
+        load_nodes=load_nodes,
+        load_kw=load_kw,
+        regulators=regulators,
+        capacitor_controls=capacitor_controls,
+        controls_act=controls_act,
+        unsupported=tuple(reader.unsupported),
+    )
+
+
+def _marked(dss: Engine) -> list[str]:
+    """The lines that the file marks as switches, gives a switch control, or leaves open."""
+    controlled = set()
+    for name in names_in(dss, "swtcontrol"):
+        dss.Circuit.SetActiveElement(name)
+        controlled.add(text(dss, "switchedobj"))
+    marked = []
+    for name in names_in(dss, "line"):
+        dss.Circuit.SetActiveElement(name)
+        is_open = dss.CktElement.IsOpen(1, 0) or dss.CktElement.IsOpen(2, 0)
+        if is_set(dss, "switch") or name in controlled or is_open:
+            marked.append(name)
+    return marked
+
+
+def closing(switch: str) -> list[str]:
+    return [f"Edit {switch} enabled=yes", f"Close {switch} 1", f"Close {switch} 2"]
+
+
+class _Reader:
+    def __init__(self, dss: Engine) -> None:
+        self.dss = dss
+        self.index = {name.lower(): k for k, name in enumerate(dss.Circuit.AllNodeNames())}
+        self.unsupported: list[str] = []
+
+    def nodes(self) -> tuple[tuple[str, ...], np.ndarray]:
+        """The active element's buses, and its nodes by terminal."""
+        active = self.dss.CktElement
+        buses = tuple(spec.lower().partition(".")[0] for spec in active.BusNames())
+        numbers = np.reshape(active.NodeOrder(), (len(buses), -1)).tolist()
+        nodes = [
+            [self.index.setdefault(f"{bus}.{n}", len(self.index)) if n else GROUND for n in row]
+            for bus, row in zip(buses, numbers, strict=True)
+        ]
+        return buses, np.array(nodes)
+
+    def element(self, name: str) -> Element:
+        dss, active, kind = self.dss, self.dss.CktElement, name.partition(".")[0]
+        dss.Circuit.SetActiveElement(name)
+        buses, nodes = self.nodes()
+        closed = np.ones(nodes.shape[1], bool)
+        for terminal in range(1, len(buses) + 1):
+            if active.IsOpen(terminal, 0):
+                closed &= [not active.IsOpen(terminal, k + 1) for k in range(len(closed))]
+        return Element(
+            name=name,
+            buses=buses,
+            nodes=nodes,
+            admittance=as_complex(active.YPrim()).reshape(nodes.size, nodes.size).T,
+            phases=active.NumPhases(),
+            closed=closed,
+            lossy=kind in _PASSIVE[:3] or (kind in _PASSIVE[3:5] and len(set(buses)) > 1),
+            amps=active.NormalAmps() if kind == "line" else 0.0,
+            is_switch=kind == "line" and is_set(dss, "switch"),
+            delta=_deltas(text(dss, "conns")) if kind in _PASSIVE[1:3] else (),
+        )
+
+    def source_currents(self, elements: dict[str, Element]) -> Complex[np.ndarray, " node"]:
+        """Norton currents: what a source's admittance alone would draw, less what it does."""
+        currents = np.zeros(len(self.index) + 1, complex)
+        for name in each_enabled(self.dss, *_SOURCES):
+            source, active = elements[name], self.dss.CktElement
+            norton = source.admittance @ as_complex(active.Voltages())
+            np.add.at(currents, source.nodes.ravel(), norton - as_complex(active.Currents()))
+        return currents[:-1]
+
+    def branches(self) -> tuple[tuple[Branch, ...], np.ndarray, float]:
+        """Every load and generator, the nodes of the loads, and their rated kW."""
+        dss, branches, load_nodes, load_kw = self.dss, [], [], 0.0
+        for name in each_enabled(dss, "load", "generator", "pvsystem", "storage"):
+            nodes = self.nodes()[1][0]
+            found: list[Branch] | None
+            if name.startswith("load."):
+                found = load_branches(dss, nodes)
+                load_nodes += nodes.tolist()
+                load_kw += float(text(dss, "kw"))
+            else:
+                found = generator_branches(dss, name, nodes)
+            if found is None or dss.CktElement.IsOpen(1, 0):
+                self.unsupported.append(name)
+            else:
+                branches += found
+        return tuple(branches), np.unique(np.array(load_nodes, int)), load_kw
+
+    def closed_switches(self, elements: dict[str, Element], names: list[str]) -> dict[str, Element]:
+        opened = [name for name in names if name not in elements or not elements[name].closed.all()]
+        if opened:
+            run(self.dss, (command for name in opened for command in closing(name)))
+            self.dss.Solution.BuildYMatrix(1, True)
+        return {name: self.element(name) if name in opened else elements[name] for name in names}
+
+
+def _deltas(connections: str) -> tuple[bool, ...]:
+    return tuple(each == "delta" for each in connections.strip("[]").replace(",", " ").split())

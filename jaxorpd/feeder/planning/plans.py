@@ -1,0 +1,68 @@
+"""What both solvers are given, and what they give back."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from jaxorpd.feeder.circuit import Circuit
+from jaxorpd.feeder.planning.configurations import Configuration
+from jaxorpd.feeder.planning.sites import PvSite, UpqcLine
+from jaxorpd.feeder.planning.weather import Weather
+from jaxorpd.feeder.settings import FeederFile
+
+
+@dataclass(frozen=True, eq=False)
+class Planning:
+    circuit: Circuit
+    settings: FeederFile  # with every default filled in, and no units that the scenario lacks
+    configurations: tuple[Configuration, ...]
+    given: int  # the index of the configuration in the file
+    pv_sites: tuple[PvSite, ...]
+    upqc_buses: tuple[str, ...]
+    upqc_lines: tuple[UpqcLine, ...]
+    upqc_line_of: Int[np.ndarray, "configuration bus"]
+    weather: Weather  # the nominal weather, and then the samples if there are several
+
+    @property
+    def frozen(self) -> bool:
+        return self.settings.frozen_controls or not self.circuit.controls_act
+
+    @property
+    def conductors(self) -> int:
+        """The most that the line of any UPQC has."""
+        return max((len(line.acts) for line in self.upqc_lines), default=1)
+
+
+class Plans(NamedTuple):
+    """NumPy or JAX arrays. A unit of size 0 is not installed."""
+
+    configuration: Int[Any, " pop"]
+    pv_kw: Float[Any, "pop pv"]
+    pv_site: Int[Any, "pop pv"]
+    upqc_kvar: Float[Any, "pop upqc"]  # units on one line are one, with the sum of their sizes
+    upqc_line: Int[Any, "pop upqc"]
+
+
+class Flows(NamedTuple):
+    """Solved plans in volts and watts."""
+
+    voltages: Complex[np.ndarray, "pop weather node"]
+    loss: Float[np.ndarray, "pop weather"]
+    taps: Float[np.ndarray, "pop weather regulator"]
+    closed: Bool[np.ndarray, "pop weather capacitor"]
+    boost: Complex[np.ndarray, "pop weather upqc conductor"]
+    converged: Bool[np.ndarray, "pop weather"]
+
+    @classmethod
+    def unsolved(cls, planning: Planning, population: int, weathers: int) -> "Flows":
+        circuit, shape = planning.circuit, (population, weathers)
+        return cls(
+            np.full((*shape, len(circuit.nodes)), np.nan, complex),
+            np.full(shape, np.nan),
+            np.ones((*shape, len(circuit.regulators))),
+            np.zeros((*shape, len(circuit.capacitor_controls)), bool),
+            np.zeros((*shape, planning.settings.upqc.count, planning.conductors), complex),
+            np.zeros(shape, bool),
+        )

@@ -1,0 +1,99 @@
+"""Where PV units and UPQCs can be connected."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxorpd.feeder.circuit import GROUND, Circuit, Element
+from jaxorpd.feeder.planning.configurations import Configuration
+from jaxorpd.feeder.planning.topology import Feed, feeds
+
+
+@dataclass(frozen=True)
+class PvSite:
+    """A unit shares its power among the phases present, or between them if there is no earth."""
+
+    bus: str
+    nodes: tuple[int, ...]
+    delta: bool
+    volts: float  # rated, across each of its pairs
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        if not self.delta:
+            return [(node, GROUND) for node in self.nodes]
+        pairs = list(zip(self.nodes, [*self.nodes[1:], self.nodes[0]], strict=True))
+        return pairs if len(pairs) == 3 else pairs[:1]
+
+
+@dataclass(frozen=True)
+class UpqcLine:
+    """The end of a line that is nearer the source."""
+
+    line: Element
+    terminal: int
+    acts: tuple[bool, ...]  # by conductor: a phase, and not a neutral
+    volts: float
+
+    @property
+    def ports(self) -> list[int]:
+        """The line's conductors at this end, and then at the other."""
+        return np.roll(np.arange(self.line.nodes.size), self.terminal * len(self.acts)).tolist()
+
+
+class Sites:
+    """The possible sites of a feeder, by bus in depth-first order."""
+
+    def __init__(
+        self, circuit: Circuit, configurations: Sequence[Configuration], given: int
+    ) -> None:
+        self.circuit = circuit
+        trees = [feeds(circuit, each.elements.values()) for each in configurations]
+        self._tree = trees[given]
+        self._barred = {name for each in configurations for name in each.open}
+        self._barred |= {control.monitored for control in circuit.capacitor_controls}
+        self.pv: dict[str, PvSite] = {}
+        self.upqc: dict[str, list[UpqcLine]] = {}  # by configuration
+        for bus, feed in self._tree.items():
+            nodes = [node for node in circuit.bus_nodes[bus] if circuit.at_voltage[node]][:3]
+            delta = not all(tree[bus].grounded for tree in trees if bus in tree)
+            if len(nodes) > delta:
+                volts = circuit.base_volts[nodes[0]] * (np.sqrt(3) if delta else 1)
+                self.pv[bus] = PvSite(bus, tuple(nodes), delta, float(volts))
+            if nodes and self._takes_upqc(feed):
+                lines = [line for tree in trees if (line := self._feeding_line(tree, bus))]
+                if len(lines) == len(trees):
+                    self.upqc[bus] = lines
+
+    def usual(self, buses: Mapping[str, object]) -> list[str]:
+        """Those at the feeder's main voltage, which has most of its three-phase buses."""
+        level = {
+            bus: round(self.circuit.base_volts[site.nodes[0]])
+            for bus, site in self.pv.items()
+            if self._tree[bus].upstream is not None
+        }
+        count = Counter(level.values())
+        three_phase = Counter(level[bus] for bus in level if len(self.pv[bus].nodes) == 3)
+        main = max(count, key=lambda volts: (three_phase[volts], count[volts]), default=None)
+        return [bus for bus in buses if bus in level and level[bus] == main]
+
+    def _takes_upqc(self, feed: Feed) -> bool:
+        line = feed.element
+        plain = line.kind == "line" and not line.is_switch and line.name not in self._barred
+        return plain and feed.grounded and bool(line.closed.all())
+
+    def _feeding_line(self, tree: Mapping[str, Feed], bus: str) -> UpqcLine | None:
+        """The line that feeds a bus or, if a switch or transformer does, the next one upstream."""
+        feed = tree.get(bus)
+        while feed and feed.upstream is not None:
+            if self._takes_upqc(feed):
+                terminal = feed.element.buses.index(feed.upstream)
+                near = feed.element.nodes[terminal]
+                acts = self.circuit.at_voltage[near] & (near != GROUND)
+                volts = float(self.circuit.base_volts[near.max()])
+                line = UpqcLine(feed.element, terminal, tuple(acts.tolist()), volts)
+                return line if acts.any() else None
+            feed = tree[feed.upstream]
+        return None

@@ -1,0 +1,1 @@
+"""The built-in algorithms: a file for each paper, and nothing else."""

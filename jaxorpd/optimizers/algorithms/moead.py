@@ -1,0 +1,89 @@
+"""MOEA/D with Tchebycheff scalarising (Zhang and Li, 2007), a whole generation at a time."""
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from jaxorpd.optimizers.operators.archive import keep_spread, scaled
+from jaxorpd.optimizers.operators.draws import Draws
+from jaxorpd.optimizers.operators.variation import Evolution
+from jaxorpd.optimizers.protocol import Members, Positions
+
+_LEAST_WEIGHT = 1e-3  # so that no subproblem is content with a dominated point
+
+
+class State(NamedTuple):
+    solutions: Members  # one per subproblem
+    archive: Members  # the paper's external population
+
+
+@dataclass(frozen=True, kw_only=True)
+class MOEAD(Evolution):
+    neighbours: int
+    archive: int
+
+    def init(self, key: PRNGKeyArray) -> State:
+        space = self.space
+        solutions = Members.empty(space.population, space)
+        return State(solutions, Members.empty(self.archive, space))
+
+    def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
+        draws, (_, near) = Draws(key), self._subproblems
+        count, size = near.shape
+        first = draws.below(size, count)
+        second = (first + 1 + draws.below(size - 1, count)) % size
+        pairs = jnp.asarray(near)[jnp.arange(count), jnp.stack([first, second])]
+        return self.breed(draws, state.solutions, pairs), state
+
+    def tell(self, state: State, told: Members) -> State:
+        """Each subproblem takes the best of its own solution and its neighbours' children."""
+        weights, near = self._subproblems
+        count = len(near)
+        archive = keep_spread(state.archive, told)
+        pool = told.join(state.solutions)
+        points = scaled(pool.cost, archive)
+        visitors = np.broadcast_to(np.arange(count, len(told.x)), (count, len(told.x) - count))
+        offered = np.hstack([near, visitors, len(told.x) + np.arange(count)[:, None]])
+        value = (weights[:, None] * points[offered]).max(axis=2)
+        winner = jnp.asarray(offered)[jnp.arange(count), value.argmin(axis=1)]
+        return State(pool.take(winner), archive)
+
+    def front(self, state: State) -> Members:
+        return state.archive
+
+    @property
+    def _subproblems(
+        self,
+    ) -> tuple[Float[np.ndarray, "pop objective"], Int[np.ndarray, "pop near"]]:
+        return subproblems(self.space.population, self.space.objectives, self.neighbours)
+
+
+@functools.lru_cache(maxsize=8)
+def subproblems(
+    count: int, objectives: int, neighbours: int
+) -> tuple[Float[np.ndarray, "count objective"], Int[np.ndarray, "count near"]]:
+    """Evenly spread weight vectors, and for each the nearest ones, itself among them."""
+    from scipy.spatial import KDTree
+
+    # With one objective all subproblems are alike, and only need an order.
+    places = _simplex(count, max(objectives, 2))
+    _, near = KDTree(places).query(places, range(1, min(neighbours, count) + 1))
+    return np.maximum(places, _LEAST_WEIGHT) if objectives > 1 else np.ones((count, 1)), near
+
+
+def _simplex(count: int, objectives: int) -> Float[np.ndarray, "count objective"]:
+    """Das and Dennis's lattice, thinned evenly to ``count`` points. The corners stay."""
+    bars = objectives - 1
+    divisions = next(n for n in itertools.count(1) if math.comb(n + bars, bars) >= count)
+    cuts = np.array(list(itertools.combinations(range(divisions + bars), bars)))
+    lattice = (np.diff(cuts, prepend=-1, append=divisions + bars) - 1) / divisions
+    is_corner = lattice.max(axis=1) == 1
+    inner = lattice[~is_corner]
+    kept = np.linspace(0, len(inner) - 1, max(count - objectives, 0)).round().astype(int)
+    return np.concatenate([lattice[is_corner], inner[kept]])[:count]

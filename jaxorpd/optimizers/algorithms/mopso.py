@@ -1,0 +1,87 @@
+"""MOPSO, with its repository on an adaptive grid (Coello Coello, Pulido and Lechuga, 2004)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxorpd.optimizers.operators.archive import merged, scaled, truncated
+from jaxorpd.optimizers.operators.draws import Draws
+from jaxorpd.optimizers.operators.swarm import Particles, Swarm, attraction, remember
+from jaxorpd.optimizers.protocol import Members, Positions
+
+
+class State(NamedTuple):
+    key: PRNGKeyArray
+    particles: Particles
+    best: Members  # of each particle
+    repository: Members
+
+
+@dataclass(frozen=True, kw_only=True)
+class MOPSO(Swarm):
+    c1: float
+    c2: float
+    repository: int
+    divisions: int
+    turbulence: float
+
+    def init(self, key: PRNGKeyArray) -> State:
+        space = self.space
+        best, repository = (Members.empty(n, space) for n in (space.population, self.repository))
+        return State(key, Particles.at_rest(space), best, repository)
+
+    def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
+        return self.follow(key, state, state.repository)
+
+    def follow(self, key: PRNGKeyArray, state: State, leaders: Members) -> tuple[Positions, State]:
+        """Fly towards leaders drawn from a front."""
+        draws, x, own = Draws(key), state.particles.x, state.best.x
+        # A cube's chance is 1 / its members, who share it equally.
+        _, crowd = self._in_cubes(leaders, jnp.zeros(len(leaders.x)))
+        leader = leaders.x[draws.weighted(leaders.filled / crowd**2, len(x))]
+        pull = attraction(draws, self.c1, x, own) + attraction(draws, self.c2, x, leader)
+        particles = self.fly(draws, state.particles, pull, [own, leader], leaders.filled.any())
+        x = self._disturbed(draws, particles)
+        return x, state._replace(key=key, particles=particles._replace(x=x))
+
+    def tell(self, state: State, told: Members) -> State:
+        draws, members = Draws(state.key, stream=1), merged(state.repository, told)
+        # Keeping the first of every cube, then the second, ... empties the fullest cubes first.
+        lot = draws.uniform(len(members.x))
+        turn, _ = self._in_cubes(members, lot)
+        repository = truncated(members, self.repository, turn + lot)
+        return State(state.key, state.particles, remember(draws, state.best, told), repository)
+
+    def front(self, state: State) -> Members:
+        return state.repository
+
+    def swarm_repository(self, state: State) -> Members:
+        return state.repository
+
+    def _in_cubes(
+        self, members: Members, lot: Float[Array, " n"]
+    ) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
+        """Each member's turn within its cube of the grid, by lot, and how many share that cube."""
+        count = len(lot)
+        share = jnp.where(members.filled[:, None], scaled(members.cost, members), -1.0)
+        cube = jnp.minimum(jnp.floor(share * self.divisions), self.divisions - 1)
+        *cubes, _, order = lax.sort([*cube.T, lot, jnp.arange(count)], num_keys=cube.shape[1] + 1)
+        opens = jnp.pad((jnp.diff(jnp.stack(cubes)) != 0).any(axis=0), (1, 0))
+        label = jnp.zeros(count, int).at[order].set(jnp.cumsum(opens))
+        place = jnp.zeros(count, int).at[order].set(jnp.arange(count))
+        first = jnp.full(count, count).at[label].min(place)
+        return place - first[label], jnp.bincount(label, length=count)[label]
+
+    def _disturbed(self, draws: Draws, particles: Particles) -> Positions:
+        """The paper's mutation of one control. Both its chance and its reach fade with time."""
+        if not self.turbulence:
+            return particles.x
+        x, (count, dim) = particles.x, self.space.shape
+        reach = (1 - particles.step / (self.space.iterations + 1)) ** (5 / self.turbulence)
+        hit = (draws.uniform(count, 1) < reach) & (draws.below(dim, count, 1) == jnp.arange(dim))
+        reach = jnp.where(self.space.unordered, 1.0, reach)
+        low, high = jnp.maximum(x - reach, 0.0), jnp.minimum(x + reach, 1.0)
+        return jnp.where(hit, low + draws.uniform(count, 1) * (high - low), x)

@@ -1,0 +1,42 @@
+"""NSGA-II (Deb, Pratap, Agarwal and Meyarivan, 2002)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from jaxorpd.optimizers.operators.archive import crowded_order, tournament
+from jaxorpd.optimizers.operators.draws import Draws
+from jaxorpd.optimizers.operators.variation import Evolution
+from jaxorpd.optimizers.protocol import Members, Positions
+from jaxorpd_kernels.dominance import repeats
+
+
+class State(NamedTuple):
+    parents: Members  # from best to worst
+    rank: Int[Array, " parent"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class NSGA2(Evolution):
+    archive: int  # how many parents survive
+
+    def init(self, key: PRNGKeyArray) -> State:
+        parents = Members.empty(self.archive, self.space)
+        return State(parents, jnp.zeros(self.archive, jnp.int32))
+
+    def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
+        draws, parents = Draws(key), state.parents
+        pairs = tournament(draws, parents.size, 2, self.space.population)
+        return self.breed(draws, parents, pairs), state
+
+    def tell(self, state: State, told: Members) -> State:
+        everyone = told.join(state.parents)
+        everyone = everyone.only(~repeats(everyone.cost))
+        rank, order = crowded_order(everyone.cost)
+        survivors = order[: self.archive]
+        return State(everyone.take(survivors), rank[survivors])
+
+    def front(self, state: State) -> Members:
+        return state.parents.only(state.rank == 0)

@@ -1,0 +1,61 @@
+"""Pareto optimality PSO (Taher and Pakdel, 2013)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jax import lax
+from jaxtyping import PRNGKeyArray
+
+from jaxorpd.optimizers.operators.archive import crowdedness, merged, truncated
+from jaxorpd.optimizers.operators.draws import Draws
+from jaxorpd.optimizers.operators.swarm import Particles, Swarm, attraction, remember
+from jaxorpd.optimizers.protocol import Members, Positions
+
+
+class State(NamedTuple):
+    key: PRNGKeyArray
+    particles: Particles
+    best: Members  # of each particle
+    archive: Members
+
+
+@dataclass(frozen=True, kw_only=True)
+class POPSO(Swarm):
+    c1: float
+    c2: float
+    archive: int
+
+    def init(self, key: PRNGKeyArray) -> State:
+        space = self.space
+        best, archive = (Members.empty(n, space) for n in (space.population, self.archive))
+        return State(key, Particles.at_rest(space), best, archive)
+
+    def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
+        """The particles stay where they are until `tell`, because a move may be drawn again."""
+        draws, x, own = Draws(key), state.particles.x, state.best.x
+        guide = state.archive.x[draws.below(state.archive.size, len(x))]
+        pull = attraction(draws, self.c1, x, own) + attraction(draws, self.c2, x, guide)
+        moved = self.fly(draws, state.particles, pull, [own, guide], state.archive.size > 0)
+        return moved.x, state._replace(key=key)
+
+    def tell(self, state: State, told: Members) -> State:
+        draws, members = Draws(state.key, stream=1), merged(state.archive, told)
+        # Dropping at random would lose the thin parts of a front, which the paper's archive keeps.
+        lot = draws.uniform(len(members.x))
+        surplus = lax.cond(members.size > self.archive, lambda: crowdedness(members), lambda: lot)
+        archive = truncated(members, self.archive, surplus)
+        particles = self.landed(state.particles, told.x, state.archive.size > 0)
+        return State(state.key, particles, remember(draws, state.best, told), archive)
+
+    def front(self, state: State) -> Members:
+        return state.archive
+
+    def remark(self, history: dict[str, np.ndarray]) -> str:
+        full = np.flatnonzero(history["archive_size"] == self.archive)
+        if self.space.objectives == 1 or not len(full):
+            return ""
+        return (
+            f"popso's archive of {self.archive} places filled at iteration {full[0] + 1}, and then "
+            "dropped its most crowded points. The paper's has no limit: raise `archive`."
+        )

@@ -1,0 +1,1 @@
+"""What algorithms share: random numbers, flight, forces, breeding and archives."""

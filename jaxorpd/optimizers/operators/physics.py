@@ -1,0 +1,96 @@
+"""The forces of artificial physics: a particle is drawn to better ones and pushed from worse."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxorpd.optimizers.operators.draws import Draws
+from jaxorpd.optimizers.operators.swarm import Swarm
+from jaxorpd.optimizers.protocol import Positions
+from jaxorpd_kernels.dominance import in_blocks
+
+_CLOSEST = 1e-6  # exponents below 2 are singular at distance 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class PhysicalSwarm(Swarm):
+    g: float
+    h: float
+    q: float
+    radius: float
+    mass: str
+
+    def acceleration(
+        self, x: Positions, fitness: Float[Array, " pop"], order: Int[Array, " pop"]
+    ) -> Positions:
+        """Force over mass, per dimension. ``order`` lists the particles from best to worst."""
+        mass = self.g * self._masses(fitness[order])
+        if self.h == 3 and (self.q == 3 or self.radius == 1):
+            acceleration = lax.platform_dependent(
+                x, mass, order, cpu=linear_by_loop, default=linear_by_sums
+            )
+        else:
+            acceleration = self._pairwise(x[order], mass)[_inverse(order)]
+        is_best = jnp.arange(len(x)) == order[0]
+        return jnp.where(is_best[:, None], 0.0, acceleration)
+
+    def better_particle(self, draws: Draws, x: Positions, order: Int[Array, " pop"]) -> Positions:
+        """For each particle, one of those that attract it."""
+        return x[order[draws.below(_inverse(order), len(x))]]
+
+    def _masses(self, fitness: Float[Array, " pop"]) -> Float[Array, " pop"]:
+        """``exp((best - f) / (worst - best))`` for fitness in rising order, scaled to sum to 1."""
+        if self.mass == "rank":
+            by_rank = np.exp(-np.linspace(0.0, 1.0, len(fitness)))
+            return jnp.asarray(by_rank / by_rank.sum())
+        spread = jnp.where(fitness < jnp.inf, fitness - fitness[0], 0.0)
+        share = spread / jnp.where(spread.max() > 0, spread.max(), 1.0)
+        return jax.nn.softmax(-jnp.where(fitness < jnp.inf, share, 1.0))
+
+    def _pairwise(self, x: Positions, mass: Float[Array, " pop"]) -> Positions:
+        """``sign(r) G(r) m / r²`` summed over all pairs, for particles from best to worst."""
+        place = jnp.arange(len(x))
+
+        def on(particle: tuple[Array, Array]) -> Array:
+            position, own = particle
+            r = x - position
+            distance = jnp.maximum(jnp.abs(r), _CLOSEST) / self.radius
+            exponent = jnp.where(distance <= 1, self.h, self.q) - 2
+            size = self.radius * distance**exponent
+            return jnp.where(place < own, mass, -mass) @ (jnp.sign(r) * size)
+
+        return in_blocks(on, (x, place), x.size)
+
+
+def linear_by_sums(
+    x: Positions, mass: Float[Array, " pop"], order: Int[Array, " pop"]
+) -> Positions:
+    """The same sum for a force linear in r: two running sums, and no pairs."""
+    moment, total = jnp.cumsum(mass[:, None] * x[order], axis=0), jnp.cumsum(mass)[:, None]
+    pull_of_better = (moment - total * x[order])[_inverse(order)]
+    return 2 * pull_of_better - (moment[-1] - total[-1] * x)
+
+
+def linear_by_loop(
+    x: Positions, mass: Float[Array, " pop"], order: Int[Array, " pop"]
+) -> Positions:
+    """Those sums for a CPU, where XLA's own take several passes. A GPU would launch each row."""
+
+    def visit(place: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        moment, total, pulls = sums
+        particle = order[place]
+        moment, total = moment + mass[place] * x[particle], total + mass[place]
+        pull = moment - total * x[particle]
+        return moment, total, lax.dynamic_update_index_in_dim(pulls, pull, particle, 0)
+
+    start = jnp.zeros(x.shape[1]), jnp.zeros(()), jnp.zeros_like(x)
+    moment, total, pull_of_better = lax.fori_loop(0, len(x), visit, start)
+    return 2 * pull_of_better - (moment - total * x)
+
+
+def _inverse(order: Int[Array, " pop"]) -> Int[Array, " pop"]:
+    return jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))

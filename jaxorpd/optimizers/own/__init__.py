@@ -1,0 +1,1 @@
+"""Algorithms from outside: users' own, and evosax's strategies."""

@@ -1,0 +1,168 @@
+"""Any evosax strategy as a method. It gains bounds, and costs that are always finite.
+
+A strategy works in coordinates in which its usual first step of 1 is a quarter of a range. One that
+samples from a distribution sees the box through a sine, so that an optimum on a bound is smooth and
+no sample needs repair. One that keeps a population is told its candidates clipped to the box.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxorpd.optimizers.parameters import Value, real_number
+from jaxorpd.optimizers.protocol import INFEASIBLE, Members, Method, Positions, Space
+from jaxorpd.support.errors import InputError, unknown_name
+
+_HALF_BOX = 2.0
+_OUTSIDE = 100.0  # above the inverse sinh of any feasible cost
+
+
+class State(NamedTuple):
+    own: Any
+    asked: Float[Array, "pop dim"]  # in the strategy's coordinates
+    key: PRNGKeyArray  # for its `tell`
+    started: Bool[Array, ""]
+
+
+def is_strategy(algorithm: object) -> bool:
+    """Whether this is an evosax class or an instance of one. It does not import evosax."""
+    kind = algorithm if isinstance(algorithm, type) else type(algorithm)
+    return any(base.__module__.startswith("evosax.algorithms") for base in kind.__mro__)
+
+
+def own_population(strategy: Any) -> int | None:
+    """An instance has its population size; a class is given one."""
+    if isinstance(strategy, type):
+        return None
+    return strategy.population_size * getattr(strategy, "num_populations", 1)
+
+
+def cma_es(*, space: Space, spread: float, penalty: float) -> "Evosax":
+    changes = (("std_init", 2 * _HALF_BOX * spread),)
+    return Evosax(space=space, strategy="CMA_ES", changes=changes, penalty=penalty)
+
+
+def de(*, space: Space, base: str, crossover: float, weight: float, penalty: float) -> "Evosax":
+    changes = (
+        ("elitism", base == "best"),
+        ("crossover_rate", crossover),
+        ("differential_weight", weight),
+    )
+    return Evosax(space=space, strategy="DifferentialEvolution", changes=changes, penalty=penalty)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evosax(Method):
+    strategy: Any  # an instance, a class, or a class's name in evosax.algorithms
+    changes: tuple[tuple[str, Value], ...] = ()  # to the strategy's default parameters
+
+    def check(self) -> None:
+        """Refuse a strategy that does not fit the run, before anything is compiled."""
+        own = own_population(self._strategy), self._strategy.num_dims
+        if own != self.space.shape:
+            raise InputError(
+                f"the evosax strategy was made for {own[0]} candidates of {own[1]} controls, but "
+                f"the run has {self.space.population} of {self.space.dim}. Pass its class instead."
+            )
+        _ = self._parameters
+
+    def init(self, key: PRNGKeyArray) -> State:
+        first, key = jax.random.split(key)
+        asked = jax.random.uniform(first, self.space.shape, float, -_HALF_BOX, _HALF_BOX)
+        own = self._start(key, asked, jnp.full(len(asked), _OUTSIDE, float))
+        # A scan needs the types that the state has after a generation.
+        later = jax.eval_shape(lambda: self._tell(key, asked, asked[:, 0], self._ask(key, own)[1]))
+        return State(_typed_like(own, later), asked, key, jnp.array(not self._keeps_population))
+
+    def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
+        now, later = jax.random.split(key)
+        asked, own = self._ask(now, state.own)
+        asked = jnp.where(state.started, jnp.nan_to_num(asked), state.asked)
+        if self._keeps_population:
+            asked = jnp.clip(asked, -_HALF_BOX, _HALF_BOX)
+        centred = asked / _HALF_BOX if self._keeps_population else jnp.sin(asked / _HALF_BOX)
+        return (1 + centred) / 2, State(_typed_like(own, state.own), asked, later, state.started)
+
+    def tell(self, state: State, told: Members) -> State:
+        cost = jnp.minimum(told.cost[:, 0], 1e300)
+        # In the same order, but of a size that a strategy can average.
+        outside = _OUTSIDE + jnp.log(jnp.maximum(cost / INFEASIBLE, 1.0))
+        fitness = jnp.where(cost < INFEASIBLE, jnp.arcsinh(cost), outside)
+        own = self._tell(state.key, state.asked, fitness, state.own)
+        if self._keeps_population:
+            first = self._start(state.key, state.asked, fitness)
+            own = jax.tree.map(lambda a, b: jnp.where(state.started, a, b), own, first)
+        return state._replace(own=_typed_like(own, state.own), started=jnp.array(True))
+
+    def _start(self, key: PRNGKeyArray, candidates: Array, fitness: Array) -> Any:
+        if self._keeps_population:
+            return self._strategy.init(key, self._solutions(candidates), fitness, self._parameters)
+        means = self._solutions(candidates[: getattr(self._strategy, "num_populations", 1)] / 2)
+        if not hasattr(self._strategy, "num_populations"):
+            means = jax.tree.map(lambda leaf: leaf[0], means)
+        return self._strategy.init(key, means, self._parameters)
+
+    def _ask(self, key: PRNGKeyArray, own: Any) -> tuple[Array, Any]:
+        asked, own = self._strategy.ask(key, own, self._parameters)
+        leaves = [leaf.reshape(self.space.population, -1) for leaf in jax.tree.leaves(asked)]
+        return jnp.concatenate(leaves, axis=1).astype(float), own
+
+    def _tell(self, key: PRNGKeyArray, asked: Array, fitness: Array, own: Any) -> Any:
+        return self._strategy.tell(key, self._solutions(asked), fitness, own, self._parameters)[0]
+
+    def _solutions(self, rows: Float[Array, "n dim"]) -> Any:
+        """In the shape of the solution that the strategy was made with."""
+        from jax.flatten_util import ravel_pytree
+
+        flat, unravel = ravel_pytree(self._strategy.solution)
+        return jax.vmap(unravel)(rows.astype(flat.dtype))
+
+    @cached_property
+    def _parameters(self) -> Any:
+        with jax.ensure_compile_time_eval():  # some strategies take sizes from them
+            defaults = self._strategy.default_params
+        known = [field.name for field in dataclasses.fields(defaults)]
+        for name, value in self.changes:
+            if name not in known:
+                raise unknown_name("parameter", name, known)
+            if jnp.ndim(getattr(defaults, name)):
+                raise InputError(f"the evosax parameter {name} is an array, and cannot be set")
+            if not isinstance(value, bool):
+                real_number(name, value, -float("inf"))
+        return defaults.replace(**dict(self.changes))
+
+    @property
+    def _keeps_population(self) -> bool:
+        return hasattr(self._strategy, "get_population")
+
+    @cached_property
+    def _strategy(self) -> Any:
+        kind = self.strategy
+        # Importing evosax starts the back end and makes arrays, even while a loop is being traced.
+        with jax.ensure_compile_time_eval():
+            if isinstance(kind, str):
+                from evosax import algorithms
+
+                kind = getattr(algorithms, kind)
+            if not isinstance(kind, type):
+                return kind
+            try:
+                return kind(self.space.population, solution=jnp.zeros(self.space.dim))
+            except (AssertionError, TypeError, ValueError) as error:
+                raise InputError(
+                    f"evosax cannot make {kind.__name__} with a population of "
+                    f"{self.space.population}: {error}. You can also pass an instance."
+                ) from None
+
+
+def _typed_like(tree: Any, like: Any) -> Any:
+    def typed(leaf: Any, other: Any) -> Array:
+        is_key = jnp.issubdtype(other.dtype, jax.dtypes.prng_key)
+        return leaf if is_key else jnp.broadcast_to(jnp.asarray(leaf, other.dtype), other.shape)
+
+    return jax.tree.map(typed, tree, like)

@@ -1,0 +1,1 @@
+"""The one interface between power systems and optimisers: controls, evaluation and points."""

@@ -1,0 +1,80 @@
+"""A problem: a space of controls, and the evaluation of candidates in it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeVar
+
+import jax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxorpd.problem.controls import ControlSpace
+from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
+from jaxorpd.problem.point import Point
+from jaxorpd.support.errors import unknown_name
+from jaxorpd_kernels.tiling import in_pieces
+
+Out = TypeVar("Out")
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Problem(ControlSpace, ABC):
+    """Controls, objectives and limits. Never changed once made, and hashed by identity."""
+
+    objectives: Mapping[str, Objective]
+    standard_objectives: tuple[str, ...]  # shown for every point
+    default_objectives: tuple[str, ...]  # minimised unless others are asked for
+    limits: Limits = field(default_factory=Limits)
+    differentiable: bool = False
+    compromise: Literal["fuzzy", "topsis"] = "fuzzy"
+    best_known: Mapping[str, float] = field(default_factory=dict)  # for display only
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r}: {len(self.controls)} controls>"
+
+    @property
+    def units(self) -> dict[str, str]:
+        return {name: objective.unit for name, objective in self.objectives.items()}
+
+    def evaluate(
+        self,
+        x: Float[ArrayLike, "*pop control"],
+        objectives: Sequence[str] | str | None = None,
+        *,
+        detail: bool = False,
+    ) -> Evaluation:
+        """Evaluate candidates exactly as given. Works under jit, vmap and, if smooth, grad."""
+        names = tuple(self.objectives) if objectives is None else self.check_objectives(objectives)
+        return self._for_any_shape(lambda rows: self._evaluate(rows, names, detail), x)
+
+    @abstractmethod
+    def _evaluate(
+        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
+    ) -> Evaluation:
+        """The jitted work behind ``evaluate``, on checked arguments."""
+
+    @abstractmethod
+    def points(
+        self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()
+    ) -> list[Point]:
+        """Evaluate for people: the standard objectives and those named, and every violation."""
+
+    def check_objectives(self, objectives: Sequence[str] | str) -> tuple[str, ...]:
+        names = (objectives,) if isinstance(objectives, str) else tuple(objectives)
+        for name in names:
+            if name not in self.objectives:
+                raise unknown_name("objective", name, self.objectives)
+        return tuple(dict.fromkeys(names))
+
+    def shown_objectives(self, asked: Sequence[str]) -> tuple[str, ...]:
+        return self.check_objectives([*self.standard_objectives, *asked])
+
+    def _for_any_shape(self, function: Callable[[Float[Array, "pop control"]], Out], x: Any) -> Out:
+        """Apply a jitted function of a population to one candidate, or to a stack of any size."""
+        candidates = self._as_candidates(x)
+        batch = candidates.shape[:-1]
+        if len(batch) == 1:
+            return in_pieces(function, candidates)
+        flat = in_pieces(function, candidates.reshape(math.prod(batch), len(self.controls)))
+        return jax.tree.map(lambda array: array.reshape(batch + array.shape[1:]), flat)

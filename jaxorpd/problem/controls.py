@@ -1,0 +1,170 @@
+"""The controls of a problem: their ranges, steps and names, and candidates among them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxorpd.problem.point import Choice, Violation
+from jaxorpd.support import jax_setup  # noqa: F401
+from jaxorpd.support.errors import InputError, unknown_name
+from jaxorpd_kernels.limits import control_excess
+
+CONTROL_TOLERANCE = 1e-6  # in the control's own unit, on its range and its steps
+
+
+@dataclass(frozen=True)
+class Control:
+    """One decision variable, in physical units.
+
+    A stepped control takes the values ``lower + k * step``. A categorical one has ``choices``:
+    in arrays it is an index (lower 0, step 1), and in files the choice itself.
+    """
+
+    name: str
+    lower: float
+    upper: float
+    initial: float | None = None  # the lower bound if not given
+    step: float = 0.0
+    unit: str = ""
+    choices: tuple[Choice, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not np.isfinite([self.lower, self.upper, self.step, self.initial or 0.0]).all():
+            raise InputError(f"control {self.name!r}: its range, step and value must be finite")
+        if self.lower > self.upper:
+            raise InputError(f"control {self.name!r}: min {self.lower} is above max {self.upper}")
+        if self.step < 0:
+            raise InputError(f"control {self.name!r}: step {self.step} is negative")
+
+    @classmethod
+    def categorical(cls, name: str, choices: Sequence[Choice], initial: int = 0) -> "Control":
+        return cls(name, 0, len(choices) - 1, initial, step=1, choices=tuple(choices))
+
+    @property
+    def levels(self) -> int:
+        """How many values a stepped control can take; 0 for a continuous one."""
+        return int((self.upper - self.lower) / self.step + 1e-9) + 1 if self.step else 0
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class ControlSpace:
+    """All that can be said of candidates without evaluating them."""
+
+    name: str
+    controls: tuple[Control, ...]
+
+    @property
+    def names(self) -> list[str]:
+        return [control.name for control in self.controls]
+
+    @property
+    def lower(self) -> Float[np.ndarray, " control"]:
+        return np.array([control.lower for control in self.controls], float)
+
+    @property
+    def upper(self) -> Float[np.ndarray, " control"]:
+        return np.array([control.upper for control in self.controls], float)
+
+    @property
+    def step(self) -> Float[np.ndarray, " control"]:
+        return np.array([control.step for control in self.controls], float)
+
+    @property
+    def initial(self) -> Float[np.ndarray, " control"]:
+        return np.array([c.lower if c.initial is None else c.initial for c in self.controls], float)
+
+    @property
+    def levels(self) -> np.ndarray:
+        return np.array([control.levels for control in self.controls], int)
+
+    def from_unit(self, unit: Float[Array, "*pop control"]) -> Float[Array, "*pop control"]:
+        """Map the unit box to physical values. Each step gets an equal share of the interval."""
+        unit = jnp.clip(unit, 0.0, 1.0)
+        level = jnp.minimum(jnp.floor(unit * self.levels), self.levels - 1)
+        x = self.lower + jnp.where(self.step > 0, level * self.step, unit * self._span)
+        return jnp.minimum(x, self.upper)
+
+    def sample(self, key: PRNGKeyArray, population: int) -> Float[Array, "pop control"]:
+        """Uniform random candidates, in range and on the steps."""
+        if not isinstance(population, int | np.integer) or population < 1:
+            raise InputError(f"population must be a whole number from 1, not {population!r}")
+        return self.from_unit(jax.random.uniform(key, (population, len(self.controls)), float))
+
+    def snap(self, x: Float[ArrayLike, "*pop control"]) -> Float[Array, "*pop control"]:
+        """Clip to the ranges, and round to the steps."""
+        inside = jnp.clip(self._as_candidates(x), self.lower, self.upper)
+        stepped = self.step > 0
+        level = jnp.round((inside - self.lower) / np.where(stepped, self.step, 1.0))
+        on_step = self.lower + jnp.minimum(level, self.levels - 1) * self.step
+        return jnp.where(stepped, jnp.minimum(on_step, self.upper), inside)
+
+    def named(self, x: Float[np.ndarray, " control"]) -> dict[str, float | Choice]:
+        """One vector as files show it."""
+        return {
+            c.name: c.choices[int(value)] if value in range(len(c.choices)) else float(value)
+            for c, value in zip(self.controls, x.tolist(), strict=True)
+        }
+
+    def vector(self, settings: Mapping[str, Any]) -> Float[np.ndarray, " control"]:
+        """The inverse of ``named``. Controls that are left out keep their initial values."""
+        x, position = self.initial, {name: k for k, name in enumerate(self.names)}
+        for name, value in settings.items():
+            if name not in position:
+                raise unknown_name("control", name, position)
+            x[position[name]] = self._as_number(self.controls[position[name]], value)
+        return x
+
+    def control_violations(self, x: Float[np.ndarray, " control"]) -> list[Violation]:
+        found = []
+        for c, value in zip(self.controls, x.tolist(), strict=True):
+            if value < c.lower - CONTROL_TOLERANCE:
+                found.append(Violation("control_min", c.name, value, c.lower))
+            elif value > c.upper + CONTROL_TOLERANCE:
+                found.append(Violation("control_max", c.name, value, c.upper))
+            if c.step and np.isfinite(value):
+                nearest = round(c.lower + round((value - c.lower) / c.step) * c.step, 10)
+                if abs(value - nearest) > CONTROL_TOLERANCE:
+                    found.append(Violation("control_grid", c.name, value, nearest))
+        return found
+
+    def _control_excess(self, x: Float[Array, "control pop"]) -> Float[Array, " pop"]:
+        """How far candidates are out of range or off their steps; 0 within the tolerance."""
+        return control_excess(x, self.lower, self.upper, self.step, CONTROL_TOLERANCE)
+
+    @property
+    def _span(self) -> Float[np.ndarray, " control"]:
+        return self.upper - self.lower
+
+    def _as_number(self, control: Control, value: Any) -> float:
+        if control.choices:
+            if value not in control.choices:
+                raise unknown_name(f"value of {control.name}", value, map(str, control.choices))
+            return control.choices.index(value)
+        is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+        if not is_number or not abs(value) < 1e300:
+            raise InputError(f"control {control.name!r} must be a finite number, not {value!r}")
+        return float(value)
+
+    def _as_candidates(self, x: Any) -> Any:
+        """A checked float64 array. Data on the host stays there, so that it is not copied whole."""
+        count = len(self.controls)
+        on_device = isinstance(x, jax.Array) or (
+            isinstance(x, list | tuple)
+            and any(isinstance(a, jax.Array) for a in jax.tree.leaves(x))
+        )
+        try:
+            candidates = (jnp if on_device else np).asarray(x, float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"candidates must be an array of numbers: {error}") from None
+        if candidates.shape[-1:] != (count,) or 0 in candidates.shape[:-1]:
+            raise InputError(
+                f"{self.name} has {count} controls, so candidates need the shape "
+                f"[population, {count}] with a population of at least 1, "
+                f"not {list(candidates.shape)}"
+            )
+        return candidates

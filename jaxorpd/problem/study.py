@@ -1,0 +1,44 @@
+"""What grid and feeder studies offer beyond a problem: tables, a profile, the network back."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxorpd.problem.base import Problem
+from jaxorpd.problem.point import Point
+
+Table = dict[str, list[Any]]  # columns of JSON-ready cells, with None for a missing value
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Study(Problem):
+    """A problem on a power system. It can be pickled, and then needs none of its files."""
+
+    title: str = ""
+    backend: str = "jax"
+    summary: tuple[str, ...] = ()  # lines that tell a user which controls and limits apply
+
+    @property
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """A hash of all that decides a result: the network's contents and every setting."""
+
+    @abstractmethod
+    def tables(self, x: Float[np.ndarray, " control"]) -> dict[str, Table]:
+        """The solved network by table name, under the user's own identifiers."""
+
+    @abstractmethod
+    def voltage_profile(self, x: Float[np.ndarray, " control"]) -> Table:
+        """The columns bus, vm, vm_min and vm_max in pu, and phase for a feeder."""
+
+    @abstractmethod
+    def export(self, x: Float[np.ndarray, " control"]) -> dict[str, str]:
+        """The network with ``x`` applied, as text by file name."""
+
+    def cross_checked(self, points: Sequence[Point]) -> list[Point]:
+        """The points to report, with an oracle's figures in their details where there is one."""
+        return list(points)

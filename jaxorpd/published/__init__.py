@@ -1,0 +1,1 @@
+"""Results from papers: reading their tables, and recomputing them."""

@@ -1,0 +1,51 @@
+"""Recompute a table of control vectors, and set each result beside what is claimed for it."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxorpd.problem.point import Point
+from jaxorpd.problem.study import Study
+from jaxorpd.published.vectors.read import Vector, read_vectors
+from jaxorpd.runs.load import load
+
+
+def audit(
+    study: Any,
+    table: str | os.PathLike[str] | None = None,
+    *,
+    objectives: Sequence[str] = (),
+    shunt_unit: str | None = None,
+) -> list[Point]:
+    """Evaluate each vector of a CSV, Excel or JSON file exactly as it stands there.
+
+    Args:
+        study: a study, or anything that ``load`` takes.
+        table: the file. Without one, the network is evaluated as given.
+        objectives: to compute beside the standard ones and those that the file claims.
+        shunt_unit: Mvar, kvar or pu, for shunts whose unit the file does not give.
+
+    Returns:
+        A point per vector, with ``label`` and ``claimed`` in its details if the file has them.
+    """
+    problem = load(study)
+    asked = problem.check_objectives(objectives)
+    if table is None:
+        vectors = [Vector("", problem.initial, {})]
+    else:
+        vectors = read_vectors(Path(table), problem, shunt_unit)
+    claimed = dict.fromkeys(name for vector in vectors for name in vector.claimed)
+    points = problem.points(np.stack([vector.x for vector in vectors]), [*asked, *claimed])
+    if isinstance(problem, Study):
+        points = problem.cross_checked(points)
+    return [_with_claims(point, vector) for point, vector in zip(points, vectors, strict=True)]
+
+
+def _with_claims(point: Point, vector: Vector) -> Point:
+    from_file = {"label": vector.label, "claimed": vector.claimed}
+    details = {key: value for key, value in from_file.items() if value}
+    return dataclasses.replace(point, details=point.details | details)

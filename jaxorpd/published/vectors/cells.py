@@ -1,0 +1,87 @@
+"""What one cell says: a number with its unit, or a choice."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from jaxorpd.problem.base import Problem
+from jaxorpd.problem.controls import Control
+from jaxorpd.published.vectors.units import folded, split_unit
+from jaxorpd.runs.folder import NO_SWITCHES
+from jaxorpd.support.text import one_line
+
+_NOT_GIVEN = re.compile(r"-*|n[./]?[ar]\.?|not reported")
+_STARTS_AS_NUMBER = re.compile(r"[(+-]? ?(?:[.,]?\d|nan$|inf(?:inity)?$)|[#=]\S")
+_PLAIN = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([ ,.'])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?")
+_LONGEST_NUMBER = 100
+
+
+def is_blank(cell: Any) -> bool:
+    return cell is None or cell == ""
+
+
+def is_not_given(cell: Any) -> bool:
+    """Empty, or what papers print for a figure that they lack: a dash, NA, NR."""
+    return isinstance(cell, str) and bool(_NOT_GIVEN.fullmatch(folded(cell)))
+
+
+def is_numeric(cell: Any) -> bool:
+    """Meant as a number, though perhaps not a valid one."""
+    if isinstance(cell, str):
+        return cell[:1].isdigit() or bool(_STARTS_AS_NUMBER.match(folded(cell)))
+    return isinstance(cell, int | float) and not isinstance(cell, bool)
+
+
+def decimal_marks(cells: Iterable[Any], small: bool) -> set[str]:
+    """The marks that these cells use for decimals beyond doubt. No small quantity has thousands."""
+    marks = set()
+    for cell in cells:
+        is_plain = isinstance(cell, str) and len(cell) < _LONGEST_NUMBER and _PLAIN.fullmatch(cell)
+        if is_plain and (small or not _GROUPED.fullmatch(cell)):
+            marks |= {".", ","} & set(cell)
+    return marks
+
+
+def number(cell: Any, small: bool, marks: set[str]) -> tuple[float, str]:
+    """A cell's value and its unit, if it has one. ``marks`` are the table's decimal marks."""
+    value, unit = math.nan, ""
+    if isinstance(cell, str) and len(cell) < _LONGEST_NUMBER:
+        text, unit = (cell, "") if _PLAIN.fullmatch(cell) else split_unit(folded(cell))
+        value = _parse(re.sub(r"^([+-]) ", r"\1", text), small, marks)
+    elif isinstance(cell, int | float) and not isinstance(cell, bool) and abs(cell) < 1e300:
+        value = float(cell)
+    if not math.isfinite(value):
+        is_formula = isinstance(cell, str) and cell.startswith("=")
+        hint = " (a formula needs its value saved with it)" if is_formula else ""
+        raise ValueError(f"{one_line(repr(cell), 40)} is not a finite number{hint}")
+    return value, unit
+
+
+def _parse(text: str, small: bool, marks: set[str]) -> float:
+    grouped = _GROUPED.fullmatch(text)
+    if _PLAIN.fullmatch(text):
+        if small or not grouped or marks == {grouped[2]} or "," not in {*marks, grouped[2]}:
+            return float(text.replace(",", "."))
+        if (grouped[2], marks) != (",", {"."}):
+            raise ValueError(
+                f"in {text!r} the {grouped[2]!r} may mark decimals or thousands. "
+                "Write it without a thousands mark, or with a fourth decimal"
+            )
+    if not grouped:
+        return math.nan
+    return float(f"{grouped[1].replace(grouped[2], '')}.{grouped[3] or 0}")
+
+
+def choice_index(problem: Problem, control: Control, cell: Any) -> float:
+    """The place among the control's choices of a bus name, or of a list of open switches."""
+    if isinstance(cell, str) and cell not in control.choices:
+        cell = () if folded(cell) == NO_SWITCHES else re.sub(r"^(?:bus|node) ", "", folded(cell))
+    return problem.vector({control.name: cell})[problem.names.index(control.name)]
+
+
+def as_text(cell: Any) -> str:
+    if isinstance(cell, list | tuple):
+        return " ".join(map(str, cell)) or NO_SWITCHES
+    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)

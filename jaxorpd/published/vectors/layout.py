@@ -1,0 +1,265 @@
+"""Where a sheet's names and vectors are: in rows or columns, under titles, in several blocks."""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from jaxorpd.published.vectors.cells import as_text, is_blank, is_not_given, is_numeric
+from jaxorpd.published.vectors.names import Meaning, Names
+from jaxorpd.published.vectors.sheets import Sheet
+from jaxorpd.published.vectors.units import folded, split_unit
+from jaxorpd.support.errors import InputError, notify
+
+_LABEL = re.compile(
+    r"#|no\.?|id|index|name|label|point|vector|solution|case|run|trial|algorithm|method|unnamed.*"
+    r"|(?:control )?(?:variable|parameter|setting)s?|controls?"
+)
+_TOTAL = re.compile(r"(?:grand )?(?:total|sum)s?:?")
+
+
+class Entry(NamedTuple):
+    label: str
+    place: str
+    cells: Sequence[Any]  # one per heading
+
+
+class Block(NamedTuple):
+    """Vectors that share their headings."""
+
+    source: str
+    headings: list[str]
+    places: list[str]  # of the headings
+    entries: list[Entry]
+    exact: bool = False  # written by jaxorpd, so its units are the study's
+
+
+class _Lines(NamedTuple):
+    """A sheet turned so that each vector is a line."""
+
+    cells: Sequence[Sequence[Any]]
+    places: list[str]
+    cross_places: list[str]
+    are_columns: bool
+
+
+def sheet_blocks(sheet: Sheet, names: Names, source: str) -> list[Block]:
+    """No blocks if the sheet names no control."""
+    if not sheet.rows:
+        return []
+    row_places = [f"{'row' if sheet.name else 'line'} {line}" for line in sheet.lines]
+    column_places = [f"column {k}" for k in range(1, len(sheet.rows[0]) + 1)]
+    as_rows = _Lines(sheet.rows, row_places, column_places, False)
+    as_columns = _Lines(list(zip(*sheet.rows, strict=True)), column_places, row_places, True)
+    lines = max(as_rows, as_columns, key=lambda each: _merit(each, names))
+    starts = _heading_lines(lines, names)
+    if not starts:
+        return _unnamed(as_rows, as_columns, names, source)
+    earlier = [k for k in range(starts[0]) if _has_values(lines, k, starts[0], names)]
+    later = (_has_values(lines, k, starts[0], names) for k in range(starts[0], len(lines.cells)))
+    if earlier and len(starts) == 1 and not any(later):
+        lines, starts = _moved_first(lines, starts[0]), [0]
+    elif earlier:
+        place = lines.places[starts[0]]
+        notify(f"{source}: the figures before the names in {place} are not read as vectors")
+    blocks: list[Block] = []
+    for start, stop in pairwise([*starts, len(lines.cells)]):
+        block = _block(lines, start, stop, names, source)
+        if blocks and _continues(blocks[-1], block, names):
+            block = _joined(blocks.pop(), block)
+        blocks.append(block)
+    return blocks
+
+
+def _count(line: Sequence[Any], names: Names, kinds: tuple[str, ...]) -> int:
+    texts = (cell for cell in line if isinstance(cell, str) and cell and not cell[0].isdigit())
+    return sum(names.meaning(cell).kind in kinds for cell in texts)
+
+
+def _merit(lines: _Lines, names: Names) -> tuple[int, ...]:
+    """The most controls in one line; with a single one, whether values follow it."""
+    counts = [_count(line, names, ("control", "stray")) for line in lines.cells]
+    best = counts.index(max(counts))
+    named = [k for k, cell in enumerate(lines.cells[best]) if _count([cell], names, ("control",))]
+    following = [line[k] for line in lines.cells[best + 1 : best + 4] for k in named[:1]]
+    numeric_headings = sum(map(is_numeric, lines.cells[best]))
+    return counts[best], any(map(is_numeric, following)), -numeric_headings
+
+
+def _heading_lines(lines: _Lines, names: Names) -> list[int]:
+    counts = [_count(line, names, ("control", "stray")) for line in lines.cells]
+    if not any(counts):
+        return []
+    best = counts.index(max(counts))
+
+    def is_heading(k: int, line: Sequence[Any]) -> bool:
+        # Among numbers, a name may be a label, as in V1 for a variant.
+        if k == best or (counts[k] > 1 and counts[k] > sum(map(is_numeric, line))):
+            return True
+        is_named = counts[k] or (k > best and _count(line, names, ("objective",)) > 1)
+        return bool(is_named) and not any(map(is_numeric, line))
+
+    return [k for k, line in enumerate(lines.cells) if is_heading(k, line)]
+
+
+def _has_values(lines: _Lines, k: int, heading: int, names: Names) -> bool:
+    """Whether line ``k`` has a number beside most controls that line ``heading`` names."""
+    pairs = zip(lines.cells[heading], lines.cells[k], strict=True)
+    cells = [cell for name, cell in pairs if names.meaning(name).kind == "control"]
+    return 2 * sum(map(is_numeric, cells)) > len(cells)
+
+
+def _moved_first(lines: _Lines, k: int) -> _Lines:
+    order = [k, *range(k), *range(k + 1, len(lines.cells))]
+    return lines._replace(
+        cells=[lines.cells[each] for each in order], places=[lines.places[each] for each in order]
+    )
+
+
+def _block(lines: _Lines, start: int, stop: int, names: Names, source: str) -> Block:
+    headings = ["" if is_blank(cell) else as_text(cell) for cell in lines.cells[start]]
+    named = [c for c, heading in enumerate(headings) if names.meaning(heading).kind != "other"]
+    kept = []
+    for k in range(max(start - 1, 0), stop):  # units may stand on either side of the names
+        line = lines.cells[k]
+        if k != start and _is_units([line[c] for c in named]):
+            headings = [_with_unit(*pair) for pair in zip(headings, line, strict=True)]
+        elif k > start:
+            kept.append(k)
+    kept = list(_vector_lines(lines, kept, [names.meaning(h) for h in headings], names, source))
+
+    labelling = [
+        c
+        for c, heading in enumerate(headings)
+        if c not in named and _is_label(heading, [lines.cells[k][c] for k in kept], c < named[0])
+    ]
+    used = sorted(set(range(len(headings))) - set(labelling))
+    entries = [
+        Entry(label, lines.places[k], [lines.cells[k][c] for c in used])
+        for k, label in zip(kept, _labels(lines, kept, labelling, source), strict=True)
+    ]
+    places = [lines.cross_places[c] for c in used]
+    return Block(source, [headings[c] for c in used], places, entries)
+
+
+def _vector_lines(
+    lines: _Lines, among: list[int], meanings: list[Meaning], names: Names, source: str
+) -> Iterator[int]:
+    """Leave out rules, totals, footnotes and columns of remarks."""
+    at = [c for c, each in enumerate(meanings) if each.kind in ("control", "stray")]
+    at = at or [c for c, each in enumerate(meanings) if each.kind == "objective"]
+    choices = {control.name for control in names.problem.controls if control.choices}
+    only_choices = all(choices & set(meanings[c].names) for c in at)
+    # Without a number, a line is a vector only if it has words for choices, or misplaced ones.
+    fewest_words = 1 if only_choices else len(at) + 1 if lines.are_columns else 2
+    for k in among:
+        line = lines.cells[k]
+        if not any(map(_says_something, line)):
+            continue
+        given = (line[c] for c in at if _says_something(line[c]))
+        if _is_total(line):
+            notify(f"{source}, {lines.places[k]} is skipped as a total")
+        elif any(is_numeric(line[c]) for c in at) or len(list(given)) >= fewest_words:
+            yield k
+        else:
+            notify(f"{source}, {lines.places[k]} is skipped: it gives no control a value")
+
+
+def _says_something(cell: Any) -> bool:
+    return not (is_blank(cell) or is_not_given(cell))
+
+
+def _unit_of(cell: Any) -> str:
+    rest, unit = split_unit(folded(cell)) if isinstance(cell, str) else ("", "")
+    return "" if rest else unit
+
+
+def _is_units(cells: Sequence[Any]) -> bool:
+    return not any(map(is_numeric, cells)) and any(map(_unit_of, cells))
+
+
+def _with_unit(heading: str, cell: Any) -> str:
+    unit = _unit_of(cell)
+    return f"{heading} ({unit})" if unit and not split_unit(folded(heading))[1] else heading
+
+
+def _is_total(line: Sequence[Any]) -> bool:
+    first = next(cell for cell in line if not is_blank(cell))
+    return isinstance(first, str) and bool(_TOTAL.fullmatch(folded(first)))
+
+
+def _is_label(heading: str, cells: Sequence[Any], leads: bool) -> bool:
+    """What comes before the first name labels the vectors, unless it may be a misspelt control."""
+    if _LABEL.fullmatch(folded(heading)):
+        return True
+    figures = [as_text(cell) for cell in cells if heading and _is_figure(cell)]
+    is_serial = all(map(str.isdigit, figures)) and not re.search(r"\d", heading)
+    return leads and (is_serial or not figures)
+
+
+def _is_figure(cell: Any) -> bool:
+    return is_numeric(cell) and not re.search(r"[a-df-z]", str(cell), re.IGNORECASE)
+
+
+def _labels(lines: _Lines, kept: list[int], labelling: list[int], source: str) -> list[str]:
+    levels = [[lines.cells[k][c] for k in kept] for c in labelling]
+    levels = [level for level in levels if not all(map(is_blank, level))]
+    if levels and None in levels[-1] and lines.are_columns:
+        place = lines.places[kept[levels[-1].index(None)]]
+        raise InputError(
+            f"{source}: {place} has values but no heading. "
+            "With decimal commas, separate the cells by semicolons"
+        )
+    for level in levels[:-1]:  # a merged cell above several vectors holds its text in the first
+        for k in range(1, len(level)):
+            level[k] = level[k - 1] if is_blank(level[k]) else level[k]
+    parts = [[as_text(lv[k]) for lv in levels if not is_blank(lv[k])] for k in range(len(kept))]
+    return [" / ".join(dict.fromkeys(each)) for each in parts]
+
+
+def _continues(first: Block, second: Block, names: Names) -> bool:
+    """Whether a long table goes on in a second block, with mostly other names."""
+    ours, theirs = ({names.meaning(h).names for h in b.headings} - {()} for b in (first, second))
+    return 2 * len(ours & theirs) < len(theirs)
+
+
+def _joined(first: Block, second: Block) -> Block:
+    if len(first.entries) != len(second.entries):
+        raise InputError(
+            f"{first.source}: the table's first part has {len(first.entries)} vectors, and the "
+            f"part that goes on with other controls has {len(second.entries)}"
+        )
+    entries = []
+    for ours, theirs in zip(first.entries, second.entries, strict=True):
+        if ours.label and theirs.label and theirs.label not in ours.label:
+            raise InputError(
+                f"{first.source}: {theirs.place} seems to go on from {ours.place}, but one is "
+                f"labelled {theirs.label!r} and the other {ours.label!r}"
+            )
+        place = f"{ours.place} or {theirs.place}"
+        entries.append(Entry(ours.label or theirs.label, place, [*ours.cells, *theirs.cells]))
+    headings, places = first.headings + second.headings, first.places + second.places
+    return Block(first.source, headings, places, entries)
+
+
+def _unnamed(as_rows: _Lines, as_columns: _Lines, names: Names, source: str) -> list[Block]:
+    """A table of numbers alone has the controls in the study's order."""
+    if not all(is_blank(cell) or _is_figure(cell) for row in as_rows.cells for cell in row):
+        return []
+    count = len(names.problem.controls)
+    lines = as_columns if len(as_rows.cells) == count != len(as_columns.cells) else as_rows
+    entries = [Entry("", *pair) for pair in zip(lines.places, lines.cells, strict=True)]
+    return [unnamed_block(entries, names, source)]
+
+
+def unnamed_block(entries: list[Entry], names: Names, source: str) -> Block:
+    problem = names.problem
+    for entry in entries:
+        if len(entry.cells) != len(problem.controls):
+            raise InputError(
+                f"{source}, {entry.place}: {len(entry.cells)} values without names, "
+                f"but {problem.name} has {len(problem.controls)} controls"
+            )
+    order = ", ".join(problem.names[:3])
+    notify(f"{source} names no control, so its values are taken in the study's order ({order}...)")
+    return Block(source, problem.names, [""] * len(problem.controls), entries)

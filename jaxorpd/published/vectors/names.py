@@ -1,0 +1,178 @@
+"""Which control or objective a heading stands for."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+from jaxorpd.problem.base import Problem
+from jaxorpd.published.vectors.units import folded, split_unit
+from jaxorpd.support.errors import InputError, notify, unknown_name
+from jaxorpd.support.text import one_line
+
+LONGEST_NAME = 200
+_AT_BUS = r" ?(?:at )?(?:bus ?)?\(? ?(?:bus ?)?0*(\d+) ?\)?"
+_VOLTAGE = re.compile(rf"(?:[vu] ?(?:g|gen|m|set|sp)?|(?:gen(?:erator)? )?voltage){_AT_BUS}")
+_SHUNT = re.compile(rf"(q ?(?:c|s|sh|svc|comp)?|b ?(?:c|s|sh)|s?c|sh|svc|shunt|cap){_AT_BUS}")
+_TAP_WORD = r"(?:t ?[ckprs]?|tap(?: ratio)?|transformer|ratio|o?ltc|[an]) ?"
+_TAP = re.compile(
+    rf"{_TAP_WORD}(?:(?P<row>\d+) ?(?=\())?\(? ?(?P<start>\d+) ?(?:-+>?|→|to|,|/| ) ?(?P<end>\d+)"
+    r" ?\)?(?: ?[#(] ?(?P<nth>\d+) ?\)?)?"
+)
+_TAP_BY_ROW = re.compile(rf"{_TAP_WORD}\(?(\d+)\)?")
+_OUR_TAP = re.compile(r"tap:(\d+)-(\d+)(?:#\d+)?")
+_OBJECTIVES = {
+    "loss": r"(total|active|real|power|system|p|mw|kw)*loss(es)?|pl",
+    "vd": r"(total|sum|of|load)*([ts]?vd|v(olt(age)?)?dev(iations?)?|[σ∑]?(δ|∆|delta|d)v)",
+    "lindex": r"(max)?l(index|j)?(max)?|vsi|(voltage)?stabilityindex",
+    "cost": r"(total|annual|annuali[sz]ed)*costs?(usd)?(per)?(year|yr|a)?",
+}
+_FEEDER_WORDS = {
+    "kw": ("", "size", "rating", "p"),
+    "kvar": ("", "size", "rating", "q"),
+    "bus": ("node", "location", "site"),
+}
+
+
+class Meaning(NamedTuple):
+    # "stray" is written like a control, but is none of this study's.
+    kind: Literal["control", "objective", "stray", "other"]
+    names: tuple[str, ...] = ()  # several for parallel taps, in the order they are handed out
+    unit: str = ""
+    literal: str = ""  # the control that the heading spells out; any other match is announced
+
+
+class Names:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._controls = set(problem.names)
+        self._by_words = _by_words(problem.names)
+        self._tap_by_row = _taps_by_row(problem)
+        self._taps_between: dict[tuple[str, str], list[str]] = defaultdict(list)
+        for name in problem.names:
+            if ends := _OUR_TAP.fullmatch(name):
+                self._taps_between[ends[1], ends[2]].append(name)
+        # On a feeder, n2 or pv1 in a cell may well be a bus.
+        self._choices = {folded(str(each)) for c in problem.controls for each in c.choices}
+        self._known: dict[str, Meaning] = {}
+
+    def meaning(self, heading: object) -> Meaning:
+        if not isinstance(heading, str) or len(heading) > LONGEST_NAME:
+            return Meaning("other")
+        if heading not in self._known:
+            self._known[heading] = self._read(heading)
+        return self._known[heading]
+
+    def assign(self, headings: Sequence[str], source: str) -> list[Meaning]:
+        """Give each heading one name at most. A repeated tap is the next parallel branch."""
+        meanings = [self.meaning(heading) for heading in headings]
+        taken: dict[tuple[str, str], str] = {}
+        # Headings that leave no choice go first: T4-18#2 may stand before T4-18.
+        for k in sorted(range(len(headings)), key=lambda k: len(meanings[k].names)):
+            heading, meaning = headings[k], meanings[k]
+            if meaning.kind == "stray":
+                raise self.unknown(heading, source)
+            if not meaning.names:
+                continue
+            name = next((n for n in meaning.names if (meaning.kind, n) not in taken), None)
+            if name is None:
+                first = taken[meaning.kind, meaning.names[0]]
+                raise InputError(
+                    f"{source}: {meaning.names[0]} is given twice, as {first!r} and {heading!r}"
+                )
+            if meaning.kind == "control" and name != meaning.literal:
+                notify(f"{heading!r} is read as {name}{_reason(name, meaning.literal)}")
+            taken[meaning.kind, name] = heading
+            meanings[k] = meaning._replace(names=(name,))
+        return meanings
+
+    def unknown(self, heading: str, source: str) -> InputError:
+        return InputError(
+            f"{source}: {unknown_name('control', one_line(heading, 60), self.problem.names)}"
+        )
+
+    def _read(self, heading: str) -> Meaning:
+        if heading in self._controls and not _OUR_TAP.fullmatch(heading):
+            return Meaning("control", (heading,), "", heading)
+        if folded(heading) in self._choices:
+            return Meaning("other")
+        # LaTeX and plain subscripts: $V_{G1}$, T_6_9.
+        text = re.sub(r"\\(?:mathrm|text|rm)|[${}\\|*]", "", folded(heading))
+        text, unit = split_unit(text)
+        text = " ".join(re.sub(r"[_:]", " ", text).replace("[", "(").replace("]", ")").split())
+        if tap := _TAP.fullmatch(text):
+            names, literal = self._taps(**tap.groupdict())
+            return Meaning("control" if names else "stray", names, unit, literal)
+        for spelling in (f"{text} {unit}", text):
+            if name := self._by_words.get(_words(spelling)):
+                return Meaning("control", (name,), unit, name)
+        if name := self._at_bus(text):
+            is_ours = name in self._controls
+            return Meaning("control", (name,), unit, name) if is_ours else Meaning("stray")
+        if row := _TAP_BY_ROW.fullmatch(text):
+            name = self._tap_by_row.get(row[1])
+            return Meaning("control", (name,), unit) if name else Meaning("stray")
+        if name := self._objective(text):
+            return Meaning("objective", (name,), unit)
+        looks_like_one = re.match(r"(vg|qc|tap|pv\d+|upqc\d+):", folded(heading))
+        return Meaning("stray" if looks_like_one else "other")
+
+    def _taps(
+        self, row: str | None, start: str, end: str, nth: str | None
+    ) -> tuple[tuple[str, ...], str]:
+        between = self._taps_between
+        names = list(dict.fromkeys(between.get((start, end), []) + between.get((end, start), [])))
+        suffix = f"#{nth}" if nth and nth != "1" else ""
+        literal = f"tap:{start}-{end}{suffix}"
+        if nth:
+            names = [n for n in (literal, f"tap:{end}-{start}{suffix}") if n in names][:1]
+        elif row and self._tap_by_row.get(row) in names:
+            names = [self._tap_by_row[row]]
+        return tuple(names), literal
+
+    def _at_bus(self, text: str) -> str | None:
+        if found := _VOLTAGE.fullmatch(text):
+            return f"vg:{found[1]}"
+        found = _SHUNT.fullmatch(text)
+        if found and found[1].strip() == "q" and f"vg:{found[2]}" in self._controls:
+            return "a generator's output, or a shunt"
+        return f"qc:{found[2]}" if found else None
+
+    def _objective(self, text: str) -> str | None:
+        compact = re.sub(r"claimed|reported|[^\w∑∆]", "", text)
+        for name in self.problem.objectives:
+            spellings = _OBJECTIVES.get(name, re.escape("".join(_words(folded(name)))))
+            if compact and re.fullmatch(spellings, compact):
+                return name
+        return None
+
+
+def _reason(name: str, literal: str) -> str:
+    if not literal:
+        return ", by its branch number"
+    if name.partition("#")[0] == literal.partition("#")[0]:
+        return ", a parallel branch"
+    return ": its ends are reversed, and its value is taken as printed"
+
+
+def _words(text: str) -> tuple[str, ...]:
+    return tuple(re.findall(r"\d+|[^\W\d_]+", text))
+
+
+def _by_words(names: Sequence[str]) -> dict[tuple[str, ...], str]:
+    """Controls by their words and numbers, whatever stands between, where that is unambiguous."""
+    found = defaultdict(set)
+    for name in names:
+        device, _, quantity = folded(name).rpartition(":")
+        for word in (quantity, *_FEEDER_WORDS.get(quantity, ())):
+            found[_words(f"{device} {word}")].add(name)
+        if name == "switches":
+            found["open", "switches"] = found["switches", "open"] = {name}
+    return {words: each.pop() for words, each in found.items() if len(each) == 1}
+
+
+def _taps_by_row(problem: Problem) -> dict[str, str]:
+    """MATPOWER's taps by their branch's row, counted from 1: papers call them T11 or T36."""
+    dispatch = getattr(problem, "dispatch", None)
+    controls = dispatch.controls if dispatch else ()
+    return {str(c.branch + 1): c.control.name for c in controls if _OUR_TAP.match(c.control.name)}

@@ -1,0 +1,51 @@
+"""Units as tables label them."""
+
+import re
+import unicodedata
+
+from jaxorpd.support.text import plain_punctuation
+
+# Each unit's kind of quantity, and its size in that kind's main unit.
+_UNITS = {
+    "mw": ("active", 1.0),
+    "kw": ("active", 1e-3),
+    "w": ("active", 1e-6),
+    "mvar": ("reactive", 1.0),
+    "kvar": ("reactive", 1e-3),
+    "var": ("reactive", 1e-6),
+    "pu": ("ratio", 1.0),
+    "%": ("ratio", 1e-2),
+    "kv": ("voltage", 1.0),
+}
+_UNIT = r"p\.? ?u\.?|per[ -]unit|[mk] ?w|[mk] ?vars?|kv|%"
+_BRACKETED = re.compile(rf"[(\[] ?(?:in )?({_UNIT}|w|var|-) ?[)\]]")
+_TRAILING = re.compile(rf"(?<![a-z])(?:in )?({_UNIT})$")
+
+
+def folded(text: str) -> str:
+    """One spelling for text that differs only in case, width, spacing or kind of dash."""
+    return " ".join(plain_punctuation(unicodedata.normalize("NFKC", text)).casefold().split())
+
+
+def split_unit(text: str) -> tuple[str, str]:
+    """Folded text without its unit, and the unit or "": ``qc5 (p.u.)`` gives ``qc5``, ``pu``."""
+    found = _BRACKETED.search(text) or _TRAILING.search(text)
+    if not found:
+        return text, ""
+    unit = re.sub(r"[ .-]|s$", "", found[1]).replace("perunit", "pu")
+    return (text[: found.start()] + text[found.end() :]).strip(" ,/_"), unit
+
+
+def factor(given: str, wanted: str, base_mva: float | None) -> float | None:
+    """What turns a value in the given unit into the wanted one, or None if nothing does."""
+    wanted = folded(wanted) or "pu"
+    if not given or given == wanted:
+        return 1.0
+    if wanted not in _UNITS:
+        return None
+    (given_kind, given_size), (kind, size) = _UNITS[given], _UNITS[wanted]
+    if given_kind == kind:
+        return given_size / size
+    if given == "pu" and kind in ("active", "reactive") and base_mva:
+        return base_mva / size
+    return None

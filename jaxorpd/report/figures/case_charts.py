@@ -1,0 +1,210 @@
+"""The charts that compare a case's entrants over their runs."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxorpd.analysis.statistics import Weibull, quartiles
+from jaxorpd.report.cases import Case, Entrant, Trial
+from jaxorpd.report.content import (
+    Axis,
+    Band,
+    Box,
+    Chart,
+    Layer,
+    Panel,
+    Rule,
+    Series,
+    Style,
+    line_style,
+    point_style,
+)
+from jaxorpd.report.figures.history import ITERATION, SIZES
+from jaxorpd.report.stored import titled
+from jaxorpd.report.tables.case_tables import METRICS, with_unpolished
+
+_MOST_STEPS = 200
+_LEAST_GAP = 1e-3  # per cent; the limits' tolerances alone can be worth as much
+_BANDS = "Lines are medians over the runs, and bands span the quartiles."
+_BOXES = "Boxes span the quartiles, whiskers the range, and dots are runs."
+_EVALUATIONS = Axis("Evaluations", whole=True)
+
+Curve = Callable[[Trial], np.ndarray]  # a value per iteration
+
+
+def convergence_charts(case: Case) -> Iterator[Chart]:
+    panels = []
+    for column, objective in enumerate(case.objectives):
+        layers = _bands(case, _feasible_best(column), by_evaluations=not case.several)
+        if layers and not case.several and objective in case.best_known:
+            layers.append(Rule("y", case.best_known[objective], "Best known"))
+        x = ITERATION if case.several else _EVALUATIONS
+        panels.append(Panel(x, Axis(titled(objective, case.units)), layers))
+    if panels[0].layers:
+        what = "The compromise's objectives" if case.several else "The best feasible point so far"
+        caption = (
+            f"{what} on {case.study}. {_BANDS} Runs with no feasible point rank last, so a line "
+            "starts once most runs have one, and a band beyond three quarters."
+        )
+        yield Chart("convergence", caption, panels, columns=min(len(panels), 3))
+    trials = [trial for entrant in case.entrants for trial in entrant.trials]
+    if not all(trial.feasible for trial in trials):
+        yield _feasibility_chart(case)
+
+
+def size_charts(case: Case) -> Iterator[Chart]:
+    panels = [
+        Panel(ITERATION, Axis(f"Points in the {title.lower()}", whole=True), layers)
+        for name, title in SIZES.items()
+        if (layers := _bands(case, _column(name), by_evaluations=False, ends=False))
+    ]
+    if panels:
+        caption = f"Points kept in each iteration on {case.study}. {_BANDS}"
+        yield Chart("archive-size", caption, panels, columns=len(panels), height=2.2)
+
+
+def box_chart(case: Case) -> Chart:
+    if case.several:
+        titles = {name: METRICS[name] for name in ("hypervolume", "igd_plus")}
+        panels = [
+            _box_panel([(e.name, e.look, e.metric(name)) for e in case.entrants], Axis(title))
+            for name, title in titles.items()
+        ]
+    else:
+        (objective,) = case.objectives
+        rules = [Rule("x", v, "Best known") for k, v in case.best_known.items() if k == objective]
+        axis = Axis(titled(objective, case.units))
+        panels = [_box_panel(list(with_unpolished(case)), axis, rules)]
+    caption = (
+        f"The feasible runs on {case.study}. {_BOXES} In brackets, the feasible runs and all runs."
+    )
+    names = panels[0].y.names
+    wide = max(map(len, names)) > 26
+    return Chart("box-plot", caption, panels, len(panels), wide, height=0.9 + 0.3 * len(names))
+
+
+def gap_charts(case: Case) -> Iterator[Chart]:
+    """Logarithmic axes tell apart the entrants that all but reach the best known value."""
+    known = case.best_known.get(case.objectives[0])
+    samples = list(with_unpolished(case))
+    if case.several or not known or len(samples) < 2:
+        return
+
+    def gap(values: np.ndarray) -> np.ndarray:
+        return np.maximum(100 * (values - known) / abs(known), _LEAST_GAP)
+
+    axis = Axis("Gap to the best known (%)", log=True)
+    lines = _bands(case, lambda trial: gap(_feasible_best(0)(trial)), by_evaluations=True)
+    boxes = _box_panel([(name, look, gap(values)) for name, look, values in samples], axis)
+    panels = [Panel(_EVALUATIONS, axis, lines), boxes] if lines else [boxes]
+    caption = (
+        f"The gap to the best known {case.objectives[0]} on {case.study}, as the search goes and "
+        f"at its end. Gaps below {_LEAST_GAP:g} % are drawn at that value. {_BANDS} {_BOXES}"
+    )
+    yield Chart("gap", caption, panels, len(panels), height=max(2.5, 0.9 + 0.25 * len(samples)))
+
+
+def weibull_chart(case: Case, fits: dict[int, Weibull]) -> Chart:
+    """A panel each, since one entrant's spread can be a thousand times another's."""
+    panels = []
+    for number, fit in fits.items():
+        entrant = case.entrants[number]
+        sample = np.sort([trial.best[0] for trial in entrant.feasible])
+        x = sample[0] + np.ptp(sample) * np.linspace(0, 1, 100) ** 2
+        fitted = dataclasses.replace(line_style(0), color="#000000", width=1.0)
+        shares = (np.arange(len(sample)) + 0.5) / len(sample)
+        layers = [
+            Series(sample, shares, point_style(entrant.look)),
+            Series(x, fit.cdf(x), fitted, "Weibull fit"),
+        ]
+        axes = (
+            Axis(titled(case.objectives[0], case.units)),
+            Axis("Cumulative share of runs", limits=(0, 1.03)),
+        )
+        panels.append(Panel(*axes, layers, title=entrant.name))
+    caption = f"The distribution of the feasible runs on {case.study}, and its Weibull fit."
+    return Chart(
+        "weibull",
+        caption,
+        panels,
+        columns=2 if len(panels) == 4 else min(len(panels), 3),
+        height=2.2,
+    )
+
+
+def _feasible_best(column: int) -> Curve:
+    def curve(trial: Trial) -> np.ndarray:
+        return np.where(trial.history["violation"] == 0, trial.history["best"][:, column], np.inf)
+
+    return curve
+
+
+def _column(name: str) -> Curve:
+    return lambda trial: trial.history.get(name, np.full(len(trial.history["best"]), np.inf))
+
+
+def _bands(case: Case, curve: Curve, by_evaluations: bool, ends: bool = True) -> list[Layer]:
+    """With ``ends``, a diamond marks where a polish ends, since it is a single step."""
+    layers: list[Layer] = []
+    for entrant in case.entrants:
+        x, values = _aligned(entrant, curve, by_evaluations)
+        low, median, high = quartiles(values)
+        drawn = np.isfinite(median).sum()
+        if drawn:
+            style = (line_style if drawn > 1 else point_style)(entrant.look)
+            layers += [Band(x, low, high, style.color), Series(x, median, style, entrant.name)]
+            if ends and entrant.polished:
+                diamond = Style(style.color, marker="diamond", size=5)
+                layers.append(Series(x[-1:], median[-1:], diamond, f"{entrant.name}, polished"))
+    return layers
+
+
+def _aligned(
+    entrant: Entrant, curve: Curve, by_evaluations: bool
+) -> tuple[Float[np.ndarray, " step"], Float[np.ndarray, "run step"]]:
+    """Every run's latest value at common steps. Runs may differ in length and in evaluations."""
+    steps = [
+        trial.history["evaluations"] if by_evaluations else np.arange(len(curve(trial))) + 1
+        for trial in entrant.trials
+    ]
+    x = np.unique(np.concatenate(steps))
+    x = x[np.unique(np.linspace(0, len(x) - 1, _MOST_STEPS).astype(int))]
+    if by_evaluations and entrant.polished:  # or a slope would suggest progress that is not known
+        x = np.union1d(x, np.linspace(x[0], x[-1], _MOST_STEPS).round())
+    values = [
+        np.append(np.inf, curve(trial))[np.searchsorted(own, x, side="right")]
+        for trial, own in zip(entrant.trials, steps, strict=True)
+    ]
+    return x, np.array(values)
+
+
+def _feasibility_chart(case: Case) -> Chart:
+    layers = []
+    for entrant in case.entrants:
+        x, violations = _aligned(entrant, _column("violation"), by_evaluations=True)
+        style = (line_style if len(x) > 1 else point_style)(entrant.look)
+        layers.append(Series(x, 100 * (violations == 0).mean(axis=0), style, entrant.name))
+    panels = [Panel(_EVALUATIONS, Axis("Feasible runs (%)", limits=(-3, 103)), layers)]
+    caption = f"The share of runs on {case.study} that have found a feasible point"
+    if excess := _bands(case, _column("violation"), by_evaluations=True, ends=False):
+        panels.append(Panel(_EVALUATIONS, Axis("Summed excess over limits"), excess))
+        caption += f", and the violation of each run's best point. {_BANDS.removesuffix('.')}"
+    return Chart("feasible-share", f"{caption}.", panels, len(panels), height=2.2)
+
+
+def _box_panel(
+    samples: Sequence[tuple[str, int, np.ndarray]], axis: Axis, rules: Sequence[Rule] = ()
+) -> Panel:
+    layers: list[Layer] = list(rules)
+    names = []
+    for row, (name, look, scores) in enumerate(samples):
+        feasible = scores[np.isfinite(scores)]
+        names.append(f"{name} ({len(feasible)}/{len(scores)})")
+        if len(feasible):
+            style = dataclasses.replace(point_style(look), marker="circle", size=2.2)
+            spread = 0.4 * ((0.5 + 0.618 * np.arange(len(feasible))) % 1 - 0.5)
+            numbers = np.quantile(feasible, [0, 0.25, 0.5, 0.75, 1])
+            layers += [Box(row, numbers, style.color), Series(feasible, row + spread, style)]
+    return Panel(axis, Axis(names=names), layers)

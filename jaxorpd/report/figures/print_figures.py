@@ -1,0 +1,236 @@
+"""Charts as PDF and PNG files, at the column widths of IEEE journals."""
+
+import io
+import string
+import warnings
+from functools import singledispatch
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import style, ticker
+from matplotlib.figure import Figure
+
+from jaxorpd.report.content import (
+    Axis,
+    Band,
+    Box,
+    Chart,
+    Layer,
+    Panel,
+    Rule,
+    Series,
+    Surface,
+    gapped,
+    thinned_names,
+)
+from jaxorpd.support.text import one_line
+
+COLUMN_WIDTH, PAGE_WIDTH = 3.5, 7.16  # inches
+DOTS_PER_INCH = 300
+_LONGEST_NAME, _LONGEST_UPRIGHT = 48, 18  # characters
+_LEGEND_ROW, _LEGEND_KEY, _CHARACTER = 0.17, 0.42, 0.06  # inches
+_STYLE = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "legend.fontsize": 7,
+    "legend.frameon": False,
+    "legend.columnspacing": 1.2,
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#e6e6e6",
+    "grid.linewidth": 0.5,
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
+    "text.parse_math": False,  # a $ in a user's name is a $
+}
+_DASHES = {"solid": "-", "dash": "--", "dashdot": "-.", "dot": ":", None: "none"}
+_MARKERS = {"circle": "o", "square": "s", "triangle-up": "^", "triangle-down": "v"} | {
+    "diamond": "D",
+    "star": "*",
+    "x": "X",
+}
+
+
+def render(chart: Chart) -> dict[str, bytes]:
+    """The chart's files by suffix."""
+    with style.context("default"), mpl.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = _figure(chart)
+        png, pdf = io.BytesIO(), io.BytesIO()
+        frame = _around_labels(figure) if chart.panels[0].z else {}
+        figure.savefig(png, format="png", dpi=DOTS_PER_INCH, **frame)
+        figure.set_layout_engine("none")  # laying out again would take as long as drawing
+        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None}, **frame)
+    return {"png": png.getvalue(), "pdf": pdf.getvalue()}
+
+
+def _figure(chart: Chart) -> Figure:
+    columns = min(chart.columns, len(chart.panels))
+    rows = -(-len(chart.panels) // columns)
+    width = PAGE_WIDTH if chart.wide or columns > 1 else COLUMN_WIDTH
+    figure = Figure((width, rows * chart.height), layout="constrained")
+    legend: dict[str, Any] = {}
+    for number, panel in enumerate(chart.panels, 1):
+        axes = figure.add_subplot(rows, columns, number, projection="3d" if panel.z else None)
+        for layer in panel.layers:
+            handle = _draw(layer, axes)
+            if isinstance(layer, Series | Rule) and layer.label:
+                legend.setdefault(one_line(layer.label, _LONGEST_NAME), handle)
+        letter = f"({_letters(number)}) " if chart.panels[1:] else ""
+        title = letter + one_line(panel.title, _LONGEST_NAME)
+        axes.set_title(title, loc="left", y=0.9 if panel.z else None)
+        _frame(axes, panel, width / columns)
+    if legend:
+        widest_first = sorted(_LEGEND_KEY + _CHARACTER * len(name) for name in legend)[::-1]
+        legend_rows = -(-len(legend) // max(1, int((np.cumsum(widest_first) < width).sum())))
+        figure.set_figheight(rows * chart.height + _LEGEND_ROW * legend_rows)
+        per_row = -(-len(legend) // legend_rows)
+        figure.legend(legend.values(), legend, loc="outside upper center", ncols=per_row)
+    return figure
+
+
+def _letters(number: int) -> str:
+    """a to z, and then aa."""
+    rounds, place = divmod(number - 1, 26)
+    return string.ascii_lowercase[place] * (rounds + 1)
+
+
+def _around_labels(figure: Any) -> dict[str, Any]:
+    """The layout takes no account of the labels of 3-D axes, so the picture is cut to fit."""
+    labels = [axis.label for axes in figure.axes for axis in (axes.xaxis, axes.yaxis, axes.zaxis)]
+    return {
+        "bbox_inches": "tight",
+        "bbox_extra_artists": labels + figure.legends,
+        "pad_inches": 0.04,
+    }
+
+
+def _frame(axes: Any, panel: Panel, width: float) -> None:
+    _scale(axes, "x", panel.x, width)
+    _scale(axes, "y", panel.y, width)
+    if panel.y.names:
+        axes.invert_yaxis()
+        axes.grid(False, axis="y")
+    if len(panel.x.names) > 30 or any(len(name) > 3 for name in panel.x.names):
+        axes.tick_params("x", labelrotation=90, labelsize=6)
+    if panel.z:
+        _scale(axes, "z", panel.z, width)
+        axes.computed_zorder = False
+        axes.view_init(elev=22, azim=45)
+        axes.set_box_aspect(None, zoom=0.9)
+        axes.tick_params(pad=0)
+        axes.tick_params("z", pad=5)
+        axes.zaxis.set_rotate_label(False)
+        axes.zaxis.label.set_rotation(90)
+        axes.zaxis.labelpad = 10
+        for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
+            axis.set_pane_color("white")
+            axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+
+
+def _scale(axes: Any, name: str, scale: Axis, width: float) -> None:
+    axis = getattr(axes, f"{name}axis")
+    axis.set_label_text(one_line(scale.label, 80))
+    if scale.log:
+        axes.set(**{f"{name}scale": "log"})
+        low, high = axis.get_view_interval()
+        if high < 4 * low:
+            axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
+        elif high < 100 * low:
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        elif name == "x":
+            axis.set_major_locator(ticker.LogLocator(numticks=int(1.6 * width) + 1))
+        axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+        axis.set_minor_formatter(ticker.NullFormatter())
+    elif scale.names:
+        most, longest = (int(width * 11), _LONGEST_UPRIGHT) if name == "x" else (200, _LONGEST_NAME)
+        positions, names = thinned_names(scale.names, most)
+        axis.set_ticks(positions, [one_line(each, longest) for each in names])
+        axes.set(**{f"{name}lim": (-0.7, len(scale.names) - 0.3)})
+    else:
+        locator = _AsManyAsFit if name == "x" else ticker.MaxNLocator
+        axis.set_major_locator(locator("auto", steps=[1, 2, 5, 10], integer=scale.whole))
+        low, high = axis.get_view_interval()
+        if high >= 10_000 and high - low > 100:
+            axis.set_major_formatter(lambda value, _: f"{value:z,.0f}")
+    if scale.limits:
+        axes.set(**{f"{name}lim": scale.limits})
+
+
+class _AsManyAsFit(ticker.MaxNLocator):
+    """Matplotlib's own allows three characters for a label, however long it is."""
+
+    axis: Any
+
+    def __call__(self) -> Any:
+        axes = self.axis.axes
+        inches_per_unit = axes.bbox.width / axes.figure.dpi / np.ptp(self.axis.get_view_interval())
+        for bins in (8, 6, 4, 3, 2):
+            self.set_params(nbins=bins)
+            ticks = super().__call__()
+            longest = max(map(len, self.axis.get_major_formatter().format_ticks(ticks)))
+            if (ticks[1] - ticks[0]) * inches_per_unit >= _CHARACTER * (longest + 1.5):
+                break
+        return ticks
+
+
+@singledispatch
+def _draw(layer: Layer, axes: Any) -> Any:
+    """Add a layer, and return what stands for it in a legend."""
+
+
+@_draw.register
+def _(series: Series, axes: Any) -> Any:
+    look = series.style
+    coordinates = [gapped(each) for each in (series.x, series.y, series.z) if each is not None]
+    star = look.marker == "star"
+    (line,) = axes.plot(
+        *coordinates,
+        color=look.color,
+        linestyle=_DASHES[look.dash],
+        linewidth=look.width,
+        drawstyle="steps-mid" if look.stepped else "default",
+        marker=_MARKERS.get(look.marker or ""),
+        markersize=look.size,
+        markerfacecolor="none" if look.hollow else look.color,
+        markeredgecolor="black" if star else look.color,
+        markeredgewidth=0.7 if look.hollow or star else 0,
+        zorder=4 if star else 3,
+    )
+    return line
+
+
+@_draw.register
+def _(band: Band, axes: Any) -> None:
+    low, high = gapped(band.low), gapped(band.high)
+    axes.fill_between(band.x, low, high, color=band.color, alpha=0.2, linewidth=0)
+
+
+@_draw.register
+def _(box: Box, axes: Any) -> None:
+    least, lower, median, upper, greatest = box.numbers
+    fill = mpl.colors.to_rgba(box.color, 0.25)
+    outline = {"color": box.color, "linewidth": 0.9}
+    axes.barh(box.y, upper - lower, 0.6, lower, color=fill, edgecolor=box.color, linewidth=0.9)
+    axes.hlines([box.y] * 2, [least, upper], [lower, greatest], **outline)
+    axes.vlines([least, greatest], box.y - 0.15, box.y + 0.15, **outline)
+    axes.vlines(median, box.y - 0.3, box.y + 0.3, color="black", linewidth=1.2, zorder=4)
+    axes.use_sticky_edges = False
+
+
+@_draw.register
+def _(rule: Rule, axes: Any) -> Any:
+    across = axes.axvline if rule.axis == "x" else axes.axhline
+    return across(rule.value, color=rule.color, linestyle=":", linewidth=0.9)
+
+
+@_draw.register
+def _(surface: Surface, axes: Any) -> None:
+    x, y, z = np.transpose(surface.points)
+    axes.plot_trisurf(x, y, z, triangles=surface.triangles, cmap="viridis", alpha=0.75, linewidth=0)

@@ -1,0 +1,1 @@
+"""What each kind of report says: a run, a sweep, a paper or a benchmark."""

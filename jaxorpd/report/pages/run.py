@@ -1,0 +1,67 @@
+"""The report of one run."""
+
+from jaxorpd.report.content import (
+    Cell,
+    Report,
+    Section,
+    Table,
+)
+from jaxorpd.report.figures.front import Front, front_charts
+from jaxorpd.report.figures.history import history_charts
+from jaxorpd.report.pages.point import objectives_table, point_items
+from jaxorpd.report.stored import StoredRun, front_costs, setting_text, titled
+from jaxorpd.runs.result import Result
+
+
+def run_report(run: StoredRun) -> Report:
+    result = run.result
+    several = len(result.objectives) > 1
+    subject = "the compromise" if several else "the best point"
+    warnings = ["This run was interrupted."] * result.interrupted
+    if not result.best.feasible:
+        subject = "the least-violating point (infeasible)"
+        warnings.append("No feasible point was found. This report shows the least-violating one.")
+    about = [run.title] if run.title else []
+    sections = [Section("Result", [*about, objectives_table(result, subject)])]
+    if several and result.front:
+        name = f"Pareto front of {result.algorithm} on {result.study}"
+        front = Front("Front", result, look=0)
+        charts = front_charts([front], name, surfaced=front)
+        sections.append(Section("Pareto front", [*charts, _front_ends(result)]))
+    sections += [
+        Section("Convergence", list(history_charts(result))),
+        Section("Voltages and controls", list(point_items(run, subject))),
+        Section("How it was run", [*run.summary, _settings_table(run)]),
+    ]
+    title = f"{result.study}: {', '.join(result.objectives)} by {result.algorithm}"
+    return Report(title, [section for section in sections if section.items], warnings)
+
+
+def _front_ends(result: Result) -> Table:
+    values = front_costs(result)
+    points = {
+        f"Least {name}": result.front[values[:, k].argmin()]
+        for k, name in enumerate(result.objectives)
+    } | {"Compromise": result.best}
+    rows: list[list[Cell]] = [[name, *point.objectives.values()] for name, point in points.items()]
+    header = ["Point", *(titled(name, result.units) for name in result.best.objectives)]
+    caption = f"The ends of the front of {len(result.front)} points, and the compromise."
+    return Table("front-ends", caption, header, rows)
+
+
+def _settings_table(run: StoredRun) -> Table:
+    result = run.result
+    facts = {
+        "algorithm": result.algorithm,
+        "population": result.population,
+        "iterations": result.iterations,
+        "seed": result.seed,
+        **result.settings,
+        "evaluations": result.evaluations,
+        "seconds, without compiling": result.seconds,
+        "device": result.device,
+        "back end": result.backend,
+        **{f"{name} version": run.versions.get(name, "") for name in ("jaxorpd", "jax")},
+    }
+    rows = [[name, setting_text(value)] for name, value in facts.items()]
+    return Table("settings", "The settings of this run.", ["Setting", "Value"], rows)

@@ -1,0 +1,116 @@
+"""The report of a sweep."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jaxorpd.analysis.statistics import fit_weibull
+from jaxorpd.report.cases import Case, read_cases
+from jaxorpd.report.content import Cell, Chart, Report, Section, Table
+from jaxorpd.report.figures import case_charts
+from jaxorpd.report.figures.front import Front, front_charts
+from jaxorpd.report.pages.paper import paper_section
+from jaxorpd.report.pages.point import objectives_table, point_items
+from jaxorpd.report.stored import StoredRun
+from jaxorpd.report.tables import case_tables
+from jaxorpd.runs.record import load_result
+from jaxorpd.sweeps.store import Failure, Manifest
+
+
+def sweep_report(folder: Path) -> Report:
+    manifest = Manifest.read(folder)
+    cases, failures = read_cases(folder, manifest), manifest.failures(folder)
+    overview: list[Chart | Table | str] = [f"{why}." for why in manifest.skipped]
+    overview += [_overview_table(cases)] if cases else []
+    overview += [_failures_table(failures)] if failures else []
+    sections = [Section("Overview", [*overview, *case_tables.overall_friedman_tables(cases)])]
+    if manifest.paper:
+        sections.append(paper_section(manifest.paper, cases))
+    for case in cases:
+        prefix = "-".join([case.study, *case.objectives])
+        sections.append(Section(case.title, list(_case_items(case)), prefix))
+
+    planned = sum(len(group.seeds) for group in manifest.groups)
+    finished = sum(len(entrant.trials) for case in cases for entrant in case.entrants)
+    warnings = []
+    if failures:
+        warnings.append(f"{len(failures)} of {planned} runs failed, and are in no figure here.")
+    if waiting := planned - finished - len(failures):
+        warnings.append(f"{waiting} of {planned} runs have not been run yet.")
+    return Report(manifest.title or "Sweep", sections, warnings)
+
+
+def _case_items(case: Case) -> Iterator[Chart | Table | str]:
+    any_feasible = any(entrant.feasible for entrant in case.entrants)
+    yield (case_tables.compromise_table if case.several else case_tables.statistics_table)(case)
+    if case.several and any_feasible:
+        yield case_tables.metrics_table(case)
+        yield from _fronts(case)
+    yield from case_charts.convergence_charts(case)
+    if any_feasible:
+        yield case_charts.box_chart(case)
+        yield from case_charts.gap_charts(case)
+    if len(case.entrants) > 1:
+        yield case_tables.wilcoxon_table(case)
+        yield from case_tables.friedman_tables(case)
+    yield from case_charts.size_charts(case) if case.several else _weibull_items(case)
+    yield case_tables.effort_table(case)
+    yield case_tables.trials_table(case)
+    yield from _best_run_items(case)
+
+
+def _fronts(case: Case) -> Iterator[Chart]:
+    fronts, scores = [], []
+    for entrant in case.entrants:
+        if runs := sorted(entrant.feasible, key=lambda trial: trial.score):
+            median = runs[len(runs) // 2]
+            fronts.append(Front(entrant.name, load_result(median.file), entrant.look))
+            scores.append(median.score)
+    subject = f"The front of each algorithm's median feasible run by hypervolume on {case.study}"
+    return front_charts(fronts, subject, surfaced=fronts[int(np.argmin(scores))])
+
+
+def _weibull_items(case: Case) -> Iterator[Chart | Table | str]:
+    fits = {k: fit for k, each in enumerate(case.entrants) if (fit := fit_weibull(each.scores))}
+    if fits:
+        yield case_charts.weibull_chart(case, fits)
+        yield case_tables.weibull_table(case, fits)
+    if unfitted := [each.name for k, each in enumerate(case.entrants) if k not in fits]:
+        yield (
+            f"There is no Weibull fit for {'; '.join(unfitted)}: it needs five feasible runs, "
+            "with three different results."
+        )
+
+
+def _best_run_items(case: Case) -> Iterator[Chart | Table]:
+    entrant, trial = case.best_run()
+    run = StoredRun.read(trial.file)
+    which = "the best run's compromise" if case.several else "the best run's point"
+    which = which if trial.feasible else "the least-violating point (infeasible)"
+    subject = f"{which} on {case.study} ({entrant.name}, seed {trial.seed})"
+    yield objectives_table(run.result, subject)
+    yield from point_items(run, subject)
+
+
+def _overview_table(cases: Sequence[Case]) -> Table:
+    rows: list[list[Cell]] = []
+    for case in cases:
+        for entrant in case.entrants:
+            sign = -1 if case.several else 1
+            scores = entrant.scores[np.isfinite(entrant.scores)]
+            middle = [sign * float(f(scores)) if len(scores) else None for f in (np.min, np.median)]
+            measure = "hypervolume" if case.several else case.objectives[0]
+            names = [case.study, "+".join(case.objectives), entrant.name]
+            rows.append([*names, len(entrant.trials), len(scores), measure, *middle])
+    header = ["Study", "Objectives", "Algorithm", "Runs", "Feasible", "Measure", "Best", "Median"]
+    return Table("overview", "All cases. The figures are over the feasible runs.", header, rows)
+
+
+def _failures_table(failures: Sequence[Failure]) -> Table:
+    rows: list[list[Cell]] = [
+        [f.group.study, "+".join(f.group.objectives), f.group.algorithm, f.seed, f.cause]
+        for f in failures
+    ]
+    header = ["Study", "Objectives", "Algorithm", "Seed", "Cause"]
+    return Table("failures", "The runs that failed.", header, rows)

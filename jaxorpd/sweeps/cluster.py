@@ -1,0 +1,143 @@
+"""Runs on Dask workers. Only this process writes, so the workers need no shared files."""
+
+import itertools
+import logging
+import os
+import pickle
+import uuid
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import jax
+
+from jaxorpd import __version__
+from jaxorpd.support.errors import InputError, notify
+from jaxorpd.support.hardware import usable_cores
+from jaxorpd.sweeps.worker import Job, Outcome, described, run_sent, tasks
+
+LOOPBACK = "127.0.0.1"
+_CONNECT_SECONDS = 10
+_LEAST_IN_FLIGHT = 256  # a backlog, from which an adaptive cluster learns to grow
+_NO_CERTIFICATES = "Dask's settings under distributed.comm.tls name no certificates"
+_LEAVE_CTRL_C_TO_US = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+_CACHE_SETTINGS = (
+    "jax_compilation_cache_dir",
+    "jax_compilation_cache_max_size",
+    "jax_persistent_cache_min_compile_time_secs",
+)
+
+
+def import_dask() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            'workers and schedulers need Dask. In jaxorpd\'s folder: pip install ".[dask]"'
+        ) from None
+    return distributed
+
+
+@contextmanager
+def connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
+    """A client of ``workers`` new local processes, or of an address, a cluster or a client."""
+    distributed = import_dask()
+    with ExitStack() as stack:
+        if isinstance(scheduler, distributed.Client):
+            yield scheduler
+            return
+        target = stack.enter_context(_local_cluster(workers)) if workers else scheduler
+        yield stack.enter_context(_client(target))
+
+
+def _client(target: Any) -> Any:
+    kind = import_dask().Client
+    client = kind.__new__(kind)
+    try:
+        client.__init__(target, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, TypeError, ValueError, RuntimeError) as error:
+        client.status = "closed"  # or its finaliser waits for a loop that has stopped
+        cause = _NO_CERTIFICATES if "ssl_context" in str(error) else error
+        raise InputError(f"cannot use the Dask scheduler at {target}: {cause}") from None
+    return client
+
+
+def run_on_cluster(
+    client: Any, jobs: Mapping[str, Job], runs: Sequence[tuple[str, int]], seeds_each: int
+) -> Generator[tuple[str, int, Outcome], None, None]:
+    """Yield outcomes as they come. Dask gives a dead worker's run to another."""
+    threads = sum(client.nthreads().values())
+    if not threads:
+        notify("the scheduler has no workers yet, so the sweep waits for some")
+    studies: dict[int, Any] = {}
+    flying: dict[Any, tuple[str, list[int]]] = {}
+    finished = import_dask().as_completed(loop=client.loop)
+    waiting = enumerate(tasks(runs, seeds_each))
+
+    def submit(count: int) -> None:
+        for order, (key, seeds) in itertools.islice(waiting, count):
+            study = jobs[key].study
+            if id(study) not in studies:  # a task, unlike scattered data, outlives its worker
+                studies[id(study)] = client.submit(bytes, pickle.dumps(study), pure=False)
+            arguments = (studies[id(study)], pickle.dumps(jobs[key].options), seeds, __version__)
+            # In order, so that a worker stays with what it has compiled.
+            name = f"run-{uuid.uuid4().hex}"
+            future = client.submit(run_sent, *arguments, key=name, priority=-order)
+            flying[future] = key, seeds
+            finished.add(future)
+
+    try:
+        submit(max(_LEAST_IN_FLIGHT, 4 * threads))
+        for future in finished:
+            key, seeds = flying.pop(future)
+            for seed, outcome in zip(seeds, _outcomes(future, len(seeds)), strict=True):
+                yield key, seed, outcome
+            future.release()
+            submit(1)
+    finally:
+        for future in [*flying, *studies.values()]:
+            future.release()
+
+
+def _outcomes(future: Any, count: int) -> list[Outcome]:
+    try:
+        return future.result()
+    except CancelledError:
+        raise ConnectionError(
+            "the Dask scheduler is gone. The finished runs are stored, and the same command "
+            "goes on from them."
+        ) from None
+    except Exception as error:  # the run killed every worker that tried it, or could not start
+        return [Outcome(failure=described(error))] * count
+
+
+def _local_cluster(workers: int) -> Any:
+    try:
+        return import_dask().LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host=LOOPBACK,
+            dashboard_address=f"{LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            worker_dashboard_address=None,
+            memory_limit=0,  # Dask cannot spill JAX's memory, and would only pause the worker
+            silence_logs=logging.CRITICAL,
+            preload=[_LEAVE_CTRL_C_TO_US],
+            env=_worker_environment(workers),
+        )
+    except RuntimeError as error:
+        raise InputError(
+            f"the workers did not start ({error}). Each imports the script that started it, so a "
+            'script must call sweep under `if __name__ == "__main__":`.'
+        ) from error
+
+
+def _worker_environment(workers: int) -> dict[str, str]:
+    cores = int(os.environ.get("JAXORPD_CORES") or usable_cores())
+    cache = {name.upper(): jax.config.values[name] for name in _CACHE_SETTINGS}
+    return {
+        "JAXORPD_CORES": str(max(1, cores // workers)),
+        **{name: str(value) for name, value in cache.items() if value is not None},
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # the workers may share a GPU
+    }

@@ -1,0 +1,119 @@
+"""Do the runs that a folder still lacks."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxorpd.optimizers.parameters import whole_number
+from jaxorpd.runs.result import Result
+from jaxorpd.support import devices
+from jaxorpd.support.errors import InputError, notify
+from jaxorpd.support.files import unescape_cell
+from jaxorpd.sweeps import batch, cluster
+from jaxorpd.sweeps.plan import Plan
+from jaxorpd.sweeps.store import TABLE_FILE, Failure, Store, read_run
+from jaxorpd.sweeps.worker import Job, run_here
+
+if TYPE_CHECKING:
+    import pandas
+
+Progress = Callable[[int, int], object]
+_MOST_WORKERS = 1024
+
+
+@dataclass(frozen=True)
+class Executor:
+    """Where the runs are done: in this process, unless there are workers or a scheduler."""
+
+    workers: int | None = None
+    scheduler: Any = None
+    device: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and self.scheduler is not None:
+            raise InputError("give either workers or a scheduler, not both")
+        if self.workers is not None:
+            whole_number("workers", self.workers, 1, _MOST_WORKERS)
+        if self.scheduler == "":
+            raise InputError("the scheduler's address is empty")
+        if self.remote:
+            cluster.import_dask()
+        if self.scheduler is None or self.device not in devices.KINDS:  # workers have their own
+            with devices.using(self.device):
+                pass
+
+    @property
+    def remote(self) -> bool:
+        return self.workers is not None or self.scheduler is not None
+
+    @property
+    def seeds_per_task(self) -> int:
+        """Enough for a GPU's batch. It changes the speed of a sweep, and no result."""
+        local_gpu = self.scheduler is None and self.device is None and "gpu" in devices.present()
+        return batch.WIDEST if self.device == "gpu" or local_gpu else 1
+
+
+@dataclass(frozen=True)
+class SweepResult:
+    folder: Path
+    ran: int  # runs that this call finished
+    reused: int  # runs that the folder already held
+    failures: list[Failure]
+
+    def table(self) -> "pandas.DataFrame":
+        """``runs.csv``, with a row per finished run."""
+        import pandas
+
+        names = dict.fromkeys(("study", "algorithm", "objectives"), unescape_cell)
+        path = self.folder / TABLE_FILE
+        return pandas.read_csv(path, converters=names, float_precision="round_trip")
+
+    def results(self) -> Iterator[Result]:
+        """Each run in full, with its front and history, in the table's order."""
+        return filter(None, (read_run(self.folder / file) for file in self.table()["file"]))
+
+
+def run_sweep(
+    plan: Plan, folder: Path, executor: Executor, progress: Progress | None = None
+) -> SweepResult:
+    """The caller has ``claimed`` the folder. ``progress`` counts only the runs still to do."""
+    store = Store(folder, plan.manifest)
+    missing = store.missing()
+    jobs = {
+        key: Job(job.study, dataclasses.replace(job.options, device=executor.device))
+        for key, job in plan.jobs.items()
+    }
+    reused, ran = store.finished, 0
+    told: set[str] = set()
+    with ExitStack() as stack:
+        stack.callback(_write_table_if_possible, store)
+        if executor.remote and missing:
+            client = stack.enter_context(cluster.connected(executor.workers, executor.scheduler))
+            outcomes = cluster.run_on_cluster(client, jobs, missing, executor.seeds_per_task)
+        else:
+            outcomes = run_here(jobs, missing)
+        stack.enter_context(closing(outcomes))
+        if progress and missing:
+            progress(0, len(missing))
+        for done, (key, seed, outcome) in enumerate(outcomes, 1):
+            if outcome.record:
+                store.add(key, seed, outcome.record)
+                ran += 1
+            else:
+                store.add_failure(key, seed, outcome.failure)
+            for notice in set(outcome.notices) - told:
+                told.add(notice)
+                notify(notice)
+            if progress:
+                progress(done, len(missing))
+        store.write_table()
+    return SweepResult(folder, ran, reused, plan.manifest.failures(folder))
+
+
+def _write_table_if_possible(store: Store) -> None:
+    """After Ctrl-C the table may lag behind the runs. On a full disk the first error says it."""
+    with suppress(OSError):
+        store.write_table()

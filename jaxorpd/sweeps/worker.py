@@ -1,0 +1,101 @@
+"""Runs, wherever they happen: in this process, or on a Dask worker."""
+
+import dataclasses
+import functools
+import itertools
+import pickle
+import threading
+import traceback
+import warnings
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jaxorpd import __version__
+from jaxorpd.problem.study import Study
+from jaxorpd.runs.options import RunOptions
+from jaxorpd.runs.record import result_to_dict
+from jaxorpd.runs.solve import Prepared, prepare
+from jaxorpd.support import devices
+from jaxorpd.support.errors import InputError, Notice
+from jaxorpd.sweeps.batch import SeedRunner
+from jaxorpd.sweeps.file import MOST_RUNS
+
+# Warnings are caught for the whole process, and a run uses all of its cores.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Job:
+    """What the runs of one key have in common."""
+
+    study: Study
+    options: RunOptions
+
+
+class Outcome(NamedTuple):
+    record: dict[str, Any] | None = None
+    failure: str = ""  # the cause on one line, then the traceback
+    notices: Sequence[str] = ()
+
+
+def tasks(runs: Sequence[tuple[str, int]], seeds_each: int) -> Iterator[tuple[str, list[int]]]:
+    """Runs that follow one another under one key, in groups that a worker takes whole."""
+    for key, same in itertools.groupby(runs, key=lambda run: run[0]):
+        seeds = [seed for _, seed in same]
+        yield from ((key, seeds[k : k + seeds_each]) for k in range(0, len(seeds), seeds_each))
+
+
+def run_here(
+    jobs: Mapping[str, Job], runs: Sequence[tuple[str, int]]
+) -> Generator[tuple[str, int, Outcome], None, None]:
+    for key, seeds in tasks(runs, MOST_RUNS):
+        prepared = functools.partial(prepare, jobs[key].study, jobs[key].options)
+        for seed, outcome in zip(seeds, _attempts(prepared, seeds), strict=True):
+            yield key, seed, outcome
+
+
+def run_sent(study: bytes, options: bytes, seeds: list[int], version: str) -> list[Outcome]:
+    """A Dask task. The study comes pickled, so the worker needs none of the user's files."""
+    if version != __version__:
+        cause = f"the worker has jaxorpd {__version__}, and the sweep {version}"
+        return [Outcome(failure=cause)] * len(seeds)
+    with _ONE_AT_A_TIME:
+        return list(_attempts(functools.partial(_prepared, study, options), seeds))
+
+
+def described(error: BaseException) -> str:
+    cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    return " ".join(cause.split()) + "\n\n" + "".join(traceback.format_exception(error))
+
+
+@functools.lru_cache(maxsize=4)
+def _prepared(study: bytes, options: bytes) -> Prepared:
+    return prepare(_unpickled(study), pickle.loads(options))
+
+
+@functools.lru_cache(maxsize=4)
+def _unpickled(study: bytes) -> Study:
+    return pickle.loads(study)
+
+
+def _attempts(prepared: Callable[[], Prepared], seeds: Sequence[int]) -> Iterator[Outcome]:
+    @functools.cache
+    def runner() -> SeedRunner:
+        return SeedRunner(dataclasses.replace(prepared(), cross_check_front=False), seeds)
+
+    return (_attempt(runner, seed) for seed in seeds)
+
+
+def _attempt(runner: Callable[[], SeedRunner], seed: int) -> Outcome:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", Notice)
+        try:
+            with devices.using(runner().prepared.device):
+                result = runner().run(seed)
+                if result.interrupted:
+                    raise KeyboardInterrupt  # half a run is not a result
+                record = result_to_dict(result, runner().prepared.study)
+        except Exception as error:
+            return Outcome(failure=described(error))
+    return Outcome(record, notices=[str(warning.message) for warning in caught])

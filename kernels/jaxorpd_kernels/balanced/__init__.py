@@ -1,0 +1,1 @@
+"""The balanced power flow: admittances, equations, Newton, derivatives and indices."""

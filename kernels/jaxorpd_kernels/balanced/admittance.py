@@ -1,0 +1,200 @@
+"""The node admittance matrix, of which taps and shunts change a few entries per candidate."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.sparse.rows import row_sums, take
+
+Changes = Complex[Array, "changed pop"]  # added to the entries that vary; the last row is zero
+Voltage = Complex[Array, "node pop"]
+
+
+class Taps(NamedTuple):
+    """Each divides the voltage at one end of its branch by ``offset + slope * x``."""
+
+    control: Int[np.ndarray, " tap"]
+    branch: Int[np.ndarray, " tap"]
+    end: Int[np.ndarray, " tap"]
+    offset: Complex[np.ndarray, " tap"]
+    slope: Complex[np.ndarray, " tap"]
+
+
+class Shunts(NamedTuple):
+    """Each adds ``admittance * (x - given)`` to its node."""
+
+    control: Int[np.ndarray, " shunt"]
+    node: Int[np.ndarray, " shunt"]
+    admittance: Complex[np.ndarray, " shunt"]
+    given: Float[np.ndarray, " shunt"]
+
+
+@dataclass(frozen=True, eq=False)
+class Admittance:
+    """Entries in order: the diagonal, the others that vary, then the rest."""
+
+    size: int
+    rows: Int[np.ndarray, " entry"]
+    columns: Int[np.ndarray, " entry"]
+    values: Complex[np.ndarray, " entry"]
+    change_row: Int[np.ndarray, " entry"]  # where an entry is in Changes, or -1
+    branch_nodes: Int[np.ndarray, "branch 2"]
+    branch_values: Complex[np.ndarray, "branch 2 2"]
+    shunt_values: Complex[np.ndarray, " node"]
+    taps: Taps
+    shunts: Shunts
+    # A change is a sum of terms, each a constant times a function of one control.
+    term_entry: Int[np.ndarray, " term"]
+    term_value: Complex[np.ndarray, " term"]
+
+    @classmethod
+    def build(
+        cls,
+        branch_nodes: Int[np.ndarray, "branch 2"],
+        branch_values: Complex[np.ndarray, "branch 2 2"],
+        shunt_values: Complex[np.ndarray, " node"],
+        taps: Taps,
+        shunts: Shunts,
+    ) -> "Admittance":
+        size = len(shunt_values)
+        for nodes in (branch_nodes, shunts.node):
+            if ((nodes < 0) | (nodes >= size)).any():
+                raise IndexError("a branch or shunt is at a node that does not exist")
+        keys = branch_nodes[:, :, None] * size + branch_nodes[:, None, :]
+        diagonal = np.arange(size) * (size + 1)
+        near, far = taps.end, 1 - taps.end
+        tapped = tuple(
+            np.concatenate(part)
+            for part in ([taps.branch] * 3, [near, near, far], [near, far, near])
+        )
+        term_keys = np.concatenate([keys[tapped], diagonal[shunts.node]])
+        ordered = np.concatenate([diagonal, term_keys, keys.ravel()])
+        unique, first = np.unique(ordered, return_index=True)
+        entry_of_unique = np.argsort(np.argsort(first))
+
+        def entry(key: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
+            return entry_of_unique[np.searchsorted(unique, key)]
+
+        values = np.zeros(len(unique), complex)
+        values[:size] = shunt_values
+        np.add.at(values, entry(keys), branch_values)
+        varying = np.unique(entry(term_keys))
+        change_row = np.full(len(unique), -1)
+        change_row[varying] = np.arange(len(varying))
+        rows, columns = np.divmod(ordered[np.sort(first)], size)
+        return cls(
+            *(size, rows, columns, values, change_row, branch_nodes, branch_values, shunt_values),
+            taps=taps,
+            shunts=shunts,
+            term_entry=entry(term_keys),
+            term_value=np.concatenate([branch_values[tapped], shunts.admittance]),
+        )
+
+    @property
+    def term_control(self) -> Int[np.ndarray, " term"]:
+        return np.concatenate([*[self.taps.control] * 3, self.shunts.control])
+
+    def term_slopes(self, x: Float[np.ndarray, " control"]) -> Complex[np.ndarray, " term"]:
+        """The derivative of each term by its control."""
+        inverse = 1 / (self.taps.offset + self.taps.slope * x[self.taps.control])
+        slope = -self.taps.slope * inverse**2
+        square = 2 * (slope * inverse.conj()).real
+        ones = np.ones(len(self.shunts.control))
+        return self.term_value * np.concatenate([square, slope.conj(), slope, ones])
+
+    def changes(self, x: Float[Array, "control pop"]) -> Changes:
+        inverse = self._inverse_ratios(x)
+        moved = take(x, self.shunts.control) - self.shunts.given[:, None]
+        square = inverse.real**2 + inverse.imag**2
+        factors = jnp.concatenate([square - 1, inverse.conj() - 1, inverse - 1, moved])
+        if not len(factors):
+            return jnp.zeros((1, x.shape[1]), complex)
+        value = np.append(self.term_value, 0)[:, None]
+        return row_sums(
+            self.change_row[self.term_entry],
+            self.change_row.max() + 2,
+            lambda k: value[k] * take(factors, np.maximum(k, 0)),
+        )
+
+    def entries(self, changes: Changes, entry: Int[np.ndarray, " pick"]) -> Any:
+        """The picked entries as [pick, pop], or as constants if none varies. Entry -1 is zero."""
+        values = np.append(self.values, 0)[entry, None].astype(changes.dtype)
+        row = np.append(self.change_row, -1)[entry]
+        return values if (row < 0).all() else values + take(changes, row % len(changes))
+
+    def currents(
+        self, changes: Changes, voltage: Complex[Array, "node pop"]
+    ) -> Complex[Array, "node pop"]:
+        columns = np.append(self.columns, 0)
+        return row_sums(
+            self.rows, self.size, lambda k: self.entries(changes, k) * take(voltage, columns[k])
+        )
+
+    def transposable_currents(
+        self, changes: Changes, voltage: Complex[Array, "node pop"]
+    ) -> Complex[Array, "node pop"]:
+        """``currents`` for derivatives. JAX's own transpose of a gather is a slow scatter."""
+
+        def product(transposed: bool, _: object, vector: Voltage) -> Voltage:
+            rows, columns = (self.columns, self.rows) if transposed else (self.rows, self.columns)
+            values, columns = np.append(self.values, 0)[:, None], np.append(columns, 0)
+            vector = stored(lambda: vector + 0)
+            return stored(
+                lambda: row_sums(rows, self.size, lambda k: values[k] * take(vector, columns[k]))
+            )
+
+        # The one way to name a transpose that works under vmap and to any order. With constant
+        # entries, the inverse that the first argument stands for is never called.
+        fixed = lax.custom_linear_solve(
+            lambda vector: vector, voltage, partial(product, False), partial(product, True)
+        )
+        return fixed + self.change_currents(changes, voltage)
+
+    def change_currents(
+        self, changes: Changes, voltage: Complex[Array, "node pop"]
+    ) -> Complex[Array, "node pop"]:
+        """The part of the currents that comes from the changes."""
+        varying = np.flatnonzero(self.change_row >= 0)
+        columns = np.append(self.columns[varying], 0)
+        return row_sums(
+            self.rows[varying],
+            self.size,
+            lambda k: take(changes, k % len(changes)) * take(voltage, columns[k]),
+        )
+
+    def shunt_draw(
+        self, x: Float[Array, "control pop"], voltage: Complex[Array, "node pop"]
+    ) -> Float[Array, " pop"]:
+        """The active power that shunt conductances take."""
+        square = voltage.real**2 + voltage.imag**2
+        draw = jnp.zeros(x.shape[1])
+        if len(node := np.flatnonzero(self.shunt_values.real)):
+            draw += (self.shunt_values.real[node, None] * take(square, node)).sum(axis=0)
+        control, node, value, given = (
+            part[self.shunts.admittance.real != 0] for part in self.shunts
+        )
+        if len(node):
+            moved = take(x, control) - given[:, None]
+            draw += (value.real[:, None] * moved * take(square, node)).sum(axis=0)
+        return draw
+
+    def branch_powers(
+        self, x: Float[Array, "control pop"], voltage: Complex[Array, "node pop"]
+    ) -> list[Complex[Array, "branch pop"]]:
+        """The power that enters each branch at its from end, and at its to end."""
+        tap = np.full(self.branch_nodes.shape, len(self.taps.control))
+        tap[self.taps.branch, self.taps.end] = np.arange(len(self.taps.control))
+        inverse = jnp.concatenate([self._inverse_ratios(x), jnp.ones((1, x.shape[1]))])
+        inner = [take(voltage, self.branch_nodes[:, e]) * take(inverse, tap[:, e]) for e in (0, 1)]
+        y = self.branch_values[..., None]
+        return [inner[e] * (y[:, e, 0] * inner[0] + y[:, e, 1] * inner[1]).conj() for e in (0, 1)]
+
+    def _inverse_ratios(self, x: Float[Array, "control pop"]) -> Complex[Array, "tap pop"]:
+        ratio = self.taps.offset[:, None] + self.taps.slope[:, None] * take(x, self.taps.control)
+        return ratio.conj() * (1 / (ratio.real**2 + ratio.imag**2))

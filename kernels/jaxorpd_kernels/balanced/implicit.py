@@ -1,0 +1,126 @@
+"""Derivatives of a solved power flow by the implicit function theorem, never through iterations."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxorpd_kernels.balanced.equations import Case, Power, Voltage, inverse_magnitude, scaled
+from jaxorpd_kernels.balanced.solver import Solution, Solver
+from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.sparse.rows import take
+from jaxorpd_kernels.sparse.tape import Factors, factorise, substitute
+from jaxorpd_kernels.sparse.tape_plan import Tape
+
+Pairs = Complex[Array, "node pop"]  # a node's two unknowns, or its two equations
+
+_ACCURACY = 1e-9  # of a linear solve, relative to its right side
+_MOST_REFINEMENTS = 12
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_function_of(
+    solver: Solver, x: Float[Array, "control pop"], solution: Solution
+) -> tuple[Voltage, Power]:
+    """The voltage and surplus of a solution, now differentiable in ``x`` to any order."""
+    return solution.voltage, solution.surplus
+
+
+@as_function_of.defjvp
+def _derivative(
+    solver: Solver, primals: tuple[Array, Solution], tangents: tuple[Array, Solution]
+) -> tuple[tuple[Voltage, Power], tuple[Voltage, Power]]:
+    (x, solution), (dx, _) = primals, tangents
+    equations = solver.switchable
+    voltage, surplus = as_function_of(solver, x, solution)
+    y, inverse = equations.admittance, stored(lambda: inverse_magnitude(voltage))
+    changes, d_changes = jax.jvp(y.changes, (x,), (dx,))
+    power = surplus + equations.injection[:, None]
+    has_p, has_q = (equations.unknowns > np.arange(2)[:, None])[..., None]
+    if solution.holds is not None:
+        has_q = has_q & ~solution.holds
+
+    def present(pairs: Pairs) -> Pairs:
+        return lax.complex(pairs.real * has_p, pairs.imag * has_q)
+
+    def relative(step: Pairs) -> Complex[Array, "node pop"]:
+        """dV / V for a step in angle and magnitude."""
+        return lax.complex(step.imag * inverse, step.real)
+
+    def power_change(ratio: Complex[Array, "node pop"]) -> Power:
+        return ratio * power + voltage * y.transposable_currents(changes, ratio * voltage).conj()
+
+    def jacobian_times(step: Pairs) -> Pairs:
+        return present(scaled(power_change(relative(present(step))), inverse))
+
+    def solve(transposed: bool, product: Callable[[Pairs], Pairs], right_side: Pairs) -> Pairs:
+        # A switched node's surplus is scheduled, so that its mismatch is zero, as in Newton's.
+        limit_q = None if solution.holds is None else jnp.where(has_q, solution.surplus.imag, 0)
+        case = Case(lax.stop_gradient(changes), solution.holds, limit_q)
+        mismatch = solution.surplus if limit_q is None else solution.surplus - 1j * limit_q
+        jacobian = stored(
+            lambda: equations.jacobian(case, solution.voltage, mismatch, solver.dtype)
+        )
+        factors = factorise(equations.tape, jacobian, transposed)
+        # JAX transposes a complex function with conjugates on both sides.
+        mirror = jnp.conj if transposed else lambda pairs: pairs
+        return present(
+            _refined(
+                lambda residual: mirror(_substituted(equations.tape, factors, mirror(residual))),
+                product,
+                present(right_side),
+            )
+        )
+
+    set_points = jnp.zeros(voltage.shape)
+    if len(x):
+        is_set = (equations.set_point >= 0)[:, None] & ~has_q
+        set_points = is_set * take(dx, np.maximum(equations.set_point, 0))
+    direct = lax.complex(set_points * inverse, jnp.zeros(voltage.shape))
+    forced = power_change(direct) + voltage * y.change_currents(d_changes, voltage).conj()
+    step = lax.custom_linear_solve(
+        jacobian_times,
+        present(scaled(forced, -inverse)),
+        partial(solve, False),
+        partial(solve, True),
+    )
+    induced = relative(step)
+    return (voltage, surplus), ((direct + induced) * voltage, forced + power_change(induced))
+
+
+def _substituted(tape: Tape, factors: Factors, right_side: Pairs) -> Pairs:
+    dtype = jnp.result_type(factors.dtype, jnp.complex64)
+    return substitute(tape, factors, right_side.astype(dtype)).astype(complex)
+
+
+def _refined(
+    roughly: Callable[[Pairs], Pairs], product: Callable[[Pairs], Pairs], right_side: Pairs
+) -> Pairs:
+    """Iterative refinement, which gives double precision from single-precision factors."""
+    State = tuple[Pairs, Float[Array, " pop"], Bool[Array, " pop"], Int[Array, ""]]
+
+    def size(pairs: Pairs) -> Float[Array, " pop"]:
+        return stored(lambda: jnp.abs(pairs.real) + jnp.abs(pairs.imag)).max(axis=0)
+
+    whole = size(right_side)
+    whole = jnp.where(whole > 0, whole, 1.0)
+    unit = stored(lambda: scaled(right_side, 1 / whole))  # within the range of float32
+
+    def refine(state: State) -> State:
+        solved, before, active, count = state
+        residual = lax.cond(count == 0, lambda: unit, lambda: unit - product(solved))
+        left = size(residual)
+        solved += jnp.where(active, roughly(residual), 0)
+        # This step shrinks the residual by about as much as the last one did.
+        active &= (count == 0) | (left * left > _ACCURACY * before)
+        return solved, left, active, count + 1
+
+    def goes_on(state: State) -> Bool[Array, ""]:
+        return state[2].any() & (state[3] < _MOST_REFINEMENTS)
+
+    state = jnp.zeros_like(unit), jnp.ones_like(whole), jnp.ones(whole.shape, bool), jnp.array(0)
+    return scaled(lax.while_loop(goes_on, refine, state)[0], whole)

@@ -1,0 +1,85 @@
+"""Loss, voltage deviation and the L-index, each written for one candidate and mapped over all."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
+
+from jaxorpd_kernels.balanced.admittance import Admittance, Changes
+from jaxorpd_kernels.balanced.equations import Power, Voltage, scaled
+from jaxorpd_kernels.sparse.tape import complex_columns, factorise, substitute
+from jaxorpd_kernels.sparse.tape_plan import Tape, plan_tape
+
+_per_candidate = partial(jax.vmap, in_axes=-1, out_axes=-1)
+
+
+def smooth_magnitude(value: Complex[Array, "..."]) -> Float[Array, "..."]:
+    """``abs`` with a finite derivative at zero, where an unloaded node or branch sits."""
+    return jnp.sqrt(value.real**2 + value.imag**2 + 1e-60)
+
+
+@_per_candidate
+def loss(power: Complex[Array, " node"], shunt_draw: Float[Array, ""]) -> Float[Array, ""]:
+    """The sum of the branch losses: all that is injected, less what shunts take."""
+    return power.real.sum() - shunt_draw
+
+
+@_per_candidate
+def voltage_deviation(deviation: Float[Array, " load"]) -> Float[Array, ""]:
+    return jnp.abs(deviation).sum()
+
+
+@_per_candidate
+def sum_of_squares(values: Float[Array, " row"]) -> Float[Array, ""]:
+    return jnp.square(values).sum()
+
+
+@_per_candidate
+def node_lindex(
+    drop: Complex[Array, " load"], voltage_magnitude: Float[Array, " load"]
+) -> Float[Array, " load"]:
+    """Kessel and Glavitsch (1986): the drop that the loads cause, over the voltage."""
+    return smooth_magnitude(drop) / voltage_magnitude
+
+
+@_per_candidate
+def lindex(by_node: Float[Array, " load"]) -> Float[Array, ""]:
+    return by_node.max(initial=0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class LoadNetwork:
+    """The admittances among load nodes, Y_LL. One solve with them replaces the inverse in F."""
+
+    admittance: Admittance
+    is_load: Bool[np.ndarray, " node"]
+
+    @cached_property
+    def _tape(self) -> Tape:
+        return plan_tape(2 * self.is_load, self.admittance.rows, self.admittance.columns)
+
+    def drop(self, changes: Changes, voltage: Voltage, power: Power) -> Voltage:
+        """``solve(Y_LL, I_L)`` at the load nodes, and zero elsewhere."""
+        if not self.is_load.any():
+            return jnp.zeros_like(voltage)
+        y, mask = self.admittance, self.is_load[:, None].astype(float)
+        current = scaled(power.conj() * voltage, mask / (voltage.real**2 + voltage.imag**2))
+
+        def solve(transposed: bool, _: object, right_side: Voltage) -> Voltage:
+            entries = y.entries(lax.stop_gradient(changes), np.arange(len(y.rows)))
+            columns = complex_columns(self._tape, jnp.asarray(entries))
+            factors = factorise(self._tape, columns, transposed)
+            if transposed:  # the transposed real blocks are the conjugate transpose
+                return substitute(self._tape, factors, right_side.conj()).conj()
+            return substitute(self._tape, factors, right_side)
+
+        return lax.custom_linear_solve(
+            lambda drop: scaled(y.currents(changes, scaled(drop, mask)), mask),
+            current,
+            partial(solve, False),
+            partial(solve, True),
+        )

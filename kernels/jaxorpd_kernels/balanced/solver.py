@@ -1,0 +1,152 @@
+"""Solves a block of tiles: quickly from the anchor, then carefully whatever is left."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from jaxorpd_kernels.balanced.anchor import LARGE, Anchor
+from jaxorpd_kernels.balanced.equations import Case, Equations, Power, Voltage
+from jaxorpd_kernels.balanced.newton import CAREFUL, Effort, Flow, Mask, descend, measure, newton
+from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.tiling import tile_width
+
+Controls = Float[Array, "control pop"]
+
+_BLOCK_VOLTAGES = 2**17
+_FEWEST_SHARDED_VOLTAGES = 2**15  # about 3 ms of work; less is over before other cores wake
+_STRAGGLER_TILE = 8
+_LEAST_SHARE_OF_ANCHOR = 0.6  # a lower voltage may be the other, unstable solution
+_Q_SLACK = 1e-8  # pu beyond a limit before a generator switches
+_PATIENCE = 4  # steps with old factors that cost about as much as new factors
+
+
+class Solution(NamedTuple):
+    voltage: Voltage
+    surplus: Power  # what generators inject beyond their schedule
+    converged: Mask
+    holds: Bool[Array, "node pop"] | None  # with switching: which nodes hold their set-point
+
+
+class QLimits(NamedTuple):
+    """Bounds on each PV node's surplus Q; infinite elsewhere."""
+
+    lower: Float[np.ndarray, " node"]
+    upper: Float[np.ndarray, " node"]
+
+
+@dataclass(frozen=True, eq=False)
+class Solver:
+    equations: Equations
+    anchor: Anchor | None
+    switching: QLimits | None = None
+
+    @cached_property
+    def switchable(self) -> Equations:
+        """The equations with a place for the magnitude of every node that may switch."""
+        if self.switching is None:
+            return self.equations
+        limited = np.isfinite(self.switching).any(axis=0)
+        return replace(self.equations, unknowns=np.where(limited, 2, self.equations.unknowns))
+
+    @property
+    def dtype(self) -> DTypeLike:
+        """The precision in which this network's Jacobians are factorised."""
+        return CAREFUL.dtype if self.anchor is None else self.anchor.slope.dtype
+
+    def tiling(self) -> tuple[int, int, int]:
+        """The candidates in a tile, the tiles in a block, and the least population to share out."""
+        nodes = len(self.equations.unknowns)
+        # Two sets of factors and a dozen complex arrays are alive at once.
+        tile = tile_width(16 * len(self.switchable.tape.matrix.source) + 400 * nodes)
+        tiles_per_block = int(np.clip(_BLOCK_VOLTAGES // (tile * nodes), 1, 16))
+        return tile, tiles_per_block, _FEWEST_SHARDED_VOLTAGES // nodes
+
+    def solve(self, tiles: Float[Array, "tiles control pop"]) -> Solution:
+        """Every array of the result has a leading axis of tiles."""
+        if self.anchor is None:
+            flows = lax.map(self._solve_carefully, tiles)
+        else:
+            flows = self._finish_stragglers(tiles, lax.map(self._solve_quickly, tiles))
+        if self.switching is None:
+            return Solution(flows.voltage, flows.mismatch, flows.error <= 1, None)
+        return lax.map(lambda each: self._switch(*each), (tiles, flows))
+
+    def _solve_quickly(self, x: Controls) -> Flow:
+        equations, anchor = self.equations, self.anchor
+        assert anchor is not None
+        case = Case(equations.admittance.changes(x))
+        everyone = jnp.ones(x.shape[1], bool)
+        flow = anchor.linearised(equations, x)
+        # Candidates of a small network lie far from its anchor, and soon need factors of their own.
+        patience = _PATIENCE if len(equations.unknowns) >= LARGE else 1
+        flow = descend(equations, case, jnp.asarray(anchor.factors), flow, everyone, patience)
+        effort = Effort(self.dtype, factorisations=4, setbacks=0, patience=_PATIENCE)
+        flow = newton(equations, case, flow, everyone, effort)
+        floor = (_LEAST_SHARE_OF_ANCHOR * np.abs(anchor.voltage[:, None])) ** 2
+        sunk = stored(lambda: flow.voltage.real**2 + flow.voltage.imag**2 - floor).min(axis=0) < 0
+        return flow._replace(error=jnp.where(sunk, jnp.inf, flow.error))
+
+    def _solve_carefully(self, x: Controls) -> Flow:
+        """Plain double-precision Newton from the network's stored voltages."""
+        equations = self.equations
+        case = Case(equations.admittance.changes(x))
+        flow = measure(equations, case, equations.with_set_points(x, equations.start))
+        return newton(equations, case, flow, jnp.ones(x.shape[1], bool), CAREFUL)
+
+    def _finish_stragglers(self, tiles: Float[Array, "tiles control pop"], flows: Flow) -> Flow:
+        """Gather the unsolved candidates into narrow tiles, so that they delay no others."""
+        count, _, width = tiles.shape
+        narrow = min(width, max(_STRAGGLER_TILE, width // 8))
+        State = tuple[Flow, Bool[Array, "tiles pop"]]
+
+        def finish_some(state: State) -> State:
+            flows, waiting = state
+            (picked,) = jnp.nonzero(waiting.ravel(), size=narrow, fill_value=count * width)
+            tile, lane = jnp.divmod(picked, width)
+            x = tiles.at[tile, :, lane].get(mode="fill", fill_value=jnp.nan).T
+            flows = jax.tree.map(
+                lambda old, new: old.at[tile, ..., lane].set(new.T, mode="drop"),
+                flows,
+                self._solve_carefully(x),
+            )
+            return flows, waiting.at[tile, lane].set(False, mode="drop")
+
+        waiting = flows.error > 1
+        return lax.while_loop(lambda state: state[1].any(), finish_some, (flows, waiting))[0]
+
+    def _switch(self, x: Controls, flow: Flow) -> Solution:
+        """Fix every generator that is beyond a Q limit at that limit, and solve again."""
+        assert self.switching is not None
+        equations = self.switchable
+        lower, upper = (bound[:, None] for bound in self.switching)
+
+        def beyond(flow: Flow, case: Case) -> Bool[Array, "node pop"]:
+            q = flow.mismatch.imag
+            outside = (q < lower - _Q_SLACK) | (q > upper + _Q_SLACK)
+            return outside & case.holds & (flow.error <= 1)
+
+        def switch(state: tuple[Flow, Case]) -> tuple[Flow, Case]:
+            flow, case = state
+            assert case.holds is not None and case.limit_q is not None
+            now = beyond(flow, case)
+            limit_q = jnp.where(now, jnp.clip(flow.mismatch.imag, lower, upper), case.limit_q)
+            case = Case(case.changes, case.holds & ~now, limit_q)
+            active = now.any(axis=0)
+            restart = measure(equations, case, flow.voltage)
+            restart = restart._replace(error=jnp.where(active, restart.error, flow.error))
+            return newton(equations, case, restart, active, CAREFUL._replace(patience=3)), case
+
+        shape = flow.voltage.shape
+        holds = jnp.broadcast_to((self.equations.unknowns < 2)[:, None], shape)
+        case = Case(equations.admittance.changes(x), holds, jnp.zeros(shape))
+        flow, case = lax.while_loop(lambda state: beyond(*state).any(), switch, (flow, case))
+        assert case.limit_q is not None
+        surplus = flow.mismatch + 1j * case.limit_q
+        return Solution(flow.voltage, surplus, flow.error <= 1, case.holds)

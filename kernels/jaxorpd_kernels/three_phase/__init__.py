@@ -1,0 +1,1 @@
+"""The unbalanced power flow: its iteration, LU, controls, devices and queue."""

@@ -1,0 +1,195 @@
+"""Regulators and capacitor controls by the rules of OpenDSS's static mode.
+
+The admittance matrix holds each configuration's base case. A tap that differs from it becomes a
+voltage in series with the winding, and a capacitor that differs becomes a current.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxorpd_kernels.sparse.rows import take
+from jaxorpd_kernels.three_phase.devices import Table, Voltages, across, scaled, squared
+
+VOLTAGE, CURRENT, KVAR, POWER_FACTOR = range(4)  # what a capacitor control goes by
+MAX, MIN, MEAN = range(3)  # how a control picks among phases
+SAME_TAP = 1e-9
+
+
+class Rows(NamedTuple):
+    """A sparse matrix with the same number of entries in each row."""
+
+    columns: Int[np.ndarray, "entry row"]
+    values: Complex[Table, "*configuration entry row"]
+
+    def __matmul__(self, x: Complex[Array, "column tile"]) -> Complex[Array, "row tile"]:
+        terms = [self.values[k][:, None] * take(x, at) for k, at in enumerate(self.columns)]
+        return sum(terms[1:], terms[0])
+
+
+class Regulators(NamedTuple):
+    """Ports are the conductors of all regulated transformers. Short lists of phases repeat."""
+
+    port_nodes: Int[np.ndarray, " port"]
+    port_owner: Int[np.ndarray, " port"]
+    port_tapped: Bool[np.ndarray, " port"]
+    admittance: Rows  # between ports, at the base taps
+    base_taps: Float[Table, "*configuration regulator"]
+    acts: Bool[Table, "*configuration regulator"]
+    sensed: Int[np.ndarray, "2 regulator phase"]
+    local: Int[np.ndarray, "2 regulator phase"]
+    sensed_port: Int[np.ndarray, "regulator phase"]
+    steps: Int[np.ndarray, "regulator need"]  # how many taps it moves when so many are needed
+    # The rest are columns, [regulator, 1].
+    picks_least: np.ndarray
+    sensed_ratio: np.ndarray
+    pt_ratio: np.ndarray
+    compensator: np.ndarray
+    drop_per_amp: np.ndarray
+    target: np.ndarray
+    band: np.ndarray
+    limit: np.ndarray
+    taps_per_volt: np.ndarray  # negative if the tap is on another winding than the measured one
+    tap_step: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+    delay: np.ndarray
+    inverse_time: np.ndarray
+
+
+class Capacitors(NamedTuple):
+    """Ports are the conductors of all controlled banks."""
+
+    port_nodes: Int[np.ndarray, " port"]
+    port_owner: Int[np.ndarray, " port"]
+    admittance: Rows  # from nodes to ports, when switched in
+    base_closed: Bool[Table, "*configuration capacitor"]
+    sensed: Int[np.ndarray, "2 capacitor phase"]
+    sensed_used: Bool[np.ndarray, "capacitor phase"]
+    line_nodes: Int[np.ndarray, "capacitor conductor"]
+    line_used: Bool[np.ndarray, "capacitor conductor"]
+    line_currents: Rows  # from nodes to the conductors of the monitored terminals
+    # The rest are columns, [capacitor, 1].
+    kind: np.ndarray
+    voltage_pick: np.ndarray
+    current_pick: np.ndarray
+    on: np.ndarray
+    off: np.ndarray
+    least_var: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+    on_delay: np.ndarray
+    off_delay: np.ndarray
+    dead_time: np.ndarray
+
+
+class Reading(NamedTuple):
+    """Volts on a regulator's relay."""
+
+    compensated: Float[Array, "regulator tile"]
+    local: Float[Array, "regulator tile"]
+
+
+Ports = Complex[Array, "port tile"]
+Taps = Float[Array, "regulator tile"]
+
+
+def tap_step(regs: Regulators, taps: Taps, v: Voltages, offset: Ports) -> tuple[Ports, Ports]:
+    """The next series voltages and the currents to inject, given ``v`` as ``offset`` made it."""
+    ratio = _ratio(regs, taps)
+    inside = take(v, regs.port_nodes) + offset
+    offset = scaled(inside, 1 - ratio)
+    return offset, scaled(regs.admittance @ inside, 1 - 1 / ratio) - regs.admittance @ offset
+
+
+def tap_loss(regs: Regulators, v: Voltages, offset: Ports) -> Float[Array, " tile"]:
+    """What the transformers lose beyond what their base taps would give."""
+    conductance = regs.admittance._replace(values=regs.admittance.values.real)
+    flow = conductance @ (2 * take(v, regs.port_nodes) + offset)
+    return (offset.conj() * flow).real.sum(axis=0)
+
+
+def read_relays(regs: Regulators, taps: Taps, v: Voltages, offset: Ports) -> Reading:
+    entering = regs.admittance @ (take(v, regs.port_nodes) + offset)
+    entering = scaled(entering, 1 / _ratio(regs, taps))
+    currents = take(entering, regs.sensed_port.ravel()).reshape(*regs.sensed_port.shape, -1)
+    phases = across(v, regs.sensed), across(v, regs.local), currents
+    picked = [each[:, 0] for each in phases]
+    for k in range(1, regs.sensed.shape[2]):
+        more = squared(phases[0][:, k]) - squared(picked[0])
+        better = jnp.where(regs.picks_least, more < 0, more > 0)
+        picked = [
+            jnp.where(better, new[:, k], old) for new, old in zip(phases, picked, strict=True)
+        ]
+    sensed, local, current = picked
+    compensated = _size(scaled(sensed, 1 / regs.sensed_ratio) + regs.compensator * current)
+    if regs.drop_per_amp.any():
+        compensated = jnp.abs(compensated - regs.drop_per_amp * _size(current))
+    return Reading(compensated, _size(local) / regs.pt_ratio)
+
+
+def wanted_taps(regs: Regulators, taps: Taps, reading: Reading) -> tuple[Taps, Taps]:
+    """Where each regulator would move, and after what delay: infinite if it would stay."""
+    error = regs.target - reading.compensated
+    too_high = reading.local > regs.limit
+    boost = jnp.where(too_high, regs.limit - reading.local, error)
+    need = jnp.where(too_high | (jnp.abs(error) > regs.band / 2), boost * regs.taps_per_volt, 0.0)
+    count = jnp.round(jnp.abs(jnp.nan_to_num(need)).clip(max=regs.steps.shape[1] - 1))
+    steps = jnp.take_along_axis(regs.steps, count.astype(np.int32), 1, mode="promise_in_bounds")
+    wanted = jnp.clip(taps + jnp.sign(need) * steps * regs.tap_step, regs.lowest, regs.highest)
+    room = jnp.where(need > 0, regs.highest - taps, taps - regs.lowest)
+    moves = regs.acts[:, None] & (steps > 0) & (room > SAME_TAP)
+    haste = jnp.where(regs.inverse_time, jnp.minimum(10.0, 2 * jnp.abs(error) / regs.band), 1.0)
+    return jnp.where(moves, wanted, taps), jnp.where(moves, regs.delay / haste, jnp.inf)
+
+
+def capacitor_currents(
+    caps: Capacitors, closed: Bool[Array, "capacitor tile"], v: Voltages
+) -> Ports:
+    removed = caps.base_closed[:, None].astype(float) - closed
+    return scaled(caps.admittance @ v, take(removed, caps.port_owner))
+
+
+def switching_delays(
+    caps: Capacitors,
+    closed: Bool[Array, "capacitor tile"],
+    has_opened: Bool[Array, "capacitor tile"],
+    v: Voltages,
+) -> Float[Array, "capacitor tile"]:
+    """After what delay each bank would be switched: infinite if it would stay."""
+    shape = (*caps.line_nodes.shape, -1)
+    currents = (caps.line_currents @ v).reshape(shape)
+    power = (take(v, caps.line_nodes.ravel()).reshape(shape) * currents.conj()).sum(axis=1)
+    volts = _pick(_size(across(v, caps.sensed)), caps.sensed_used, caps.voltage_pick)
+    amps = _pick(_size(currents), caps.line_used, caps.current_pick)
+    factor = jnp.where(power == 0, 1.0, jnp.abs(power.real) / _size(power))
+    factor = jnp.where(power.imag < 0, 2 - factor, factor)
+    kinds = [caps.kind == kind for kind in (VOLTAGE, CURRENT, KVAR)]
+    signal = jnp.select(kinds, [volts, amps, power.imag], factor)
+    sign = np.where(kinds[1] | kinds[2], 1.0, -1.0)  # whether a high signal calls for the bank
+    worthwhile = (caps.kind != POWER_FACTOR) | (power.imag > caps.least_var)
+    closes = (volts < caps.lowest) | ((sign * (signal - caps.on) > 0) & worthwhile)
+    opens = (volts > caps.highest) | (sign * (signal - caps.off) < 0)
+    to_close = jnp.where(closes, caps.on_delay + has_opened * caps.dead_time, jnp.inf)
+    return jnp.where(closed, jnp.where(opens, caps.off_delay, jnp.inf), to_close)
+
+
+def _ratio(regs: Regulators, taps: Taps) -> Float[Array, "port tile"]:
+    ratios = take(taps / regs.base_taps[:, None], regs.port_owner)
+    return jnp.where(regs.port_tapped[:, None], ratios, 1.0)
+
+
+def _size(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return jnp.sqrt(squared(z))
+
+
+def _pick(
+    values: Float[Array, "control phase tile"],
+    used: Bool[np.ndarray, "control phase"],
+    how: np.ndarray,
+) -> Float[Array, "control tile"]:
+    mask = used[:, :, None]
+    most, least = values.max(1, where=mask, initial=0), values.min(1, where=mask, initial=np.inf)
+    return jnp.select([how == MAX, how == MIN], [most, least], values.mean(1, where=mask))

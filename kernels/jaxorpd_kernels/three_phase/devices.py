@@ -1,0 +1,195 @@
+"""The currents of loads, PV units and UPQCs, in volts and amperes. Candidates are the last axis."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.sparse.rows import take
+
+MOST_BOOST = 0.1  # pu, of a UPQC's series converter
+PV_BAND = (0.9, 1.1)  # pu; outside it a PV unit is a constant admittance, as in OpenDSS
+FIRST_PACE, _LEAST_PACE = 4.0, 0.1  # so the first two overshoots, which are usual, cost nothing
+_TINY = 1e-30  # keeps a dead node's 0 V out of a divisor
+
+Table = Array | np.ndarray  # by configuration on the host; one configuration's inside a tile
+Voltages = Complex[Array, "node tile"]  # the last row is the earth
+
+
+class Branches(NamedTuple):
+    """Two-node loads that draw ``(a + b/u + c/u^2) U`` at ``u = |U| / volts``."""
+
+    nodes: Int[np.ndarray, "2 branch"]
+    volts: Float[np.ndarray, " branch"]
+    edges: Float[np.ndarray, "3 branch"]  # of the four regions of u
+    law: Complex[np.ndarray, "4 3 branch"]
+    exponential: Complex[np.ndarray, " branch"]  # in the third region adds (g u^m + j b u^n) U
+    exponents: Float[np.ndarray, "2 branch"]
+    cut_off: Float[np.ndarray, " branch"]  # u at which the load fades out; 0 if it never does
+    in_matrix: Complex[Table, "*configuration 2 branch"]  # y and z of y U + z conj(U)
+
+
+class Pv(NamedTuple):
+    """PV units. Each has up to three phases; one that is missing joins the earth to itself."""
+
+    nodes: Int[Array, "2 unit phase tile"]
+    volts: Float[Array, "unit 1 tile"]
+    watts: Float[Array, "unit 1 tile"]  # per phase
+
+
+class Upqc(NamedTuple):
+    """UPQCs at the near end of a line. A line's ports are its near and then its far conductors."""
+
+    nodes: Int[Array, "unit port tile"]
+    admittance: Complex[Array, "unit port port tile"]
+    acts: Bool[Array, "unit conductor tile"]
+    volts: Float[Array, "unit 1 tile"]
+    rating: Float[Array, "unit 1 tile"]  # VA per phase, of each converter
+
+
+class UpqcMode(NamedTuple):
+    series: bool  # holds the voltage
+    shunt: bool  # corrects the power factor
+    reference: float  # pu
+
+
+class Series(NamedTuple):
+    """The series converters, on their way to what their control law asks for."""
+
+    boost: Complex[Array, "unit conductor tile"]
+    gap: Float[Array, "unit conductor tile"]  # volts that were missing one iteration ago
+    pace: Float[Array, "unit conductor tile"]  # the share of a gap to close, if below 1
+
+
+def squared(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return z.real * z.real + z.imag * z.imag
+
+
+def scaled(z: Complex[Array, "*shape"], by: Float[Array | np.ndarray, "..."]) -> Array:
+    """``z * by`` without the two wasted products of a complex multiplication."""
+    return lax.complex(z.real * by, z.imag * by)
+
+
+def across(v: Voltages, nodes: Int[np.ndarray, "2 *shape"]) -> Complex[Array, "*shape tile"]:
+    first, second = (take(v, each.ravel()) for each in nodes)
+    earthed = (nodes[1] == len(v) - 1).all()
+    return (first if earthed else first - second).reshape(*nodes.shape[1:], -1)
+
+
+def own_rows(v: Voltages, nodes: Int[Array, "*shape tile"]) -> Complex[Array, "*shape tile"]:
+    """Each candidate's voltages at nodes of its own choice."""
+    return v.at[nodes, np.arange(v.shape[1])].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
+
+
+def add_own_rows(
+    total: Voltages, nodes: Int[Array, "unit port tile"], currents: Complex[Array, "unit port tile"]
+) -> Voltages:
+    """Unit by unit, so that no node is written twice at once and sums have a fixed order."""
+    for rows, values in zip(nodes, currents, strict=True):
+        total = total.at[rows, np.arange(total.shape[1])].add(
+            values, mode="promise_in_bounds", wrap_negative_indices=False
+        )
+    return total
+
+
+def branch_currents(branches: Branches, v: Voltages) -> Complex[Array, "branch tile"]:
+    """What each branch draws beyond what the matrix holds."""
+    voltage = across(v, branches.nodes)
+    # Apart from the complex arithmetic, XLA takes the roots and branches a vector at a time.
+    u2 = stored(lambda: jnp.maximum(squared(voltage) * branches.volts[:, None] ** -2.0, _TINY))
+    g, b = stored(lambda: _admittances(branches, u2))
+    y, z = branches.in_matrix[:, :, None]
+    return (lax.complex(g, b) - y) * voltage - z * voltage.conj()
+
+
+def _admittances(branches: Branches, u2: Float[Array, "branch tile"]) -> tuple[Array, Array]:
+    inverse = jnp.sqrt(u2) / u2  # XLA would turn 1 / sqrt into a slower rsqrt
+    low, least, most = (u2 > edge[:, None] ** 2 for edge in branches.edges)
+
+    def admittance(law: Float[np.ndarray, "4 3 branch"]) -> Array:
+        def region(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> Array | np.ndarray:
+            slope = b + c * inverse if c.any() else b
+            return a + slope * inverse if c.any() or b.any() else a
+
+        first, second, third, fourth = (region(*each) for each in law[..., None])
+        return jnp.where(least, jnp.where(most, fourth, third), jnp.where(low, second, first))
+
+    g, b = admittance(branches.law.real), admittance(branches.law.imag)
+    if branches.exponential.any():
+        powers = jnp.exp(branches.exponents[..., None] / 2 * jnp.log(u2)) * (least & ~most)
+        g += branches.exponential.real[:, None] * powers[0]
+        b += branches.exponential.imag[:, None] * powers[1]
+    if branches.cut_off.any():
+        cut_off = branches.cut_off[:, None]
+        fading = (1 + jnp.tanh(500 * (u2 * inverse - cut_off))) / 2
+        g, b = (part * jnp.where(low & (cut_off > 0), fading, 1.0) for part in (g, b))
+    return g, b
+
+
+def add_pv_currents(total: Voltages, pv: Pv, v: Voltages, between_phases: bool) -> Voltages:
+    voltage = own_rows(v, pv.nodes[0])
+    if between_phases:
+        voltage -= own_rows(v, pv.nodes[1])
+    least, most = (np.square(edge) * pv.volts**2 for edge in PV_BAND)
+    currents = scaled(voltage, pv.watts / jnp.clip(squared(voltage), least, most))
+    total = add_own_rows(total, pv.nodes[0], currents)
+    return add_own_rows(total, pv.nodes[1], -currents) if between_phases else total
+
+
+def upqc_step(
+    upqc: Upqc, mode: UpqcMode, v: Voltages, series: Series
+) -> tuple[Series, Complex[Array, "unit port tile"]]:
+    """The next series voltages and the currents to inject, given ``v`` as ``series`` made it."""
+    boost, count = series.boost, series.boost.shape[1]
+    ends = stored(lambda: own_rows(v, upqc.nodes) + _padded(boost))
+    near = ends[:, :count] - boost
+    current = _times(upqc.admittance[:, :count], ends)
+    near_squared = jnp.maximum(squared(near), _TINY)
+    if mode.series:
+        size = jnp.sqrt(near_squared)
+        amps = jnp.sqrt(jnp.maximum(squared(current), _TINY))
+        most = jnp.minimum(MOST_BOOST * upqc.volts, upqc.rating / amps)
+        wanted = jnp.clip(mode.reference * upqc.volts - size, -most, most)
+        present = (boost * near.conj()).real / size
+        gap = jnp.where(upqc.acts, wanted - present, 0.0)
+        pace, change = paced(jnp, series.pace, series.gap, gap)
+        boost = scaled(near, (present + change) / size)
+        series = Series(boost, gap, pace)
+    watts = (boost * current.conj()).real  # the shunt converter draws what the series one gives
+    spare = jnp.sqrt(jnp.maximum(upqc.rating**2 - watts**2, 0.0))
+    var = jnp.clip((near * current.conj()).imag, -spare, spare)
+    var = jnp.where(upqc.acts & mode.shunt, var, 0.0)
+    shunt = scaled(lax.complex(watts, var) * near, -1 / near_squared)
+    return series, _padded(shunt) - _times(upqc.admittance[:, :, :count], boost)
+
+
+def paced(xp: Any, pace: Any, earlier_gap: Any, gap: Any) -> tuple[Any, Any]:
+    """The next pace, and the part of a gap to close. A converter that overshoots slows down."""
+    overshot = gap * earlier_gap < -(earlier_gap**2) / 2
+    pace = xp.clip(pace * xp.where(overshot, 0.5, 1.2), _LEAST_PACE, FIRST_PACE)
+    return pace, gap * xp.minimum(pace, 1)
+
+
+def upqc_loss(
+    upqc: Upqc, v: Voltages, boost: Complex[Array, "unit conductor tile"]
+) -> Float[Array, " tile"]:
+    """What the lines lose beyond what their end voltages alone would give."""
+    ends = 2 * own_rows(v, upqc.nodes) + _padded(boost)
+    flow = _times(upqc.admittance[:, : boost.shape[1]].real, ends)
+    return (boost.conj() * flow).real.sum(axis=(0, 1))
+
+
+def _times(
+    matrix: Array, vector: Complex[Array, "unit column tile"]
+) -> Complex[Array, "unit row tile"]:
+    terms = [matrix[:, :, k] * vector[:, None, k] for k in range(vector.shape[1])]
+    return sum(terms[1:], terms[0])
+
+
+def _padded(near: Complex[Array, "unit conductor tile"]) -> Complex[Array, "unit port tile"]:
+    return jnp.pad(near, ((0, 0), (0, near.shape[1]), (0, 0)))

@@ -1,0 +1,282 @@
+"""The unbalanced power flow of a tile of candidates that share one switch configuration.
+
+The tile shares one factorised admittance matrix. All that differs between its candidates is a
+current, and ``V = V0 + Y^-1 I(V)`` is iterated. Each candidate goes through its own control rounds
+within that one loop, and keeps still once it has finished or failed.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.sparse.rows import row_sums, take
+from jaxorpd_kernels.three_phase import controls, devices
+from jaxorpd_kernels.three_phase.controls import Capacitors, Reading, Regulators, Table
+from jaxorpd_kernels.three_phase.devices import (
+    Branches,
+    Pv,
+    Series,
+    Upqc,
+    UpqcMode,
+    Voltages,
+    squared,
+)
+from jaxorpd_kernels.three_phase.lu import Factors, substitute
+
+TOLERANCE = 1e-8  # pu, on the estimated distance to the solution
+JITTER = 2e-7  # pu; round-off may keep an ungrounded section moving by this much for ever
+_STALLS = 4  # small steps that do not shrink, before they count as such round-off
+MOST_ROUNDS = 100
+_SHORT = 8
+# A candidate fails once its step is above 4 * 0.85^k after k iterations, so within about 120.
+_FIRST_STEP, _SLOWEST = 4.0, 0.85
+
+
+class Network(NamedTuple):
+    """A feeder. Its last node is the earth. Tables have a first axis by configuration."""
+
+    factors: Factors
+    unloaded: Complex[Table, "*configuration node"]  # V0
+    start: Complex[Table, "*configuration node"]
+    base_volts: Float[np.ndarray, " node"]
+    loss_pairs: Int[np.ndarray, "2 pair"]
+    loss_weights: Float[Table, "*configuration pair"]  # the loss is the sum of w |Vi - Vj|^2
+    branches: Branches | None
+    regulators: Regulators | None
+    capacitors: Capacitors | None
+    upqc_mode: UpqcMode
+    pv_between_phases: bool  # some PV site is ungrounded
+
+    def configured(self, index: Int[Array, ""]) -> "Network":
+        def one(table: Table) -> Array:
+            return lax.dynamic_index_in_dim(jnp.asarray(table), index, keepdims=False)
+
+        regs, caps = self.regulators, self.capacitors
+        if regs:
+            admittance = regs.admittance._replace(values=one(regs.admittance.values))
+            regs = regs._replace(
+                admittance=admittance, base_taps=one(regs.base_taps), acts=one(regs.acts)
+            )
+        if caps:
+            currents = caps.line_currents._replace(values=one(caps.line_currents.values))
+            caps = caps._replace(line_currents=currents, base_closed=one(caps.base_closed))
+        branches = self.branches and self.branches._replace(in_matrix=one(self.branches.in_matrix))
+        factors = Factors(self.factors.rows, *map(one, self.factors[1:]))
+        return self._replace(
+            factors=factors,
+            unloaded=one(self.unloaded),
+            start=one(self.start),
+            loss_weights=one(self.loss_weights),
+            branches=branches,
+            regulators=regs,
+            capacitors=caps,
+        )
+
+
+class Tile(NamedTuple):
+    """A configured network, each lane's units, and where its controls start."""
+
+    network: Network
+    pv: Pv
+    upqc: Upqc
+    taps: Float[Array, "regulator tile"]
+    closed: Bool[Array, "capacitor tile"]
+
+
+class Settings(NamedTuple):
+    """The state of the controls."""
+
+    taps: Float[Array, "regulator tile"]
+    closed: Bool[Array, "capacitor tile"]
+    has_opened: Bool[Array, "capacitor tile"]  # a bank waits out its dead time before it recloses
+
+
+class Flow(NamedTuple):
+    voltages: Voltages
+    loss: Float[Array, " tile"]  # watts
+    taps: Float[Array, "regulator tile"]
+    closed: Bool[Array, "capacitor tile"]
+    boost: Complex[Array, "unit conductor tile"]
+    converged: Bool[Array, " tile"]
+
+
+class State(NamedTuple):
+    voltages: Voltages
+    offset: Complex[Array, "port tile"]  # in series with tapped windings
+    series: Series
+    settings: Settings
+    earlier: Settings  # as of the last round whose number is a power of two
+    relays: Float[Array, "regulator tile"]
+    step: Float[Array, " tile"]  # the last change of voltage, in pu
+    allowed: Float[Array, " tile"]
+    stalls: Int[Array, " tile"]
+    rounds: Int[Array, " tile"]
+    active: Bool[Array, " tile"]
+    converged: Bool[Array, " tile"]
+
+
+def begin(tile: Tile) -> State:
+    """At the voltages of the configuration's base case."""
+    network, lanes = tile.network, tile.taps.shape[1]
+    ports = len(network.regulators.port_nodes) if network.regulators else 0
+    settings = Settings(tile.taps, tile.closed, jnp.zeros_like(tile.closed))
+    shape = tile.upqc.acts.shape
+    pace = jnp.full(shape, devices.FIRST_PACE, float)
+    return State(
+        voltages=jnp.broadcast_to(network.start[:, None], (len(network.base_volts), lanes)),
+        offset=jnp.zeros((ports, lanes), complex),
+        series=Series(jnp.zeros(shape, complex), jnp.zeros(shape), pace),
+        settings=settings,
+        earlier=settings,
+        relays=jnp.zeros_like(tile.taps),
+        step=jnp.full(lanes, jnp.inf, float),
+        allowed=jnp.full(lanes, _FIRST_STEP, float),
+        stalls=jnp.zeros(lanes, np.int32),
+        rounds=jnp.zeros(lanes, np.int32),
+        active=jnp.ones(lanes, bool),
+        converged=jnp.zeros(lanes, bool),
+    )
+
+
+def finish(tile: Tile, end: State) -> Flow:
+    network, v, boost = tile.network, end.voltages, end.series.boost
+    weights = network.loss_weights[:, None]
+    loss = _folded(
+        jnp.add, stored(lambda: squared(devices.across(v, network.loss_pairs)) * weights)
+    )
+    if network.regulators:
+        loss += controls.tap_loss(network.regulators, v, end.offset)
+    if len(boost):
+        loss += devices.upqc_loss(tile.upqc, v, boost)
+    converged = end.converged & jnp.isfinite(loss)
+    return Flow(v, loss, end.settings.taps, end.settings.closed, boost, converged)
+
+
+def iterate(tile: Tile, old: State) -> State:
+    """One pass for the lanes that are active."""
+    network, pv, upqc, _, _ = tile
+    currents, offset, series = _injections(network, pv, upqc, old)
+    v = network.unloaded[:, None] + substitute(network.factors, currents)
+    change = squared(v - old.voltages) * network.base_volts[:, None] ** -2.0
+    step = jnp.sqrt(_folded(jnp.maximum, change))
+    taken = old.active & (step >= 0)  # not NaN; and as it waits for `step`, XLA updates in place
+    v, offset, series = jax.tree.map(
+        partial(jnp.where, taken), (v, offset, series), (old.voltages, old.offset, old.series)
+    )
+    # The distance left is about step * r / (1 - r) when steps shrink by r. Take twice that.
+    shrink = jnp.minimum(step / old.step, 0.9)
+    distance = step * jnp.maximum(2 * shrink / (1 - shrink), 0.25)
+    stalled = (step <= JITTER) & (step >= old.step)
+    stalls = old.stalls + stalled
+    settled = (distance <= TOLERANCE) | (stalled & ((step <= TOLERANCE) | (stalls >= _STALLS)))
+    state = old._replace(voltages=v, offset=offset, series=series)
+    state, moved = _control(network, state, settled, jnp.maximum(step, distance))
+    finished = old.active & settled & ~moved
+    hunting = moved & (_same(state.settings, old.earlier) | (old.rounds + 1 >= MOST_ROUNDS))
+    rounds = old.rounds + moved
+    remember = moved & (rounds & (rounds - 1) == 0)  # Brent's way to find a cycle
+    earlier = [jnp.where(remember, *pair) for pair in zip(state.settings, old.earlier, strict=True)]
+    return state._replace(
+        earlier=Settings(*earlier),
+        step=jnp.where(moved, jnp.inf, step),
+        allowed=jnp.where(moved, _FIRST_STEP, old.allowed * _SLOWEST),
+        stalls=jnp.where(moved, 0, stalls),
+        rounds=rounds,
+        active=old.active & ~finished & ~hunting & (step <= old.allowed),
+        converged=old.converged | finished,
+    )
+
+
+def _injections(
+    network: Network, pv: Pv, upqc: Upqc, state: State
+) -> tuple[Voltages, Array, Series]:
+    """The current into each node, and the series voltages that it stands for."""
+    v, offset, series = state.voltages, state.offset, state.series
+    parts: list[tuple[np.ndarray, Array]] = []  # a row of nodes for each sign, and the currents
+    if network.branches:
+        parts.append(
+            (
+                network.branches.nodes[::-1],
+                stored(partial(devices.branch_currents, network.branches, v)),
+            )
+        )
+    if regs := network.regulators:
+        offset, currents = stored(partial(controls.tap_step, regs, state.settings.taps, v, offset))
+        parts.append((regs.port_nodes[None], currents))
+    if caps := network.capacitors:
+        currents = controls.capacitor_currents(caps, state.settings.closed, v)
+        parts.append((caps.port_nodes[None], currents))
+    total = sum((_by_node(*part, len(v)) for part in parts), jnp.zeros_like(v))
+    if len(pv.watts):
+        total = devices.add_pv_currents(total, pv, v, network.pv_between_phases)
+    if len(upqc.acts):
+        series, currents = devices.upqc_step(upqc, network.upqc_mode, v, series)
+        total = devices.add_own_rows(total, upqc.nodes, currents)
+    return total, offset, series
+
+
+def _by_node(
+    nodes: Int[np.ndarray, "sign item"], currents: Complex[Array, "item tile"], count: int
+) -> Voltages:
+    """Add currents at the first row of nodes, and take them from the second."""
+    side, item = np.nonzero(nodes != count - 1)
+    signs, items = np.append(1.0 - 2 * side, 0.0), np.append(item, 0)
+    return row_sums(
+        nodes[side, item],
+        count,
+        lambda k: devices.scaled(take(currents, items[k]), signs[k][:, None]),
+    )
+
+
+def _control(
+    network: Network, state: State, settled: Bool[Array, " tile"], doubt: Float[Array, " tile"]
+) -> tuple[State, Bool[Array, " tile"]]:
+    """One round for the candidates that are ready: the controls with the least delay act."""
+    regs, caps, (taps, closed, has_opened) = network.regulators, network.capacitors, state.settings
+    ready, wanted, relays = settled, taps, state.relays
+    tap_delays, bank_delays = jnp.full(taps.shape, jnp.inf), jnp.full(closed.shape, jnp.inf)
+    if caps:
+        bank_delays = controls.switching_delays(caps, closed, has_opened, state.voltages)
+    if regs:
+        reading = stored(partial(controls.read_relays, regs, taps, state.voltages, state.offset))
+        relays = reading.compensated
+        wanted, tap_delays = controls.wanted_taps(regs, taps, reading)
+        # Taps need not wait for a settled flow, if what is left of it cannot change their move.
+        margin = 2 * jnp.maximum(doubt * regs.target, jnp.abs(relays - state.relays))
+        sure = jnp.ones_like(settled)
+        for shift in (margin, -margin):
+            other = Reading(reading.compensated + shift, reading.local + shift)
+            sure &= (controls.wanted_taps(regs, taps, other)[0] == wanted).all(axis=0)
+        soonest_bank = np.minimum(caps.on_delay, caps.off_delay).min() if caps else np.inf
+        if not regs.inverse_time.any():
+            ready |= sure & jnp.isfinite(state.step) & (tap_delays.min(axis=0) < soonest_bank)
+    soonest = jnp.concatenate([tap_delays, bank_delays]).min(axis=0, initial=jnp.inf)
+    moved = state.active & ready & jnp.isfinite(soonest)
+    switched = moved & (bank_delays == soonest)
+    settings = Settings(
+        jnp.where(moved & (tap_delays == soonest), wanted, taps),
+        closed ^ switched,
+        has_opened | (switched & closed),
+    )
+    return state._replace(settings=settings, relays=relays), moved
+
+
+def _folded(join: Callable[[Array, Array], Array], rows: Float[Array, "row tile"]) -> Array:
+    """The sum or the maximum of rows. XLA's tall reductions are several times slower on a CPU."""
+    while len(rows) > _SHORT:
+        height = len(rows) // _SHORT
+        slabs = [rows[k * height : (k + 1) * height] for k in range(_SHORT)]
+        rows = jnp.concatenate([reduce(join, slabs), rows[_SHORT * height :]])
+    return reduce(join, rows)
+
+
+def _same(one: Settings, other: Settings) -> Bool[Array, " tile"]:
+    banks = (one.closed == other.closed) & (one.has_opened == other.has_opened)
+    return (jnp.abs(one.taps - other.taps) < controls.SAME_TAP).all(axis=0) & banks.all(axis=0)

@@ -1,0 +1,132 @@
+"""A sparse LU that all lanes of a tile share: factorised on the host, substituted from a tape.
+
+An entry is any real-linear map of a complex number, ``x -> a Re(x) + b Im(x)``, kept as the pair
+``(a, b)``. Unlike the grid's tape, whose factors differ by lane, an operation here has several
+terms, which saves most of the scatters.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Int
+
+from jaxorpd_kernels.sparse.ordering import Schedule, eliminate
+from jaxorpd_kernels.sparse.rows import rank_within, take
+from jaxorpd_kernels.three_phase.devices import Table
+
+_TERMS = 3  # of an operation: the phases of a neighbouring bus
+_NARROWEST, _WIDEST = 4, 64
+_ROW_SCATTER = lax.ScatterDimensionNumbers(
+    update_window_dims=(1,), inserted_window_dims=(0,), scatter_dims_to_operand_dims=(0,)
+)
+
+Pairs = Complex[np.ndarray, "*shape 2"]
+Order = list[tuple[int, list[int]]]
+
+
+class Factors(NamedTuple):
+    """Step by step ``x[target] += sum(weight(x[source]))``, and then the inverse pivots."""
+
+    rows: Int[np.ndarray, "step 1+term width"]  # the target, and the sources
+    weights: Complex[Table, "*configuration step term 2 width"]
+    inverse_pivots: Complex[Table, "*configuration 2 node"]
+
+
+def factorise(
+    size: int, rows: Int[np.ndarray, " entry"], columns: Int[np.ndarray, " entry"], entries: Pairs
+) -> Factors:
+    """``entries`` is [configuration, entry, 2]. The last node must have only its diagonal."""
+    order = list(eliminate(range(size), zip(rows.tolist(), columns.tolist(), strict=True)))
+    ends = [(k, k) for k in range(size)]
+    ends += [pair for k, later in order for i in later for pair in ((i, k), (k, i))]
+    slot = {pair: number for number, pair in enumerate(ends)}
+    matrix = np.zeros((len(ends) + 1, len(entries), 2), complex)  # the last entry stays zero
+    given = [slot[pair] for pair in zip(rows.tolist(), columns.tolist(), strict=True)]
+    matrix[given] = entries.swapaxes(0, 1)
+    for k, later in order:
+        matrix[k] = _inverse(matrix[k])
+        if later:
+            lower = _after(matrix[[slot[i, k] for i in later]], matrix[k])
+            upper = matrix[[slot[k, j] for j in later]]
+            matrix[[[slot[i, j] for j in later] for i in later]] -= _after(lower[:, None], upper)
+    column_of = np.array([*(j for _, j in ends), 0])
+    steps, slots = _tape(size, order, slot)
+    weights = -_after(matrix, matrix[column_of])[slots]
+    return Factors(steps, weights.transpose(3, 0, 1, 4, 2), matrix[:size].transpose(1, 2, 0))
+
+
+def substitute(factors: Factors, right_side: Complex[Array, "node tile"]) -> Array:
+    """With the factors of one configuration."""
+
+    def replay(x: Array, step: tuple[Any, Any]) -> tuple[Array, None]:
+        rows, weights = step
+        total = take(x, rows[0])
+        for term in range(_TERMS):
+            total += _mapped(weights[term], take(x, rows[1 + term]))
+        return lax.scatter(x, rows[0, :, None], total, _ROW_SCATTER, mode="promise_in_bounds"), None
+
+    x, _ = lax.scan(replay, right_side, (factors.rows, factors.weights))
+    return _mapped(factors.inverse_pivots, x)
+
+
+def solve_each(
+    factors: Factors, right_side: Complex[np.ndarray, " node"]
+) -> Complex[np.ndarray, "configuration node"]:
+    """The same on the host, for every configuration."""
+    pivots, weights = (np.moveaxis(np.asarray(each), -2, -1) for each in factors[:0:-1])
+    x = np.tile(right_side, (len(pivots), 1))
+    for step, (targets, *sources) in enumerate(factors.rows):
+        x[:, targets] += _after(weights[:, step], x[:, sources, None])[..., 0].sum(axis=1)
+    return _after(pivots, x[..., None])[..., 0]
+
+
+def _mapped(pairs: Complex[Table, "2 row"], x: Complex[Array, "row tile"]) -> Array:
+    a, b = pairs[0, :, None], pairs[1, :, None]
+    return lax.complex(a.real * x.real + b.real * x.imag, a.imag * x.real + b.imag * x.imag)
+
+
+def _after(outer: Pairs, inner: Pairs) -> Pairs:
+    """One map applied after another."""
+    return outer[..., :1] * inner.real + outer[..., 1:] * inner.imag
+
+
+def _inverse(pairs: Pairs) -> Pairs:
+    a, b = pairs[..., 0], pairs[..., 1]
+    adjugate = np.stack([b.imag - 1j * a.imag, 1j * a.real - b.real], axis=-1)
+    with np.errstate(all="ignore"):  # a singular network gives NaN, and so never converges
+        return adjugate / (a.real * b.imag - b.real * a.imag)[..., None]
+
+
+def _tape(
+    size: int, order: Order, slot: dict[tuple[int, int], int]
+) -> tuple[Int[np.ndarray, "step 1+term width"], Int[np.ndarray, "step term width"]]:
+    """The rows that each step works on, and the entries that it multiplies them by."""
+    earlier: list[list[int]] = [[] for _ in range(size)]
+    for k, later in order:
+        for i in later:
+            earlier[i].append(k)
+    position = {k: place for place, (k, _) in enumerate(order)}
+    sums = [(k, earlier[k]) for k, _ in order]
+    sums += [(k, sorted(later, key=position.__getitem__)[::-1]) for k, later in order[::-1]]
+    program = [
+        (target, sources[first : first + _TERMS])
+        for target, sources in sums
+        for first in range(0, len(sources), _TERMS)
+    ]
+
+    def schedule(width: float) -> Int[np.ndarray, " operation"]:
+        place = Schedule(width).place
+        return np.array([place(target, sources, 1) for target, sources in program], int)
+
+    depth = schedule(math.inf).max(initial=0) + 1
+    width = int(np.clip(len(program) // depth, _NARROWEST, _WIDEST))
+    step = schedule(width)
+    shape = (step.max(initial=0) + 1, width)
+    # Padding adds nothing to the last node, which is zero.
+    rows, slots = np.full((*shape, 1 + _TERMS), size - 1, np.int32), np.full((*shape, _TERMS), -1)
+    for at, place, (target, sources) in zip(step, rank_within(step), program, strict=True):
+        rows[at, place, : 1 + len(sources)] = target, *sources
+        slots[at, place, : len(sources)] = [slot[target, source] for source in sources]
+    return rows.swapaxes(1, 2), slots.swapaxes(1, 2)

@@ -1,0 +1,102 @@
+"""Feeds a queue of power flows through one tile, refilling the lanes of those that finish.
+
+Flows take from 5 to 25 iterations, so a tile that waited for its slowest would idle half the time.
+A tile holds one switch configuration at a time, so the queue is sorted by configuration.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxorpd_kernels import placement
+from jaxorpd_kernels.three_phase.flow import Flow, State, Tile, begin, finish, iterate
+from jaxorpd_kernels.tiling import map_tiles
+
+Out = TypeVar("Out")
+Prepare = Callable[[Int[Array, ""], Float[Array, "column tile"]], Tile]
+
+_REFILL_SHARE = 0.25  # of the lanes must be idle: a refill costs about half an iteration
+
+
+class _Progress(NamedTuple):
+    taken: Int[Array, ""]  # how many flows have left the queue
+    flow: Int[Array, " tile"]  # in each lane; the length of the queue if there is none
+    state: State
+    out: Any
+
+
+def solve_all(
+    prepare: Prepare,
+    summarise: Callable[[Flow], Out],
+    rows: Float[Array, "flow column"],
+    lanes: int,
+) -> Out:
+    """A summary of each flow, on all devices. A row's first number is its configuration."""
+    order = jnp.argsort(rows[:, 0], stable=True)
+    queues = min(len(placement.devices()), math.ceil(len(rows) / lanes))
+    # Each queue takes every n-th flow, so that all have the same mix of hard and easy ones.
+    length = math.ceil(len(rows) / queues / lanes) * lanes
+    dealt = jnp.pad(
+        rows[order], ((0, queues * length - len(rows)), (0, 0)), constant_values=jnp.inf
+    )
+    dealt = dealt.reshape(length, queues, -1).swapaxes(0, 1).reshape(queues * length, -1)
+    out = map_tiles(lambda queue: drain(prepare, summarise, queue, lanes), dealt, length)
+    rank = jnp.argsort(order)
+    return jax.tree.map(lambda array: array[rank % queues * length + rank // queues], out)
+
+
+def drain(
+    prepare: Prepare,
+    summarise: Callable[[Flow], Out],
+    queue: Float[Array, "column flow"],
+    lanes: int,
+) -> Out:
+    """Summaries with the flows last. The first row is sorted, and infinite in any padding."""
+    configurations, columns, none = queue[0], queue[1:], queue.shape[1]
+    count = jnp.isfinite(configurations).sum()
+    is_last = configurations != jnp.append(configurations[1:], jnp.inf)
+    ends = lax.cummin(jnp.where(is_last, jnp.arange(1, none + 1), none), reverse=True)
+
+    def refill_and_run(old: _Progress) -> _Progress:
+        busy = old.state.active
+        # Any flow of the configuration that the tile holds, or else the next in the queue.
+        member = jnp.where(busy.any(), old.taken - 1, old.taken)
+        configuration, end = configurations[member].astype(int), ends[member]
+        offered = old.taken + jnp.cumsum(~busy) - 1
+        fresh = ~busy & (offered < end)
+        flow = jnp.where(fresh, offered, jnp.where(busy, old.flow, none))
+        taken = old.taken + fresh.sum()
+        tile = prepare(configuration, columns[:, jnp.minimum(flow, end - 1)])
+        fewest = jnp.where(taken < end, lanes - math.ceil(_REFILL_SHARE * lanes), 0)
+        state = lax.while_loop(
+            lambda state: state.active.sum() > fewest,
+            lambda state: iterate(tile, state),
+            jax.tree.map(lambda new, kept: jnp.where(fresh, new, kept), begin(tile), old.state),
+        )
+        done = jnp.where(state.active, none, flow)
+        out = jax.tree.map(
+            lambda whole, part: whole.at[..., done].set(part, mode="drop"),
+            old.out,
+            summarise(finish(tile, state)),
+        )
+        return _Progress(taken, flow, state, out)
+
+    def shapes() -> tuple[State, Out]:
+        tile = prepare(jnp.zeros((), int), jnp.zeros((len(columns), lanes)))
+        return begin(tile), summarise(finish(tile, begin(tile)))
+
+    state, out = jax.eval_shape(shapes)
+    start = _Progress(
+        taken=jnp.zeros((), int),
+        flow=jnp.full(lanes, none, int),
+        state=jax.tree.map(jnp.zeros_like, state),
+        out=jax.tree.map(lambda like: jnp.zeros((*like.shape[:-1], none), like.dtype), out),
+    )
+    return lax.while_loop(
+        lambda now: (now.taken < count) | now.state.active.any(), refill_and_run, start
+    ).out
