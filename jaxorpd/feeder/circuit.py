@@ -23,6 +23,7 @@ class Script:
     bus_names: dict[str, str]
     element_names: dict[str, str]  # by class.name, and without the class
     shortened: dict[int, str]  # by position: a load shape cut down to its peak
+    coordinates: dict[str, tuple[float, float]]  # by bus, as the file gives them
 
     @cached_property
     def snapshot(self) -> list[str]:
@@ -144,6 +145,12 @@ class Circuit:
     capacitor_controls: tuple[CapacitorControl, ...]
     controls_act: bool
     unsupported: tuple[str, ...]  # what the JAX solver lacks
+    lengths_km: dict[str, float]  # by line.name; absent where the file gives no unit
+
+    @cached_property
+    def coordinates(self) -> dict[str, tuple[float, float]]:
+        """The x and y of each bus that the file places."""
+        return {bus: xy for bus, xy in self.script.coordinates.items() if bus in self.bus_nodes}
 
     @cached_property
     def bus_nodes(self) -> dict[str, list[int]]:

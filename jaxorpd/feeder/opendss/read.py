@@ -28,6 +28,8 @@ from jaxorpd.support.errors import InputError, notify
 
 MOST_ITERATIONS = 100
 MOST_CONTROL_ROUNDS = 100
+# By OpenDSS's number for mi, kft, km, m, ft, in, cm and mm.
+_KM_PER_UNIT = dict(enumerate((1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6), 1))
 _PASSIVE = ("line", "transformer", "autotrans", "reactor", "capacitor", "fault")
 _SOURCES = ("vsource", "isource")
 _SWITCHGEAR = ("swtcontrol", "fuse", "recloser", "relay")
@@ -122,7 +124,21 @@ def _read(dss: Engine, script: Script, switches: list[str] | None, controls_act:
         capacitor_controls=capacitor_controls,
         controls_act=controls_act,
         unsupported=tuple(reader.unsupported),
+        lengths_km=_lengths_km(dss),
     )
+
+
+def _lengths_km(dss: Engine) -> dict[str, float]:
+    """A length without a unit is in that of the line's code, as OpenDSS takes it."""
+    code_units, lengths = {}, {}
+    for code in dss.LineCodes.AllNames() if dss.LineCodes.Count() else ():
+        dss.LineCodes.Name(code)
+        code_units[code] = int(dss.LineCodes.Units())
+    for name in names_in(dss, "line"):
+        dss.Lines.Name(name.partition(".")[2])
+        if unit := int(dss.Lines.Units()) or code_units.get(dss.Lines.LineCode()):
+            lengths[name] = dss.Lines.Length() * _KM_PER_UNIT[unit]
+    return lengths
 
 
 def _marked(dss: Engine) -> list[str]:

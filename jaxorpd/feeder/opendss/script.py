@@ -4,7 +4,9 @@ OpenDSS never sees the user's files. It gets the commands that build or solve a 
 time, so that nothing is shown, written or started, and the list needs no file when run again.
 """
 
+import math
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -56,6 +58,7 @@ _SAVING_CLASSES = _words("loadshape tshape priceshape monitor energymeter")
 _GUARDED_CLASSES = {*_FILLED, *_SAVING_CLASSES} | _words(
     "generator pvsystem storage capcontrol regcontrol indmach012 relay"
 )
+_BUS_XY = ("bus", "x", "y")
 _ARRAY_FILE = re.compile(r"\s*(file|sngfile|dblfile)\s*=", re.IGNORECASE)
 
 
@@ -67,7 +70,8 @@ def read_script(path: Path) -> Script:
             raise InputError(f"{path}: it defines no circuit; give the feeder's master file")
     for remark in reader.remarks:
         notify(f"{path}: {remark}")
-    return Script(tuple(reader.commands), reader.bus_names, reader.element_names, reader.shortened)
+    names = reader.bus_names, reader.element_names
+    return Script(tuple(reader.commands), *names, reader.shortened, reader.coordinates)
 
 
 class _Reader:
@@ -80,6 +84,7 @@ class _Reader:
         self.bus_names: dict[str, str] = {}
         self.element_names: dict[str, str] = {}
         self.shortened: dict[int, str] = {}
+        self.coordinates: dict[str, tuple[float, float]] = {}
         self.remarks: dict[str, None] = {}
         self.variables: dict[str, str] = {}
         self.open_files: list[Path] = []
@@ -131,6 +136,11 @@ class _Reader:
             self.variables |= {each.name: each.value for each in rest}
         elif verb == "cd" and rest:
             self.move_to(rest[0].value)
+        elif verb in ("buscoords", "latlongcoords") and rest:
+            self.read_coordinates(rest[0].value, y_first=verb == "latlongcoords")
+        elif verb == "setbusxy":
+            given = {each.name: each.value for each in fully_named(rest, _BUS_XY)}
+            self.locate(*(given.get(name, "") for name in _BUS_XY))
         elif verb in _BUILDING_VERBS or verb == "clearall":
             self.run(" ".join([verb.removesuffix("all").capitalize(), *map(str, rest)]))
         elif verb in ("doscmd", "rephase", "distribute", "estimate"):
@@ -227,6 +237,19 @@ class _Reader:
                 for spec in argument.value.replace(",", " ").split():
                     bus = spec.strip("\"'").partition(".")[0]
                     self.bus_names.setdefault(bus.lower(), bus)
+
+    def read_coordinates(self, written: str, y_first: bool) -> None:
+        """They only serve the map, so a file that is missing is no fault."""
+        with suppress(InputError):
+            for _, row in statements(read_text(self.existing(written))):
+                if len(row) >= 3:
+                    bus, first, second = (each.value for each in row[:3])
+                    self.locate(bus, *((second, first) if y_first else (first, second)))
+
+    def locate(self, bus: str, x: str, y: str) -> None:
+        with suppress(ValueError):  # such as a header
+            if math.isfinite(float(x) + float(y)):
+                self.coordinates[bus.lower()] = float(x), float(y)
 
     def move_to(self, written: str) -> None:
         """A folder that is not here, such as one on the author's machine, changes nothing."""

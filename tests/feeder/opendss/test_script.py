@@ -140,3 +140,20 @@ def test_solve_on_the_opendss_back_end_says_so_and_exports_its_plan(tmp_path):
     assert result["backend"] == stored["backend"] == "opendss"
     loss, _ = plain_opendss((out / "best.dss").read_text())
     assert loss == pytest.approx(stored["best"]["nominal_loss"], abs=1e-3)
+
+
+def test_buses_are_placed_and_lines_measured_where_the_file_says(tmp_path):
+    (tmp_path / "xy.csv").write_text("bus,x,y\nSOURCE, 1, 2\nElsewhere 0 0\n")
+    (tmp_path / "earth.csv").write_text("Middle 50.5 -3\n")
+    more = """\
+New Linecode.wire r1=0.1 x1=0.1 units=kft
+New Line.Coded bus1=End bus2=Far linecode=wire length=2
+New Line.Tie bus1=Far bus2=Source length=300 units=m enabled=no
+Buscoords XY.csv
+Buscoords missing.csv
+LatLongCoords earth.csv
+SetBusXY End y=6 x=5
+"""
+    circuit = tiny(tmp_path, more).planning.circuit
+    assert circuit.coordinates == {"source": (1, 2), "middle": (-3, 50.5), "end": (5, 6)}
+    assert circuit.lengths_km == pytest.approx({"line.coded": 0.6096, "line.tie": 0.3})
