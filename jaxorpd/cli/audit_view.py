@@ -14,6 +14,7 @@ from jaxorpd.cli.point_view import (
 from jaxorpd.cli.terminal import say, say_table, say_wrapped
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.point import Point
+from jaxorpd.problem.verdict import unenforced
 
 
 def say_points(points: Sequence[Point], problem: Problem, as_given: bool) -> None:
@@ -71,4 +72,6 @@ def _say_overview(points: Sequence[Point], problem: Problem) -> None:
 def _verdict(point: Point) -> str:
     if not point.converged:
         return "does not converge"
+    if point.feasible and (reported := unenforced(point)):
+        return f"feasible ({counted(len(reported), 'reported limit')} exceeded)"
     return "feasible" if point.feasible else counted(len(point.violations), "violation")

@@ -10,6 +10,7 @@ from jaxorpd.grid.case import some
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.point import Point, Violation
+from jaxorpd.problem.verdict import unenforced, verdict
 from jaxorpd.published.vectors.cells import as_text
 
 _MOST_IN_A_TABLE = 30  # controls; more are packed side by side
@@ -19,8 +20,11 @@ _INDENT = "  "
 _LIMITS = {
     "vm": ("voltage at bus {}", "pu"),
     "qg": ("generator Q at bus {}", "Mvar"),
-    "pg": ("slack P at bus {}", "MW"),
+    "pg": ("generator P at bus {}", "MW"),
+    "angle": ("angle across branch {}", "degrees"),
     "branch": ("flow in branch {}", "MVA"),
+    "line": ("loading of line {}", "%"),
+    "transformer": ("loading of transformer {}", "%"),
 }
 
 
@@ -101,17 +105,13 @@ def _say_packed(controls: Sequence[Control], point: Point) -> None:
 
 def say_limits(problem: Problem, point: Point, most: int | None = None) -> None:
     """The verdict, then the violations: up to ``most`` of them, or every one."""
-    unenforced = [Violation(**each) for each in point.details.get("unenforced", ())]
-    if point.feasible:
-        say(f"Feasible: every {'enforced ' * bool(unenforced)}limit holds.", style="bold green")
-    elif not point.converged:
-        say("INFEASIBLE: the power flow does not converge.", style="bold red")
-    else:
-        say(f"INFEASIBLE: {counted(len(point.violations), 'violation')}.", style="bold red")
+    reported = unenforced(point)
+    colour = "red" if not point.feasible else "yellow" if reported else "green"
+    say_wrapped(verdict(point), f"bold {colour}")
     _say_violations(problem, point.violations, most)
-    if unenforced:
+    if reported:
         say("Violated, but only reported and not enforced:", style="yellow")
-        _say_violations(problem, unenforced, most)
+        _say_violations(problem, reported, most)
 
 
 def _say_violations(problem: Problem, violations: Sequence[Violation], most: int | None) -> None:

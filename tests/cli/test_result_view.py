@@ -35,7 +35,7 @@ def test_the_unpolished_figure_is_shown_with_its_verdict(shown):
 def test_a_limit_that_is_only_reported_is_not_passed_off_as_holding(shown):
     overload = {"what": "branch_mva", "where": 7, "value": 140.0, "limit": 130.0}
     text = shown(details={"unenforced": [overload]})
-    assert "every enforced limit holds" in text
+    assert "every enforced limit holds, but 1 branch is overloaded." in text
     assert "flow in branch 7 is 140.000 MVA, above its maximum of 130" in text
 
 

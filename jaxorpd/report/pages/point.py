@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxorpd.analysis.statistics import gap_percent
+from jaxorpd.problem.verdict import unenforced
 from jaxorpd.report.content import (
     BLACK,
     GREY,
@@ -29,13 +30,14 @@ _MOST_JOINED = 150  # buses, beyond which lines between them only hide the point
 
 def point_items(run: StoredRun, subject: str) -> Iterator[Chart | Table]:
     """``subject`` names the point in captions, as in "the best point on ieee30_19"."""
-    if run.result.best.violations:
-        rows: list[list[Cell]] = [
-            [each.what, str(each.where), each.value, each.limit]
-            for each in run.result.best.violations
-        ]
-        header = ["Limit", "Where", "Value", "Bound"]
-        yield Table("violations", f"Limits that do not hold at {subject}.", header, rows)
+    for name, violations, which in (
+        ("violations", run.result.best.violations, "Limits that"),
+        ("unenforced", unenforced(run.result.best), "Limits that are only reported, and"),
+    ):
+        rows: list[list[Cell]] = [[v.what, str(v.where), v.value, v.limit] for v in violations]
+        if rows:
+            header = ["Limit", "Where", "Value", "Bound"]
+            yield Table(name, f"{which} do not hold at {subject}.", header, rows)
     if run.profiles:
         yield _voltage_profile(run, subject)
     if ranged := [c for c in run.controls if not c["choices"] and c["upper"] > c["lower"]]:

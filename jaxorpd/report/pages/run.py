@@ -1,5 +1,6 @@
 """The report of one run."""
 
+from jaxorpd.problem.verdict import unenforced, verdict
 from jaxorpd.report.content import (
     Cell,
     Report,
@@ -21,6 +22,8 @@ def run_report(run: StoredRun) -> Report:
     if not result.best.feasible:
         subject = "the least-violating point (infeasible)"
         warnings.append("No feasible point was found. This report shows the least-violating one.")
+    elif unenforced(result.best):
+        warnings.append(verdict(result.best))
     about = [run.title] if run.title else []
     sections = [Section("Result", [*about, objectives_table(result, subject)])]
     if several and result.front:

@@ -1,0 +1,45 @@
+"""What is said of a point's limits, in the same words on the terminal and in a report."""
+
+from collections import Counter
+
+from jaxorpd.problem.point import Point, Violation
+
+# By the first word of a violation's ``what``: its subject, the subject's plural, and what is wrong.
+_PHRASES = {
+    "vm": ("voltage", "voltages", "out of range"),
+    "qg": ("generator's Q", "generators' Q", "out of range"),
+    "pg": ("generator's P", "generators' P", "out of range"),
+    "angle": ("branch angle", "branch angles", "out of range"),
+    "branch": ("branch", "branches", "overloaded"),
+    "line": ("line", "lines", "overloaded"),
+    "transformer": ("transformer", "transformers", "overloaded"),
+}
+_ANY_OTHER = ("other limit", "other limits", "exceeded")
+
+
+def unenforced(point: Point) -> list[Violation]:
+    """The violations of limits that the study only reports."""
+    return [Violation(**each) for each in point.details.get("unenforced", ())]
+
+
+def caveat(point: Point) -> str:
+    """Such as "2 branches are overloaded"; empty if every reported limit holds."""
+    counts = Counter(
+        _PHRASES.get(each.what.partition("_")[0], _ANY_OTHER) for each in unenforced(point)
+    )
+    phrases = [
+        f"1 {one} is {wrong}" if count == 1 else f"{count:,} {several} are {wrong}"
+        for (one, several, wrong), count in counts.items()
+    ]
+    return " and ".join(filter(None, [", ".join(phrases[:-1]), *phrases[-1:]]))
+
+
+def verdict(point: Point) -> str:
+    if point.feasible and (exceeded := caveat(point)):
+        return f"Feasible: every enforced limit holds, but {exceeded}."
+    if point.feasible:
+        return "Feasible: every limit holds."
+    if not point.converged:
+        return "INFEASIBLE: the power flow does not converge."
+    count = len(point.violations)
+    return f"INFEASIBLE: {count:,} violation{'s' * (count != 1)}."
