@@ -55,7 +55,8 @@ def start(file: Path, out: str, report: bool, **where: Any) -> "SweepResult":
 def finish(result: "SweepResult", report: bool) -> None:
     """Say what was done and where it is, and exit with 1 if a run failed."""
     say(f"Runs: {result.ran} new, {result.reused} already stored, {len(result.failures)} failed.")
-    say(f"Table:  {result.folder / 'runs.csv'}")
+    lag = " is out of date. Close it, and repeat the command." if result.unwritten_table else ""
+    say(f"Table:  {result.folder / 'runs.csv'}{lag}")
     if report:
         say(f"Report: {result.folder / 'report.html'}")
     for failure in result.failures[:_MOST_FAILURES_SHOWN]:

@@ -13,7 +13,8 @@ from jaxorpd.report.content import Chart, Report, Table
 from jaxorpd.report.figures import page_figures, print_figures
 from jaxorpd.report.tables import formats
 from jaxorpd.runs.folder import note_report_files
-from jaxorpd.support.files import write_atomically
+from jaxorpd.support.errors import notify
+from jaxorpd.support.files import HeldOpenError, write_atomically
 
 PAGE_FILE = "report.html"
 _PIXELS_PER_INCH = 150
@@ -33,7 +34,10 @@ def publish(
         for path, content in _files(name, item).items():
             written.append(folder / path)
             written[-1].parent.mkdir(parents=True, exist_ok=True)
-            write_atomically(written[-1], content)
+            try:
+                write_atomically(written[-1], content)
+            except HeldOpenError:
+                notify(f"{written[-1]} is out of date: close it, and repeat the command")
     write_atomically(folder / PAGE_FILE, page.html())
     note_report_files(folder, [*written, folder / PAGE_FILE])
     return folder / PAGE_FILE

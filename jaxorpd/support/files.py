@@ -23,6 +23,10 @@ DEEPEST_JSON = 32  # levels of nesting
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@＝＋－＠]|[\t\r])")
 
 
+class HeldOpenError(PermissionError):
+    """A file's folder can be written, but the file not replaced: on Windows, Excel has it open."""
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a hidden sibling to write. It takes the place of ``path`` if the block succeeds."""
@@ -31,7 +35,11 @@ def replacing(path: Path) -> Iterator[Path]:
         yield draft
         with draft.open("rb+") as written:
             os.fsync(written.fileno())
-        draft.replace(path)
+        try:
+            draft.replace(path)
+        except PermissionError as error:
+            reason = f"{error.strerror}. Another program may have it open"
+            raise HeldOpenError(error.errno, reason, str(path)) from None
     except OSError as error:
         if error.errno and error.filename in (None, str(draft)):
             raise OSError(error.errno, error.strerror, str(path)) from None

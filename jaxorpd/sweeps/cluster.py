@@ -47,8 +47,26 @@ def connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
         if isinstance(scheduler, distributed.Client):
             yield scheduler
             return
+        if workers:
+            stack.enter_context(_inherited(_worker_environment(workers)))
         target = stack.enter_context(_local_cluster(workers)) if workers else scheduler
         yield stack.enter_context(_client(target))
+
+
+@contextmanager
+def _inherited(variables: Mapping[str, str]) -> Iterator[None]:
+    """Set variables for every process that starts in the block, such as a restarted worker.
+
+    Dask's own ``env`` comes too late: a worker has by then imported the user's script, and JAX.
+    """
+    before = {name: os.environ[name] for name in variables if name in os.environ}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name in variables:
+            os.environ.pop(name, None)
+        os.environ.update(before)
 
 
 def _client(target: Any) -> Any:
@@ -124,7 +142,6 @@ def _local_cluster(workers: int) -> Any:
             memory_limit=0,  # Dask cannot spill JAX's memory, and would only pause the worker
             silence_logs=logging.CRITICAL,
             preload=[_LEAVE_CTRL_C_TO_US],
-            env=_worker_environment(workers),
         )
     except RuntimeError as error:
         raise InputError(

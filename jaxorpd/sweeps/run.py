@@ -1,6 +1,7 @@
 """Do the runs that a folder still lacks."""
 
 import dataclasses
+import io
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
@@ -62,14 +63,17 @@ class SweepResult:
     ran: int  # runs that this call finished
     reused: int  # runs that the folder already held
     failures: list[Failure]
+    # What runs.csv should hold, if another program had it open to the end.
+    unwritten_table: str | None = dataclasses.field(default=None, repr=False)
 
     def table(self) -> "pandas.DataFrame":
         """``runs.csv``, with a row per finished run."""
         import pandas
 
         names = dict.fromkeys(("study", "algorithm", "objectives"), unescape_cell)
-        path = self.folder / TABLE_FILE
-        return pandas.read_csv(path, converters=names, float_precision="round_trip")
+        text = self.unwritten_table
+        source = io.StringIO(text) if text else self.folder / TABLE_FILE
+        return pandas.read_csv(source, converters=names, float_precision="round_trip")
 
     def results(self) -> Iterator[Result]:
         """Each run in full, with its front and history, in the table's order."""
@@ -110,7 +114,8 @@ def run_sweep(
             if progress:
                 progress(done, len(missing))
         store.write_table()
-    return SweepResult(folder, ran, reused, plan.manifest.failures(folder))
+    unwritten = store.table_text() if store.table_is_held else None
+    return SweepResult(folder, ran, reused, plan.manifest.failures(folder), unwritten)
 
 
 def _write_table_if_possible(store: Store) -> None:

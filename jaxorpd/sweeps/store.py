@@ -20,7 +20,14 @@ import filelock
 from jaxorpd.runs.record import RESULT_FILE, result_from_dict
 from jaxorpd.runs.result import Result
 from jaxorpd.support.errors import InputError, notify
-from jaxorpd.support.files import check_format, csv_text, json_text, read_json, write_atomically
+from jaxorpd.support.files import (
+    HeldOpenError,
+    check_format,
+    csv_text,
+    json_text,
+    read_json,
+    write_atomically,
+)
 
 MANIFEST_FILE, TABLE_FILE, RUNS_FOLDER = "sweep.json", "runs.csv", "runs"
 FORMAT, VERSION = "jaxorpd-sweep", 1
@@ -133,6 +140,7 @@ class Store:
         self.folder, self.manifest = folder, manifest
         self._lines: dict[tuple[int, int], str] = {}  # of the table, by group number and seed
         self._table_due = 0.0
+        self.table_is_held = False  # by another program, so that the file lags behind the runs
         for draft in [*folder.glob(_DRAFTS), *folder.glob(f"{RUNS_FOLDER}/*/{_DRAFTS}")]:
             draft.unlink(missing_ok=True)
         for number, group in enumerate(manifest.groups):
@@ -173,11 +181,23 @@ class Store:
         first.run_file(self.folder, seed).unlink(missing_ok=True)  # it could not be read
         _write(first.error_file(self.folder, seed), cause)
 
+    def table_text(self) -> str:
+        header = csv_text(dict.fromkeys(self._columns(), ()))
+        return header + "".join(self._lines[place] for place in sorted(self._lines))
+
     def write_table(self) -> None:
         began = time.process_time()
-        header = csv_text(dict.fromkeys(self._columns(), ()))
-        lines = [self._lines[place] for place in sorted(self._lines)]
-        write_atomically(self.folder / TABLE_FILE, header + "".join(lines))
+        try:
+            write_atomically(self.folder / TABLE_FILE, self.table_text())
+            self.table_is_held = False
+        except HeldOpenError:
+            if not self.table_is_held:
+                notify(
+                    f"{self.folder / TABLE_FILE} cannot be updated while another program has it "
+                    "open. The sweep goes on, and stores every run. Close the file, and if the "
+                    "sweep has ended by then, repeat the command"
+                )
+            self.table_is_held = True
         self._table_due = time.monotonic() + (time.process_time() - began) / _TABLE_TIME_SHARE
 
     def _groups(self, key: str, seed: int) -> dict[int, Group]:

@@ -4,6 +4,8 @@ import gc
 import logging
 import shutil
 import socket
+import subprocess
+import sys
 
 import numpy as np
 import psutil
@@ -51,6 +53,29 @@ def test_a_local_cluster_stays_on_loopback_and_a_killed_worker_changes_no_result
     for ours, expected in zip(spread.results(), alone.results(), strict=True):
         assert ours.best == expected.best
         np.testing.assert_equal(ours.history, expected.history)
+
+
+SCRIPT_THAT_IMPORTS_JAX = """
+import os
+import jax
+from jaxorpd.sweeps import cluster
+
+def settings():
+    return jax.device_count("cpu"), jax.config.values["jax_compilation_cache_max_size"]
+
+if __name__ == "__main__":
+    jax.config.update("jax_compilation_cache_max_size", 12345)
+    with cluster.connected(2, None) as client:
+        print(*client.run(settings).values())
+    print(os.environ["JAXORPD_CORES"], "JAX_COMPILATION_CACHE_MAX_SIZE" in os.environ)
+"""
+
+
+def test_workers_share_the_cores_although_the_script_imports_jax_first(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXORPD_CORES", "2")
+    (script := tmp_path / "script.py").write_text(SCRIPT_THAT_IMPORTS_JAX)
+    printed = subprocess.check_output([sys.executable, script], text=True)
+    assert printed.splitlines() == ["(1, 12345) (1, 12345)", "2 False"]
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import pytest
@@ -11,6 +12,8 @@ import pytest
 import jaxorpd
 from command_line import refusal, run
 from jaxorpd import InputError, Notice
+from jaxorpd.report.content import Report, Section, Table
+from jaxorpd.report.publish import publish
 from jaxorpd.runs.solve import Prepared
 from sweeping import SMALL, stored_runs, write_sweep
 
@@ -77,6 +80,43 @@ def test_a_full_disk_stops_the_sweep_and_loses_nothing(tmp_path, undisturbed, mo
     resumed = sweep(tmp_path / "out", seeds=60)
     assert resumed.reused == 5
     assert_as_undisturbed(resumed, undisturbed)
+
+
+@pytest.fixture
+def held(monkeypatch):
+    """The names of files that cannot be replaced, as on Windows while Excel has them open."""
+    names, replace = set(), Path.replace
+
+    def refuse(draft, target):
+        if target.name in names:
+            raise PermissionError(errno.EACCES, "Access is denied", str(draft), None, str(target))
+        return replace(draft, target)
+
+    monkeypatch.setattr(Path, "replace", refuse)
+    return names
+
+
+def test_a_table_that_excel_holds_does_not_end_the_sweep(tmp_path, held):
+    sweep(tmp_path, seeds=1)
+    held.add("runs.csv")
+    done = run("sweep", write_sweep(tmp_path / "s.toml", seeds=3), "--out", tmp_path, "--no-report")
+    assert (done.exit_code, done.stderr.count("has it open")) == (0, 1)
+    assert ("3/3" in done.stdout, "is out of date" in done.stdout) == (True, True)
+    assert len((tmp_path / "runs.csv").read_text().splitlines()) == 2
+    assert not list(tmp_path.glob("*.tmp"))
+
+    with pytest.warns(Notice, match="has it open"):
+        closed_midway = sweep(tmp_path, lambda done, _: done and held.clear(), seeds=5)
+    assert (closed_midway.reused, closed_midway.unwritten_table) == (3, None)
+    assert len((tmp_path / "runs.csv").read_text().splitlines()) == 6
+
+
+def test_a_reports_table_that_excel_holds_does_not_end_the_report(tmp_path, held):
+    table = Table("losses", "Losses", ["loss"], [[4.5]])
+    held.add("a-losses.csv")
+    with pytest.warns(Notice, match="a-losses.csv is out of date"):
+        page = publish(Report("Title", [Section("A", [table], "a")]), tmp_path)
+    assert "4.5" in page.read_text()
 
 
 def test_a_run_cut_short_by_ctrl_c_is_not_stored(tmp_path, monkeypatch):
