@@ -119,7 +119,7 @@ def _show(result: "Result", study: "Problem", as_json: bool) -> None:
         say_result(result, study)
         return
     fields: dict[str, Any] = result_fields(result)
-    del fields["history"]
+    del fields["history"], fields["fronts"]
     say_json(fields)
     if result.interrupted:
         warn("interrupted: this is the best so far, not a finished run")

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 RESULT_FILE = "result.json"
 FORMAT, VERSION = "jaxorpd-result", 1
 _PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "optax", "evosax", "pandapower", "opendssdirect.py")
-_CONVERTED = ("objectives", "initial", "best", "front", "unpolished", "history")
+_CONVERTED = ("objectives", "initial", "best", "front", "unpolished", "history", "fronts")
 
 
 def result_fields(result: Result) -> dict[str, Any]:
@@ -55,6 +55,7 @@ def result_from_dict(stored: Any, source: object = RESULT_FILE) -> Result:
             front=[Point.from_dict(point) for point in stored["front"]],
             unpolished=Point.from_dict(unpolished) if unpolished else None,
             history={name: _history(name, rows) for name, rows in stored["history"].items()},
+            fronts=tuple(_snapshot(f, stored["objectives"]) for f in stored.get("fronts", ())),
         )
     except KeyError as error:
         raise InputError(f"{source} is damaged: it lacks the key {error}") from None
@@ -102,3 +103,8 @@ def _history(name: str, rows: list[Any]) -> np.ndarray:
     if array.dtype.kind not in "biu":
         array = array.astype(float)
     return np.where(np.isnan(array), np.inf, array) if name == "violation" else array
+
+
+def _snapshot(stored: dict[str, Any], objectives: list[str]) -> dict[str, Any]:
+    points = np.array(stored["objectives"], float).reshape(-1, len(objectives))
+    return {"evaluations": int(stored["evaluations"]), "objectives": points.tolist()}

@@ -1,5 +1,6 @@
 """The outcome of one run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +20,9 @@ class Result:
     - ``violation``: of that point, 0 once it is feasible
     - ``feasible_share``: of that iteration's candidates
     - ``archive_size`` and ``repository_size``, for the methods that keep one
+
+    With several objectives, ``fronts`` has up to 20 snapshots of the feasible front so far. Each
+    is a dict of ``evaluations`` and ``objectives`` [point, objective].
     """
 
     study: str
@@ -37,6 +41,7 @@ class Result:
     best: Point  # the compromise of a front; the least-violating point if none is feasible
     front: list[Point]  # feasible and non-dominated; with one objective, `best` if it is feasible
     history: dict[str, np.ndarray]
+    fronts: Sequence[dict[str, Any]] = ()
     unpolished: Point | None = None  # what the search alone found, if a polish followed
     best_known: dict[str, float] = field(default_factory=dict)
     backend: str = "jax"

@@ -36,7 +36,8 @@ def test_the_first_format_still_opens(result):
 
 def test_a_result_comes_back_as_it_was_saved(tmp_path, study, result):
     history = {"best": np.array([[np.nan, 1.0]]), "violation": np.array([np.inf])}
-    saved = dataclasses.replace(result, history=history, unpolished=result.initial)
+    fronts = ({"evaluations": 8, "objectives": []}, {"evaluations": 16, "objectives": [[5.0, 0.5]]})
+    saved = dataclasses.replace(result, history=history, fronts=fronts, unpolished=result.initial)
     jaxorpd.save(saved, study, tmp_path / "new" / "folder")
     back = jaxorpd.load_result(tmp_path / "new" / "folder")
     np.testing.assert_equal(back.history, history)
