@@ -1,10 +1,12 @@
 """Gets the fields of a case out of a `.m` file, a `.mat` file or a PYPOWER dict."""
 
 import io
+import os
 import struct
 import warnings
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from jaxorpd.grid.case import LARGEST_NETWORK_FILE
 from jaxorpd.grid.matpower.columns import HEADINGS
 from jaxorpd.grid.matpower.expressions import DEEPEST_BRACKETS
 from jaxorpd.grid.matpower.script import CaseData, parse_script
+from jaxorpd.grid.matpower.values import MOST_CELLS, Budget, ScriptError
 from jaxorpd.grid.matpower.writer import FIELD_NAME
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import MEGABYTE, read_bytes, read_text
@@ -21,10 +24,41 @@ from jaxorpd.support.text import MEGABYTE, read_bytes, read_text
 # What solvers leave in a case. It would be stale once the controls change.
 _SOLVER_FIELDS = ("order", "internal", "raw", "om", "et", "success", "iterations", "userfcn")
 _MAT_HEADER_BYTES, _MAT_COMPRESSED = 128, 15
+_MOST_CALLERS, _MOST_LOADED = 4, 50  # files that load each other, in a chain and in all
 
 
 def read_m(path: Path) -> CaseData:
-    return parse_script(read_text(path, LARGEST_NETWORK_FILE), str(path))
+    return _read_script(path, (), Budget())
+
+
+def _read_script(path: Path, callers: tuple[Path, ...], budget: Budget) -> CaseData:
+    """A file may start from another case, whose opening comment then keeps the data's credits."""
+    loaded: dict[Path, CaseData] = {}
+
+    def load(name: str) -> dict[str, Any] | None:
+        if (other := _case_beside(path, name)) is None:
+            return None
+        if other.resolve() in (*callers, path.resolve()) or len(callers) == _MOST_CALLERS:
+            raise ScriptError(f"{other.name} loads itself, or too long a chain of other cases")
+        if other not in loaded:
+            budget.spend(MOST_CELLS / _MOST_LOADED)
+            loaded[other] = (
+                read_mat(other)
+                if other.suffix.lower() == ".mat"
+                else _read_script(other, (*callers, path.resolve()), budget)
+            )
+        return loaded[other].fields
+
+    data = parse_script(read_text(path, LARGEST_NETWORK_FILE), str(path), load, budget)
+    credits = tuple(line for each in loaded.values() for line in each.header)
+    return replace(data, header=data.header + credits)
+
+
+def _case_beside(path: Path, name: str) -> Path | None:
+    """In the order in which MATPOWER's loadcase looks."""
+    name = name.replace("\\", "/")
+    names = [name] if name.lower().endswith((".m", ".mat")) else [f"{name}.mat", f"{name}.m"]
+    return next((path.parent / each for each in names if os.path.isfile(path.parent / each)), None)  # noqa: PTH113 (Path's own raises on too long a name)
 
 
 def read_dict(case: Mapping[str, Any], origin: str = "the PYPOWER case") -> CaseData:

@@ -1,6 +1,7 @@
 """Cuts the text of a `.m` file into tokens, on demand."""
 
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxorpd.support.errors import InputError
@@ -13,7 +14,7 @@ _TOKEN = re.compile(
     r"""(?P<number>(?:\d+(?:\.(?!\.\.|[*/^])\d*)?|\.\d+)(?:[eEdD][-+\u2212]?\d+)?)
       | (?P<name>[A-Za-z]\w*)
       | (?P<string>'(?:[^'\n]|'')*+'|"(?:[^"\n]|"")*+"|\u2018[^\u2019\n]*+\u2019)
-      | (?P<symbol>\.[*/^]|==|[\s\S])""",
+      | (?P<symbol>\.[*/^']|[-+*/=~!<>]=|&&|\|\||[\s\S])""",
     re.VERBOSE | re.ASCII,
 )
 _PLAIN_ROW = re.compile(
@@ -46,7 +47,7 @@ class Tokens:
         self._count += 1
         if self._count > MOST_TOKENS:
             raise self.error(f"more than the limit of {MOST_TOKENS:,} names and operators")
-        is_value = token.kind in ("name", "number") or token.text in (")", "]", "}")
+        is_value = token.kind in ("name", "number") or token.text in (")", "]", "}", "'")
         self.next = self._scan(token.stop, is_value)
         return token
 
@@ -76,6 +77,24 @@ class Tokens:
         self.next = self._scan(_end_of(_ROW_END, self._text, row.end()), after_value=False)
         return cells
 
+    def go_back(self, token: Token) -> None:
+        self._line = self.line - self._text.count("\n", token.start, self.next.start)
+        self.next, self._counted_to = token, token.start
+
+    def skip(self, until: Callable[[Token], bool]) -> None:
+        """Move to the first such token outside brackets, or to the end of the file."""
+        depth = 0
+        while self.next.kind != "end" and (depth or not until(self.next)):
+            text = self.take().text
+            depth += (text in ("(", "[", "{")) - (text in (")", "]", "}"))
+
+    def has_comma_before_closing(self) -> bool:
+        start = self.next
+        self.skip(lambda token: token.text in (",", ")", "}", "\n"))
+        found = self.next.text == ","
+        self.go_back(start)
+        return found
+
     def space_follows(self) -> bool:
         return self._text[self.next.stop : self.next.stop + 1].isspace()
 
@@ -89,13 +108,13 @@ class Tokens:
     def error(self, message: str, line: int | None = None) -> InputError:
         return InputError(f"{self.origin}, line {line or self.line}: {message}")
 
-    def unexpected(self) -> InputError:
+    def unexpected(self, problem: str = "is not supported here") -> InputError:
         if self.next.kind == "end":
             return self.error("the file ends in the middle of a statement; is it truncated?")
         start = self._text.rfind("\n", 0, self.next.start) + 1
         line = self._text[start : start + 200].partition("\n")[0].strip()
         found = "the line's end" if self.next.text == "\n" else repr(one_line(self.next.text, 30))
-        return self.error(f"{found} is not supported here: {one_line(line, 80)}")
+        return self.error(f"{found} {problem}: {one_line(line, 80)}")
 
     def _scan(self, position: int, after_value: bool) -> Token:
         start = _end_of(_GAP, self._text, position)

@@ -1,10 +1,13 @@
 import random
+import re
+import shutil
 import warnings
 
 import numpy as np
 import pytest
 
 from jaxorpd.grid.matpower.case import matpower_case
+from jaxorpd.grid.matpower.reader import read_m
 from jaxorpd.grid.matpower.script import parse_script
 from jaxorpd.grid.matpower.writer import case_text
 from jaxorpd.support.errors import InputError
@@ -67,6 +70,83 @@ def test_column_names_bind_by_position_and_statements_run_in_order():
     assert found["kept"].tolist() == [[1, 3, 100, 0]]
 
 
+# Each edits a = [1 2 3; 4 5 6; 7 8 9]. The results are Octave's.
+EDITS = {
+    "a(2, 3) = 0;": [[1, 2, 3], [4, 5, 0], [7, 8, 9]],
+    "a(end, 2:end) = [0; 1];": [[1, 2, 3], [4, 5, 6], [7, 0, 1]],
+    "a(end + 1, :) = a(1, :) * 2; a(1:2:3, :) = [];": [[4, 5, 6], [2, 4, 6]],
+    "a(:, [1 end]) = []; a(4, 2) = 1;": [[2, 0], [5, 0], [8, 0], [0, 1]],
+    "a = [a(1, :); 0, a(end, end:-1:2)];": [[1, 2, 3], [0, 9, 8]],
+    "a = [a(:, 1) zeros(size(a, 1), 1)]';": [[1, 4, 7], [0, 0, 0]],
+    "a(a(:, 1) > 1 & a(:, 2) ~= 8, 3) = -1;": [[1, 2, 3], [4, 5, -1], [7, 8, 9]],
+    "a(a > 4) = 0; a(2) = 7;": [[1, 2, 3], [7, 0, 0], [0, 0, 0]],
+    "a = a([true false true], find(~ismember(a(1, :), [2 5])));": [[1, 3], [7, 9]],
+    "a = a(a > 6);": [[7], [8], [9]],
+    "b = a(:, 1); a = [b([1 3])' a([2 4])];": [[1, 7, 4, 2]],
+    "k = find(a(:, 1) == 99); a(k, 2) = 0; a(k, :) = []; a = size(a);": [[3, 3]],
+    "a = [sum(a); max(a(1, :), 2); round([0.5 -2.5 min(a(:))])];": [
+        [12, 15, 18],
+        [2, 2, 3],
+        [1, -3, 1],
+    ],
+    "a = ones(2, 1) * a(1, :) - [1; 2];": [[0, 1, 2], [-1, 0, 1]],
+    "a(1, :) += 1; a *= 2; a = a(1, :);": [[4, 6, 8]],
+    "a = [0:0.1:0.3 > 0.25, 1:0, -1 + 1:2];": [[0, 0, 0, 1, 0, 1, 2]],
+    "b = []; for k = 1:length(a), b(end + 1) = a(k, k); end, a = b;": [[1, 5, 9]],
+    "for k = 1:9\n if k == 1, continue, elseif k > 2, break, else a(k, :) = []; end\nend": [
+        [1, 2, 3],
+        [7, 8, 9],
+    ],
+    "for k = [], a = 0; end; if isempty(a) || 0, a = 0; else a = a(1, :); end": [[1, 2, 3]],
+    "s.a = a; t = s; t.a(1) = 0; a = [s.a(1) t.a(1)];": [[1, 0]],
+    "clc; disp('a; b'); fprintf('%d', a(1, 2)); a = a(1, :);": [[1, 2, 3]],
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_an_edit_does_what_it_does_in_octave(edit):
+    assert fields(f"a = [1 2 3; 4 5 6; 7 8 9];\n{edit}\nmpc.a = a;")["a"].tolist() == EDITS[edit]
+
+
+def test_names_can_be_edited_and_nothing_runs_after_return():
+    found = fields(
+        """mpc.n = {'a'; 'b'}; mpc.n{end + 1} = 'c'; mpc.n(1) = []; mpc.n = [mpc.n; {'d'}];
+        if nargin < 1, return; end
+        mpc.n = 0;"""
+    )
+    assert found["n"].tolist() == [["b"], ["c"], ["d"]]
+
+
+def test_define_constants_gives_matpowers_own_numbers():
+    text = "".join(
+        (MATPOWER.parent / "lib" / f"{name}.m").read_text()
+        for name in ("idx_bus", "idx_gen", "idx_brch", "idx_cost")
+    )
+    theirs = dict(re.findall(r"(?m)^([A-Z_0-9]+) *= *(\d+);", text))
+    found = fields("define_constants;" + "".join(f"mpc.{name} = {name};" for name in theirs))
+    assert len(found) > 70 and found == {name: float(k) for name, k in theirs.items()}
+
+
+@pytest.mark.parametrize(
+    "start", ["loadcase('case9')", 'loadcase("case9.m")', "case9", "loadcase(case9())"]
+)
+def test_a_file_may_start_from_a_case_beside_it(tmp_path, start):
+    shutil.copy(MATPOWER / "case9.m", tmp_path)
+    (tmp_path / "mine.m").write_text(
+        f"function mpc = mine\ndefine_constants\nmpc = scale_load(2, {start});\nmpc.bus(5, PD) = 1;"
+    )
+    data = read_m(tmp_path / "mine.m")
+    assert data.fields["bus"][4:7, 2:4].tolist() == [[1, 60], [0, 0], [200, 70]]
+    assert any("Chow" in line for line in data.header)
+
+
+def test_a_file_cannot_load_itself(tmp_path):
+    (tmp_path / "a.m").write_text("mpc = b;")
+    (tmp_path / "b.m").write_text("\nmpc = loadcase('a');")
+    with pytest.raises(InputError, match=r"b\.m, line 2: a\.m loads itself"):
+        read_m(tmp_path / "a.m")
+
+
 @pytest.mark.parametrize(
     "statement",
     [
@@ -75,26 +155,29 @@ def test_column_names_bind_by_position_and_statements_run_in_order():
         "!ls",
         "mpc = loadcase('case9');",
         "mpc.x = rand(2);",
-        "for k = 1:2, mpc.x = k; end",
-        "if 1, mpc.x = 1; end",
-        "if 0, mpc.x = 1; else, mpc.x = 2; end",
+        "while 1, mpc.x = 1; end",
+        "for k = 1:2, mpc.x = k;",
+        "break",
+        "end; mpc.x = 1;",
         "if 0",
-        "mpc.a(1, 2) = 5;",
-        "mpc.a(:, 3) = 5;",
-        "mpc.a(:, 1) = [1 2];",
-        "mpc.x = mpc.a';",
-        "mpc.x = mpc.a * mpc.a;",
+        "mpc.a(0, 2) = 5;",
+        "mpc.a(5) = 5;",
+        "mpc.a(1, 1) = [];",
+        "mpc.a(1, 1, 1) = 5;",
+        "mpc.a(:, 1) = [1 2 3];",
+        "mpc.a{1} = 'text';",
+        "mpc.x = mpc.a(3, 1);",
+        "mpc.x = mpc.a / mpc.a;",
+        "mpc.x = max(mpc.a, [], 2);",
         "mpc.x = mpc.missing;",
-        "mpc.x = [mpc.a mpc.a];",
+        "mpc.x = [mpc.a 1];",
         "mpc.x = sqrt(-1);",
         "mpc.x = [1 2; 3];",
         "mpc.x = [1 2i];",
         "mpc.x = [1.2.3];",
-        "mpc.x = [1:3];",
         "mpc.x = [1 2",
         "mpc.x = 'text",
         "mpc.x = 1,5;",
-        "return; mpc.x = 1;",
         "%{",
     ],
 )
@@ -110,8 +193,15 @@ def test_anything_else_is_refused_with_its_line(statement):
         "x = " + "[" * 10_000,
         "x" + ".a" * 10_000 + " = 1",
         "o = [" + "1 " * 5000 + "]; x = o(o, o);",
+        "x = 1:1e12;",
+        "x = zeros(1e6);",
+        "x(1e6, 1e6) = 1;",
+        "x = (1:1e5)' + (1:1e5);",
+        "x = 1; for k = 1:99, x = [x x]; end",
+        "if 1, " * 10_000,
+        "mpc.a = 1; for k = 1:30, mpc.a = mpc; mpc.b = mpc; end",
     ],
-    ids=["parentheses", "brackets", "structs", "cells"],
+    ids=["parentheses", "brackets", "structs", "cells", *map(str, range(7))],
 )
 def test_nesting_and_size_have_limits(text):
     with pytest.raises(InputError, match="the limit of"):
