@@ -25,8 +25,8 @@ def init(
     force: Annotated[bool, Option("--force", help="Replace an existing study file.")] = False,
 ) -> None:
     """Write a study file to edit, with a network's defaults."""
-    from jaxorpd.runs.load import locate, study_template
-    from jaxorpd.support.files import write_atomically
+    from jaxorpd.runs.load import locate
+    from jaxorpd.runs.template import write_study
 
     network = locate(source)
     out = out or Path(f"{network.stem}.toml")
@@ -36,7 +36,6 @@ def init(
         raise InputError(
             f"{out} exists. Choose another name with --out, or overwrite with --force."
         )
-    text = study_template(network, out)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(out, text)
-    say(f"Wrote {out}. Edit it, then run: jaxorpd solve {shlex.quote(str(out))}")
+    copy = write_study(network, out)
+    say(f"Wrote {out}" + (f", with its network in {copy}." if copy else "."))
+    say(f"Edit it, then run: jaxorpd solve {shlex.quote(str(out))}")

@@ -22,6 +22,7 @@ from jaxorpd.feeder.study import OBJECTIVES, FeederStudy
 from jaxorpd.feeder.template import template
 from jaxorpd.support.errors import InputError, notify, unknown_name
 from jaxorpd.support.settings_file import SettingsFile
+from jaxorpd.support.study_paths import named_network
 
 _PAPER_SIZES = {"pv": ("kw", 5.0, 500.0), "upqc": ("kvar", 5.0, 100.0)}
 _SMALL_FEEDER_KW = 350  # below it the default sizes are a tenth, and so on
@@ -44,7 +45,7 @@ def load_planning(path: Path, overrides: Mapping[str, Any]) -> Planning:
     settings = _validated(file)
     if settings.network and not is_study:
         raise file.error(["network"], "only a study file can name another network")
-    network = file.named_file(["network"], settings.network.strip()) if is_study else path
+    network = named_network(file) if is_study else path
     weather = _weather(file, settings)
     script = read_script(network)
     listed = _listed_switches(file, settings, script)

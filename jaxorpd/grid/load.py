@@ -16,11 +16,11 @@ from jaxorpd.grid.network import SLACK
 from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.grid.study_file import DEFAULT_CONTROLS, FORMAT_VERSION, StudyFile
 from jaxorpd.grid.summary import summarise
-from jaxorpd.grid.template import moved_study_text, template_text
+from jaxorpd.grid.template import template_text
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.settings_file import SettingsFile
+from jaxorpd.support.study_paths import DATA_FOLDER, moved_study_text, named_network
 
-_DATA_FOLDER = Path(__file__).resolve().parents[1] / "data"
 # Settings that choose how to search or what to show, and leave the optimum where it is.
 _SAME_OPTIMUM = ("title", "objectives", "weights", "enforce_q_limits", "best_known")
 
@@ -28,7 +28,7 @@ _SAME_OPTIMUM = ("title", "objectives", "weights", "enforce_q_limits", "best_kno
 def load_grid(source: Any, settings: Mapping[str, Any]) -> DispatchStudy:
     study = DispatchStudy(load_dispatch(source, settings))
     # The check compiles a power flow. Our own studies pass it, and the tests see to that.
-    is_ours = isinstance(source, Path) and source.is_relative_to(_DATA_FOLDER) and not settings
+    is_ours = isinstance(source, Path) and source.is_relative_to(DATA_FOLDER) and not settings
     if not is_ours and not study.points(study.initial)[0].converged:
         switching = " with Q limits enforced" if study.dispatch.enforce_q_limits else ""
         raise InputError(
@@ -45,8 +45,7 @@ def study_template(network_path: Path, out_path: Path) -> str:
     dispatch = load_dispatch(network_path, {})
     if network_path.suffix.lower() != ".toml":
         return template_text(dispatch, network_path, out_path)
-    file = SettingsFile.read(network_path)
-    return moved_study_text(file.text, _network_path(file, file.get("network")), out_path)
+    return moved_study_text(SettingsFile.read(network_path), out_path)
 
 
 def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
@@ -59,7 +58,7 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
     study = file.validate(StudyFile, FORMAT_VERSION)
     if study.network and not is_study:
         raise file.error(["network"], "only a study file can name another network")
-    case = _read_case(_network_path(file, study.network) if is_study else source, study.load_scale)
+    case = _read_case(named_network(file) if is_study else source, study.load_scale)
     if (case.network.nodes.kind == SLACK).all():
         raise InputError(f"{case.name}: every energised bus is a slack, so nothing is to be solved")
     network = with_study_limits(case, study.limits, file)
@@ -82,12 +81,6 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
         limit_branches=study.limits.branches,
         best_known=study.best_known if same_optimum else {},
     )
-
-
-def _network_path(file: SettingsFile, name: str) -> Path:
-    if not name.strip():
-        raise file.error(["network"], "it is required: the path of a network file")
-    return file.named_file(["network"], name.strip())
 
 
 def _read_case(source: Any, load_scale: float) -> Case:

@@ -1,6 +1,5 @@
 """The study file that `jaxorpd init` writes: a network's defaults, with every key explained."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -68,13 +67,6 @@ def template_text(dispatch: Dispatch, network_path: Path, out_path: Path) -> str
         branch=quote(branch),
         controls="\n".join(lines),
     )
-
-
-def moved_study_text(text: str, network_path: Path, out_path: Path) -> str:
-    """A study file for another folder. Its best-known values would not survive editing."""
-    line = f"network = {quote(relative_path(network_path, out_path))}"
-    text = re.sub(r"(?im)^[ \t]*network[ \t]*=.*", lambda _: line, text, count=1)
-    return re.sub(r"(?m)^\[best_known\].*\n(?:[^\[\n].*\n?)*", "", text).rstrip() + "\n"
 
 
 def _control_lines(kind: str, dispatch: Dispatch) -> list[str]:

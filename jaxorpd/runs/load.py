@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 from jaxorpd.support.errors import InputError, unknown_name
 from jaxorpd.support.settings_file import SettingsFile
+from jaxorpd.support.study_paths import DATA_FOLDER, named_network, network_name
 
-BUILT_IN_FOLDER = Path(__file__).resolve().parents[1] / "data" / "studies"
+BUILT_IN_FOLDER = DATA_FOLDER / "studies"
 _FEEDER_SUFFIX = ".dss"
 
 
@@ -74,23 +75,13 @@ def locate(source: str | os.PathLike[str]) -> Path:
 
 def network_path(path: Path) -> Path:
     """The network that a study file names; any other file is its own network."""
-    network = SettingsFile.read(path).get("network") if path.suffix.lower() == ".toml" else None
-    return path.parent / network.strip() if isinstance(network, str) else path
+    return named_network(SettingsFile.read(path)) if path.suffix.lower() == ".toml" else path
 
 
 def is_feeder(path: Path) -> bool:
-    return network_path(path).suffix.lower() == _FEEDER_SUFFIX
-
-
-def study_template(network: Path, out: Path) -> str:
-    """The text of a study file, to be saved as ``out``, with the defaults for a network."""
-    if is_feeder(network):
-        from jaxorpd.feeder.load import study_template as feeder_template
-
-        return feeder_template(network, out)
-    from jaxorpd.grid.load import study_template as grid_template
-
-    return grid_template(network, out)
+    """Goes by the name alone, since a setting may replace a network that is missing."""
+    name = network_name(SettingsFile.read(path)) if path.suffix.lower() == ".toml" else path.name
+    return name.lower().endswith(_FEEDER_SUFFIX)
 
 
 def _size_order(name: str) -> tuple[int, str]:
