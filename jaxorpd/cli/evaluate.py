@@ -21,7 +21,7 @@ def evaluate(
         str | None,
         Argument(
             metavar="[VECTORS]",
-            help="A .csv, .xlsx or .json file. Without it, the network as given.",
+            help="A text, .xlsx or .json file. Without it, the network as given.",
         ),
     ] = None,
     objective: Annotated[

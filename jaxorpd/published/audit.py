@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxorpd.problem.point import Point
 from jaxorpd.problem.study import Study
-from jaxorpd.published.vectors.read import Vector, read_vectors
+from jaxorpd.published.vectors.read import read_vectors
+from jaxorpd.published.vectors.values import Vector
 from jaxorpd.runs.load import load
 
 

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from jaxorpd.support.errors import InputError, notify
@@ -73,6 +74,13 @@ def one_line(text: object, longest: int = 200) -> str:
     """Users' text made safe for a comment or a message: printable, on one line, and short."""
     shown = "".join(char if char.isprintable() else " " for char in str(text)[: longest + 1])
     return shown if len(shown) <= longest else shown[:longest] + "..."
+
+
+def listed(items: Iterable[str], most: int = 5) -> str:
+    """The first few, for a message."""
+    every = list(items)
+    more = f" and {len(every) - most} more" if len(every) > most else ""
+    return ", ".join(every[:most]) + more
 
 
 def _as_windows_1252(data: bytes) -> str:

@@ -11,8 +11,15 @@ from jaxorpd.published.vectors.units import folded, split_unit
 from jaxorpd.runs.folder import NO_SWITCHES
 from jaxorpd.support.text import one_line
 
-_NOT_GIVEN = re.compile(r"-*|n[./]?[ar]\.?|not reported")
-_STARTS_AS_NUMBER = re.compile(r"[(+-]? ?(?:[.,]?\d|nan$|inf(?:inity)?$)|[#=]\S")
+_NOT_GIVEN = re.compile(r"(?:-*|\.{3}|n[./]?[ar]\.?|not (?:reported|given|available))[*†‡]*")
+SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉᶠᵍʰ"
+_POWER_OF_TEN = re.compile(r" ?(?:[×x·*]|\\times) ?10(?:\^[{(]?([+-]?\d+)[})]?|([+-]\d+))")
+# After a number: a footnote's mark, a citation or a spread. No letter here is a unit or a prefix.
+_MARK = re.compile(
+    r"(?: ?(?:[*†‡§#]+|\^\{?[\w*†‡]{1,2}\}?|\([a-h*]\)|\[[\d ,-]{1,12}\]|\[[a-h]\]"
+    r"|(?:±|\+/-|\\pm) ?[\d.,]+(?:e[+-]?\d+)?)|(?<=\d) ?[a-d])+$"
+)
+_STARTS_AS_NUMBER = re.compile(r"[(+-]? ?(?:[.,]?\d|nan$|inf(?:inity)?$)|[#=]\S|[*$]+-?\d")
 _PLAIN = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([ ,.'])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?")
 _LONGEST_NUMBER = 100
@@ -34,10 +41,29 @@ def is_numeric(cell: Any) -> bool:
     return isinstance(cell, int | float) and not isinstance(cell, bool)
 
 
+def without_mark(cell: Any) -> tuple[Any, str]:
+    """A number without its typesetting, and apart from it what is appended: ``4.53*``."""
+    if not isinstance(cell, str) or len(cell) >= _LONGEST_NUMBER or _PLAIN.fullmatch(cell):
+        return cell, ""
+    # Folding would make a raised digit one more decimal.
+    text = re.sub(f"[⁺⁻]?[{SUPERSCRIPTS}]+", r"^\g<0>", cell.replace("$", ""))
+    text = re.sub(r"^\*\*(.+)\*\*", r"\1", folded(text))  # Markdown's bold
+    text = _POWER_OF_TEN.sub(lambda power: f"e{power[1] or power[2]}", text)
+    if not is_numeric(text):
+        return cell, ""
+    mark = _MARK.search(text)
+    if mark and "^" in mark[0] and text[: mark.start()] == "10":
+        return text, ""  # a power, not a footnote
+    if mark:
+        return text[: mark.start()], mark[0].strip(" ^")
+    return (cell if text == folded(cell) else text), ""
+
+
 def decimal_marks(cells: Iterable[Any], small: bool) -> set[str]:
     """The marks that these cells use for decimals beyond doubt. No small quantity has thousands."""
     marks = set()
     for cell in cells:
+        cell = without_mark(cell)[0]
         is_plain = isinstance(cell, str) and len(cell) < _LONGEST_NUMBER and _PLAIN.fullmatch(cell)
         if is_plain and (small or not _GROUPED.fullmatch(cell)):
             marks |= {".", ","} & set(cell)

@@ -2,13 +2,17 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import Any, NamedTuple
 
+from jaxorpd.published.vectors import captions
+from jaxorpd.published.vectors.captions import Caption
 from jaxorpd.published.vectors.cells import as_text, is_blank, is_not_given, is_numeric
 from jaxorpd.published.vectors.names import Meaning, Names
+from jaxorpd.published.vectors.places import with_places_in_names
+from jaxorpd.published.vectors.ranges import range_ends
 from jaxorpd.published.vectors.sheets import Sheet
-from jaxorpd.published.vectors.units import folded, split_unit
+from jaxorpd.published.vectors.units import folded, split_unit, unit_alone
 from jaxorpd.support.errors import InputError, notify
 
 _LABEL = re.compile(
@@ -32,6 +36,8 @@ class Block(NamedTuple):
     places: list[str]  # of the headings
     entries: list[Entry]
     exact: bool = False  # written by jaxorpd, so its units are the study's
+    sections: Sequence[Sequence[Caption]] = ()  # for each heading, if any has one
+    captions: Sequence[Caption] = ()  # of the whole sheet
 
 
 class _Lines(NamedTuple):
@@ -47,6 +53,7 @@ def sheet_blocks(sheet: Sheet, names: Names, source: str) -> list[Block]:
     """No blocks if the sheet names no control."""
     if not sheet.rows:
         return []
+    sheet = with_places_in_names(sheet, names)
     row_places = [f"{'row' if sheet.name else 'line'} {line}" for line in sheet.lines]
     column_places = [f"column {k}" for k in range(1, len(sheet.rows[0]) + 1)]
     as_rows = _Lines(sheet.rows, row_places, column_places, False)
@@ -68,7 +75,9 @@ def sheet_blocks(sheet: Sheet, names: Names, source: str) -> list[Block]:
         if blocks and _continues(blocks[-1], block, names):
             block = _joined(blocks.pop(), block)
         blocks.append(block)
-    return blocks
+    shared = [each for text in sheet.comments for each in captions.read_captions(text)]
+    shared += [each for block in blocks for each in block.captions]
+    return [block._replace(captions=list(dict.fromkeys(shared))) for block in blocks]
 
 
 def _count(line: Sequence[Any], names: Names, kinds: tuple[str, ...]) -> int:
@@ -139,7 +148,62 @@ def _block(lines: _Lines, start: int, stop: int, names: Names, source: str) -> B
         for k, label in zip(kept, _labels(lines, kept, labelling, source), strict=True)
     ]
     places = [lines.cross_places[c] for c in used]
-    return Block(source, [headings[c] for c in used], places, entries)
+    texts = _texts_around(lines, range(start, stop), kept, named, labelling)
+    meanings = map(names.meaning, headings)
+    families = [captions.family((*m.names, m.literal or m.numbered)[0]) for m in meanings]
+    by_line = [captions.sections(line, families) for line in texts]
+    sections = [[each for line in by_line for each in line[c]] for c in used]
+    shared = _shared_captions(texts, named, lines.are_columns)
+    return Block(source, [headings[c] for c in used], places, entries, False, sections, shared)
+
+
+def _texts_around(
+    lines: _Lines, block: range, kept: list[int], named: list[int], labelling: list[int]
+) -> list[list[str]]:
+    """The lines of a block with nothing left in them but what is neither a name nor a value."""
+
+    def is_text(k: int) -> bool:
+        return not any(_is_figure(lines.cells[k][c]) for c in named)
+
+    def between_names(c: int, heading: Any) -> str:
+        """A section row, whose text may have spilt into the cells of the vectors."""
+        cells = [] if c in labelling else [lines.cells[k][c] for k in kept]
+        if c in named or any(_is_figure(cell) or (cell and is_not_given(cell)) for cell in cells):
+            return ""
+        spilt = dict.fromkeys(map(text_of, cells)) if lines.are_columns else ()
+        return " ".join([text_of(heading), *spilt]).strip()
+
+    def text_of(cell: Any) -> str:
+        return cell if isinstance(cell, str) else ""
+
+    before = list(takewhile(is_text, reversed(range(block.start))))
+    # What follows the last vector introduces the next block, if there is one.
+    stop = block.stop if block.stop == len(lines.cells) else max(kept, default=block.start)
+    within = sorted(set(range(block.start + 1, stop)) - set(kept))
+    texts = [list(map(text_of, lines.cells[k])) for k in (*before, *filter(is_text, within))]
+    return [[between_names(*each) for each in enumerate(lines.cells[block.start])], *texts]
+
+
+def _shared_captions(texts: list[list[str]], named: list[int], are_columns: bool) -> list[Caption]:
+    """Titles, corners and footnotes speak of the whole table, and so does "Shunts (pu)"."""
+    shared = []
+    for number, line in enumerate(texts):
+        is_title = number > 0 and not are_columns and sum(map(bool, line)) == 1
+        first_section = named[0] - 1 if any(line[named[0] : named[-1]]) else None
+        for c, text in enumerate(line):
+            is_corner = c < named[0] and bool(unit_alone(text) or _is_label_word(text))
+            is_section = named[0] <= c <= named[-1] or c == first_section
+            is_outer = is_title or is_corner or not is_section
+            shared += [
+                caption
+                for caption in captions.read_captions(text, of_everything=is_corner)
+                if is_outer or not caption.subjects & {captions.CONTROLS, captions.OBJECTIVES}
+            ]
+    return shared
+
+
+def _is_label_word(heading: str) -> bool:
+    return bool(_LABEL.fullmatch(split_unit(folded(heading))[0]))
 
 
 def _vector_lines(
@@ -159,27 +223,26 @@ def _vector_lines(
         given = (line[c] for c in at if _says_something(line[c]))
         if _is_total(line):
             notify(f"{source}, {lines.places[k]} is skipped as a total")
-        elif any(is_numeric(line[c]) for c in at) or len(list(given)) >= fewest_words:
+        elif any(_is_value(line[c]) for c in at) or len(list(given)) >= fewest_words:
             yield k
         else:
             notify(f"{source}, {lines.places[k]} is skipped: it gives no control a value")
+
+
+def _is_value(cell: Any) -> bool:
+    return is_numeric(cell) or bool(range_ends(cell))
 
 
 def _says_something(cell: Any) -> bool:
     return not (is_blank(cell) or is_not_given(cell))
 
 
-def _unit_of(cell: Any) -> str:
-    rest, unit = split_unit(folded(cell)) if isinstance(cell, str) else ("", "")
-    return "" if rest else unit
-
-
 def _is_units(cells: Sequence[Any]) -> bool:
-    return not any(map(is_numeric, cells)) and any(map(_unit_of, cells))
+    return not any(map(is_numeric, cells)) and any(map(unit_alone, cells))
 
 
 def _with_unit(heading: str, cell: Any) -> str:
-    unit = _unit_of(cell)
+    unit = unit_alone(cell)
     return f"{heading} ({unit})" if unit and not split_unit(folded(heading))[1] else heading
 
 
@@ -190,7 +253,7 @@ def _is_total(line: Sequence[Any]) -> bool:
 
 def _is_label(heading: str, cells: Sequence[Any], leads: bool) -> bool:
     """What comes before the first name labels the vectors, unless it may be a misspelt control."""
-    if _LABEL.fullmatch(folded(heading)):
+    if _is_label_word(heading):
         return True
     figures = [as_text(cell) for cell in cells if heading and _is_figure(cell)]
     is_serial = all(map(str.isdigit, figures)) and not re.search(r"\d", heading)
@@ -219,7 +282,10 @@ def _labels(lines: _Lines, kept: list[int], labelling: list[int], source: str) -
 
 def _continues(first: Block, second: Block, names: Names) -> bool:
     """Whether a long table goes on in a second block, with mostly other names."""
-    ours, theirs = ({names.meaning(h).names for h in b.headings} - {()} for b in (first, second))
+    ours, theirs = (
+        {m.names or m.literal or m.numbered for m in map(names.meaning, block.headings)} - {""}
+        for block in (first, second)
+    )
     return 2 * len(ours & theirs) < len(theirs)
 
 
@@ -239,7 +305,8 @@ def _joined(first: Block, second: Block) -> Block:
         place = f"{ours.place} or {theirs.place}"
         entries.append(Entry(ours.label or theirs.label, place, [*ours.cells, *theirs.cells]))
     headings, places = first.headings + second.headings, first.places + second.places
-    return Block(first.source, headings, places, entries)
+    sections, shared = [*first.sections, *second.sections], [*first.captions, *second.captions]
+    return Block(first.source, headings, places, entries, False, sections, shared)
 
 
 def _unnamed(as_rows: _Lines, as_columns: _Lines, names: Names, source: str) -> list[Block]:

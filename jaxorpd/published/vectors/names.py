@@ -6,12 +6,17 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from jaxorpd.problem.base import Problem
+from jaxorpd.published.vectors import strays
+from jaxorpd.published.vectors.cells import SUPERSCRIPTS
 from jaxorpd.published.vectors.units import folded, split_unit
 from jaxorpd.support.errors import InputError, notify, unknown_name
-from jaxorpd.support.text import one_line
+from jaxorpd.support.text import listed, one_line
 
 LONGEST_NAME = 200
-_AT_BUS = r" ?(?:at )?(?:bus ?)?\(? ?(?:bus ?)?0*(\d+) ?\)?"
+# A number before the brackets only counts: VG3 (bus 5).
+_AT_BUS = r"[ ,-]?(?:\d+ ?(?=\((?:at )?bus))?\(? ?(?:at )?(?:bus ?)?\(?0*(\d+) ?\)?"
+_FOOTNOTE = re.compile(rf"(?:[†‡§{SUPERSCRIPTS}]|\^\{{?[a-h*]\}}?|(?<=\)) ?[a-h]$)+")
+_OF_THE_BEST_RUN = re.compile(r"^min(?:imum|\.)? |\b(?:best|optim(?:al|um|i[sz]ed))\b")
 _VOLTAGE = re.compile(rf"(?:[vu] ?(?:g|gen|m|set|sp)?|(?:gen(?:erator)? )?voltage){_AT_BUS}")
 _SHUNT = re.compile(rf"(q ?(?:c|s|sh|svc|comp)?|b ?(?:c|s|sh)|s?c|sh|svc|shunt|cap){_AT_BUS}")
 _TAP_WORD = r"(?:t ?[ckprs]?|tap(?: ratio)?|transformer|ratio|o?ltc|[an]) ?"
@@ -20,6 +25,7 @@ _TAP = re.compile(
     r" ?\)?(?: ?[#(] ?(?P<nth>\d+) ?\)?)?"
 )
 _TAP_BY_ROW = re.compile(rf"{_TAP_WORD}\(?(\d+)\)?")
+_OUTPUT_OR_SHUNT = "It may be a generator's output or a shunt: write QG or QC before the number."
 _OUR_TAP = re.compile(r"tap:(\d+)-(\d+)(?:#\d+)?")
 _OBJECTIVES = {
     "loss": r"(total|active|real|power|system|p|mw|kw)*loss(es)?|pl",
@@ -40,6 +46,7 @@ class Meaning(NamedTuple):
     names: tuple[str, ...] = ()  # several for parallel taps, in the order they are handed out
     unit: str = ""
     literal: str = ""  # the control that the heading spells out; any other match is announced
+    numbered: str = ""  # vg:3 for VG3 and tap:3 for T3, where the number may only count
 
 
 class Names:
@@ -64,32 +71,52 @@ class Names:
         return self._known[heading]
 
     def assign(self, headings: Sequence[str], source: str) -> list[Meaning]:
-        """Give each heading one name at most. A repeated tap is the next parallel branch."""
-        meanings = [self.meaning(heading) for heading in headings]
-        taken: dict[tuple[str, str], str] = {}
+        """Give each control to one heading at most. A repeated tap is the next parallel branch."""
+        meanings = self._counted(headings, [self.meaning(heading) for heading in headings])
+        if lacking := [h for h, m in zip(headings, meanings, strict=True) if m.kind == "stray"]:
+            raise self.unknown(lacking[0], source, lacking[1:])
+        taken: dict[str, str] = {}
         # Headings that leave no choice go first: T4-18#2 may stand before T4-18.
         for k in sorted(range(len(headings)), key=lambda k: len(meanings[k].names)):
             heading, meaning = headings[k], meanings[k]
-            if meaning.kind == "stray":
-                raise self.unknown(heading, source)
-            if not meaning.names:
+            if meaning.kind != "control":
                 continue
-            name = next((n for n in meaning.names if (meaning.kind, n) not in taken), None)
+            name = next((n for n in meaning.names if n not in taken), None)
             if name is None:
-                first = taken[meaning.kind, meaning.names[0]]
+                first = taken[meaning.names[0]]
                 raise InputError(
                     f"{source}: {meaning.names[0]} is given twice, as {first!r} and {heading!r}"
                 )
-            if meaning.kind == "control" and name != meaning.literal:
+            if name != meaning.literal:
                 notify(f"{heading!r} is read as {name}{_reason(name, meaning.literal)}")
-            taken[meaning.kind, name] = heading
+            taken[name] = heading
             meanings[k] = meaning._replace(names=(name,))
         return meanings
 
-    def unknown(self, heading: str, source: str) -> InputError:
-        return InputError(
-            f"{source}: {unknown_name('control', one_line(heading, 60), self.problem.names)}"
-        )
+    def unknown(self, heading: str, source: str, others: Sequence[str] = ()) -> InputError:
+        shown = one_line(heading, 60)
+        meanings = map(self.meaning, (heading, *others))
+        spelt = [meaning.literal or meaning.numbered for meaning in meanings]
+        why = spelt[0] if spelt[0] == _OUTPUT_OR_SHUNT else strays.explanation(self.problem, spelt)
+        if why:
+            return InputError(f"{source}: unknown control {shown!r}. {why}")
+        return InputError(f"{source}: {unknown_name('control', shown, self.problem.names)}")
+
+    def _counted(self, headings: Sequence[str], meanings: list[Meaning]) -> list[Meaning]:
+        """Read VG1 to VG6 as the six generators, if some of these numbers can be no bus."""
+        for kind, elements in strays.KINDS.items():
+            at = {k: m.numbered for k, m in enumerate(meanings) if m.numbered.startswith(kind)}
+            if all(meanings[k].kind == "control" for k in at):
+                continue
+            order = enumerate(strays.in_order(self.problem, kind), 1)
+            counted = {f"{kind}:{number}": name for number, name in order}
+            if sorted(at.values()) == sorted(counted):
+                for k, numbered in at.items():
+                    name = counted[numbered]
+                    meanings[k] = Meaning("control", (name,), meanings[k].unit, name)
+                pairs = listed((f"{headings[k]} is {counted[at[k]]}" for k in at), 12)
+                notify(f"the numbers can only count the {elements} in their order, so {pairs}")
+        return meanings
 
     def _read(self, heading: str) -> Meaning:
         if heading in self._controls and not _OUR_TAP.fullmatch(heading):
@@ -97,7 +124,9 @@ class Names:
         if folded(heading) in self._choices:
             return Meaning("other")
         # LaTeX and plain subscripts: $V_{G1}$, T_6_9.
-        text = re.sub(r"\\(?:mathrm|text|rm)|[${}\\|*]", "", folded(heading))
+        is_square = folded(heading).partition(" ")[0] in self.problem.objectives  # VD²
+        text = folded(heading if is_square else _FOOTNOTE.sub("", heading))
+        text = re.sub(r"\\(?:mathrm|text|rm)|[${}\\|*]", "", text)
         text, unit = split_unit(text)
         text = " ".join(re.sub(r"[_:]", " ", text).replace("[", "(").replace("]", ")").split())
         if tap := _TAP.fullmatch(text):
@@ -105,14 +134,17 @@ class Names:
             return Meaning("control" if names else "stray", names, unit, literal)
         for spelling in (f"{text} {unit}", text):
             if name := self._by_words.get(_words(spelling)):
-                return Meaning("control", (name,), unit, name)
+                return Meaning("control", (name,), unit, name, _numbered(name, heading))
         if name := self._at_bus(text):
-            is_ours = name in self._controls
-            return Meaning("control", (name,), unit, name) if is_ours else Meaning("stray")
+            names = (name,) if name in self._controls else ()
+            numbered = _numbered(name, heading)
+            return Meaning("control" if names else "stray", names, unit, name, numbered)
         if row := _TAP_BY_ROW.fullmatch(text):
-            name = self._tap_by_row.get(row[1])
-            return Meaning("control", (name,), unit) if name else Meaning("stray")
+            names = (self._tap_by_row[row[1]],) if row[1] in self._tap_by_row else ()
+            return Meaning("control" if names else "stray", names, unit, "", f"tap:{row[1]}")
         if name := self._objective(text):
+            return Meaning("objective", (name,), unit, name)
+        if name := self._objective(_OF_THE_BEST_RUN.sub("", text)):
             return Meaning("objective", (name,), unit)
         looks_like_one = re.match(r"(vg|qc|tap|pv\d+|upqc\d+):", folded(heading))
         return Meaning("stray" if looks_like_one else "other")
@@ -135,7 +167,7 @@ class Names:
             return f"vg:{found[1]}"
         found = _SHUNT.fullmatch(text)
         if found and found[1].strip() == "q" and f"vg:{found[2]}" in self._controls:
-            return "a generator's output, or a shunt"
+            return _OUTPUT_OR_SHUNT
         return f"qc:{found[2]}" if found else None
 
     def _objective(self, text: str) -> str | None:
@@ -153,6 +185,11 @@ def _reason(name: str, literal: str) -> str:
     if name.partition("#")[0] == literal.partition("#")[0]:
         return ", a parallel branch"
     return ": its ends are reversed, and its value is taken as printed"
+
+
+def _numbered(name: str, heading: str) -> str:
+    """Our own spelling, and one with the word "bus", mean the bus beyond doubt."""
+    return "" if re.search("bus|:", folded(heading)) else name
 
 
 def _words(text: str) -> tuple[str, ...]:

@@ -1,15 +1,17 @@
-"""CSV and Excel files as rows of cells."""
+"""Text and Excel files as rows of cells."""
 
 import csv
 import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxorpd.published.vectors.cells import is_numeric
+from jaxorpd.published.vectors.typeset import KindOf, latex_rows, spaced_rows
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.files import unescape_cell
 from jaxorpd.support.text import MEGABYTE, one_line, read_bytes
@@ -17,6 +19,7 @@ from jaxorpd.support.text import MEGABYTE, one_line, read_bytes
 LARGEST_TABLE = 64 * MEGABYTE  # of a file, and of a workbook once unpacked
 MOST_CELLS = 4_000_000  # rows times columns
 _SEPARATORS = "\t;|,"  # the comma is last, because it may be a decimal mark
+_RULE = re.compile(r"[ \t|+:]*(?:[-=_─━]{3}|:-|-:)[-=_─━ \t|+:]*")
 _SAMPLE = 100_000  # characters that decide the separator
 
 
@@ -24,28 +27,57 @@ class Sheet(NamedTuple):
     name: str  # empty in a CSV
     rows: list[list[Any]]  # text is stripped; None is a cell beyond the end of a CSV line
     lines: list[int]  # where each row is in the file; empty rows are left out
+    comments: Sequence[str] = ()
 
 
-def csv_sheet(text: str, path: Path, is_name: Callable[[str], bool]) -> Sheet:
+def text_sheet(text: str, path: Path, kind_of: KindOf) -> Sheet:
     declared = re.match(r'"?sep=(.)"?[,;\t]*$', text[:100].partition("\n")[0], re.IGNORECASE)
-    separator = declared[1] if declared else _separator(text[:_SAMPLE], is_name)
+    separator = declared[1] if declared else _separator(text[:_SAMPLE], kind_of)
     if text.count(separator) + text.count("\n") > MOST_CELLS:
         raise _too_many_cells(path)
-    rows = _csv_rows(text, separator, path)
-    return _sheet("", islice(rows, bool(declared), None), path, beyond=None)
+    lines = text.split("\n")
+    comments = [line for line in lines if line.startswith("# ") and separator not in line[1:]]
+    text = "\n".join("" if _RULE.fullmatch(line) else line for line in lines)
+    rows: Iterator[tuple[int, list[Any]]]
+    if separator == "&" and not declared:
+        rows = latex_rows(text)
+    elif separator == " " and not declared:
+        comments = [line for line in lines if line.startswith("# ")]
+        rows = spaced_rows(re.sub(r"(?m)^# .*", "", text), kind_of, str(path))
+    else:
+        rows = islice(_csv_rows(text, separator, path), bool(declared), None)
+    return _sheet("", rows, path, beyond=None)._replace(comments=comments)
 
 
-def _separator(sample: str, is_name: Callable[[str], bool]) -> str:
+def _separator(sample: str, kind_of: KindOf) -> str:
     """The one that lays bare the most names, or else the first that occurs."""
 
-    def merit(separator: str) -> tuple[int, bool]:
+    def kinds(separator: str) -> list[str]:
         cells = sample.replace("\n", separator).split(separator)
-        return sum(is_name(cell.strip(' "')) for cell in cells), separator in sample
+        return [kind_of(cell.strip(' "')) for cell in cells]
+
+    def merit(separator: str) -> tuple[int, bool]:
+        return kinds(separator).count("control"), separator in sample
 
     best = max(_SEPARATORS, key=merit)
+    if not merit(best)[0]:
+        if "&" in sample and "\\\\" in sample:
+            return "&"
+        if _is_spaced(sample, kinds(best).count("stray"), kind_of):
+            return " "
     # A lone name above 1,05 is one column with a decimal comma.
-    is_one_column = best == "," and merit(best)[0] == 1 and is_name(sample.partition("\n")[0])
-    return _SEPARATORS[0] if is_one_column else best
+    is_alone = merit(best)[0] == 1 and kind_of(sample.partition("\n")[0]) == "control"
+    return _SEPARATORS[0] if best == "," and is_alone else best
+
+
+def _is_spaced(sample: str, strays: int, kind_of: KindOf) -> bool:
+    """Whether spaces lay bare more names than the ``strays`` of a separator, or only numbers."""
+    words = sample.split()
+    if all(is_numeric(word) and not set(word) & set(_SEPARATORS) for word in words):
+        return " " in sample
+    pairs = map(" ".join, pairwise(words))
+    kinds = [kind_of(each) for each in (*words, *pairs)]
+    return "control" in kinds or (not strays and "stray" in kinds)
 
 
 def _csv_rows(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[Any]]]:

@@ -20,6 +20,8 @@ _UNITS = {
 _UNIT = r"p\.? ?u\.?|per[ -]unit|[mk] ?w|[mk] ?vars?|kv|%"
 _BRACKETED = re.compile(rf"[(\[] ?(?:in )?({_UNIT}|w|var|-) ?[)\]]")
 _TRAILING = re.compile(rf"(?<![a-z])(?:in )?({_UNIT})$")
+# In a sentence, a unit after a number is that number's: "at 120 % load".
+_IN_PROSE = re.compile(rf"{_BRACKETED.pattern}|(?<![\w.])(?<!\d )({_UNIT})(?!\w)")
 
 
 def folded(text: str) -> str:
@@ -32,8 +34,27 @@ def split_unit(text: str) -> tuple[str, str]:
     found = _BRACKETED.search(text) or _TRAILING.search(text)
     if not found:
         return text, ""
-    unit = re.sub(r"[ .-]|s$", "", found[1]).replace("perunit", "pu")
-    return (text[: found.start()] + text[found.end() :]).strip(" ,/_"), unit
+    return (text[: found.start()] + text[found.end() :]).strip(" ,/_"), _spelt(found[1])
+
+
+def unit_alone(cell: object) -> str:
+    """The unit, if the cell holds nothing else."""
+    rest, unit = split_unit(folded(cell)) if isinstance(cell, str) else ("", "")
+    return "" if rest else unit
+
+
+def clauses(text: str) -> list[tuple[str, str]]:
+    """Each unit in folded text, with the words that lead up to it."""
+    found, start = [], 0
+    for each in _IN_PROSE.finditer(text):
+        if unit := _spelt(each[1] or each[2]):
+            found.append((text[start : each.start()], unit))
+        start = each.end()
+    return found
+
+
+def _spelt(unit: str) -> str:
+    return re.sub(r"[ .-]|s$", "", unit).replace("perunit", "pu")
 
 
 def factor(given: str, wanted: str, base_mva: float | None) -> float | None:

@@ -1,21 +1,16 @@
 """Reading alone: no power flow is solved here."""
 
-import functools
 import json
 import random
-import warnings
 import zipfile
 
 import openpyxl
 import pytest
 
 from jaxorpd import Control, FunctionProblem, InputError
-from jaxorpd.grid.load import load_dispatch
-from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.published.vectors import sheets
 from jaxorpd.published.vectors.names import Names
-from jaxorpd.published.vectors.read import read_vectors
-from jaxorpd.runs.load import locate
+from table_reading import TWO, Reading, study
 
 PLAN = FunctionProblem(
     [
@@ -25,40 +20,6 @@ PLAN = FunctionProblem(
     ],
     {"cost": lambda x: x[:, 0]},
 )
-TWO = [{"vg:1": 1.06, "tap:6-9": 0.97, "qc:10": 4.0}, {"vg:1": 1.07, "tap:6-9": 1.02, "qc:10": 2.5}]
-
-
-@functools.cache
-def study(name):
-    return DispatchStudy(load_dispatch(locate(name), {}))
-
-
-class Reading:
-    def __init__(self, path, problem, **options):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            self.vectors = read_vectors(path, problem, **options)
-        self.notices = "\n".join(str(each.message) for each in caught)
-        initial = problem.named(problem.initial)
-        self.changed = [
-            {name: value for name, value in problem.named(v.x).items() if value != initial[name]}
-            for v in self.vectors
-        ]
-        self.labels = [vector.label for vector in self.vectors]
-        self.claimed = [vector.claimed for vector in self.vectors]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, problem="ieee30_19", suffix=".csv", encoding="utf-8", **options):
-        path = tmp_path / f"table{suffix}"
-        if isinstance(content, openpyxl.Workbook):
-            content.save(path := path.with_suffix(".xlsx"))
-        else:
-            path.write_bytes(content.encode(encoding))
-        return Reading(path, study(problem) if isinstance(problem, str) else problem, **options)
-
-    return read
 
 
 def workbook(**pages):

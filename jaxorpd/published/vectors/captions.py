@@ -1,0 +1,109 @@
+"""Units that a table gives for many values at once: in a title, header, section row or footnote."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxorpd.published.vectors.units import clauses, folded
+from jaxorpd.support.text import one_line
+
+_LONGEST_CAPTION = 1000
+_CONTROL_WORDS = {
+    "vg": r"volt|generator|\bv ?g?\b",
+    "tap": r"\btaps?\b|transformer|\bo?ltc|\bratios?\b",
+    "qc": r"shunt|capacitor|compensat|reactor|susceptance|\bsvcs?\b|\bq ?(?:c|sh)i?\b",
+}
+_OBJECTIVE_WORDS = {
+    "loss": r"loss",
+    "vd": r"deviation|\bt?vd\b|[δ∆]v",
+    "lindex": r"index|\bl ?max\b|\bvsi\b",
+    "cost": r"cost",
+}
+# "Settings for loss minimisation (pu)" speaks of the settings.
+_PURPOSE = re.compile(
+    r"(?:voltage )?\S+ (?:minimi[sz]ation|optimi[sz]ation|improvement|enhancement)"
+)
+_EVERYTHING = re.compile(r"\b(?:variable|parameter|value|result|quantitie|unit|table|all)s?\b")
+_ALL_CONTROLS = re.compile(r"\b(?:control|setting|decision|solution)s?\b")
+_ALL_OBJECTIVES = re.compile(r"\b(?:objective|fitness)")
+CONTROLS, OBJECTIVES = "all controls", "all objectives"
+
+
+class Caption(NamedTuple):
+    text: str  # as the table has it
+    unit: str
+    subjects: frozenset[str]  # families such as qc or loss, CONTROLS, OBJECTIVES, or none
+
+
+def family(name: str) -> str:
+    """``qc`` for qc:10, and ``pv`` for pv2:kw. An objective is its own family."""
+    return name.partition(":")[0].rstrip("0123456789") if ":" in name else name
+
+
+def read_captions(text: str, of_everything: bool = False) -> list[Caption]:
+    """One for each unit in the text. ``of_everything`` settles a unit that names no subject."""
+    found = []
+    for words, unit in clauses(folded(text[:_LONGEST_CAPTION]).replace("_", " ")):
+        subjects = _subjects(words)
+        if not subjects and of_everything:
+            subjects = {CONTROLS, OBJECTIVES}
+        if unit != "%" or (subjects and subjects <= set(_CONTROL_WORDS)):  # others are savings
+            found.append(Caption(one_line(text, 60), unit, frozenset(subjects)))
+    return found
+
+
+def _subjects(words: str) -> set[str]:
+    named = _named(_PURPOSE.sub("", words))
+    if named:
+        return named
+    if _ALL_CONTROLS.search(words):
+        return {CONTROLS}
+    if _ALL_OBJECTIVES.search(words):
+        return {OBJECTIVES}
+    return _named(words) or ({CONTROLS, OBJECTIVES} if _EVERYTHING.search(words) else set())
+
+
+def control_family(text: str) -> str:
+    """The one family of controls that words such as "Generator voltages" speak of, or ""."""
+    named = _named(folded(text[:_LONGEST_CAPTION]))
+    return named.pop() if len(named) == 1 and named <= set(_CONTROL_WORDS) else ""
+
+
+def _named(words: str) -> set[str]:
+    return {
+        name
+        for name, pattern in (_CONTROL_WORDS | _OBJECTIVE_WORDS).items()
+        if re.search(pattern, words)
+    }
+
+
+def sections(texts: Sequence[str], families: Sequence[str]) -> list[list[Caption]]:
+    """For each heading, what the last text at or before its position says of it.
+
+    A text whose subject is unknown speaks of the family that comes first under it.
+    """
+    found: list[list[Caption]] = []
+    captions: list[Caption] = []
+    for text, own in zip(texts, families, strict=True):
+        if text:
+            captions = read_captions(text)
+        if own:
+            captions = [c._replace(subjects=c.subjects or frozenset([own])) for c in captions]
+        found.append(captions)
+    return found
+
+
+def ranked(
+    name: str,
+    is_control: bool,
+    section: Sequence[Caption],
+    label: Sequence[Caption],
+    table: Sequence[Caption],
+) -> list[list[Caption]]:
+    """The captions that speak of a name, in groups from the most binding to the least."""
+    subjects = (family(name), CONTROLS if is_control else OBJECTIVES)
+    return [
+        [caption for caption in captions if subject in caption.subjects]
+        for subject in subjects
+        for captions in (section, label, table)
+    ]

@@ -1,0 +1,63 @@
+"""Columns of limits and steps, which papers print beside their solutions."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from jaxorpd.problem.controls import Control
+from jaxorpd.published.vectors.units import folded, split_unit
+from jaxorpd.support.text import listed
+
+_LIMIT = r"(?:limit|bound(?:ar(?:y|ie))?|range|interval)s?"
+_OF = rf"(?:(?:the |control |variable |allowed |permissible )*(?:{_LIMIT}|values?|[xuv]) ?)?"
+_ROLES = {
+    ("lower",): rf"{_OF}(?:min(?:imum)?|low(?:er)?|l ?b) ?{_OF}",
+    ("upper",): rf"{_OF}(?:max(?:imum)?|up(?:per)?|high|u ?b) ?{_OF}",
+    ("step",): r"(?:discrete )?(?:step(?: size)?|increment)s?",
+    ("lower", "upper"): rf"(?:\w+ )?{_LIMIT}|min(?:imum)? max(?:imum)?|lower upper|lb ub",
+}
+_NUMBER = r"[+-]?\d+(?:{mark}\d+)?"
+_RANGES = [
+    re.compile(rf"[(\[]? ?({number}) ?(?:{between}) ?({number}) ?[)\]]?")
+    for number, between in (
+        (_NUMBER.format(mark="[.,]"), r"--?|to|~|\.\.\.?|/|;|÷|, "),
+        (_NUMBER.format(mark=r"\."), r"[, ](?=.*[)\]])"),
+    )
+]
+_SAME = 1e-6
+
+
+def limit_fields(label: str) -> tuple[str, ...]:
+    """The fields of a ``Control`` that a column with this label prints; none for a solution."""
+    words = " ".join(re.findall(r"[^\W_]+", split_unit(folded(label.rpartition(" / ")[2]))[0]))
+    return next((fields for fields, pattern in _ROLES.items() if re.fullmatch(pattern, words)), ())
+
+
+def range_ends(cell: Any) -> list[str]:
+    """Both ends of ``0.95-1.1`` or ``[0, 5] Mvar``, each with the unit. Empty for other cells."""
+    if not isinstance(cell, str) or len(cell) > 100:
+        return []
+    text, unit = split_unit(folded(cell))
+    found = next(filter(None, (pattern.fullmatch(text) for pattern in _RANGES)), None)
+    return [f"{end} {unit}".strip() for end in found.groups()] if found else []
+
+
+def comparison(printed: Mapping[Control, Mapping[str, float]]) -> str:
+    """Whether the limits that a table prints, by control and field, are the study's."""
+    differing = [
+        f"{control.name} has {_shown(control, fields)} in the table and {_shown(control, ours)} "
+        "in the study"
+        for control, fields in printed.items()
+        if (ours := {field: getattr(control, field) for field in fields})
+        and not all(math.isclose(fields[f], ours[f], abs_tol=_SAME) for f in fields)
+    ]
+    if not differing:
+        return "They agree with the study's ranges" if printed else "None of them can be read"
+    return f"The verdicts use the study's ranges, which differ: {listed(differing)}"
+
+
+def _shown(control: Control, fields: Mapping[str, float]) -> str:
+    words = {"lower": "min", "upper": "max", "step": "step"}
+    shown = " ".join(f"{word} {fields[f]:g}" for f, word in words.items() if f in fields)
+    return f"{shown} {control.unit}".strip()
