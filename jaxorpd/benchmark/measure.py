@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 
 from jaxorpd.benchmark.file import Benchmark, Cell, Device, Measurement, Skipped
-from jaxorpd.optimizers.loop import Progress
+from jaxorpd.optimizers.outcome import Progress
 from jaxorpd.optimizers.parameters import whole_number
 from jaxorpd.problem.study import Study
 from jaxorpd.runs.load import load

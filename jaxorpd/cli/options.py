@@ -33,10 +33,9 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables
 
 
 def start_computing(context: typer.Context, device: str | None) -> None:
-    """For the rest of the command, use this device and keep what is compiled."""
+    """For the rest of the command, use this device."""
     from jaxorpd.support import devices
 
-    devices.enable_compilation_cache()
     context.with_resource(devices.using(device))
 
 

@@ -45,10 +45,8 @@ def sweep(
 
 def start(file: Path, out: str, report: bool, **where: Any) -> "SweepResult":
     from jaxorpd.experiments import conduct
-    from jaxorpd.support.devices import enable_compilation_cache
     from jaxorpd.sweeps.run import Executor
 
-    enable_compilation_cache()
     return conduct(file, out, Executor(**where), report, progress_bar)
 
 

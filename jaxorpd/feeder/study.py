@@ -58,7 +58,6 @@ class FeederStudy(Study):
             compromise="topsis",
         )
         self._is_size = np.array([not control.choices for control in self.controls])
-        self._evaluate_jitted = jax.jit(self._evaluation, static_argnums=(1, 2))
 
     def __reduce__(self) -> tuple[type, tuple[str, Planning, Solver | None]]:
         return FeederStudy, (self.name, self.planning, self._solver)
@@ -237,12 +236,7 @@ class FeederStudy(Study):
             for k in np.flatnonzero(outside.any(axis=1))
         ]
 
-    def _evaluate(
-        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
-    ) -> Evaluation:
-        return self._evaluate_jitted(x, objectives, detail)
-
-    def _evaluation(
+    def traced(
         self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
     ) -> Evaluation:
         costs, verdict, converged = _as_one_population(partial(self._judged, objectives))(x)

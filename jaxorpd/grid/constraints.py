@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -12,6 +11,7 @@ from jaxorpd.grid.network import PQ, PV, SLACK, ElementId
 from jaxorpd.problem.controls import CONTROL_TOLERANCE
 from jaxorpd.problem.evaluation import Limits
 from jaxorpd.problem.point import Violation
+from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.balanced.indices import smooth_magnitude
 from jaxorpd_kernels.sparse.rows import take
 
@@ -35,8 +35,9 @@ class Constraint:
     enforced: bool = True  # or only reported
 
     def excess(self, values: Values) -> Values:
-        outside = jnp.maximum(self.lower[:, None] - values, values - self.upper[:, None])
-        return jnp.maximum(outside, 0)
+        xp = namespace(values)
+        outside = xp.maximum(self.lower[:, None] - values, values - self.upper[:, None])
+        return xp.maximum(outside, 0)
 
     def violations(self, values: Float[np.ndarray, " limit"]) -> list[Violation]:
         """One per element: a branch has a limit at each end, and the worse one is given."""
@@ -69,10 +70,10 @@ def as_limits(constraints: list[Constraint]) -> Limits:
 
 def branch_loads(model: Model, state: State) -> Float[Array, "2*branch pop"]:
     """What each live branch's rating bounds, at the from ends and then at the to ends."""
-    y = model.equations.admittance
+    xp, y = namespace(state.x), model.equations.admittance
     by_current = np.tile(model.network.branches.rated_by_current[model.live_branches], 2)
-    apparent = smooth_magnitude(jnp.concatenate(y.branch_powers(state.x, state.voltage)))
-    return apparent / jnp.where(by_current[:, None], state.vm(y.branch_nodes.T.ravel()), 1.0)
+    apparent = smooth_magnitude(xp.concatenate(y.branch_powers(state.x, state.voltage)))
+    return apparent / xp.where(by_current[:, None], state.vm(y.branch_nodes.T.ravel()), 1.0)
 
 
 def _every_kind(model: Model) -> Iterator[Constraint]:
@@ -103,14 +104,14 @@ def _every_kind(model: Model) -> Iterator[Constraint]:
     def switched_vm(state: State, nodes: Int[np.ndarray, " limit"]) -> Values:
         """A set-point that is still held has been checked as a control."""
         assert state.holds is not None
-        vm = state.vm(nodes)
-        inside = jnp.clip(vm, *(bound[nodes, None] for bound in voltage_band))
-        return jnp.where(take(state.holds, nodes), inside, vm)
+        xp, vm = namespace(state.x), state.vm(nodes)
+        inside = xp.clip(vm, *(bound[nodes, None] for bound in voltage_band))
+        return xp.where(take(state.holds, nodes), inside, vm)
 
     def fixed_vm(state: State, nodes: Int[np.ndarray, " limit"]) -> Values:
         """A generator that has switched is checked by ``switched_vm``."""
-        vm = state.vm(nodes)
-        return vm if state.holds is None else jnp.where(take(state.holds, nodes), vm, jnp.nan)
+        xp, vm = namespace(state.x), state.vm(nodes)
+        return vm if state.holds is None else xp.where(take(state.holds, nodes), vm, np.nan)
 
     def q(state: State, nodes: Int[np.ndarray, " limit"]) -> Values:
         return take(state.surplus, nodes).imag

@@ -12,9 +12,8 @@ from jaxorpd.grid.network import PQ, PV, SLACK, ElementId
 from jaxorpd_kernels.balanced.admittance import Admittance, Shunts, Taps
 from jaxorpd_kernels.balanced.anchor import choose_anchor
 from jaxorpd_kernels.balanced.equations import Equations, Power, Voltage, magnitude
-from jaxorpd_kernels.balanced.implicit import as_function_of
 from jaxorpd_kernels.balanced.indices import LoadNetwork, node_lindex
-from jaxorpd_kernels.balanced.solver import QLimits, Solution, Solver
+from jaxorpd_kernels.balanced.solver import QLimits, Solver
 from jaxorpd_kernels.sparse.rows import take
 
 
@@ -79,10 +78,6 @@ class Model:
         node = self.network.generators.node
         count = len(self.network.nodes.kind)
         return np.bincount(node[node >= 0], by_generator[node >= 0], minlength=count)
-
-    def state(self, solver: Solver, x: Float[Array, "control pop"], solution: Solution) -> State:
-        voltage, surplus = as_function_of(solver, x, solution)
-        return State(x, voltage, surplus, solution.converged, solution.holds)
 
     def power(self, state: State) -> Power:
         """The net injection at each node."""

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from functools import cached_property
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxorpd.grid.constraints import Constraint
 from jaxorpd.grid.model import Model, State
 from jaxorpd.problem.evaluation import Objective
+from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.balanced import indices
 from jaxorpd_kernels.fusion import stored
 
@@ -31,7 +32,10 @@ def objectives_with(weights: Sequence[float]) -> dict[str, Objective]:
 
 
 class Costs:
-    """The objectives of one tile. Each is an attribute, computed only if it is read."""
+    """The objectives of one tile. Each is an attribute, computed only if it is read.
+
+    A study's numbers enter as arrays, since a Python float would be compiled in.
+    """
 
     def __init__(self, model: Model, constraints: list[Constraint], state: State) -> None:
         self._model, self._constraints, self._state = model, constraints, state
@@ -45,7 +49,7 @@ class Costs:
     def loss(self) -> Float[Array, " pop"]:
         model, state = self._model, self._state
         draw = model.equations.admittance.shunt_draw(state.x, state.voltage)
-        return indices.loss(model.power(state), draw) * model.network.base_mva
+        return indices.loss(model.power(state), draw) * np.array([model.network.base_mva])
 
     @cached_property
     def vd(self) -> Float[Array, " pop"]:
@@ -61,10 +65,10 @@ class Costs:
 
     @cached_property
     def weighted(self) -> Float[Array, " pop"]:
-        total = jnp.zeros(self._state.converged.shape)
+        total = namespace(self._state.x).zeros(self._state.converged.shape)
         for name, weight in zip(STANDARD, self._model.dispatch.weights, strict=True):
             if weight:
-                total += weight * getattr(self, name)
+                total += np.array([weight]) * getattr(self, name)
         for each in self._constraints:
             if each.enforced and each.what in ("vm", "qg"):
                 total += _PENALTY * indices.sum_of_squares(each.excess(each.values(self._state)))
@@ -76,5 +80,6 @@ class Costs:
 
     @cached_property
     def _deviation(self) -> Float[Array, "load pop"]:
-        model = self._model
-        return stored(lambda: self._state.vm(model.load_nodes) - model.dispatch.vd_reference)
+        model, state = self._model, self._state
+        reference = np.array([[model.dispatch.vd_reference]])
+        return stored(lambda: state.vm(model.load_nodes) - reference, namespace(state.x))

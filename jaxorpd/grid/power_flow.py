@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxorpd.grid.constraints import branch_loads
 from jaxorpd.grid.model import Model, State
 from jaxorpd.grid.network import PQ, SLACK
+from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.balanced.equations import magnitude
 from jaxorpd_kernels.sparse.rows import rank_within, take
 
@@ -34,7 +34,7 @@ class PowerFlow(NamedTuple):
 def power_flow_of(model: Model, state: State, lindex: Float[Array, "load pop"]) -> PowerFlow:
     """One tile, with the candidates still last."""
     network, base = model.network, model.network.base_mva
-    bus_node = network.buses.node
+    xp, bus_node = namespace(state.x), network.buses.node
     by_node = _pick(lindex, _positions(model.load_nodes, len(network.nodes.kind)), 0.0)
     branch_row = _positions(model.live_branches, len(network.branches.ids))
     at_from, at_to = (
@@ -43,18 +43,18 @@ def power_flow_of(model: Model, state: State, lindex: Float[Array, "load pop"]) 
     )
     rating = network.branches.rating[model.live_branches]
     share = branch_loads(model, state) / rating.T.reshape(-1, 1)
-    percent = 100 * jnp.maximum(share[: len(rating)], share[len(rating) :])
+    percent = 100 * xp.maximum(share[: len(rating)], share[len(rating) :])
     rated = np.isfinite(network.branches.rating).any(axis=1)
     fields = (
-        _pick(magnitude(state.voltage), bus_node, jnp.nan),
-        _pick(jnp.angle(state.voltage, deg=True), bus_node, jnp.nan),
-        _pick(by_node, bus_node, jnp.nan),
+        _pick(magnitude(state.voltage), bus_node, np.nan),
+        _pick(xp.angle(state.voltage, deg=True), bus_node, np.nan),
+        _pick(by_node, bus_node, np.nan),
         *(base * output for output in _generation(model, state)),
         *(at_from.real, at_from.imag, at_to.real, at_to.imag),
-        _pick(percent, np.where(rated, branch_row, -1), jnp.nan),
+        _pick(percent, np.where(rated, branch_row, -1), np.nan),
     )
     return PowerFlow._make(
-        [*(jnp.where(state.converged, field, jnp.nan) for field in fields), state.converged]
+        [*(xp.where(state.converged, field, np.nan) for field in fields), state.converged]
     )
 
 
@@ -86,6 +86,7 @@ def _positions(picked: Int[np.ndarray, " pick"], count: int) -> Int[np.ndarray, 
 
 def _pick(table: Array, rows: Int[np.ndarray, " pick"], missing: float) -> Array:
     """The given rows, with ``missing`` for row -1."""
+    xp = namespace(table)
     if not len(table):
-        return jnp.full((len(rows), table.shape[1]), missing, table.dtype)
-    return jnp.where((rows >= 0)[:, None], take(table, np.maximum(rows, 0)), missing)
+        return xp.full((len(rows), table.shape[1]), missing, table.dtype)
+    return xp.where((rows >= 0)[:, None], take(table, np.maximum(rows, 0)), missing)

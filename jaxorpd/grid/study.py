@@ -4,33 +4,35 @@ import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxorpd.grid import evaluator
 from jaxorpd.grid.constraints import as_limits, constraints_of
 from jaxorpd.grid.dispatch import Dispatch
 from jaxorpd.grid.model import Model, State
 from jaxorpd.grid.network import PV
 from jaxorpd.grid.objectives import STANDARD, Costs, objectives_with
 from jaxorpd.grid.power_flow import PowerFlow, power_flow_of
+from jaxorpd.problem.base import Evaluator
 from jaxorpd.problem.controls import CONTROL_TOLERANCE
 from jaxorpd.problem.evaluation import Evaluation
 from jaxorpd.problem.point import Point
 from jaxorpd.problem.study import Study, Table
 from jaxorpd.support.errors import InputError
-from jaxorpd_kernels.balanced.solver import Solver
-from jaxorpd_kernels.fusion import QUICK_TO_COMPILE
+from jaxorpd.support.programs import identity_of
+from jaxorpd_kernels import placement
 from jaxorpd_kernels.limits import judge
-from jaxorpd_kernels.tiling import map_blocks, with_mapped_axis_as_candidates
+from jaxorpd_kernels.tiling import CPU_TILE
 
-Out = TypeVar("Out")
-
-_INSPECTED_AT_ONCE = 8  # one shape for every report, so that it compiles once
+_ONLY_SHOWN: dict[str, Any] = dict.fromkeys(["name", "source", "title", "summary", "best_known"])
+_FEW = 8  # candidates, for which a quick solver does not repay its compiling
+_REMEMBERED_VOLTAGES = 2**16
 
 
 class _Inspection(NamedTuple):
@@ -40,6 +42,8 @@ class _Inspection(NamedTuple):
 
 
 class DispatchStudy(Study):
+    tile = CPU_TILE
+
     def __init__(self, dispatch: Dispatch) -> None:
         self.dispatch = dispatch
         self._model = Model(dispatch)
@@ -57,11 +61,8 @@ class DispatchStudy(Study):
             differentiable=True,
             best_known=dispatch.best_known,
         )
-        # Compiled code lives on the study, and is freed with it.
-        self._evaluate_jitted = jax.jit(self._evaluation, static_argnums=(1, 2))
-        self._power_flow_jitted = jax.jit(self._power_flow)
-        inspect = partial(self._map, self._model.careful_solver, self._inspection)
-        self._inspect_jitted = jax.jit(inspect, compiler_options=QUICK_TO_COMPILE)
+        self._power_flow_jitted = jax.jit(self._traced_power_flow)
+        self._inspected: dict[bytes, _Inspection] = {}  # the latest, since a report asks again
         self._reweighted: dict[tuple[float, ...], DispatchStudy] = {dispatch.weights: self}
 
     def __reduce__(self) -> tuple[type, tuple[Dispatch]]:
@@ -83,10 +84,7 @@ class DispatchStudy(Study):
     @cached_property
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
-        only_shown: dict[str, Any] = dict.fromkeys(
-            ["name", "source", "title", "summary", "best_known"]
-        )
-        for leaf in jax.tree.leaves(astuple(replace(self.dispatch, **only_shown))):
+        for leaf in jax.tree.leaves(astuple(replace(self.dispatch, **_ONLY_SHOWN))):
             # The last bits depend on the machine's mathematical library.
             rounded = (
                 np.round(leaf, 9) + 0
@@ -95,6 +93,10 @@ class DispatchStudy(Study):
             )
             digest.update(repr(np.asarray(rounded).tolist()).encode() + b";")
         return digest.hexdigest()
+
+    @cached_property
+    def identity(self) -> str:
+        return identity_of(replace(self.dispatch, **_ONLY_SHOWN))
 
     def with_weights(self, weights: Sequence[float]) -> "DispatchStudy":
         """The same study with other weights of loss, vd and lindex in ``weighted``."""
@@ -115,7 +117,7 @@ class DispatchStudy(Study):
 
     def power_flow(self, x: Float[ArrayLike, "*pop control"] | None = None) -> PowerFlow:
         """Solve each candidate, or the network as given. Works under jit, vmap and grad."""
-        return self._for_any_shape(self._power_flow_jitted, self.initial if x is None else x)
+        return self._for_any_shape(self._power_flow, self.initial if x is None else x)
 
     def points(
         self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()
@@ -147,53 +149,51 @@ class DispatchStudy(Study):
         settings = dict(zip(self.names, np.asarray(x).tolist(), strict=True))
         return self.dispatch.source.export(settings, flow.vm.tolist(), flow.va_deg.tolist())
 
-    def _evaluate(
+    def traced(
         self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
     ) -> Evaluation:
-        return self._evaluate_jitted(x, objectives, detail)
+        of_tile = partial(self._evaluation, objectives, detail)
+        return evaluator.traced(self._model.quick_solver, of_tile, x)
 
-    def _evaluation(
-        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
-    ) -> Evaluation:
-        def of_tile(state: State) -> Evaluation:
-            costs = Costs(self._model, self._constraints, state)
-            values = [each.values(state) for each in self._enforced]
-            limited = jnp.concatenate([state.x[:0], *values])
-            excess = self._control_excess(state.x)
-            verdict = judge(limited, *self.limits[1:], state.converged, excess)
-            return Evaluation(
-                {
-                    name: jnp.where(state.converged, getattr(costs, name), jnp.nan)
-                    for name in objectives
-                },
-                converged=state.converged,
-                held=self._model.held(state),
-                terms={name: costs.terms(name) for name in objectives} if detail else None,
-                limited=limited if detail else None,
-                **verdict._asdict(),
-            )
+    def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, singly: bool) -> Evaluator:
+        if placement.accelerator_memory() is not None:
+            return super()._new_evaluator(objectives, detail, singly)
+        of_tile = partial(self._evaluation, objectives, detail)
+        identity = self.identity, objectives, detail
+        return evaluator.compiled_once(self._model, of_tile, identity, 1 if singly else CPU_TILE)
 
-        return self._map(self._model.quick_solver, of_tile, x)
+    def _evaluation(self, objectives: tuple[str, ...], detail: bool, state: State) -> Evaluation:
+        costs = Costs(self._model, self._constraints, state)
+        limited = jnp.concatenate([state.x[:0], *(each.values(state) for each in self._enforced)])
+        verdict = judge(limited, *self.limits[1:], state.converged, self._control_excess(state.x))
+        return Evaluation(
+            {
+                name: jnp.where(state.converged, getattr(costs, name), jnp.nan)
+                for name in objectives
+            },
+            converged=state.converged,
+            held=self._model.held(state),
+            terms={name: costs.terms(name) for name in objectives} if detail else None,
+            limited=limited if detail else None,
+            **verdict._asdict(),
+        )
 
     def _power_flow(self, x: Float[Array, "pop control"]) -> PowerFlow:
-        model = self._model
-        solver = model.quick_solver if len(x) > _INSPECTED_AT_ONCE else model.careful_solver
-        return self._map(solver, lambda state: power_flow_of(model, state, model.lindex(state)), x)
+        if not self._is_on_host(x):
+            return self._power_flow_jitted(x)
+        few = partial(evaluator.in_numpy, self._model, self._flow)
+        return jax.device_put((few if len(x) <= _FEW else self._compiled_flow)(np.asarray(x)))
 
-    def _map(
-        self, solver: Solver, of_tile: Callable[[State], Out], x: Float[Array, "pop control"]
-    ) -> Out:
-        # Reverse mode then stores only the solution, and works on one tile at a time.
-        @partial(jax.checkpoint, prevent_cse=False)
-        def finish(tile: tuple[Array, Any]) -> Out:
-            return of_tile(self._model.state(solver, *tile))
+    @cached_property
+    def _compiled_flow(self) -> Callable[[np.ndarray], PowerFlow]:
+        return evaluator.compiled_once(self._model, self._flow, (self.identity, "power flow"))
 
-        solve = with_mapped_axis_as_candidates(solver.solve, *solver.tiling())
+    def _traced_power_flow(self, x: Float[Array, "pop control"]) -> PowerFlow:
+        solver = self._model.quick_solver if len(x) > _FEW else self._model.careful_solver
+        return evaluator.traced(solver, self._flow, x)
 
-        def of_block(tiles: Float[Array, "tiles control pop"]) -> Out:
-            return lax.map(finish, (tiles, solve(lax.stop_gradient(tiles))))
-
-        return map_blocks(of_block, x, *solver.tiling())
+    def _flow(self, state: State) -> PowerFlow:
+        return power_flow_of(self._model, state, self._model.lindex(state))
 
     def _inspection(self, state: State) -> _Inspection:
         costs = Costs(self._model, self._constraints, state)
@@ -205,15 +205,15 @@ class DispatchStudy(Study):
 
     def _inspect(self, x: Float[ArrayLike, "*pop control"]) -> list[tuple[np.ndarray, _Inspection]]:
         """What is reported is solved afresh, by plain Newton from the stored voltages."""
-        rows = np.atleast_2d(self._as_candidates(x))
-        inspected = []
-        for first in range(0, len(rows), _INSPECTED_AT_ONCE):
-            some = rows[first : first + _INSPECTED_AT_ONCE]
-            padded = np.pad(some, ((0, _INSPECTED_AT_ONCE - len(some)), (0, 0)), mode="edge")
-            seen = jax.device_get(self._inspect_jitted(padded))
-            inspected += [
-                (row, jax.tree.map(lambda a, k=k: a[k], seen)) for k, row in enumerate(some)
-            ]
+        rows = np.atleast_2d(np.asarray(self._as_candidates(x)))
+        known = dict(self._inspected)
+        if new := [row for row in rows if row.tobytes() not in known]:
+            seen = evaluator.in_numpy(self._model, self._inspection, np.array(new))
+            for k, row in enumerate(new):
+                known[row.tobytes()] = jax.tree.map(itemgetter(k), seen)
+        inspected = [(row, known[row.tobytes()]) for row in rows]
+        room = max(4, _REMEMBERED_VOLTAGES // len(self.dispatch.network.nodes.kind))
+        self._inspected = dict(list(known.items())[-room:])
         return inspected
 
     def _flow_at(self, x: Float[np.ndarray, " control"]) -> PowerFlow:

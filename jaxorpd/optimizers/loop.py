@@ -1,127 +1,113 @@
-"""A whole search: compiled once, and run in chunks so that it can show progress and be stopped."""
+"""Searches driven from the host, which calls the method's program and the evaluator in turn.
 
-import contextlib
-import functools
-import signal
-import threading
-import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+So neither is compiled again for the other. The candidates of several seeds are evaluated together,
+and no seed's result depends on the others.
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Int
 
-from jaxorpd.optimizers.generation import Found, Generations
-from jaxorpd.optimizers.protocol import Space
-
-Progress = Callable[[int, int], object]  # called with the iterations done and their total
-
-_LONGEST_CHUNK = 10
-_NUMBERS_PER_CHUNK = 2_000_000  # of candidates' controls: a fraction of a second
+from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, stop_on_interrupt
+from jaxorpd.optimizers.protocol import Members
+from jaxorpd.optimizers.scoring import Scored, beats, leaders
+from jaxorpd.optimizers.search import Search, Standing, history_row, snapshot
+from jaxorpd.optimizers.step import Asked, Stepper, step_program
 
 
-@dataclass(frozen=True, kw_only=True)
-class Outcome:
-    """What a search found, in physical units. A later stage may refine it before it is reported."""
-
-    best: Float[np.ndarray, "n control"]  # one row, or a front
-    last: Float[np.ndarray, "pop control"]  # the final generation
-    history: dict[str, np.ndarray]
-    evaluations: int
-    seconds: float
-    compile_seconds: float
-    interrupted: bool = False
-
-
-def chunk_length(space: Space) -> int:
-    """Generations between two looks at the clock. It divides the run, so one length serves."""
-    by_size = _NUMBERS_PER_CHUNK // (space.population * space.dim)
-    longest = max(1, min(_LONGEST_CHUNK, space.iterations // 10, by_size))
-    return max(n for n in range(1, longest + 1) if space.iterations % n == 0)
-
-
-def search(generations: Generations, seed: int, progress: Progress | None = None) -> Outcome:
-    """Run to the end, or to the end of the chunk in which Ctrl-C is pressed."""
-    total = generations.method.space.iterations
-    began = time.perf_counter()
-    start, advance = _compiled(generations, jax.config.values["jax_default_device"])
-    compiled = time.perf_counter()
-
-    carry = start(np.int64(seed))
-    chunks: list[dict[str, np.ndarray]] = []
+def run(search: Search, seeds: Sequence[int], progress: Progress | None = None) -> list[Outcome]:
+    """Run to the end, or to the end of the generation in which Ctrl-C is pressed."""
+    watch, total = Stopwatch(), search.space.iterations
+    program, first = step_program(search), 0 if search.method.redraws else None
+    steppers = [Stepper(program, seed) for seed in seeds]
+    asked = [stepper.ask(first) for stepper in steppers]
+    record = Record(search, len(seeds))
     with stop_on_interrupt() as stop:
-        while len(chunks) * generations.length < total and not stop.is_set():
-            carry, rows, found = advance(carry)
-            chunks.append({name: np.array(column) for name, column in rows.items()})
-            if progress:
-                progress(len(chunks) * generations.length, total)
-    if not chunks:
-        raise KeyboardInterrupt
-    times = time.perf_counter() - compiled, compiled - began
-    return outcome_of(generations, chunks, found, *times, interrupted=stop.is_set())
+        while record.length < total and not stop.is_set():
+            flat = search.score(np.concatenate([each.unit for each in asked]))
+            scored = Scored._make(
+                a.reshape(len(seeds), len(a) // len(seeds), *a.shape[1:]) for a in flat
+            )
+            counts = np.full(len(seeds), search.space.population)
+            if search.method.redraws:
+                scored, asked, counts = _redrawn(search, steppers, scored, asked)
+            for k, stepper in enumerate(steppers):
+                stepper.tell(asked[k], scored.unit[k], scored.cost[k])
+            asked = [stepper.ask(first) for stepper in steppers]
+            record.add(scored, counts, [each.standing for each in asked])
+            if progress and record.length % search.chunk == 0:
+                progress(record.length, total)
+    return record.outcomes(watch, interrupted=stop.is_set())
 
 
-def outcome_of(
-    generations: Generations,
-    chunks: list[dict[str, np.ndarray]],
-    found: Found,
-    seconds: float,
-    compile_seconds: float,
-    interrupted: bool = False,
-) -> Outcome:
-    """From all the rows that ``advance`` gave, and where it stood at last."""
-    history = {name: np.concatenate([rows[name] for rows in chunks]) for name in chunks[0]}
-    history["feasible_share"] = history.pop("feasible") / len(found.last)
-    return Outcome(
-        best=_best_rows(generations, jax.device_get(found)),
-        last=np.asarray(found.last),
-        history=history,
-        evaluations=int(history["evaluations"][-1]),
-        seconds=seconds,
-        compile_seconds=compile_seconds,
-        interrupted=interrupted,
-    )
+class Record:
+    """The best points and the histories of runs that advance together."""
 
+    def __init__(self, search: Search, runs: int) -> None:
+        self._search = search
+        self.length = 0
+        self._evaluations = np.zeros(runs, int)
+        self._history: dict[str, np.ndarray] = {}
+        self._fronts: list[list[dict[str, Any]]] = [[] for _ in range(runs)]
+        self._latest: tuple[Scored, Scored, list[Members | None]] | None = None
 
-@contextlib.contextmanager
-def stop_on_interrupt() -> Iterator[threading.Event]:
-    """Turn Ctrl-C into an event, so that it cannot strike inside compiled code or its callbacks.
+    def add(
+        self, scored: Scored, counts: Int[np.ndarray, " run"], standings: Sequence[Standing]
+    ) -> None:
+        """One generation of each run, as ``[run, pop]``."""
+        best = leaders(scored)
+        if self._latest is not None:
+            best = self._latest[0].replaced(beats(best, self._latest[0]), best)
+        self._evaluations += counts
+        fronts = [each.front for each in standings]
+        figures = (each._replace(front=None) for each in standings)
+        standing = jax.tree.map(lambda *each: np.array([np.asarray(a) for a in each]), *figures)
+        for name, value in history_row(self._evaluations, best, scored.feasible, standing).items():
+            if name not in self._history:
+                shape = self._search.space.iterations, *value.shape
+                self._history[name] = np.empty(shape, value.dtype)
+            self._history[name][self.length] = value
+        self._latest, self.length = (best, scored, fronts), self.length + 1
+        if self._search.keeps_front_after(self.length):
+            for kept, count, front in zip(self._fronts, self._evaluations, fronts, strict=True):
+                kept += [snapshot(count, front)] if front else []
 
-    A second Ctrl-C does not wait, but ends the block at once.
-    """
-    stop = threading.Event()
-
-    def on_interrupt(*_: object) -> None:
-        if stop.is_set():
+    def outcomes(self, watch: Stopwatch, interrupted: bool) -> list[Outcome]:
+        if self._latest is None:
             raise KeyboardInterrupt
-        stop.set()
-
-    in_main = threading.current_thread() is threading.main_thread()
-    ours = in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if ours:
-        signal.signal(signal.SIGINT, on_interrupt)
-    try:
-        yield stop
-    except KeyboardInterrupt:
-        stop.set()
-    finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-@functools.lru_cache(maxsize=32)
-def _compiled(generations: Generations, _device: object) -> tuple[Any, Any]:
-    start = jax.jit(generations.start).lower(np.int64(0))
-    return start.compile(), jax.jit(generations.advance).lower(start.out_info).compile()
+        best, last, fronts = self._latest
+        times = watch.times(len(fronts))
+        return [
+            self._search.outcome(
+                {name: column[: self.length, k] for name, column in self._history.items()},
+                best.take(k),
+                last.x[k],
+                front,
+                fronts=self._fronts[k],
+                interrupted=interrupted,
+                **times,
+            )
+            for k, front in enumerate(fronts)
+        ]
 
 
-def _best_rows(generations: Generations, found: Found) -> Float[np.ndarray, "n control"]:
-    if len(generations.objectives) == 1 or found.front is None or not np.any(found.in_front):
-        return np.asarray(found.best.x)[None]
-    front = np.asarray(found.front)
-    if found.best.adjusted:
-        # Archives keep what was asked for, not what was held.
-        front = np.asarray(generations.problem.evaluate(front, generations.objectives).held)
-    return front[np.asarray(found.in_front)]
+def _redrawn(
+    search: Search, steppers: list[Stepper], scored: Scored, asked: list[Asked]
+) -> tuple[Scored, list[Asked], Int[np.ndarray, " run"]]:
+    """Ask again for the infeasible candidates, and keep the least violating draw of each."""
+    runs, asked = [], list(asked)
+    counts = np.full(len(asked), search.space.population)
+    for k, stepper in enumerate(steppers):
+        kept = scored.take(k)
+        for attempt in range(1, search.method.redraws + 1):
+            if not (infeasible := (kept.violation > 0).sum()):
+                break
+            asked[k] = stepper.ask(attempt)
+            new = search.score(np.asarray(asked[k].unit))
+            kept = kept.replaced(new.violation < kept.violation, new)
+            counts[k] += infeasible
+        runs.append(kept)
+    return Scored._make(map(np.stack, zip(*runs, strict=True))), asked, counts

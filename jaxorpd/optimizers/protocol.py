@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxorpd_kernels.arrays import namespace
+
 # An infeasible candidate costs this times (1 + violation) in every objective. Plain comparison
 # and plain Pareto dominance are then feasibility first, and no optimiser handles constraints.
 INFEASIBLE = 1e30
+GENERATOR = "threefry2x32"  # named, so that no JAX setting changes what a seed means
 
 Positions = Float[Array, "pop dim"]  # in the unit box
 Costs = Float[Array, "pop objective"]  # never NaN; inf for a candidate that did not converge
@@ -92,11 +95,16 @@ class Space:
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
-    """An optimiser bound to its parameters and a space. Equal ones share a compiled loop."""
+    """An optimiser bound to its parameters and a space. Equal ones share a compiled step."""
 
     space: Space
     penalty: float = 0.0  # above 0, costs carry quadratic penalties instead of feasibility first
     redraws: int = 0  # how often `ask` is repeated for the candidates that are infeasible
+
+    @property
+    def identity(self) -> str | None:
+        """All that its functions depend on, or None if that includes a user's code."""
+        return f"{type(self).__module__}.{self!r}"
 
     @abstractmethod
     def init(self, key: PRNGKeyArray) -> Any: ...
@@ -121,9 +129,9 @@ class Method(ABC):
 
 
 def feasibility_first(objectives: Costs, violation: Float[Array, " pop"]) -> Costs:
-    infeasible = INFEASIBLE * (1.0 + violation[:, None])
-    return jnp.where(violation[:, None] > 0, infeasible, jnp.minimum(objectives, INFEASIBLE / 2))
+    xp, infeasible = namespace(violation), INFEASIBLE * (1.0 + violation[:, None])
+    return xp.where(violation[:, None] > 0, infeasible, xp.minimum(objectives, INFEASIBLE / 2))
 
 
-def is_feasible(cost: Costs) -> Bool[Array, " pop"]:
+def is_feasible(cost: Float[Any, "pop objective"]) -> Bool[Any, " pop"]:
     return cost[:, 0] < INFEASIBLE

@@ -265,9 +265,9 @@ ALGORITHMS |= {
         least_population=4,
     ),
     "de": Algorithm(
-        description="differential evolution, from evosax",
+        description="differential evolution with binomial crossover",
         kind="single",
-        maker="own.evosax_adapter:de",
+        maker="algorithms.de:DE",
         parameters=(
             Parameter("base", "best", "what a difference is added to", choices=("best", "random")),
             Parameter("crossover", 0.9, "chance that a control comes from the mutant", high=1),
@@ -277,6 +277,5 @@ ALGORITHMS |= {
         population=64,
         iterations=500,
         least_population=4,
-        bytes_per_pair=32,
     ),
 }

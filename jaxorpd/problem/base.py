@@ -1,26 +1,34 @@
 """A problem: a space of controls, and the evaluation of candidates in it."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar
 
 import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxorpd.problem.controls import ControlSpace
 from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
 from jaxorpd.problem.point import Point
 from jaxorpd.support.errors import unknown_name
+from jaxorpd.support.programs import Program, compiled
+from jaxorpd.support.tracing import trace
+from jaxorpd_kernels import placement
 from jaxorpd_kernels.tiling import in_pieces
 
 Out = TypeVar("Out")
+Evaluator = Callable[[Float[np.ndarray, "pop control"]], Evaluation]  # NumPy in, and NumPy out
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Problem(ControlSpace, ABC):
     """Controls, objectives and limits. Never changed once made, and hashed by identity."""
+
+    tile: ClassVar[int] = 1  # so many candidates take a CPU as long as one
 
     objectives: Mapping[str, Objective]
     standard_objectives: tuple[str, ...]  # shown for every point
@@ -48,11 +56,25 @@ class Problem(ControlSpace, ABC):
         names = tuple(self.objectives) if objectives is None else self.check_objectives(objectives)
         return self._for_any_shape(lambda rows: self._evaluate(rows, names, detail), x)
 
+    @property
+    def identity(self) -> Any:
+        """All that ``traced`` depends on, or None if that includes a user's code."""
+        return None
+
     @abstractmethod
-    def _evaluate(
+    def traced(
         self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
     ) -> Evaluation:
-        """The jitted work behind ``evaluate``, on checked arguments."""
+        """The work behind ``evaluate`` as plain JAX code, for others to compile."""
+
+    def evaluator(
+        self, objectives: tuple[str, ...], detail: bool = False, singly: bool = False
+    ) -> Evaluator:
+        """For calls from the host. ``singly`` asks for one that is quick on one candidate."""
+        key = objectives, detail, singly, placement.devices()[0]
+        if key not in self._evaluators:
+            self._evaluators[key] = self._new_evaluator(objectives, detail, singly)
+        return self._evaluators[key]
 
     @abstractmethod
     def points(
@@ -69,6 +91,36 @@ class Problem(ControlSpace, ABC):
 
     def shown_objectives(self, asked: Sequence[str]) -> tuple[str, ...]:
         return self.check_objectives([*self.standard_objectives, *asked])
+
+    def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, singly: bool) -> Evaluator:
+        """Compiled for each size of population, since nothing is known of the function."""
+
+        @functools.cache
+        def program(shape: tuple[int, ...]) -> Program:
+            function = functools.partial(self.traced, objectives=objectives, detail=detail)
+            return compiled(lambda: trace(function, jax.ShapeDtypeStruct(shape, float)))
+
+        return lambda x: jax.tree.map(np.asarray, program(x.shape)(x))
+
+    def _evaluate(
+        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
+    ) -> Evaluation:
+        if self.identity is None or not self._is_on_host(x):
+            return self._jitted(x, objectives, detail)
+        return jax.device_put(self.evaluator(objectives, detail)(np.asarray(x)))
+
+    @staticmethod
+    def _is_on_host(x: Any) -> bool:
+        return not isinstance(x, jax.core.Tracer) and placement.accelerator_memory() is None
+
+    # Compiled code lives on the problem, and is freed with it.
+    @functools.cached_property
+    def _evaluators(self) -> dict[Any, Evaluator]:
+        return {}
+
+    @functools.cached_property
+    def _jitted(self) -> Callable[[Array, tuple[str, ...], bool], Evaluation]:
+        return jax.jit(self.traced, static_argnums=(1, 2))
 
     def _for_any_shape(self, function: Callable[[Float[Array, "pop control"]], Out], x: Any) -> Out:
         """Apply a jitted function of a population to one candidate, or to a stack of any size."""

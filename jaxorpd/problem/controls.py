@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxorpd.problem.point import Choice, Violation
 from jaxorpd.support import jax_setup  # noqa: F401
 from jaxorpd.support.errors import InputError, unknown_name
+from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.limits import control_excess
 
 CONTROL_TOLERANCE = 1e-6  # in the control's own unit, on its range and its steps
@@ -82,12 +84,16 @@ class ControlSpace:
     def levels(self) -> np.ndarray:
         return np.array([control.levels for control in self.controls], int)
 
-    def from_unit(self, unit: Float[Array, "*pop control"]) -> Float[Array, "*pop control"]:
+    def from_unit(self, unit: Float[Any, "*pop control"]) -> Float[Any, "*pop control"]:
         """Map the unit box to physical values. Each step gets an equal share of the interval."""
-        unit = jnp.clip(unit, 0.0, 1.0)
-        level = jnp.minimum(jnp.floor(unit * self.levels), self.levels - 1)
-        x = self.lower + jnp.where(self.step > 0, level * self.step, unit * self._span)
-        return jnp.minimum(x, self.upper)
+        xp, (lower, upper, step, levels) = namespace(unit), self._ranges
+        unit = xp.minimum(xp.maximum(unit, 0.0), 1.0)
+        above = unit * (upper - lower)
+        if step.any():
+            above = xp.where(
+                step > 0, xp.minimum(xp.floor(unit * levels), levels - 1) * step, above
+            )
+        return xp.minimum(lower + above, upper)
 
     def sample(self, key: PRNGKeyArray, population: int) -> Float[Array, "pop control"]:
         """Uniform random candidates, in range and on the steps."""
@@ -136,9 +142,9 @@ class ControlSpace:
         """How far candidates are out of range or off their steps; 0 within the tolerance."""
         return control_excess(x, self.lower, self.upper, self.step, CONTROL_TOLERANCE)
 
-    @property
-    def _span(self) -> Float[np.ndarray, " control"]:
-        return self.upper - self.lower
+    @cached_property
+    def _ranges(self) -> tuple[np.ndarray, ...]:
+        return self.lower, self.upper, self.step, self.levels
 
     def _as_number(self, control: Control, value: Any) -> float:
         if control.choices:

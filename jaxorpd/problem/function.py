@@ -1,6 +1,7 @@
 """A user's own problem, or own objectives on an existing one, from plain JAX functions."""
 
 import functools
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
@@ -11,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxorpd.problem.base import Problem
+from jaxorpd.problem.base import Evaluator, Problem
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
 from jaxorpd.problem.point import Point, Violation
 from jaxorpd.support.errors import InputError
+from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.limits import judge
 
 Function = Callable[[Float[Array, "pop control"]], Any]  # of a population, in physical units
@@ -60,8 +62,7 @@ class FunctionProblem(Problem):
             differentiable=differentiable,
         )
 
-    @functools.partial(jax.jit, static_argnums=(0, 2, 3))
-    def _evaluate(
+    def traced(
         self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
     ) -> Evaluation:
         values, converged = _apply(self._functions, x)
@@ -82,8 +83,9 @@ class FunctionProblem(Problem):
     def points(
         self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()
     ) -> list[Point]:
-        out = jax.device_get(self.evaluate(x, self.shown_objectives(objectives), detail=True))
-        return [self._point(vector, out, row) for row, vector in enumerate(np.asarray(x, float))]
+        rows = np.asarray(self._as_candidates(x))
+        out = self.evaluator(self.shown_objectives(objectives), detail=True)(_padded(rows))
+        return [self._point(vector, out, row) for row, vector in enumerate(rows)]
 
     def _point(self, x: Float[np.ndarray, " control"], out: Any, row: int) -> Point:
         converged, limited = bool(out.converged[row]), out.limited[row]
@@ -117,31 +119,27 @@ class Extended(Problem):
         inherited["objectives"] = {**base.objectives, **dict.fromkeys(functions, Objective())}
         super().__init__(**inherited)
 
+    def traced(
+        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
+    ) -> Evaluation:
+        out = self.base.traced(x, self._inherited(objectives), detail)
+        return _joined(objectives, out, *_apply(self._functions, x))
+
     def _evaluate(
         self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
     ) -> Evaluation:
         out = self.base.evaluate(x, self._inherited(objectives), detail=detail)
-        values, finite = self._own(x)
-        own = {name: values[name] for name in objectives if name in values}
-        converged = out.converged & finite
-        terms = {name: value[:, None] for name, value in own.items()}
-        return out._replace(
-            objectives={
-                name: jnp.where(converged, value, jnp.nan)
-                for name, value in (out.objectives | own).items()
-            },
-            violation=jnp.where(finite, out.violation, jnp.inf),
-            strict_violation=jnp.where(finite, out.strict_violation, jnp.inf),
-            converged=converged,
-            feasible=out.feasible & finite,
-            terms=None if out.terms is None else out.terms | terms,
-        )
+        return _joined(objectives, out, *self._own(x))
+
+    def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, singly: bool) -> Evaluator:
+        inherited = self.base.evaluator(self._inherited(objectives), detail, singly)
+        return lambda x: _joined(objectives, inherited(x), *jax.device_get(self._own(x)))
 
     def points(
         self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()
     ) -> list[Point]:
         points = self.base.points(x, self._inherited(objectives))
-        values, finite = jax.device_get(self._own(self._as_candidates(x)))
+        values, finite = jax.device_get(self._own(_padded(np.asarray(self._as_candidates(x)))))
         for row, point in enumerate(points):
             known = point.objectives | {name: float(value[row]) for name, value in values.items()}
             converged = point.converged and bool(finite[row])
@@ -157,8 +155,27 @@ class Extended(Problem):
     def _own(self, x: Float[Array, "pop control"]) -> tuple[dict[str, Array], Array]:
         return _apply(self._functions, x)
 
-    def _inherited(self, objectives: Sequence[str]) -> list[str]:
-        return [name for name in objectives if name not in self._functions]
+    def _inherited(self, objectives: Sequence[str]) -> tuple[str, ...]:
+        return tuple(name for name in objectives if name not in self._functions)
+
+
+def _joined(
+    objectives: tuple[str, ...], out: Evaluation, values: Mapping[str, Array], finite: Array
+) -> Evaluation:
+    xp, converged = namespace(finite), out.converged & finite
+    own = {name: values[name] for name in objectives if name in values}
+    terms = {name: value[:, None] for name, value in own.items()}
+    return out._replace(
+        objectives={
+            name: xp.where(converged, value, np.nan)
+            for name, value in (out.objectives | own).items()
+        },
+        violation=xp.where(finite, out.violation, np.inf),
+        strict_violation=xp.where(finite, out.strict_violation, np.inf),
+        converged=converged,
+        feasible=out.feasible & finite,
+        terms=None if out.terms is None else out.terms | terms,
+    )
 
 
 @functools.lru_cache(maxsize=16)
@@ -188,6 +205,12 @@ def named_functions(kind: str, given: Functions) -> dict[str, Function]:
 def _apply(functions: Mapping[str, Function], x: Array) -> tuple[dict[str, Array], Array]:
     values = {name: jnp.asarray(function(x), float) for name, function in functions.items()}
     return values, jnp.isfinite(jnp.stack(list(values.values()))).all(axis=0)
+
+
+def _padded(x: Float[np.ndarray, "pop control"]) -> Float[np.ndarray, "row control"]:
+    """To a power of four, so that fronts of most sizes share a compiled function."""
+    rows = 1 if len(x) == 1 else 4 ** max(3, math.ceil(math.log(len(x), 4)))
+    return x[np.minimum(np.arange(max(rows, len(x))), len(x) - 1)]
 
 
 def _check_controls(controls: Sequence[Control]) -> None:

@@ -26,7 +26,7 @@ _BYTES_BESIDE_CONTROLS = 512
 class Chosen(NamedTuple):
     name: str
     space: Space
-    method: Method | None  # None for the short search of `auto`, which is no compiled loop
+    method: Method | None  # None for the short search of `auto`, which has a loop of its own
     settings: dict[str, Value]  # every parameter in force
 
 

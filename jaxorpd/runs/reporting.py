@@ -13,17 +13,6 @@ _FEWEST_DECIMALS, _MOST_DECIMALS = 6, 15
 HELD_DECIMALS = 9
 _STEP_DECIMALS = 12
 _ROUNDING_LOSS = 1e-6  # the share by which rounding may worsen an objective
-_FRONT_BLOCK = 32  # points per call, so that fronts of every size share one compilation
-
-
-def evaluated(
-    problem: Problem, x: Float[np.ndarray, "n control"], objectives: Sequence[str]
-) -> list[Point]:
-    """``problem.points``, always on the same shape."""
-    block = 1 if len(objectives) == 1 else _FRONT_BLOCK
-    padded = np.pad(x, [(0, -len(x) % block), (0, 0)], mode="edge")
-    blocks = np.split(padded, len(padded) // block)
-    return [point for rows in blocks for point in problem.points(rows, objectives)][: len(x)]
 
 
 def as_printed(
@@ -34,7 +23,7 @@ def as_printed(
 ) -> list[Point]:
     """Each candidate with the fewest decimals that keep its verdict and its objectives."""
     x = _on_clean_steps(problem, x)
-    points = evaluated(problem, x, objectives)
+    points = problem.points(x, objectives)
     pending = list(range(len(x)))
     lower, upper, stepped = problem.lower, problem.upper, problem.step > 0
     for decimals in range(fewest or _FEWEST_DECIMALS, _MOST_DECIMALS + 1):
@@ -43,7 +32,7 @@ def as_printed(
         pending = [row for row in pending if (rounded[row] != x[row]).any()]
         if not pending:
             break
-        tried = zip(list(pending), evaluated(problem, rounded[pending], objectives), strict=True)
+        tried = zip(list(pending), problem.points(rounded[pending], objectives), strict=True)
         for row, point in tried:
             if _as_good(point, points[row], objectives):
                 points[row] = point

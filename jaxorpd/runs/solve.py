@@ -7,13 +7,13 @@ from typing import Any
 import jax
 
 from jaxorpd.analysis.compromise import Compromise, representatives
-from jaxorpd.optimizers import registry
-from jaxorpd.optimizers.generation import Generations
-from jaxorpd.optimizers.loop import Outcome, Progress, chunk_length, search
+from jaxorpd.optimizers import fused, loop, registry
+from jaxorpd.optimizers.outcome import Outcome, Progress
 from jaxorpd.optimizers.parameters import whole_number
 from jaxorpd.optimizers.polish.refine import Polish
 from jaxorpd.optimizers.polish.scout import scout
 from jaxorpd.optimizers.protocol import AskTell, Method, Space
+from jaxorpd.optimizers.search import Search
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.function import Function
 from jaxorpd.problem.point import Point
@@ -24,7 +24,6 @@ from jaxorpd.runs.options import RunOptions
 from jaxorpd.runs.reporting import (
     HELD_DECIMALS,
     as_printed,
-    evaluated,
     objective_table,
     pareto_front,
 )
@@ -32,6 +31,7 @@ from jaxorpd.runs.result import Result
 from jaxorpd.runs.switching import switches
 from jaxorpd.support import devices
 from jaxorpd.support.errors import InputError, notify
+from jaxorpd_kernels import placement
 
 Objectives = str | Function | Sequence[str | Function] | Mapping[str, str | Function]
 
@@ -113,7 +113,7 @@ class Prepared:
     algorithm: str
     objectives: tuple[str, ...]
     space: Space
-    method: Method | None  # None for the short search of `auto`, which is no compiled loop
+    method: Method | None  # None for the short search of `auto`, which has a loop of its own
     polish: Polish | None
     settings: dict[str, Any]
     compromise: Compromise
@@ -135,11 +135,21 @@ class Prepared:
         return self.population * self.iterations * (1 + (self.method.redraws if self.method else 0))
 
     @property
-    def generations(self) -> Generations:
+    def search(self) -> Search:
         assert self.method is not None
-        # A back end outside JAX can take seconds over a generation.
-        length = chunk_length(self.space) if self._backend == "jax" else 1
-        return Generations(self.problem, self.objectives, self.method, self.compromise, length)
+        return Search(self.problem, self.objectives, self.method, self.compromise)
+
+    @property
+    def is_fused(self) -> bool:
+        return placement.accelerator_memory() is not None and self._backend == "jax"
+
+    def search_together(
+        self, seeds: Sequence[int], progress: Progress | None = None, width: int = 1
+    ) -> list[Outcome]:
+        """``width`` is the number of seeds that a fused loop is compiled for."""
+        if self.is_fused:
+            return fused.run(self.search, seeds, progress, width)
+        return loop.run(self.search, seeds, progress)
 
     def run(self, seed: int = 0, progress: Progress | None = None) -> Result:
         seed = whole_number("seed", seed, 0, _LARGEST_SEED)
@@ -173,7 +183,7 @@ class Prepared:
             compile_seconds=outcome.compile_seconds,
             device=self.device or jax.default_backend(),
             units={name: self.problem.objectives[name].unit for name in best.objectives},
-            initial=evaluated(self.problem, self.problem.initial[None], self.objectives)[0],
+            initial=self.problem.points(self.problem.initial[None], self.objectives)[0],
             best=best,
             front=front,
             history=outcome.history,
@@ -187,7 +197,7 @@ class Prepared:
         if self.method is None:
             assert self.polish is not None
             return scout(self.polish.problem, self.objectives, self.space, seed, progress)
-        return search(self.generations, seed, progress)
+        return self.search_together([seed], progress)[0]
 
     def _polished(self, polish: Polish, outcome: Outcome, progress: Progress | None) -> Outcome:
         polished = polish(outcome, progress)

@@ -1,4 +1,4 @@
-"""The choice of device, and JAX's compilation cache."""
+"""The choice of device."""
 
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
@@ -11,7 +11,6 @@ from jaxorpd.support.hardware import processor_name
 from jaxorpd_kernels import placement
 
 KINDS = ("cpu", "gpu")
-_CACHE_BYTES = 2**30
 
 
 def using(device: str | None) -> AbstractContextManager[Any]:
@@ -41,20 +40,3 @@ def description() -> dict[str, Any]:
     kind = devices[0].platform
     name = processor_name() if kind == "cpu" else devices[0].device_kind
     return {"kind": kind, "name": name, "count": len(devices)}
-
-
-def enable_compilation_cache() -> None:
-    """Keep compiled code in the user's cache folder, unless JAX has been told otherwise."""
-    from platformdirs import user_cache_path
-
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    # Code is built for one processor, and a cluster's nodes share their home folder.
-    folder = user_cache_path("jaxorpd") / "".join(filter(str.isalnum, processor_name()))
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return  # without a writable home, only the second start is slower
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,5 +1,6 @@
 """What this process may use of the machine. Needs no JAX."""
 
+import functools
 import os
 import platform
 from pathlib import Path
@@ -23,8 +24,19 @@ def usable_memory() -> int:
 
 
 def processor_name() -> str:
+    return _cpu_info("model name") or platform.processor() or platform.machine()
+
+
+@functools.cache
+def processor_features() -> str:
+    """All that compiled code is built for. Virtual machines of one name differ in their flags."""
+    flags = _cpu_info("flags") or _cpu_info("Features") or platform.node()
+    return f"{platform.system()} {platform.machine()} {processor_name()} {flags}"
+
+
+def _cpu_info(key: str) -> str:
     cpuinfo = Path("/proc/cpuinfo")
     for line in cpuinfo.read_text().splitlines() if cpuinfo.is_file() else ():
-        if line.startswith("model name"):
+        if line.startswith(key):
             return line.partition(":")[2].strip()
-    return platform.processor() or platform.machine()
+    return ""

@@ -16,12 +16,14 @@ QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _NARROW = 8
 
 
-def stored(compute: Callable[[], Out]) -> Out:
+def stored(compute: Callable[[], Out], xp: Any = jnp) -> Out:
     """``compute()``, written to memory once instead of being repeated inside each of its users.
 
     XLA's CPU compiler drops ``optimization_barrier`` before it fuses, but keeps a conditional
     whose predicate came through one.
     """
+    if xp is not jnp:
+        return compute()
     if placement.accelerator_memory() is not None:
         return lax.optimization_barrier(compute())
     program, like = jax.make_jaxpr(compute, return_shape=True)()

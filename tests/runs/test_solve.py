@@ -11,7 +11,7 @@ import pytest
 
 import jaxorpd
 from jaxorpd import Control, FunctionProblem, InputError
-from jaxorpd.optimizers.loop import search
+from jaxorpd.optimizers import fused, loop
 from jaxorpd.optimizers.registry import TooManyObjectives
 from jaxorpd.runs.reporting import as_printed, pareto_front
 from preparing import prepare
@@ -55,11 +55,29 @@ def test_a_seed_fixes_the_result():
 
 
 def test_chunks_do_not_change_the_result():
-    generations = prepare(PROBLEM, "pso", "near", 30, 60).generations
-    chunked, whole = search(generations, 0), search(dataclasses.replace(generations, length=60), 0)
-    assert generations.length < 60
+    search = prepare(PROBLEM, "pso", "near", 30, 60).search
+    (chunked,) = fused.run(search, [0])
+    fused.programs.cache_clear()
+    at_once = dataclasses.replace(search)
+    vars(at_once)["chunk"] = 60
+    (whole,) = fused.run(at_once, [0])
+    fused.programs.cache_clear()
+    assert search.chunk < 60
     np.testing.assert_equal(chunked.history, whole.history)
     np.testing.assert_equal(chunked.last, whole.last)
+
+
+@pytest.mark.parametrize("algorithm", ["mopso", "popso"])
+def test_the_host_loop_and_the_fused_loop_do_the_same_search(algorithm):
+    search = prepare(PROBLEM, algorithm, None, 12, 6, preset="paper").search
+    seeds = [3, 2**40 + 1]
+    for a, b in zip(loop.run(search, seeds), fused.run(search, seeds, width=2), strict=True):
+        assert a.history.keys() == b.history.keys()
+        for name, column in a.history.items():
+            np.testing.assert_allclose(column, b.history[name], atol=1e-9)
+        np.testing.assert_allclose(a.best, b.best, atol=1e-9)
+        assert [each["evaluations"] for each in a.fronts] == a.history["evaluations"].tolist()
+        np.testing.assert_allclose(a.fronts[2]["objectives"], b.fronts[2]["objectives"], atol=1e-9)
 
 
 @pytest.mark.parametrize("run", [one, two])

@@ -17,13 +17,14 @@ from jaxorpd_kernels import placement
 
 needs_gpu = pytest.mark.skipif('"gpu" not in devices.present()', reason="there is no GPU")
 SHARDED = """
-import sys, jax, jaxorpd, numpy as np
+import sys, threading, jax, jaxorpd, numpy as np
 from jaxorpd_kernels.balanced import solver
 solver._FEWEST_SHARDED_VOLTAGES = 0
 study = jaxorpd.load("ieee30_19")
-out = study.evaluate(study.sample(jax.random.key(1), 150))
-np.save(sys.argv[1], [*out.objectives.values(), out.violation])
-print(len(out.violation.devices()))
+x = study.sample(jax.random.key(1), 150)
+out, traced = study.evaluate(x), jax.jit(study.evaluate)(x)
+np.save(sys.argv[1], [[*each.objectives.values(), each.violation] for each in (out, traced)])
+print(len(traced.violation.devices()), sum("jaxorpd" in t.name for t in threading.enumerate()))
 """
 
 
@@ -51,10 +52,12 @@ def as_on_a_gpu(monkeypatch):
 
 
 def test_three_devices_give_the_very_numbers_of_one(on_one_core, tmp_path):
-    _, out = on_one_core
+    x, out = on_one_core
     used = python(SHARDED, tmp_path / "a.npy", JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu")
-    assert int(used) == 3
-    expected = [*out.objectives.values(), out.violation]
+    devices, threads = map(int, used.split())
+    assert devices == 3 and threads > 1
+    traced = jax.jit(jaxorpd.load("ieee30_19").evaluate)(x)
+    expected = [[*each.objectives.values(), each.violation] for each in (out, traced)]
     np.testing.assert_array_equal(np.load(tmp_path / "a.npy"), expected)
 
 
@@ -132,12 +135,3 @@ def test_a_real_gpu_agrees_with_the_cpu_and_repeats_itself(on_one_core):
 def test_a_real_gpu_runs_a_search():
     result = jaxorpd.solve("ieee30_19", "apopso", device="gpu")
     assert (result.device, result.best.feasible) == ("gpu", True)
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME moves the cache on Linux")
-def test_compiled_code_is_kept_in_the_users_cache_folder(tmp_path, monkeypatch):
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    code = "import jax, jaxorpd.support.devices as d; d.enable_compilation_cache()\n"
-    code += "jax.numpy.arange(3) + 1"
-    python(code, XDG_CACHE_HOME=str(tmp_path))
-    assert list(tmp_path.glob("jaxorpd/*/jit_add*"))

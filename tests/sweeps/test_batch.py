@@ -1,26 +1,42 @@
-"""A GPU's batches of seeds, run on the CPU."""
+"""Batches of seeds: a CPU's, and a GPU's run on the CPU."""
 
 import numpy as np
 import pytest
 
 import jaxorpd
+from jaxorpd.optimizers import fused, loop
 from jaxorpd.sweeps import batch, worker
+from jaxorpd_kernels import placement
 from sweeping import SMALL, stored_runs
 
 
 @pytest.fixture
 def batches(monkeypatch):
     """Act as a GPU with room for three seeds. Gives the seeds of each batch that is run."""
-    seen, search = [], batch.search_together
+    seen, run = [], fused.run
 
-    def noting(generations, seeds, width):
-        seen.append(list(seeds))
-        return search(generations, seeds, width)
+    def noting(search, seeds, progress, width):
+        seen.extend([list(seeds)] * (width > 1))
+        return run(search, seeds, progress, width)
 
-    monkeypatch.setattr(batch, "accelerator_memory", lambda: 2**32)
+    monkeypatch.setattr(placement, "accelerator_memory", lambda: 2**32)
     monkeypatch.setattr(batch, "WIDEST", 3)
-    monkeypatch.setattr(batch, "search_together", noting)
+    monkeypatch.setattr(fused, "run", noting)
     return seen
+
+
+@pytest.mark.parametrize("study", ["ieee30_19", "ieee57_25"])
+def test_on_a_cpu_seeds_share_tiles_and_give_exactly_what_solve_gives(study, tmp_path, monkeypatch):
+    seen, run = [], loop.run
+    monkeypatch.setattr(loop, "run", lambda *given: seen.append(given[1]) or run(*given))
+    budget = {"population": 21, "iterations": 15}
+    sweep = {"studies": study, "algorithms": ["pso", "de"], "seeds": 5, **budget}
+    results = list(jaxorpd.sweep(sweep, tmp_path, report=False).results())
+    assert seen == [[0, 1, 2, 3, 4]] * 2
+    for result in results:
+        alone = jaxorpd.solve(study, result.algorithm, seed=result.seed, **budget)
+        assert alone.best == result.best
+        np.testing.assert_equal(alone.history, result.history)
 
 
 def test_a_run_does_not_depend_on_its_batch(tmp_path, batches):
@@ -37,7 +53,7 @@ def test_a_run_does_not_depend_on_its_batch(tmp_path, batches):
 
 
 def test_a_device_without_room_takes_one_seed_at_a_time(tmp_path, batches, monkeypatch):
-    monkeypatch.setattr(batch, "accelerator_memory", lambda: 2**16)
+    monkeypatch.setattr(placement, "accelerator_memory", lambda: 2**16)
     assert jaxorpd.sweep(SMALL | {"seeds": 2}, tmp_path, report=False).ran == 2
     assert batches == []
 

@@ -47,19 +47,16 @@ def cma_es(*, space: Space, spread: float, penalty: float) -> "Evosax":
     return Evosax(space=space, strategy="CMA_ES", changes=changes, penalty=penalty)
 
 
-def de(*, space: Space, base: str, crossover: float, weight: float, penalty: float) -> "Evosax":
-    changes = (
-        ("elitism", base == "best"),
-        ("crossover_rate", crossover),
-        ("differential_weight", weight),
-    )
-    return Evosax(space=space, strategy="DifferentialEvolution", changes=changes, penalty=penalty)
-
-
 @dataclass(frozen=True, kw_only=True)
 class Evosax(Method):
     strategy: Any  # an instance, a class, or a class's name in evosax.algorithms
     changes: tuple[tuple[str, Value], ...] = ()  # to the strategy's default parameters
+
+    @property
+    def identity(self) -> str | None:
+        from importlib.metadata import version
+
+        return f"{self!r} {version('evosax')}" if isinstance(self.strategy, str) else None
 
     def check(self) -> None:
         """Refuse a strategy that does not fit the run, before anything is compiled."""

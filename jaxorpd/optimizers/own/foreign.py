@@ -30,6 +30,10 @@ class Foreign(Method):
     __hash__ = object.__hash__
     __eq__ = object.__eq__
 
+    @property
+    def identity(self) -> None:
+        return None
+
     def init(self, key: PRNGKeyArray) -> State:
         space = self.space
         archive = Members.empty(space.population, space) if space.objectives > 1 else None

@@ -17,6 +17,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxorpd.optimizers.polish.rows import Part, Rows, Values
 from jaxorpd.problem.base import Problem
+from jaxorpd.support.programs import compiled
+from jaxorpd.support.tracing import Trace, trace
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.fusion import QUICK_TO_COMPILE
 
@@ -55,7 +57,7 @@ class Probe:
         self, problem: Problem, objectives: tuple[str, ...], stop: threading.Event | None = None
     ) -> None:
         self.rows, self._width, self._function = _compiled(
-            problem, objectives, jax.config.values["jax_default_device"]
+            problem, objectives, placement.devices()[0]
         )
         self.dense = fits_dense_algebra(len(problem.controls), self.rows.count)
         self.gaps = np.maximum(problem.levels - 1, 0)  # between a control's steps; 0 if continuous
@@ -121,7 +123,8 @@ class Probe:
             raise Stopped
         x = np.minimum(self._lower + places * self._span, self._upper)
         filled = np.minimum(np.arange(self._width), len(x) - 1)
-        out = self._function(x[filled], weights[filled])
+        blocks, *rest = self._function(x[filled], weights[filled])
+        out = np.concatenate(blocks, axis=1), *rest
         seen = Seen._make(np.asarray(field)[: len(x)] for field in out)
         # The problem's own tolerance would let a point pass that is only very near its steps.
         on_steps = (self.snap(places) == places).all(axis=1)
@@ -157,9 +160,11 @@ def _compiled(
     mixes = [problem.objectives[name].mix or {name: 1.0} for name in objectives]
     parts = tuple(dict.fromkeys(part for mix in mixes for part in mix))
     controls = len(problem.controls)
+    reductions = [problem.objectives[part].reduction for part in parts]
+    width = _WIDTH if fits_dense_algebra(controls, len(problem.limits.names)) else _NARROW_WIDTH
 
     def terms_of(x: Float[Array, "pop control"]) -> tuple[list[Array], Any]:
-        out = problem.evaluate(x, (*objectives, *parts), detail=True)
+        out = problem.traced(x, tuple(dict.fromkeys([*objectives, *parts])), True)
         if out.terms is None:
             raise TypeError(f"{problem.name} is differentiable, but gives no terms with detail")
         blocks = [out.terms[part] for part in parts]
@@ -169,33 +174,39 @@ def _compiled(
         ]
         return [*blocks, x[:, :0] if out.limited is None else out.limited], out
 
-    def values_of(x: Array) -> tuple[Array, Any]:
-        blocks, out = terms_of(x)
-        return jnp.concatenate(blocks, axis=1), out
+    def tracing() -> Trace:
+        x = jax.ShapeDtypeStruct((width, controls), float)
+        terms = trace(terms_of, x)
+        ends = _ends(terms.gives[0])
 
-    def probe(x: Array, weights: Array) -> tuple[Array, ...]:
-        values, pull_back, out = jax.vjp(values_of, x, has_aux=True)
-        costs = jnp.stack([out.objectives[name] for name in objectives], axis=1)
-        valid = (out.strict_violation < jnp.inf) & jnp.isfinite(costs).all(axis=1)
-        (gradient,) = pull_back(weights)
-        return (
-            jnp.where(valid[:, None], jnp.clip(values, -1e100, 1e100), jnp.nan),
-            jnp.where(jnp.isfinite(gradient), gradient, 0.0),
-            x if out.held is None else jnp.where(valid[:, None], out.held, x),
-            costs,
-            jnp.where(valid, out.strict_violation, jnp.inf),
-        )
+        def probe(x: Array, weights: Array) -> tuple[Any, ...]:
+            blocks, pull_back, out = jax.vjp(terms, x, has_aux=True)
+            costs = jnp.stack([out.objectives[name] for name in objectives], axis=1)
+            valid = (out.strict_violation < jnp.inf) & jnp.isfinite(costs).all(axis=1)
+            (gradient,) = pull_back(jnp.split(weights, ends[1:-1], axis=1))
+            return (
+                [jnp.where(valid[:, None], jnp.clip(a, -1e100, 1e100), jnp.nan) for a in blocks],
+                jnp.where(jnp.isfinite(gradient), gradient, 0.0),
+                x if out.held is None else jnp.where(valid[:, None], out.held, x),
+                costs,
+                jnp.where(valid, out.strict_violation, jnp.inf),
+            )
 
-    reductions = [problem.objectives[part].reduction for part in parts]
-    width = _WIDTH if fits_dense_algebra(controls, len(problem.limits.names)) else _NARROW_WIDTH
-    x = jax.ShapeDtypeStruct((width, controls), float)
-    ends = np.cumsum([0, *(block.shape[1] for block in jax.eval_shape(terms_of, x)[0])]).tolist()
+        return trace(probe, x, jax.ShapeDtypeStruct((width, ends[-1]), float))
+
+    few_calls = len(objectives) == 1 and controls + len(problem.limits.names) <= _MOST_FOR_QUICK
+    options = QUICK_TO_COMPILE if few_calls and placement.accelerator_memory() is None else None
+    program = compiled(
+        tracing, problem.identity and (problem.identity, objectives, "probe"), options
+    )
+    ends = _ends(program.gives[0])
     rows = Rows(
         tuple(Part(each, slice(*ends[k : k + 2])) for k, each in enumerate(reductions)),
         np.array([[mix.get(part, 0.0) for part in parts] for mix in mixes]),
         problem.limits,
     )
-    weights = jax.ShapeDtypeStruct((width, rows.count), float)
-    few_calls = len(objectives) == 1 and controls + len(problem.limits.names) <= _MOST_FOR_QUICK
-    options = QUICK_TO_COMPILE if few_calls and placement.accelerator_memory() is None else None
-    return rows, width, jax.jit(probe).lower(x, weights).compile(options)
+    return rows, width, program
+
+
+def _ends(blocks: list[Any]) -> list[int]:
+    return np.cumsum([0, *(block.shape[1] for block in blocks)]).tolist()

@@ -1,7 +1,6 @@
 """The polish of a finished search: one objective from several starts, or a whole front."""
 
 import itertools
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
-from jaxorpd.optimizers.loop import Outcome, Progress, stop_on_interrupt
+from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, stop_on_interrupt
 from jaxorpd.optimizers.polish.descent import descend
 from jaxorpd.optimizers.polish.front import END, fill_front, non_dominated
 from jaxorpd.optimizers.polish.goal import Goal
@@ -38,11 +37,10 @@ class Polish:
 
     def __call__(self, search: Outcome, progress: Progress | None = None) -> Outcome:
         """Never worse than the search. ``progress`` is told a rough percentage."""
-        began = compiled = time.perf_counter()
+        watch = Stopwatch()
         found: list[Seen] = []
         with stop_on_interrupt() as stop, suppress(Stopped):
             probe = Probe(self.problem, self.objectives, stop)
-            compiled = time.perf_counter()
             found.append(probe(probe.snap(probe.places(search.best))))
             if progress:
                 probe.on_iteration = _estimate(progress, _HALF_WAY * len(self.objectives) ** 2)
@@ -58,9 +56,8 @@ class Polish:
             search,
             best=self._best(probe, found),
             evaluations=search.evaluations + probe.evaluations,
-            seconds=search.seconds + time.perf_counter() - compiled,
-            compile_seconds=search.compile_seconds + compiled - began,
             interrupted=stop.is_set(),
+            **{name: getattr(search, name) + spent for name, spent in watch.times().items()},
         )
 
     def is_feasible(self, outcome: Outcome) -> bool:

@@ -3,13 +3,12 @@
 It evaluates through the polish's probe, so a whole run compiles one function.
 """
 
-import time
 from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxorpd.optimizers.loop import Outcome, Progress, stop_on_interrupt
+from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, stop_on_interrupt
 from jaxorpd.optimizers.polish.probe import Places, Probe, Seen
 from jaxorpd.optimizers.protocol import Space
 from jaxorpd.problem.base import Problem
@@ -25,10 +24,7 @@ def scout(
     seed: int,
     progress: Progress | None = None,
 ) -> Outcome:
-    began = time.perf_counter()
-    probe = Probe(problem, objectives)
-    compiled = time.perf_counter()
-
+    watch, probe = Stopwatch(), Probe(problem, objectives)
     random = np.random.default_rng(seed)
     draw = _around(probe.places(problem.initial), random, space.population)
     elite_size = max(1, round(_ELITE_SHARE * space.population))
@@ -53,9 +49,8 @@ def scout(
         last=seen.x,
         history=dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True)),
         evaluations=probe.evaluations,
-        seconds=time.perf_counter() - compiled,
-        compile_seconds=compiled - began,
         interrupted=stop.is_set(),
+        **watch.times(),
     )
 
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.sparse.rows import row_sums, take
 
@@ -109,17 +109,18 @@ class Admittance:
         return self.term_value * np.concatenate([square, slope.conj(), slope, ones])
 
     def changes(self, x: Float[Array, "control pop"]) -> Changes:
-        inverse = self._inverse_ratios(x)
+        xp, inverse = namespace(x), self._inverse_ratios(x)
         moved = take(x, self.shunts.control) - self.shunts.given[:, None]
         square = inverse.real**2 + inverse.imag**2
-        factors = jnp.concatenate([square - 1, inverse.conj() - 1, inverse - 1, moved])
+        factors = xp.concatenate([square - 1, inverse.conj() - 1, inverse - 1, moved])
         if not len(factors):
-            return jnp.zeros((1, x.shape[1]), complex)
+            return xp.zeros((1, x.shape[1]), complex)
         value = np.append(self.term_value, 0)[:, None]
         return row_sums(
             self.change_row[self.term_entry],
             self.change_row.max() + 2,
             lambda k: value[k] * take(factors, np.maximum(k, 0)),
+            xp,
         )
 
     def entries(self, changes: Changes, entry: Int[np.ndarray, " pick"]) -> Any:
@@ -133,7 +134,10 @@ class Admittance:
     ) -> Complex[Array, "node pop"]:
         columns = np.append(self.columns, 0)
         return row_sums(
-            self.rows, self.size, lambda k: self.entries(changes, k) * take(voltage, columns[k])
+            self.rows,
+            self.size,
+            lambda k: self.entries(changes, k) * take(voltage, columns[k]),
+            namespace(voltage),
         )
 
     def transposable_currents(
@@ -173,7 +177,7 @@ class Admittance:
     ) -> Float[Array, " pop"]:
         """The active power that shunt conductances take."""
         square = voltage.real**2 + voltage.imag**2
-        draw = jnp.zeros(x.shape[1])
+        draw = namespace(x).zeros(x.shape[1])
         if len(node := np.flatnonzero(self.shunt_values.real)):
             draw += (self.shunt_values.real[node, None] * take(square, node)).sum(axis=0)
         control, node, value, given = (
@@ -190,7 +194,8 @@ class Admittance:
         """The power that enters each branch at its from end, and at its to end."""
         tap = np.full(self.branch_nodes.shape, len(self.taps.control))
         tap[self.taps.branch, self.taps.end] = np.arange(len(self.taps.control))
-        inverse = jnp.concatenate([self._inverse_ratios(x), jnp.ones((1, x.shape[1]))])
+        xp = namespace(x)
+        inverse = xp.concatenate([self._inverse_ratios(x), xp.ones((1, x.shape[1]))])
         inner = [take(voltage, self.branch_nodes[:, e]) * take(inverse, tap[:, e]) for e in (0, 1)]
         y = self.branch_values[..., None]
         return [inner[e] * (y[:, e, 0] * inner[0] + y[:, e, 1] * inner[1]).conj() for e in (0, 1)]

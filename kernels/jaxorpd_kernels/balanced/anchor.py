@@ -1,28 +1,20 @@
 """A solved operating point, from which every candidate's voltages are first predicted."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
-from jaxorpd_kernels.balanced.equations import Case, Equations, Voltage, scaled
-from jaxorpd_kernels.balanced.newton import CAREFUL, Flow, measure, newton
-from jaxorpd_kernels.fusion import QUICK_TO_COMPILE, stored
+from jaxorpd_kernels.balanced.equations import Case, Equations, scaled
+from jaxorpd_kernels.balanced.newton import Flow, solve_carefully
+from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.sparse.rows import row_sums, take
 from jaxorpd_kernels.sparse.tape import factorise
 
 LARGE = 200  # nodes
 _SINGLE_PRECISION_ERROR = 1e-3  # the relative error of a step up to which float32 factors serve
-
-
-class _Solved(NamedTuple):
-    voltage: Voltage
-    converged: Bool[Array, " pop"]
-    changes: Complex[Array, "changed pop"]
-    factors: Float[Array, "slot pop"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,31 +49,24 @@ def choose_anchor(
 ) -> Anchor | None:
     """The middle of the ranges, where candidates gather, or else the network as given.
 
-    On a large network most of the box has no solution, and a search stays near the given point.
+    A large network tries the given point first: most of its box has no solution, and a search
+    stays near that point.
     """
-    x = np.stack([given, middle if len(equations.unknowns) < LARGE else given])
-
-    @jax.jit
-    def solve(x: Float[Array, "control pop"]) -> _Solved:
-        case = Case(equations.admittance.changes(x))
-        flow = measure(equations, case, equations.with_set_points(x, equations.start))
-        flow = newton(equations, case, flow, jnp.ones(x.shape[1], bool), CAREFUL)
-        jacobian = equations.jacobian(case, flow.voltage, flow.mismatch, complex)
-        factors = factorise(equations.tape, jacobian)
-        return _Solved(flow.voltage, flow.error <= 1, case.changes, factors)
-
-    # Compiled ahead of time, it runs at once even while a caller is being traced.
-    solved = jax.device_get(solve.lower(x.T).compile(QUICK_TO_COMPILE)(x.T))
-    for k in (1, 0):
-        if solved.converged[k]:
-            return _anchor(equations, x[k], _Solved(*(part[..., k] for part in solved)))
+    for x in (middle, given) if len(equations.unknowns) < LARGE else (given, middle):
+        column: Any = x[:, None]
+        with np.errstate(all="ignore"):
+            flow = solve_carefully(equations, column)
+            if flow.error[0] <= 1:
+                return _anchor(equations, x, Case(equations.admittance.changes(column)), flow)
     return None
 
 
-def _anchor(equations: Equations, x: Float[np.ndarray, " control"], solved: _Solved) -> Anchor:
-    y, voltage = equations.admittance, np.asarray(solved.voltage)
+def _anchor(
+    equations: Equations, x: Float[np.ndarray, " control"], case: Case, flow: Flow
+) -> Anchor:
+    y, voltage = equations.admittance, np.asarray(flow.voltage)[:, 0]
     unit = voltage / np.abs(voltage)
-    values = y.values + np.asarray(solved.changes)[y.change_row]
+    values = y.values + np.asarray(case.changes)[y.change_row, 0]
     held = np.flatnonzero(equations.set_point[y.columns] >= 0)
     own = np.flatnonzero(equations.set_point >= 0)
     entry = np.concatenate([y.term_entry, held])
@@ -106,7 +91,8 @@ def _anchor(equations: Equations, x: Float[np.ndarray, " control"], solved: _Sol
     np.add.at(summed, merged, slope)
     summed[:-1] *= np.abs(voltage[node])
 
-    factors = np.asarray(solved.factors)[:, None]
+    jacobian = equations.jacobian(case, flow.voltage, flow.mismatch, complex)
+    factors = np.asarray(factorise(equations.tape, jacobian))
     if _fits_single_precision(equations, factors):
         factors, summed = factors.astype(np.float32), summed.astype(np.complex64)
     return Anchor(x, voltage, factors, node, np.append(control, 0), summed)

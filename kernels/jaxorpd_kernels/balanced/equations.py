@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxorpd_kernels.arrays import complex_of, namespace
 from jaxorpd_kernels.balanced.admittance import Admittance, Changes
 from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.sparse.rows import take
@@ -59,11 +58,11 @@ class Equations:
         self, x: Float[Array, "control pop"], voltage: Complex[np.ndarray, " node"]
     ) -> Voltage:
         """One set of voltages for all, with each candidate's own magnitudes where it sets them."""
-        controlled = self.set_point >= 0
+        xp, controlled = namespace(x), self.set_point >= 0
         if not controlled.any():
-            return jnp.broadcast_to(voltage[:, None], (len(voltage), x.shape[1]))
+            return xp.broadcast_to(voltage[:, None], (len(voltage), x.shape[1]))
         wanted = take(x, np.maximum(self.set_point, 0))
-        size = jnp.where(controlled[:, None], wanted, np.abs(voltage)[:, None])
+        size = xp.where(controlled[:, None], wanted, np.abs(voltage)[:, None])
         return scaled((voltage / np.abs(voltage))[:, None], size)
 
     def mismatch(self, case: Case, voltage: Voltage) -> Power:
@@ -73,15 +72,15 @@ class Equations:
 
     def error(self, case: Case, mismatch: Power) -> Float[Array, " pop"]:
         """The largest mismatch as a multiple of its tolerance; infinite for NaN."""
-        solved = self.residual(case, mismatch)
-        p, q = jnp.abs(solved.real) * self._weights[0], jnp.abs(solved.imag) * self._weights[1]
-        return jnp.where(p + q < jnp.inf, jnp.where(p > q, p, q), jnp.inf).max(axis=0)
+        xp, solved = namespace(mismatch), self.residual(case, mismatch)
+        p, q = xp.abs(solved.real) * self._weights[0], xp.abs(solved.imag) * self._weights[1]
+        return xp.where(p + q < xp.inf, xp.where(p > q, p, q), xp.inf).max(axis=0)
 
     def residual(self, case: Case, mismatch: Power) -> Power:
         """The mismatch without the Q of nodes that could switch but have not."""
         if case.holds is None:
             return mismatch
-        return lax.complex(mismatch.real, jnp.where(case.holds, 0, mismatch.imag))
+        return complex_of(mismatch.real, namespace(mismatch).where(case.holds, 0, mismatch.imag))
 
     def jacobian(
         self, case: Case, voltage: Voltage, mismatch: Power, dtype: DTypeLike
@@ -89,29 +88,29 @@ class Equations:
         """The block columns that the tape asks for: by angle, and by magnitude."""
         entry, side = self.tape.column_entry, self.tape.column_side
         row, column = self.admittance.rows[entry], self.admittance.columns[entry]
-        count = self.admittance.size
+        xp, count = namespace(voltage), self.admittance.size
         voltage = voltage.astype(dtype)
-        scheduled = jnp.broadcast_to(self._scheduled(case), voltage.shape).astype(dtype)
+        scheduled = xp.broadcast_to(self._scheduled(case), voltage.shape).astype(dtype)
 
         def by_node() -> tuple[Complex[Array, "2*node pop"], Complex[Array, "2*node+1 pop"]]:
             """The derivatives of the voltage, and what the diagonal blocks have besides."""
             inverse = inverse_magnitude(voltage)
-            return jnp.concatenate([_times_j(voltage), scaled(voltage, inverse)]), jnp.concatenate(
+            return xp.concatenate([_times_j(voltage), scaled(voltage, inverse)]), xp.concatenate(
                 [
                     scaled(_times_j(mismatch.astype(dtype) + scheduled), inverse),
                     scaled(scheduled, inverse * inverse),
-                    jnp.zeros_like(voltage[:1]),
+                    xp.zeros_like(voltage[:1]),
                 ]
             )
 
-        moved, own = stored(by_node)
+        moved, own = stored(by_node, xp)
         values = self.admittance.entries(case.changes.astype(dtype), entry)
         columns = take(moved, count + row) * (values * take(moved, side * count + column)).conj()
         columns += take(own, np.where(row == column, side * count + row, 2 * count))
         if case.holds is not None:
             stays = ((row == column) & (side == 1)).astype(voltage.real.dtype)[:, None]
-            by_q = jnp.where(take(case.holds, row), stays, columns.imag)
-            columns = lax.complex(columns.real, by_q)
+            by_q = xp.where(take(case.holds, row), stays, columns.imag)
+            columns = complex_of(columns.real, by_q)
         return columns
 
     def _scheduled(self, case: Case) -> Complex[Array | np.ndarray, "node #pop"]:
@@ -125,7 +124,7 @@ def moved(voltage: Voltage, step: Complex[Array, "node pop"]) -> Voltage:
     stretch = (step.imag * inverse_magnitude(voltage.astype(step.dtype))).astype(float)
     half = 0.5 * step.real.astype(float)
     scale = (1 + stretch) / (1 + half * half)
-    return voltage * lax.complex(scale * (1 - half * half), scale * 2 * half)
+    return voltage * complex_of(scale * (1 - half * half), scale * 2 * half)
 
 
 def inverse_magnitude(voltage: Voltage) -> Float[Array, "node pop"]:
@@ -134,15 +133,15 @@ def inverse_magnitude(voltage: Voltage) -> Float[Array, "node pop"]:
 
 def magnitude(value: Complex[Array, "..."]) -> Float[Array, "..."]:
     """``abs`` without its slow guard against overflow."""
-    return jnp.sqrt(value.real * value.real + value.imag * value.imag)
+    return namespace(value).sqrt(value.real * value.real + value.imag * value.imag)
 
 
 def scaled(
     value: Complex[Array | np.ndarray, "..."], factor: Float[Array | np.ndarray, "..."]
 ) -> Array:
     """Complex times real in two multiplications instead of four."""
-    return lax.complex(value.real * factor, value.imag * factor)
+    return complex_of(value.real * factor, value.imag * factor)
 
 
 def _times_j(value: Complex[Array, "..."]) -> Complex[Array, "..."]:
-    return lax.complex(-value.imag, value.real)
+    return complex_of(-value.imag, value.real)

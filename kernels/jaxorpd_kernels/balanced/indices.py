@@ -1,41 +1,46 @@
 """Loss, voltage deviation and the L-index, each written for one candidate and mapped over all."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.balanced.admittance import Admittance, Changes
 from jaxorpd_kernels.balanced.equations import Power, Voltage, scaled
 from jaxorpd_kernels.sparse.tape import complex_columns, factorise, substitute
 from jaxorpd_kernels.sparse.tape_plan import Tape, plan_tape
 
-_per_candidate = partial(jax.vmap, in_axes=-1, out_axes=-1)
+
+def _per_candidate(kernel: Callable[..., Array]) -> Callable[..., Array]:
+    """A kernel reduces only its first axis, so NumPy's broadcasting does what ``vmap`` does."""
+    mapped = jax.vmap(kernel, in_axes=-1, out_axes=-1)
+    return lambda *arrays: (kernel if namespace(arrays[0]) is np else mapped)(*arrays)
 
 
 def smooth_magnitude(value: Complex[Array, "..."]) -> Float[Array, "..."]:
     """``abs`` with a finite derivative at zero, where an unloaded node or branch sits."""
-    return jnp.sqrt(value.real**2 + value.imag**2 + 1e-60)
+    return namespace(value).sqrt(value.real**2 + value.imag**2 + 1e-60)
 
 
 @_per_candidate
 def loss(power: Complex[Array, " node"], shunt_draw: Float[Array, ""]) -> Float[Array, ""]:
     """The sum of the branch losses: all that is injected, less what shunts take."""
-    return power.real.sum() - shunt_draw
+    return power.real.sum(axis=0) - shunt_draw
 
 
 @_per_candidate
 def voltage_deviation(deviation: Float[Array, " load"]) -> Float[Array, ""]:
-    return jnp.abs(deviation).sum()
+    return abs(deviation).sum(axis=0)
 
 
 @_per_candidate
 def sum_of_squares(values: Float[Array, " row"]) -> Float[Array, ""]:
-    return jnp.square(values).sum()
+    return (values * values).sum(axis=0)
 
 
 @_per_candidate
@@ -48,7 +53,7 @@ def node_lindex(
 
 @_per_candidate
 def lindex(by_node: Float[Array, " load"]) -> Float[Array, ""]:
-    return by_node.max(initial=0.0)
+    return by_node.max(axis=0, initial=0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,19 +69,23 @@ class LoadNetwork:
 
     def drop(self, changes: Changes, voltage: Voltage, power: Power) -> Voltage:
         """``solve(Y_LL, I_L)`` at the load nodes, and zero elsewhere."""
+        xp = namespace(voltage)
         if not self.is_load.any():
-            return jnp.zeros_like(voltage)
+            return xp.zeros_like(voltage)
         y, mask = self.admittance, self.is_load[:, None].astype(float)
         current = scaled(power.conj() * voltage, mask / (voltage.real**2 + voltage.imag**2))
 
         def solve(transposed: bool, _: object, right_side: Voltage) -> Voltage:
-            entries = y.entries(lax.stop_gradient(changes), np.arange(len(y.rows)))
-            columns = complex_columns(self._tape, jnp.asarray(entries))
+            fixed = changes if xp is np else lax.stop_gradient(changes)
+            entries = y.entries(fixed, np.arange(len(y.rows)))
+            columns = complex_columns(self._tape, xp.asarray(entries))
             factors = factorise(self._tape, columns, transposed)
             if transposed:  # the transposed real blocks are the conjugate transpose
                 return substitute(self._tape, factors, right_side.conj()).conj()
             return substitute(self._tape, factors, right_side)
 
+        if xp is np:
+            return solve(False, None, current)
         return lax.custom_linear_solve(
             lambda drop: scaled(y.currents(changes, scaled(drop, mask)), mask),
             current,

@@ -1,7 +1,7 @@
 """Solves a block of tiles: quickly from the anchor, then carefully whatever is left."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -11,9 +11,19 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
+from jaxorpd_kernels.arrays import namespace, while_loop
 from jaxorpd_kernels.balanced.anchor import LARGE, Anchor
 from jaxorpd_kernels.balanced.equations import Case, Equations, Power, Voltage
-from jaxorpd_kernels.balanced.newton import CAREFUL, Effort, Flow, Mask, descend, measure, newton
+from jaxorpd_kernels.balanced.newton import (
+    CAREFUL,
+    Effort,
+    Flow,
+    Mask,
+    descend,
+    measure,
+    newton,
+    solve_carefully,
+)
 from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.tiling import tile_width
 
@@ -21,7 +31,7 @@ Controls = Float[Array, "control pop"]
 
 _BLOCK_VOLTAGES = 2**17
 _FEWEST_SHARDED_VOLTAGES = 2**15  # about 3 ms of work; less is over before other cores wake
-_STRAGGLER_TILE = 8
+STRAGGLER_TILE = 8
 _LEAST_SHARE_OF_ANCHOR = 0.6  # a lower voltage may be the other, unstable solution
 _Q_SLACK = 1e-8  # pu beyond a limit before a generator switches
 _PATIENCE = 4  # steps with old factors that cost about as much as new factors
@@ -66,17 +76,33 @@ class Solver:
         # Two sets of factors and a dozen complex arrays are alive at once.
         tile = tile_width(16 * len(self.switchable.tape.matrix.source) + 400 * nodes)
         tiles_per_block = int(np.clip(_BLOCK_VOLTAGES // (tile * nodes), 1, 16))
-        return tile, tiles_per_block, _FEWEST_SHARDED_VOLTAGES // nodes
+        return tile, tiles_per_block, self.fewest_shared
+
+    @property
+    def fewest_shared(self) -> int:
+        return _FEWEST_SHARDED_VOLTAGES // len(self.equations.unknowns)
 
     def solve(self, tiles: Float[Array, "tiles control pop"]) -> Solution:
         """Every array of the result has a leading axis of tiles."""
         if self.anchor is None:
-            flows = lax.map(self._solve_carefully, tiles)
+            flows = lax.map(partial(solve_carefully, self.equations), tiles)
         else:
             flows = self._finish_stragglers(tiles, lax.map(self._solve_quickly, tiles))
         if self.switching is None:
             return Solution(flows.voltage, flows.mismatch, flows.error <= 1, None)
         return lax.map(lambda each: self._switch(*each), (tiles, flows))
+
+    def solve_tile(self, x: Controls) -> tuple[Solution, Mask]:
+        """Also gives the stragglers, which it leaves to a solver without an anchor.
+
+        That one also takes NumPy arrays.
+        """
+        quick = self.anchor is not None
+        flow = self._solve_quickly(x) if quick else solve_carefully(self.equations, x)
+        stragglers = (flow.error > 1) & quick
+        if self.switching is None:
+            return Solution(flow.voltage, flow.mismatch, flow.error <= 1, None), stragglers
+        return self._switch(x, flow), stragglers
 
     def _solve_quickly(self, x: Controls) -> Flow:
         equations, anchor = self.equations, self.anchor
@@ -93,17 +119,10 @@ class Solver:
         sunk = stored(lambda: flow.voltage.real**2 + flow.voltage.imag**2 - floor).min(axis=0) < 0
         return flow._replace(error=jnp.where(sunk, jnp.inf, flow.error))
 
-    def _solve_carefully(self, x: Controls) -> Flow:
-        """Plain double-precision Newton from the network's stored voltages."""
-        equations = self.equations
-        case = Case(equations.admittance.changes(x))
-        flow = measure(equations, case, equations.with_set_points(x, equations.start))
-        return newton(equations, case, flow, jnp.ones(x.shape[1], bool), CAREFUL)
-
     def _finish_stragglers(self, tiles: Float[Array, "tiles control pop"], flows: Flow) -> Flow:
         """Gather the unsolved candidates into narrow tiles, so that they delay no others."""
         count, _, width = tiles.shape
-        narrow = min(width, max(_STRAGGLER_TILE, width // 8))
+        narrow = min(width, max(STRAGGLER_TILE, width // 8))
         State = tuple[Flow, Bool[Array, "tiles pop"]]
 
         def finish_some(state: State) -> State:
@@ -114,7 +133,7 @@ class Solver:
             flows = jax.tree.map(
                 lambda old, new: old.at[tile, ..., lane].set(new.T, mode="drop"),
                 flows,
-                self._solve_carefully(x),
+                solve_carefully(self.equations, x),
             )
             return flows, waiting.at[tile, lane].set(False, mode="drop")
 
@@ -124,7 +143,7 @@ class Solver:
     def _switch(self, x: Controls, flow: Flow) -> Solution:
         """Fix every generator that is beyond a Q limit at that limit, and solve again."""
         assert self.switching is not None
-        equations = self.switchable
+        xp, equations = namespace(x), self.switchable
         lower, upper = (bound[:, None] for bound in self.switching)
 
         def beyond(flow: Flow, case: Case) -> Bool[Array, "node pop"]:
@@ -136,17 +155,17 @@ class Solver:
             flow, case = state
             assert case.holds is not None and case.limit_q is not None
             now = beyond(flow, case)
-            limit_q = jnp.where(now, jnp.clip(flow.mismatch.imag, lower, upper), case.limit_q)
+            limit_q = xp.where(now, xp.clip(flow.mismatch.imag, lower, upper), case.limit_q)
             case = Case(case.changes, case.holds & ~now, limit_q)
             active = now.any(axis=0)
             restart = measure(equations, case, flow.voltage)
-            restart = restart._replace(error=jnp.where(active, restart.error, flow.error))
+            restart = restart._replace(error=xp.where(active, restart.error, flow.error))
             return newton(equations, case, restart, active, CAREFUL._replace(patience=3)), case
 
         shape = flow.voltage.shape
-        holds = jnp.broadcast_to((self.equations.unknowns < 2)[:, None], shape)
-        case = Case(equations.admittance.changes(x), holds, jnp.zeros(shape))
-        flow, case = lax.while_loop(lambda state: beyond(*state).any(), switch, (flow, case))
+        holds = xp.broadcast_to((self.equations.unknowns < 2)[:, None], shape)
+        case = Case(equations.admittance.changes(x), holds, xp.zeros(shape))
+        flow, case = while_loop(xp, lambda state: beyond(*state).any(), switch, (flow, case))
         assert case.limit_q is not None
         surplus = flow.mismatch + 1j * case.limit_q
         return Solution(flow.voltage, surplus, flow.error <= 1, case.holds)

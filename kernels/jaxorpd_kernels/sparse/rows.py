@@ -1,7 +1,9 @@
 """Gathers and sums over the rows of ``[row, candidate]`` arrays. The host checks the indices."""
 
 from collections.abc import Callable
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int, Shaped
@@ -22,6 +24,8 @@ def take(
     """``table[index]`` without JAX's handling of negative and out-of-range indices."""
     if not len(index):
         return table[:0]
+    if isinstance(table, np.ndarray) and isinstance(index, np.ndarray):
+        return table.take(index, axis=0)
     return lax.gather(
         table,
         index[:, None].astype(np.int32),
@@ -39,11 +43,18 @@ def rank_within(groups: Int[np.ndarray, " item"]) -> Int[np.ndarray, " item"]:
     return ranks
 
 
-def row_sums(rows: Int[np.ndarray, " term"], count: int, term: Term) -> Inexact[Array, "row pop"]:
+def row_sums(
+    rows: Int[np.ndarray, " term"], count: int, term: Term, xp: Any = jnp
+) -> Inexact[Array, "row pop"]:
     """Add up terms by their row, using only gathers, so that the order is fixed on any device.
 
     ``term`` maps term numbers to their values, and must give zero for the number -1.
     """
+    if xp is np:
+        terms = term(np.arange(len(rows)))
+        sums = xp.zeros((count, terms.shape[1]), terms.dtype)
+        xp.add.at(sums, rows, terms)
+        return sums
     ranks = rank_within(rows)
     width = int(np.clip(np.median(np.bincount(rows, minlength=count)), 1, 2 * _CHUNK))
     total = _slab_sum(rows, ranks, count, width, term)

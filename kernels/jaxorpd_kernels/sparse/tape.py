@@ -4,11 +4,14 @@ A pair of reals travels as one complex number: a node's two unknowns, its two eq
 column of a block. A complex matrix entry ``y`` is the block with the columns ``y`` and ``1j * y``.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxorpd_kernels.arrays import complex_of, namespace
 from jaxorpd_kernels.sparse.rows import take
 from jaxorpd_kernels.sparse.tape_plan import ONE, Recipe, Tape
 
@@ -26,26 +29,26 @@ def factorise(
     slots = _real_rows(tape.transposed if transposed else tape.matrix, columns)
     slots += (np.arange(len(slots)) == ONE).astype(slots.dtype)[:, None]
 
-    def replay(slots: Factors, step: Int[Array, "7 width"]) -> tuple[Factors, None]:
+    def replay(slots: Factors, step: Int[Array, "7 width"]) -> Float[Array, "width pop"]:
         z, a, b, c, e, p = (take(slots, step[k]) for k in range(1, 7))
-        return _put(slots, step[0], (z + a * b - c * e) / p), None
+        return (z + a * b - c * e) / p
 
-    return lax.scan(replay, slots, jnp.asarray(tape.factor_steps))[0]
+    return _replayed(replay, slots, tape.factor_steps)
 
 
 def substitute(
     tape: Tape, factors: Factors, right_side: Complex[Array, "node pop"]
 ) -> Complex[Array, "node pop"]:
     """Solve with each candidate's factors, or with one set for all. Missing unknowns are zero."""
-    factors = jnp.asarray(factors)
+    xp = namespace(right_side)
+    factors = xp.asarray(factors)
 
-    def replay(y: Float[Array, "row pop"], step: Int[Array, "5 width"]) -> tuple[Array, None]:
+    def replay(y: Float[Array, "row pop"], step: Int[Array, "5 width"]) -> Array:
         gain = take(factors, step[1]) * take(y, step[2])
         loss = take(factors, step[3]) * take(y, step[4])
-        return _put(y, step[0], take(y, jnp.minimum(step[0], len(y) - 1)) + gain - loss), None
+        return take(y, xp.minimum(step[0], len(y) - 1)) + gain - loss
 
-    steps = jnp.asarray(tape.substitution_steps)
-    y = lax.scan(replay, _real_rows(tape.right_side, right_side), steps)[0]
+    y = _replayed(replay, _real_rows(tape.right_side, right_side), tape.substitution_steps)
     pair = [take(y, tape.rows[:, side]) for side in (0, 1)]
     scale = 1 / take(factors, tape.divisor)
     first, second = (
@@ -53,7 +56,7 @@ def substitute(
         - take(factors, tape.cross[:, side]) * pair[1 - side]
         for side in (0, 1)
     )
-    return lax.complex(first * scale, second * scale)
+    return complex_of(first * scale, second * scale)
 
 
 def complex_columns(
@@ -68,7 +71,20 @@ def _real_rows(recipe: Recipe, table: Complex[Array, "source pop"]) -> Float[Arr
     return weight.real * picked.real - weight.imag * picked.imag
 
 
-def _put(
-    table: Float[Array, "row pop"], index: Int[Array, " width"], rows: Float[Array, "width pop"]
+def _replayed(
+    rows_of: Callable[[Array, Array], Float[Array, "width pop"]],
+    table: Float[Array, "row pop"],
+    steps: Int[np.ndarray, "step operand width"],
 ) -> Float[Array, "row pop"]:
-    return lax.scatter(table, index[:, None], rows, _ROW_SCATTER, mode="drop")
+    """Each step writes its rows where its first operand says. Padding aims one past the end."""
+    if isinstance(table, np.ndarray):
+        padded = np.concatenate([table, table[:1]])
+        for step in steps:
+            padded[step[0]] = rows_of(padded, step)
+        return padded[:-1]
+
+    def replay(table: Array, step: Array) -> tuple[Array, None]:
+        rows = rows_of(table, step)
+        return lax.scatter(table, step[0][:, None], rows, _ROW_SCATTER, mode="drop"), None
+
+    return lax.scan(replay, table, jnp.asarray(steps))[0]

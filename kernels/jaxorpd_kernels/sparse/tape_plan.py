@@ -9,6 +9,7 @@ gives all operations one of two forms:
     substitute:  y[d] = y[d] + A[a] * y[b] - A[c] * y[e]
 """
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -62,6 +63,13 @@ def plan_tape(
     A node has 0, 1 or 2 unknowns, and at least one node has some. Entries of a node with none are
     ignored.
     """
+    return _planned(*(np.asarray(each, np.int64).tobytes() for each in (unknowns, rows, columns)))
+
+
+@functools.lru_cache(maxsize=8)
+def _planned(*pattern: bytes) -> Tape:
+    """Kept, since studies of one network differ in their numbers more often than in this."""
+    unknowns, rows, columns = (np.frombuffer(each, np.int64) for each in pattern)
     count = len(unknowns)
     if not (np.minimum(rows, columns) >= 0).all() or np.maximum(rows, columns).max() >= count:
         raise IndexError("an entry lies outside the matrix")

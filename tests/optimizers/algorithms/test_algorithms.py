@@ -14,6 +14,7 @@ from pymoo.util.ref_dirs import get_reference_directions
 import jaxorpd
 from compilations import compilations
 from jaxorpd.analysis.metrics import front_metrics, reference_front
+from jaxorpd.optimizers.fused import Generations
 from jaxorpd.optimizers.protocol import Members, Space, feasibility_first, is_feasible
 from jaxorpd.optimizers.registry import ALGORITHMS
 from preparing import prepare
@@ -143,7 +144,7 @@ def test_one_objective_with_an_active_constraint_and_a_nan_region(name):
 def test_a_run_lowers_for_cuda_without_a_host_callback(name):
     objectives = None if name in PARETO else "f0"
     preset = "paper" if ALGORITHMS[name].presets else None
-    generations = prepare(DTLZ2, name, objectives, preset=preset).generations
+    generations = Generations(prepare(DTLZ2, name, objectives, preset=preset).search)
     whole_run = jax.jit(lambda seed: generations.advance(generations.start(seed))[1])
     exported = jax.export.export(whole_run, platforms=["cuda"])(np.int64(0))
     assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
@@ -152,7 +153,9 @@ def test_a_run_lowers_for_cuda_without_a_host_callback(name):
 @pytest.mark.parametrize("name", ["pso", "apopso", "nsga2", "mopso", "nsga2-mopso"])
 def test_a_large_population_holds_no_array_over_pairs(name):
     population = 20_000
-    generations = prepare(DTLZ2, name, None if name in PARETO else "f0", population, 1).generations
+    generations = Generations(
+        prepare(DTLZ2, name, None if name in PARETO else "f0", population, 1).search
+    )
     program = jax.make_jaxpr(lambda seed: generations.advance(generations.start(seed)))(0)
     shapes = set(re.findall(r"\w\[([\d,]+)\]", str(program)))
     assert population < max(math.prod(map(int, each.split(","))) for each in shapes) < 4e6

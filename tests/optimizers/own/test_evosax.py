@@ -5,6 +5,7 @@ import pytest
 
 import jaxorpd
 from jaxorpd import Control, FunctionProblem, InputError
+from jaxorpd.optimizers.fused import Generations
 from jaxorpd.optimizers.protocol import Members
 from preparing import prepare
 
@@ -77,7 +78,7 @@ def test_a_strategy_that_does_not_fit_gets_one_clear_error(evosax):
 
 @pytest.mark.parametrize("name", ["cma-es", "de"])
 def test_the_loop_lowers_for_cuda(name):
-    generations = prepare(PROBLEM, name, **BUDGET).generations
+    generations = Generations(prepare(PROBLEM, name, **BUDGET).search)
     run = jax.jit(lambda seed: generations.advance(generations.start(seed))[1])
     assert jax.export.export(run, platforms=["cuda"])(np.int64(0)).platforms == ("cuda",)
 

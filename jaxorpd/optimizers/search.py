@@ -1,0 +1,119 @@
+"""A method on a problem, and the record that every loop keeps of a run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxorpd.optimizers.outcome import Outcome
+from jaxorpd.optimizers.protocol import Costs, Members, Method, Space, is_feasible
+from jaxorpd.optimizers.scoring import Scored, Scoring
+from jaxorpd.problem.base import Problem
+from jaxorpd_kernels.arrays import namespace
+
+# The row of a front to recommend, given which of its rows count. Its repr says all that it does.
+Pick = Callable[[Costs, Bool[Array, " n"]], Array]
+
+_LONGEST_CHUNK = 10
+_NUMBERS_PER_CHUNK = 2_000_000  # of candidates' controls: a fraction of a second
+_MOST_FRONTS = 19  # on the way; a polish adds one
+
+
+class Standing(NamedTuple):
+    """What a method's state says of its run."""
+
+    sizes: dict[str, Array]  # by the history's names
+    front: Members | None = None
+    chosen: Float[Array, " objective"] | None = None  # NaN while no member is feasible
+
+
+@dataclass(frozen=True)
+class Search:
+    problem: Problem
+    objectives: tuple[str, ...]
+    method: Method
+    pick: Pick
+
+    @property
+    def space(self) -> Space:
+        return self.method.space
+
+    @cached_property
+    def score(self) -> Scoring:
+        return Scoring(self.problem, self.objectives, self.method.penalty)
+
+    @cached_property
+    def chunk(self) -> int:
+        """Generations between two reports of progress. It divides the run."""
+        space = self.space
+        if getattr(self.problem, "backend", "jax") != "jax":
+            return 1  # a generation can take seconds
+        by_size = _NUMBERS_PER_CHUNK // max(1, space.population * space.dim)
+        longest = max(1, min(_LONGEST_CHUNK, space.iterations // 10, by_size))
+        return max(n for n in range(1, longest + 1) if space.iterations % n == 0)
+
+    def standing(self, state: Any) -> Standing:
+        front, repository = self.method.front(state), self.method.swarm_repository(state)
+        kept = {"archive_size": front, "repository_size": repository}
+        sizes = {name: members.size for name, members in kept.items() if members is not None}
+        if front is None or len(self.objectives) == 1:
+            return Standing(sizes)
+        feasible = is_feasible(front.cost)
+        chosen = jnp.where(feasible.any(), front.cost[self.pick(front.cost, feasible)], jnp.nan)
+        return Standing(sizes, front, chosen)
+
+    def keeps_front_after(self, iterations: int) -> bool:
+        """True at the ends of a few chunks that are evenly spread, and of the last."""
+        chunks, done = self.space.iterations // self.chunk, iterations // self.chunk
+        due = done * _MOST_FRONTS // chunks > (done - 1) * _MOST_FRONTS // chunks
+        return len(self.objectives) > 1 and iterations % self.chunk == 0 and due
+
+    def outcome(
+        self,
+        history: dict[str, np.ndarray],
+        best: Scored,
+        last: Float[np.ndarray, "pop control"],
+        front: Members | None,
+        **rest: Any,
+    ) -> Outcome:
+        history = {name: np.array(column) for name, column in history.items()}
+        history["feasible_share"] = history.pop("feasible") / self.space.population
+        return Outcome(
+            best=self._best_rows(best, front),
+            last=np.array(last),
+            history=history,
+            evaluations=int(history["evaluations"][-1]),
+            **rest,
+        )
+
+    def _best_rows(self, best: Scored, front: Members | None) -> Float[np.ndarray, "n control"]:
+        if front is None or not (feasible := is_feasible(np.asarray(front.cost))).any():
+            return np.array(best.x)[None]
+        x = self.problem.from_unit(np.asarray(front.x))
+        if best.adjusted:  # archives keep what was asked for, not what was held
+            x = self.problem.evaluator(self.objectives)(x).held
+        return np.asarray(x)[feasible]
+
+
+def history_row(
+    evaluations: Any, best: Scored, feasible: Bool[Array, "*run pop"], standing: Standing
+) -> dict[str, Array]:
+    xp, chosen = namespace(best.x), standing.chosen
+    shown = best.objectives
+    return {
+        "evaluations": evaluations,
+        "best": shown if chosen is None else xp.where(xp.isnan(chosen), shown, chosen),
+        "violation": best.violation,
+        "feasible": feasible.sum(axis=-1),
+        **standing.sizes,
+    }
+
+
+def snapshot(evaluations: Any, front: Members) -> dict[str, Any]:
+    """An entry of ``Result.fronts``."""
+    cost = np.asarray(front.cost)
+    return {"evaluations": int(evaluations), "objectives": cost[is_feasible(cost)].tolist()}

@@ -1,0 +1,122 @@
+"""A method's init, tell and ask as one small program, which knows nothing of the problem."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, UInt32
+
+from jaxorpd.optimizers.protocol import GENERATOR, Members, Positions
+from jaxorpd.optimizers.search import Search, Standing
+from jaxorpd.support.programs import Program, compiled
+from jaxorpd.support.tracing import Trace, trace
+
+Key = UInt32[Any, "2"]
+
+_KEYS_AT_ONCE = 256
+
+
+class Asked(NamedTuple):
+    unit: Positions
+    state: list[Array]  # its leaves, after the ask
+    standing: Standing  # before the ask
+
+
+def step_program(search: Search) -> Program:
+    identity = search.method.identity
+    return compiled(lambda: _trace_step(search), identity and (identity, search.pick))
+
+
+class Stepper:
+    """One seed's run of a method, driven from the host."""
+
+    def __init__(self, program: Program, seed: int) -> None:
+        self._program = program
+        self._derived = compiled(_trace_keys, "keys")
+        first, self._key = self._keys_from(np.array(divmod(seed, 2**32), np.uint32), 0)[:2]
+        self._keys = self._keys_from(self._key, 0)
+        self._generation = 0
+        self._told = [np.True_, first, *(np.zeros(*each) for each in program.takes[3:])]
+
+    def ask(self, attempt: int | None = None) -> Asked:
+        """It changes nothing, so that it can be repeated with another ``attempt``."""
+        key = self._keys[self._generation % _KEYS_AT_ONCE]
+        return self._program(
+            key if attempt is None else self._keys_from(key, attempt)[0], *self._told
+        )
+
+    def tell(
+        self, asked: Asked, unit: np.ndarray, cost: Float[np.ndarray, "pop objective"]
+    ) -> None:
+        """The next ``ask`` does the work."""
+        self._told = [np.False_, self._key, unit, cost, *asked.state]
+        self._generation += 1
+        if self._generation % _KEYS_AT_ONCE == 0:
+            self._keys = self._keys_from(self._key, self._generation)
+
+    def _keys_from(self, key: Key, first: int) -> UInt32[np.ndarray, "key 2"]:
+        return np.asarray(self._derived(key, np.uint32(first)))
+
+
+def _trace_keys() -> Trace:
+    def keys(data: Key, first: Array) -> Array:
+        numbers = first + jnp.arange(_KEYS_AT_ONCE, dtype=np.uint32)
+        return jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(_key(data), numbers))
+
+    return trace(keys, _shape(np.uint32, 2), _shape(np.uint32))
+
+
+def _trace_step(search: Search) -> Trace:
+    method, space = search.method, search.space
+    generators: list[Any] = []  # of each leaf of the state that is a key
+    trees: list[Any] = []
+
+    def first_state(data: Key) -> list[Array]:
+        state = method.ask(_key(data), method.init(_key(data)))[1]
+        leaves, tree = jax.tree.flatten(state)
+        generators.extend(jax.random.key_impl(a) if _is_key(a) else None for a in leaves)
+        trees.append(tree)
+        return _leaves(state)
+
+    def state_from(leaves: tuple[Array, ...]) -> Any:
+        return trees[0].unflatten(
+            leaf if impl is None else jax.random.wrap_key_data(leaf, impl=impl)
+            for leaf, impl in zip(leaves, generators, strict=True)
+        )
+
+    def step(
+        key: Key, is_first: Array, first_key: Key, x: Array, cost: Array, *own: Array
+    ) -> Asked:
+        state = lax.cond(
+            is_first,
+            lambda: method.init(_key(first_key)),
+            lambda: method.tell(state_from(own), Members(x, cost)),
+        )
+        unit, after = method.ask(_key(key), state)
+        return Asked(unit, _leaves(after), search.standing(state))
+
+    told = _shape(float, *space.shape), _shape(float, space.population, space.objectives)
+    leaves = [_shape(leaf.dtype, *leaf.shape) for leaf in jax.eval_shape(first_state, _KEY)]
+    return trace(step, _KEY, _shape(bool), _KEY, *told, *leaves)
+
+
+def _leaves(state: Any) -> list[Array]:
+    """Plain arrays, with a key as its numbers."""
+    return [jax.random.key_data(a) if _is_key(a) else a for a in jax.tree.leaves(state)]
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+
+
+def _key(data: Key) -> Array:
+    return jax.random.wrap_key_data(data, impl=GENERATOR)
+
+
+def _shape(dtype: Any, *shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
+_KEY = _shape(np.uint32, 2)

@@ -1,0 +1,98 @@
+"""One compiled program for populations of every size, on a CPU.
+
+The program has room for a fixed number of tiles, and is told how many of them are filled. A
+candidate's result depends neither on its place nor on its neighbours.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxorpd.support.programs import compiled
+from jaxorpd.support.tracing import Trace, trace
+from jaxorpd_kernels import placement
+
+Out = TypeVar("Out")
+
+_NUMBERS_PER_CALL = 2**15  # each call copies this many, however few are filled
+_MOST_TILES = 16
+_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+
+class Tiles(Generic[Out]):
+    """Applies a function of ``[column, width]``, whose results have the candidates last.
+
+    It is called with NumPy rows ``[candidate, column]``, and gives the candidates first.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Float[Array, "column width"]], Out],
+        shape: tuple[int, int],
+        identity: Any,
+        fewest_shared: int = 0,  # candidates; for fewer, other cores would wake too late
+    ) -> None:
+        self._function, self._fewest_shared = function, fewest_shared
+        self._columns, self._width = shape
+        room = _NUMBERS_PER_CALL // max(1, math.prod(shape))
+        self._room = int(np.clip(room, 1, _MOST_TILES)) if self._width > 1 else 1
+        self._program = compiled(self._trace, identity and (identity, shape), _OPTIONS)
+        self._cores = len(placement.devices())
+
+    def __call__(self, rows: Float[np.ndarray, "pop column"]) -> Out:
+        gives, tree = jax.tree.flatten(self._program.gives)
+        whole = [np.empty((len(rows), *each.shape[1:]), each.dtype) for each in gives]
+        tiles = math.ceil(len(rows) / self._width)
+        cores = self._cores if len(rows) >= self._fewest_shared else 1
+        calls = cores * math.ceil(tiles / cores / self._room)
+        size = self._width * math.ceil(tiles / calls)
+
+        def fill(first: int) -> None:
+            some = rows[first : first + size]
+            for array, part in zip(whole, self._results(some), strict=True):
+                array[first : first + size] = np.asarray(part)[: len(some)]
+
+        firsts = range(0, len(rows), size)
+        list((_threads(cores).map if min(cores, len(firsts)) > 1 else map)(fill, firsts))
+        return jax.tree.unflatten(tree, whole)
+
+    def _results(self, rows: Float[np.ndarray, "pop column"]) -> list[Array]:
+        tiles = math.ceil(len(rows) / self._width)
+        block = np.empty((self._room * self._width, self._columns))
+        block[: len(rows)] = rows
+        # A repeated candidate takes no more iterations than a real one.
+        block[len(rows) : tiles * self._width] = rows[-1]
+        return jax.tree.leaves(self._program(block, np.int32(tiles)))
+
+    def _trace(self) -> Trace:
+        width, rows = self._width, self._room * self._width
+        one = trace(self._function, jax.ShapeDtypeStruct((self._columns, width), float))
+
+        def program(block: Float[Array, "row column"], filled: Int[Array, ""]) -> Out:
+            def add(tile: Array, whole: list[Array]) -> list[Array]:
+                x = lax.dynamic_slice_in_dim(block, tile * width, width).T
+                parts = jax.tree.leaves(one(x))
+                return [
+                    lax.dynamic_update_slice_in_dim(old, jnp.moveaxis(new, -1, 0), tile * width, 0)
+                    for old, new in zip(whole, parts, strict=True)
+                ]
+
+            shapes, tree = jax.tree.flatten(one.gives)
+            empty = [jnp.zeros((rows, *each.shape[:-1]), each.dtype) for each in shapes]
+            return jax.tree.unflatten(tree, lax.fori_loop(np.int32(0), filled, add, empty))
+
+        block = jax.ShapeDtypeStruct((rows, self._columns), float)
+        return trace(program, block, jax.ShapeDtypeStruct((), np.int32))
+
+
+@functools.cache
+def _threads(count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count, "jaxorpd")

@@ -1,0 +1,115 @@
+"""Splits a JAX function into its structure, which is compiled, and its numbers, which are not."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+# Rules for transformations, which no compiled code depends on.
+_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "policy"}
+
+
+class _Opaque(Exception):
+    """The function holds Python code, such as a callback, whose content cannot be compared."""
+
+
+@dataclass(frozen=True)
+class Trace:
+    structure: core.Jaxpr  # takes the numbers, and then the leaves of the arguments
+    numbers: list[Any]  # every array that the function closed over
+    takes: tuple[Any, ...]  # the shapes of its arguments
+    gives: Any  # the shapes of its result
+
+    def __call__(self, *leaves: Any) -> Any:
+        """The function, as part of another that is being traced."""
+        results = jax.core.eval_jaxpr(self.structure, self.numbers, *leaves)
+        return jax.tree.unflatten(jax.tree.structure(self.gives), results)
+
+    @cached_property
+    def digest(self) -> str | None:
+        """Equal for equal structures in any process, or None if that cannot be told."""
+        words: list[str] = []
+        try:
+            _describe_program(self.structure, words)
+        except _Opaque:
+            return None
+        return hashlib.sha256("\n".join(words).encode()).hexdigest()
+
+    def same_as(self, other: "Trace") -> bool:
+        """In structure and in numbers. Callbacks count as alike."""
+        return self._description() == other._description()
+
+    def _description(self) -> list[str]:
+        words: list[str] = []
+        _describe_program(self.structure, words, strict=False)
+        return [*words, *map(_array_word, self.numbers)]
+
+
+def trace(function: Callable[..., Any], *takes: Any) -> Trace:
+    """Arrays become numbers, but a Python or 0-d number stays part of the structure."""
+    # A new function each time, or JAX would give back an earlier trace of it.
+    closed, gives = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*takes)
+    return Trace(closed.jaxpr, list(closed.consts), takes, gives)
+
+
+def _describe_program(program: core.Jaxpr, words: list[str], strict: bool = True) -> None:
+    names: dict[Any, int] = {}
+
+    def defined(variables: Any) -> str:
+        for variable in variables:
+            names[variable] = len(names)
+        return " ".join(_type_word(variable.aval) for variable in variables)
+
+    def used(atoms: Any) -> str:
+        return " ".join(
+            f"{_type_word(atom.aval)}={_array_word(atom.val)}"
+            if isinstance(atom, core.Literal)
+            else str(names[atom])
+            for atom in atoms
+        )
+
+    words.append(f"[ {defined(program.constvars)}; {defined(program.invars)}")
+    for step in program.eqns:
+        words.append(f"{step.primitive.name} {used(step.invars)} > {defined(step.outvars)}")
+        for name in sorted(step.params.keys() - _RULES):
+            words.append(name)
+            _describe(step.params[name], words, strict)
+    words.append(f"] {used(program.outvars)}")
+
+
+def _describe(value: Any, words: list[str], strict: bool) -> None:
+    if isinstance(value, core.ClosedJaxpr):
+        _describe_program(value.jaxpr, words, strict)
+        words += map(_array_word, value.consts)
+    elif isinstance(value, core.Jaxpr):
+        _describe_program(value, words, strict)
+    elif isinstance(value, tuple | list):
+        words.append(f"({len(value)}")
+        for each in value:
+            _describe(each, words, strict)
+    elif isinstance(value, np.ndarray | jax.Array):
+        words.append(_array_word(value))
+    else:
+        word = repr(value)
+        is_code = callable(value) and not isinstance(value, type)
+        if not (is_code or " at 0x" in word or "..." in word):
+            words.append(word)
+        elif strict:
+            raise _Opaque
+
+
+def _type_word(aval: Any) -> str:
+    return f"{getattr(aval, 'dtype', aval)!r}{getattr(aval, 'shape', '')}"
+
+
+def _array_word(value: Any) -> str:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return f"{value.dtype} {_array_word(jax.random.key_data(value))}"
+    array = np.asarray(value)
+    content = array.tobytes() if array.size < 2 else hashlib.sha256(array.tobytes()).digest()
+    return f"{array.dtype.str}{array.shape}{content.hex()}"
