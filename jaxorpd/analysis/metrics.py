@@ -30,10 +30,15 @@ def front_metrics(front: ArrayLike, reference: ArrayLike) -> dict[str, float]:
         raise InputError(
             f"the front has {points.shape[1]} objectives, but the reference has {known.shape[1]}"
         )
-    best, span = known.min(axis=0), np.ptp(known, axis=0)
-    points, known = ((each - best) / np.where(span > 0, span, 1.0) for each in (points, known))
+    points, known = _scaled(points, known), _scaled(known, known)
     distances = {name: float(metric(points, known)) for name, metric in _DISTANCES.items()}
     return {"hypervolume": _hypervolume(points) / _hypervolume(known)} | distances
+
+
+def hypervolumes(fronts: Iterable[Front], reference: Front) -> Float[np.ndarray, " front"]:
+    """That metric alone, for many fronts."""
+    whole = _hypervolume(_scaled(reference, reference))
+    return np.array([_hypervolume(_scaled(f, reference)) if len(f) else 0 for f in fronts]) / whole
 
 
 def reference_front(fronts: Iterable[ArrayLike]) -> Front:
@@ -74,6 +79,11 @@ _DISTANCES = {
     "spacing": lambda front, _: spacing(front),
     "pure_diversity": pure_diversity,
 }
+
+
+def _scaled(front: Front, reference: Front) -> Front:
+    span = np.ptp(reference, axis=0)
+    return (front - reference.min(axis=0)) / np.where(span > 0, span, 1.0)
 
 
 def _hypervolume(front: Front) -> float:

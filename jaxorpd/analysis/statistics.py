@@ -1,6 +1,6 @@
 """Statistics over repeated runs. A score is a cost, and infinite for an infeasible run."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -38,7 +38,7 @@ class Comparison:
 
 
 @dataclass(frozen=True)
-class Friedman:
+class Ranking:
     mean_ranks: Float[np.ndarray, " method"]  # 1 is best
     statistic: float
     p: float
@@ -103,15 +103,26 @@ def wilcoxon_pairs(scores: Mapping[str, Scores]) -> list[Comparison]:
     ]
 
 
-def friedman(scores: Float[np.ndarray, "block method"]) -> Friedman:
-    """Friedman's test with the correction for ties. Unlike SciPy's, it takes two methods too."""
+def friedman(scores: Float[np.ndarray, "block method"]) -> Ranking:
+    """Friedman's test with the correction for ties. Unlike SciPy's, it takes two methods too.
+
+    A block is a problem that all methods met. A seed is none: it pairs nothing.
+    """
     blocks, methods = scores.shape
     ranks = stats.rankdata([_tied(block) for block in scores], axis=1)
     centred = ranks - (methods + 1) / 2
     spread = float((centred**2).sum())
     statistic = (methods - 1) * float((centred.sum(axis=0) ** 2).sum()) / spread if spread else 0.0
     p = float(stats.chi2.sf(statistic, methods - 1))
-    return Friedman(ranks.sum(axis=0) / blocks, statistic, p)
+    return Ranking(ranks.sum(axis=0) / blocks, statistic, p)
+
+
+def kruskal_wallis(scores: Sequence[Scores]) -> Ranking:
+    """The test for independent runs of several methods on one problem. All are ranked together."""
+    pooled = stats.rankdata(_tied(np.concatenate(scores)))
+    ranks = np.split(pooled, np.cumsum([len(each) for each in scores])[:-1])
+    statistic, p = stats.kruskal(*ranks) if np.ptp(pooled) else (0.0, 1.0)
+    return Ranking(np.array([each.mean() for each in ranks]), float(statistic), float(p))
 
 
 def fit_weibull(scores: Scores) -> Weibull | None:

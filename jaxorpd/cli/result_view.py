@@ -41,6 +41,10 @@ def say_result(result: Result, problem: Problem) -> None:
     say_limits(problem, result.best, _MOST_VIOLATIONS)
     if result.interrupted:
         say("Interrupted: this is the best so far, not a finished run.", style="yellow")
+    elif not result.best.feasible:
+        from jaxorpd.report.advice import run_advice
+
+        say_wrapped(run_advice(result))
 
 
 def _say_run(result: Result) -> None:

@@ -124,7 +124,11 @@ def _show(result: "Result", study: "Problem", as_json: bool) -> None:
     if result.interrupted:
         warn("interrupted: this is the best so far, not a finished run")
     if not result.best.feasible:
-        warn("no feasible point was found: `best` is the least-violating one")
+        from jaxorpd.report.advice import run_advice
+
+        warn(
+            f"no feasible point was found: `best` is the least-violating one. {run_advice(result)}"
+        )
 
 
 def _finish_folder(folder: Path, report: bool) -> None:

@@ -7,7 +7,7 @@ import typer
 
 from jaxorpd.cli.failures import FAILED
 from jaxorpd.cli.options import Device
-from jaxorpd.cli.terminal import complain, progress_bar, say, say_table
+from jaxorpd.cli.terminal import complain, progress_bar, say, say_table, say_wrapped
 
 if TYPE_CHECKING:
     from jaxorpd.sweeps.run import SweepResult
@@ -52,6 +52,7 @@ def start(file: Path, out: str, report: bool, **where: Any) -> "SweepResult":
 
 def finish(result: "SweepResult", report: bool) -> None:
     """Say what was done and where it is, and exit with 1 if a run failed."""
+    _say_advice(result)
     say(f"Runs: {result.ran} new, {result.reused} already stored, {len(result.failures)} failed.")
     lag = " is out of date. Close it, and repeat the command." if result.unwritten_table else ""
     say(f"Table:  {result.folder / 'runs.csv'}{lag}")
@@ -63,6 +64,19 @@ def finish(result: "SweepResult", report: bool) -> None:
         where = result.folder / "runs" / "*" / "*.error.txt"
         complain(f"each failed run's cause is in {where}. The same command tries them again.")
         raise typer.Exit(FAILED)
+
+
+def _say_advice(result: "SweepResult") -> None:
+    if result.table()["feasible"].all():  # then the runs need not be read again
+        return
+    from jaxorpd.report.advice import case_advice
+    from jaxorpd.report.cases import read_cases
+    from jaxorpd.sweeps.store import Manifest
+
+    cases = read_cases(result.folder, Manifest.read(result.folder))
+    for advice in filter(None, map(case_advice, cases)):
+        say_wrapped(advice, "yellow")
+        say("")
 
 
 def _say_overview(result: "SweepResult") -> None:

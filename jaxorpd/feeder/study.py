@@ -15,12 +15,14 @@ from jaxorpd.feeder.model.solver import Solver
 from jaxorpd.feeder.opendss.oracle import plan_script, solve_in_opendss
 from jaxorpd.feeder.planning import encoding
 from jaxorpd.feeder.planning.cost import annual_cost
+from jaxorpd.feeder.planning.layout import layout_of
 from jaxorpd.feeder.planning.measures import Measures, PowerFlow, cells, one_by_one
 from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
 from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, voltage_band
 from jaxorpd.feeder.summary import summarise
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.evaluation import Evaluation, Objective
+from jaxorpd.problem.layout import Layout
 from jaxorpd.problem.point import Point, Violation
 from jaxorpd.problem.study import Study, Table
 from jaxorpd.support.errors import InputError
@@ -150,6 +152,9 @@ class FeederStudy(Study):
             "vm_min": cells(np.where(limited, band.lower, np.nan)),
             "vm_max": cells(np.where(limited, band.upper, np.nan)),
         }
+
+    def layout(self) -> Layout:
+        return layout_of(self.planning)
 
     def export(self, x: Float[np.ndarray, " control"]) -> dict[str, str]:
         plans = encoding.decode(np, self.planning, np.atleast_2d(self._as_candidates(x)))

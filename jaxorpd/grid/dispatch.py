@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from jaxorpd.grid.network import Network
+from jaxorpd.grid.network import ElementId, Network
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.study import Table
 
@@ -50,6 +50,9 @@ class Source(Protocol):
     @property
     def labels(self) -> Mapping[str, Table]:
         """The columns that identify each of the "buses", "generators" and "branches"."""
+
+    def coordinates(self) -> Mapping[ElementId, tuple[float, float]]:
+        """The x and y of each bus that the file places."""
 
     def export(
         self, settings: Mapping[str, float], vm: list[float], va_deg: list[float]

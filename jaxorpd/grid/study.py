@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxorpd.grid import evaluator
 from jaxorpd.grid.constraints import as_limits, constraints_of
 from jaxorpd.grid.dispatch import Dispatch
+from jaxorpd.grid.layout import layout_of
 from jaxorpd.grid.model import Model, State
 from jaxorpd.grid.network import PV
 from jaxorpd.grid.objectives import STANDARD, Costs, objectives_with
@@ -22,6 +23,7 @@ from jaxorpd.grid.power_flow import PowerFlow, power_flow_of
 from jaxorpd.problem.base import Evaluator
 from jaxorpd.problem.controls import CONTROL_TOLERANCE
 from jaxorpd.problem.evaluation import Evaluation
+from jaxorpd.problem.layout import Layout
 from jaxorpd.problem.point import Point
 from jaxorpd.problem.study import Study, Table
 from jaxorpd.support.errors import InputError
@@ -143,6 +145,9 @@ class DispatchStudy(Study):
             name: [float(value) if np.isfinite(value) else None for value in column]
             for name, column in columns.items()
         }
+
+    def layout(self) -> Layout:
+        return layout_of(self.dispatch)
 
     def export(self, x: Float[np.ndarray, " control"]) -> dict[str, str]:
         flow = self._flow_at(x)

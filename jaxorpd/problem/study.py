@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxorpd.problem.base import Problem
+from jaxorpd.problem.layout import Layout
 from jaxorpd.problem.point import Point
 
 Table = dict[str, list[Any]]  # columns of JSON-ready cells, with None for a missing value
@@ -34,6 +35,10 @@ class Study(Problem):
     @abstractmethod
     def voltage_profile(self, x: Float[np.ndarray, " control"]) -> Table:
         """The columns bus, vm, vm_min and vm_max in pu, and phase for a feeder."""
+
+    @abstractmethod
+    def layout(self) -> Layout:
+        """What a map needs of the network. It solves nothing and places nothing."""
 
     @abstractmethod
     def export(self, x: Float[np.ndarray, " control"]) -> dict[str, str]:

@@ -4,12 +4,14 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxorpd.analysis.metrics import front_metrics, reference_front
-from jaxorpd.report.stored import costs, front_costs
+from jaxorpd.analysis.metrics import Front, front_metrics, hypervolumes, reference_front
+from jaxorpd.problem.point import Point
+from jaxorpd.report.stored import costs, front_costs, snapshots
 from jaxorpd.runs.result import Result
 from jaxorpd.sweeps.store import Group, Manifest, read_run
 
@@ -18,7 +20,8 @@ from jaxorpd.sweeps.store import Group, Manifest, read_run
 class Trial:
     file: Path
     seed: int
-    feasible: bool
+    point: Point  # the reported one
+    settings: dict[str, Any]
     best: Float[np.ndarray, " objective"]
     unpolished: Float[np.ndarray, " objective"] | None  # infinite if that point was infeasible
     front: Float[np.ndarray, "point objective"]
@@ -26,6 +29,17 @@ class Trial:
     evaluations: int
     seconds: float
     metrics: dict[str, float] = field(default_factory=dict)  # of a feasible run's front
+    snapshots: dict[int, Front] = field(default_factory=dict)  # of the front, by evaluations
+    volumes: dict[int, float] = field(default_factory=dict)  # their hypervolumes
+
+    @property
+    def feasible(self) -> bool:
+        return self.point.feasible
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Among infeasible runs, the least-violating comes first."""
+        return self.score, self.history["violation"][-1]
 
     @property
     def score(self) -> float:
@@ -51,6 +65,19 @@ class Entrant:
     @property
     def feasible(self) -> list[Trial]:
         return [trial for trial in self.trials if trial.feasible]
+
+    @property
+    def best_trial(self) -> Trial:
+        return min(self.trials, key=lambda trial: trial.rank)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.trials[0].settings
+
+    @property
+    def is_own(self) -> bool:
+        """Whether it is the user's code."""
+        return "source_hash" in self.settings
 
     @property
     def polished(self) -> bool:
@@ -93,10 +120,8 @@ class Case:
         return f"{self.study}: {', '.join(self.objectives)}"
 
     def best_run(self) -> tuple[Entrant, Trial]:
-        def rank(pair: tuple[Entrant, Trial]) -> tuple[float, float]:
-            return pair[1].score, pair[1].history["violation"][-1]
-
-        return min(((each, trial) for each in self.entrants for trial in each.trials), key=rank)
+        entrant = min(self.entrants, key=lambda each: each.best_trial.rank)
+        return entrant, entrant.best_trial
 
 
 def read_cases(folder: Path, manifest: Manifest) -> list[Case]:
@@ -139,13 +164,15 @@ def _trial(file: Path, result: Result) -> Trial:
     return Trial(
         file=file,
         seed=result.seed,
-        feasible=result.best.feasible,
+        point=result.best,
+        settings=result.settings,
         best=costs(result.best, result.objectives),
         unpolished=unpolished,
         front=front_costs(result),
         history=_with_polish(result) if result.unpolished else result.history,
         evaluations=result.evaluations,
         seconds=result.seconds,
+        snapshots=snapshots(result),
     )
 
 
@@ -182,5 +209,8 @@ def _measure_fronts(
     reference = reference_front(fronts or [trial.front for trial in trials])
     for trial in trials:
         trial.metrics.update(front_metrics(trial.front, reference))
+    for trial in (trial for entrant in entrants for trial in entrant.trials):
+        volumes = hypervolumes(trial.snapshots.values(), reference)
+        trial.volumes.update(zip(trial.snapshots, volumes, strict=True))
     source = "the given front" if is_given else "all runs' fronts together"
     return f"the {len(reference)} non-dominated points of {source}"

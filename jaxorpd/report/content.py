@@ -1,8 +1,9 @@
 """What a report is made of, before it is drawn by Matplotlib for files or Plotly for the page."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from enum import StrEnum
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -53,6 +54,30 @@ class Series:
 
 
 @dataclass(frozen=True)
+class Shades:
+    """Points whose colour gives a value, on the scale of ``axis``."""
+
+    x: Numbers
+    y: Numbers
+    values: Numbers
+    axis: "Axis"
+    size: float  # in points
+    hover: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Texts beside points."""
+
+    x: Numbers
+    y: Numbers
+    texts: Sequence[str]
+    color: str = BLACK
+    size: float = 7  # in points
+    below: bool = False
+
+
+@dataclass(frozen=True)
 class Band:
     x: Numbers
     low: Numbers
@@ -85,7 +110,7 @@ class Surface:
     triangles: np.ndarray  # [triangle, 3], indices of points
 
 
-Layer = Series | Band | Box | Rule | Surface
+Layer = Series | Shades | Labels | Band | Box | Rule | Surface
 
 
 @dataclass(frozen=True)
@@ -96,6 +121,11 @@ class Axis:
     names: Sequence[str] = ()  # of the positions 0, 1, ...
     limits: tuple[float, float] | None = None
 
+    @property
+    def upright(self) -> bool:
+        """Whether the names need turning, to stand side by side."""
+        return len(self.names) > 2 and any(len(name) > 3 for name in self.names)
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -104,6 +134,7 @@ class Panel:
     layers: Sequence[Layer]
     z: Axis | None = None
     title: str = ""
+    is_map: bool = False  # no axes are drawn, and both have the same scale
 
 
 @dataclass(frozen=True)
@@ -116,7 +147,22 @@ class Chart:
     height: float = 2.5  # of a row of panels, in inches
 
 
-Cell = str | int | float | bool | None
+class Spread(NamedTuple):
+    """One cell for readers, and two columns in CSV."""
+
+    mean: float | None
+    sd: float | None
+
+
+class Outcome(StrEnum):
+    """A sign for readers, and a word in CSV, where a spreadsheet would take it for a formula."""
+
+    BETTER = "better"
+    SAME = "same"
+    WORSE = "worse"
+
+
+Cell = str | int | float | bool | Spread | None
 
 
 @dataclass(frozen=True)
@@ -127,6 +173,9 @@ class Table:
     rows: Sequence[Sequence[Cell]]
     formats: Mapping[str, str] = field(default_factory=dict)  # by header, such as ".2f"
     files_only: bool = False  # too long for the page, which only links to it
+    bold: Collection[tuple[int, int]] = ()  # rows and columns
+    keys: int = 1  # the first columns, which name a row and are repeated if the table is cut
+    foot: int = 0  # the last rows, which a rule sets apart
 
 
 @dataclass(frozen=True)
@@ -141,6 +190,14 @@ class Report:
     title: str
     sections: Sequence[Section]
     warnings: Sequence[str] = ()  # shown first
+
+
+def segments(places: np.ndarray, pairs: Sequence[Sequence[int]], style: Style) -> Series:
+    """A line between each pair of places [place, 2]."""
+    ends = places[np.array(pairs, int).reshape(-1, 2)]
+    ends = ends[np.isfinite(ends).all(axis=(1, 2))]
+    x, y = np.pad(ends, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan).reshape(-1, 2).T
+    return Series(x, y, style)
 
 
 def gapped(values: Numbers) -> np.ndarray:

@@ -11,14 +11,14 @@ from plotly.offline import get_plotlyjs
 from jaxorpd import __version__
 from jaxorpd.report.content import Chart, Report, Table
 from jaxorpd.report.figures import page_figures, print_figures
-from jaxorpd.report.tables import formats
+from jaxorpd.report.tables import formats, latex
 from jaxorpd.runs.folder import note_report_files
 from jaxorpd.support.errors import notify
 from jaxorpd.support.files import HeldOpenError, write_atomically
 
 PAGE_FILE = "report.html"
 _PIXELS_PER_INCH = 150
-_LONGEST_STEM = 100
+_LONGEST_STEM, _LONGEST_NAME = 100, 150
 
 
 def publish(
@@ -50,7 +50,7 @@ def _named_items(report: Report) -> Iterator[tuple[int, str, Chart | Table | str
         prefix = section.prefix[:_LONGEST_STEM]
         for item in section.items:
             wanted = "" if isinstance(item, str) else f"{prefix}-{item.name}".lower()
-            name = stem = re.sub("[^a-z0-9_]+", "-", wanted).strip("-")
+            name = stem = re.sub("[^a-z0-9_]+", "-", wanted).strip("-")[:_LONGEST_NAME]
             copies = 1
             while (type(item), name) in taken:
                 copies += 1
@@ -65,7 +65,7 @@ def _files(name: str, item: Chart | Table | str) -> dict[str, str | bytes]:
     if isinstance(item, Table):
         return {
             f"tables/{name}.csv": formats.as_csv(item),
-            f"tables/{name}.tex": formats.as_latex(item, name),
+            f"tables/{name}.tex": latex.as_latex(item, name),
         }
     return {}
 
@@ -115,5 +115,10 @@ class _Page:
     def _table(self, table: Table) -> dict[str, Any]:
         if table.files_only:
             return {}
-        numeric = formats.numeric_columns(table)
-        return {"header": table.header, "rows": formats.shown_rows(table), "numeric": numeric}
+        return {
+            "header": table.header,
+            "rows": formats.shown_rows(table),
+            "numeric": formats.numeric_columns(table),
+            "bold": table.bold,
+            "foot": len(table.rows) - table.foot,
+        }

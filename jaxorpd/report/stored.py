@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxorpd.problem.layout import Layout
 from jaxorpd.problem.point import Point
 from jaxorpd.runs.record import result_from_dict
 from jaxorpd.runs.result import Result
+from jaxorpd.support.errors import InputError
 from jaxorpd.support.files import read_json
 
 _TITLES = {
@@ -21,6 +23,8 @@ _TITLES = {
     "cost": "Cost",
     "weighted": "Weighted sum",
 }
+STAGES = {"initial": "Before", "best": "After"}
+SWITCHES = "switches"  # the control whose choices are sets of open switches
 
 
 @dataclass(frozen=True)
@@ -31,18 +35,33 @@ class StoredRun:
     controls: list[dict[str, Any]]  # the fields of each Control
     profiles: dict[str, dict[str, list[Any]]]  # of "initial" and "best", where they converged
     versions: dict[str, str]
+    layout: Layout | None  # older results, and those of a user's own problem, have none
 
     @classmethod
     def read(cls, path: Path) -> "StoredRun":
         stored = read_json(path)
+        result = result_from_dict(stored, path)
+        try:
+            layout = Layout.from_dict(stored["layout"]) if "layout" in stored else None
+        except (LookupError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is damaged: its layout cannot be read: {error}") from None
         return cls(
-            result=result_from_dict(stored, path),
+            result=result,
             title=stored.get("title", ""),
             summary=stored.get("summary", []),
             controls=stored.get("controls", []),
             profiles=stored.get("voltage_profiles", {}),
             versions=stored.get("versions", {}),
+            layout=layout,
         )
+
+    def stages(self, subject: str) -> str:
+        """For a caption: the points that have voltages, and why one has none."""
+        if "initial" not in self.profiles:
+            return f"at {subject}. As given, its power flow does not converge"
+        if "best" not in self.profiles:
+            return f"as given. The power flow does not converge at {subject}"
+        return f"as given, and at {subject}"
 
 
 def titled(objective: str, units: dict[str, str]) -> str:
@@ -60,8 +79,40 @@ def front_costs(result: Result) -> Float[np.ndarray, "point objective"]:
     return np.reshape(rows, (len(rows), len(result.objectives)))
 
 
-def setting_text(value: Any) -> str:
+def snapshots(result: Result) -> dict[int, Float[np.ndarray, "point objective"]]:
+    """The front by evaluations, with a polish as one last step. Empty if the run stored none."""
+    fronts = {
+        each["evaluations"]: np.reshape(each["objectives"], (-1, len(result.objectives)))
+        for each in result.fronts
+    }
+    if fronts and result.unpolished:
+        fronts[result.evaluations] = front_costs(result)
+    return fronts
+
+
+def setting_text(value: Any, exact: bool = False) -> str:
     """A number, a bus, or the open switches of a configuration."""
     if isinstance(value, list | tuple):
-        return " ".join(map(str, value)) or "none"
-    return f"{value:.5g}" if isinstance(value, float) else str(value)
+        return " ".join(setting_text(each, exact) for each in value) or "none"
+    return f"{value:.{10 if exact else 5}g}" if isinstance(value, float) else str(value)
+
+
+def is_absent(point: Point, control: str) -> bool:
+    """Whether it belongs to a feeder's new unit of size 0, whose bus then means nothing."""
+    unit = control.partition(":")[0]
+    sizes = [point.controls.get(f"{unit}:{quantity}") for quantity in ("kw", "kvar")]
+    return f"{unit}:bus" in point.controls and 0 in sizes
+
+
+def control_cell(point: Point, control: str) -> str | float | None:
+    value = point.controls[control]
+    if isinstance(value, int | float):
+        return value
+    return None if is_absent(point, control) else setting_text(value)
+
+
+def range_cells(control: dict[str, Any]) -> list[str | float]:
+    """A control's unit and the ends of its range. A choice among names has none."""
+    if control["choices"]:
+        return ["", "", ""]
+    return [control["unit"], float(control["lower"]), float(control["upper"])]

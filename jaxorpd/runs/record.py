@@ -89,6 +89,7 @@ def _context(result: Result, problem: "Problem") -> dict[str, Any]:
         "title": problem.title,
         "summary": problem.summary,
         "fingerprint": problem.fingerprint,
+        "layout": problem.layout().to_dict(),
         "voltage_profiles": {
             name: problem.voltage_profile(problem.vector(point.controls))
             for name, point in points.items()

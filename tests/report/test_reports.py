@@ -13,6 +13,7 @@ from jaxorpd.report.pages.sweep import sweep_report
 from jaxorpd.report.publish import publish
 from jaxorpd.report.stored import StoredRun
 from jaxorpd.report.tables import formats as tables
+from jaxorpd.report.tables.latex import as_latex
 
 
 def item(report, kind, name, section=""):
@@ -56,7 +57,7 @@ def test_each_figure_and_table_is_a_file_too(sample_report):
     assert {f"ieee30_19-loss-{n}.{kind}" for n in names for kind in ("pdf", "png")} <= figures
     for path in sample_report.parent.glob("figures/*.pdf"):
         assert b"/Type3" not in path.read_bytes()
-    for name in ("statistics", "wilcoxon", "friedman", "weibull", "vd-lindex-metrics"):
+    for name in ("statistics", "wilcoxon", "ranks", "weibull", "vd-lindex-metrics"):
         path = sample_report.parent / "tables" / f"ieee30_19-loss-{name}.csv"
         records = list(csv.reader(path.read_text("utf-8").splitlines()))
         assert path.with_suffix(".tex").read_text("utf-8").count("\\\\\n") == len(records)
@@ -70,7 +71,7 @@ def test_infeasible_runs_are_counted_and_ranked_last_but_never_averaged(sample):
     pso, apopso = rows(item(report, Table, "statistics"))
     assert (pso["Runs"], pso["Feasible"], pso["Feasible (%)"], pso["Best"] > 4) == (5, 4, 80, True)
     assert (apopso["Runs"], apopso["Feasible"], apopso["Mean"]) == (5, 0, None)
-    assert item(report, Table, "friedman").rows == [("pso", 1.1), ("apopso", 1.9)]
+    assert item(report, Table, "ranks").rows == [("pso", 3.5), ("apopso", 7.5)]
     assert item(report, Table, "wilcoxon").rows[0][2] == pytest.approx(0.9)
     assert item(report, Chart, "box-plot").panels[0].y.names == ["pso (4/5)", "apopso (0/5)"]
     volume = rows(item(report, Table, "metrics"))[0]
@@ -179,13 +180,13 @@ def test_numbers_are_shown_with_five_digits(cell, text):
 
 
 def test_latex_has_real_minus_signs_and_powers():
-    latex = tables.as_latex(Table("t", "50 %", ["x", "y"], [["[a]", -1.5], ["-b", 3.11e-7]]), "t")
+    latex = as_latex(Table("t", "50 %", ["x", "y"], [["[a]", -1.5], ["-b", 3.11e-7]]), "t")
     assert "{[}a{]} & $-$1.5000 \\\\\n-b & $3.11\\times10^{-7}$ \\\\\n\\bottomrule" in latex
     assert r"\caption{50 \%}" in latex
 
 
 def test_a_long_latex_heading_takes_two_lines():
-    latex = tables.as_latex(Table("t", "", ["Median gap (%)"], [[1]]), "t")
+    latex = as_latex(Table("t", "", ["Median gap (%)"], [[1]]), "t")
     assert r"\begin{tabular}[b]{@{}r@{}}Median\\gap (\%)\end{tabular} \\" in latex
 
 

@@ -27,6 +27,9 @@ class MatpowerSource:
     tables: Tables
     labels: Mapping[str, Table]
 
+    def coordinates(self) -> Mapping[int | str, tuple[float, float]]:
+        return {}  # the format has none
+
     def export(
         self, settings: Mapping[str, float], vm: list[float], va_deg: list[float]
     ) -> dict[str, str]:

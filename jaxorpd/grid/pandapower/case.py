@@ -11,6 +11,7 @@ import numpy as np
 from jaxorpd.grid.case import SAME_VOLTAGE, Case
 from jaxorpd.grid.network import Network
 from jaxorpd.grid.pandapower.checks import check_net, numbers
+from jaxorpd.grid.pandapower.coordinates import bus_coordinates
 from jaxorpd.grid.pandapower.document import Document
 from jaxorpd.grid.pandapower.network import network_and_labels
 from jaxorpd.grid.pandapower.offers import is_bank, offers_and_refusals
@@ -28,6 +29,9 @@ class PandapowerSource:
     document: Document
     network: Network
     labels: Mapping[str, Table]
+
+    def coordinates(self) -> Mapping[int | str, tuple[float, float]]:
+        return bus_coordinates(self.document)
 
     def export(
         self, settings: Mapping[str, float], vm: list[float], va_deg: list[float]

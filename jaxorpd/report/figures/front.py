@@ -23,7 +23,7 @@ from jaxorpd.report.content import (
 from jaxorpd.report.stored import costs, front_costs, setting_text, titled
 from jaxorpd.runs.result import Result
 
-_STAR = Style("#F0E442", marker="star", size=11)
+_STAR = Style(BLACK, marker="star", size=12, hollow=True)  # its neighbours show through
 _DOTS = Style(BLACK, marker="circle", size=2)
 _MOST_SETTINGS_SHOWN = 120
 _LONGEST_EDGE = 0.5  # of a triangle, in units of the front's ranges: longer ones bridge a gap
@@ -57,7 +57,8 @@ def front_charts(fronts: Sequence[Front], subject: str, surfaced: Front) -> Iter
             title = surfaced.name if len(fronts) > 1 else ""
             dots = dataclasses.replace(surfaced.points((0, 1, 2)), style=_DOTS, label="")
             panels.append(Panel(x, y, [surface, dots, surfaced.star((0, 1, 2), "")], z, title))
-        caption = f"{subject}, as points{' and as a surface' if surface else ''}."
+        caption = f"{subject}, as points"
+        caption += " and as a surface." if surface else ". A surface needs three that span a plane."
         yield Chart("front-3d", caption, panels, columns=len(panels), height=2.9)
     pairs = list(combinations(range(len(axes)), 2))
     panels = [Panel(axes[a], axes[b], _layers(fronts, (a, b))) for a, b in pairs]
@@ -72,7 +73,7 @@ def _layers(fronts: Sequence[Front], columns: Sequence[int]) -> list[Layer]:
     return [
         *(front.points(columns) for front in fronts),
         *(front.star(columns, "", front.style.color) for front in fronts),
-        _series(key, dataclasses.replace(_STAR, color="#FFFFFF"), "Compromise", ()),
+        _series(key, _STAR, "Compromise", ()),
     ]
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxorpd.analysis.metrics import hypervolumes, reference_front
 from jaxorpd.report.content import (
     GREY,
     Axis,
@@ -15,29 +16,50 @@ from jaxorpd.report.content import (
     Style,
     line_style,
 )
-from jaxorpd.report.stored import titled
+from jaxorpd.report.stored import front_costs, snapshots, titled
 from jaxorpd.runs.result import Result
 
 SIZES = {"archive_size": "Archive", "repository_size": "Repository"}
 ITERATION = Axis("Iteration", whole=True)
+EVALUATIONS = Axis("Evaluations", whole=True)
+HYPERVOLUME = Axis("Hypervolume")
+NO_SNAPSHOTS = (
+    "There is no figure of hypervolume against evaluations: {} no snapshots of the front, which "
+    "earlier versions did not store. A new run has them."
+)
+JUMPS = "They jump when another point of the front is chosen, which is no divergence."
 
 
-def history_charts(result: Result) -> Iterator[Chart]:
+def history_charts(result: Result) -> Iterator[Chart | str]:
     history = result.history
     if not len(history.get("best", ())):
+        yield "There is no figure of convergence: the run ended before its first iteration did."
         return
     steps = np.arange(1, len(history["best"]) + 1)
-    panels = [_progress_panel(result, steps, k) for k in range(len(result.objectives))]
-    what = "The compromise's objectives" if panels[1:] else "The best point so far"
-    caption = f"{what} in each iteration of {result.algorithm} on {result.study}."
-    caption += " The whole polish is drawn as one last step." if result.unpolished else ""
-    yield Chart("convergence", caption, panels, columns=min(len(panels), 3), height=2.3)
+    polish = " The whole polish is drawn as one last step." if result.unpolished else ""
+    run = f"{result.algorithm} on {result.study}"
+    if result.fronts and result.front:
+        caption = f"The hypervolume of the front of {run}, as a share of all its fronts' together."
+        yield Chart("convergence", caption + polish, [_hypervolume_panel(result)], height=2.3)
+    else:
+        panels = [_progress_panel(result, steps, k) for k in range(len(result.objectives))]
+        what = "The best point so far"
+        if panels[1:] and result.front:
+            yield NO_SNAPSHOTS.format("this result has")
+            what, polish = "The compromise's objectives", f" {JUMPS}{polish}"
+        elif panels[1:]:
+            yield "There is no figure of hypervolume: no point is feasible."
+            what = "The least-violating point's objectives"
+        caption = f"{what} in each iteration of {run}.{polish}"
+        yield Chart("convergence", caption, panels, columns=min(len(panels), 3), height=2.3)
 
     share = Series(steps, 100 * history["feasible_share"], _seen(line_style(0), steps))
     panel = Panel(ITERATION, Axis("Feasible candidates (%)", limits=(-3, 103)), [share])
     caption = "The share of each iteration's candidates that is feasible."
     if history["feasible_share"].any():
         yield Chart("feasible-share", caption, [panel], height=2.0)
+    else:
+        yield "There is no figure of the feasible share: no candidate of the search was feasible."
 
     sizes = [
         Series(steps, history[name], _seen(line_style(k), steps), label)
@@ -47,6 +69,23 @@ def history_charts(result: Result) -> Iterator[Chart]:
     if sizes:
         panel = Panel(ITERATION, Axis("Points kept", whole=True), sizes)
         yield Chart("archive-size", "Points kept in each iteration.", [panel], height=2.0)
+
+
+def _hypervolume_panel(result: Result) -> Panel:
+    fronts = snapshots(result)
+    x = np.array(list(fronts))
+    y = hypervolumes(fronts.values(), reference_front([*fronts.values(), front_costs(result)]))
+    searched = slice(-1 if result.unpolished else None)
+    layers = [Series(x[searched], y[searched], Style(dash="solid", marker="circle"), "Search")]
+    if result.unpolished:
+        layers += _polish_layers(x[-2:], y[-2:])
+    return Panel(EVALUATIONS, HYPERVOLUME, layers)
+
+
+def _polish_layers(x: np.ndarray, y: np.ndarray) -> list[Series]:
+    color = line_style(1).color
+    end = Series(x[-1:], y[-1:], Style(color, marker="diamond", size=5), "Polished")
+    return [Series(x, y, Style(color, "dot")), end]
 
 
 def _progress_panel(result: Result, steps: np.ndarray, column: int) -> Panel:
@@ -60,10 +99,8 @@ def _progress_panel(result: Result, steps: np.ndarray, column: int) -> Panel:
         if shown.any():
             layers.append(Series(steps[shown], values[shown], _seen(style, steps[shown]), label))
     if result.unpolished and result.best.feasible:
-        color, end = line_style(1).color, result.best.objectives[name] or 0.0
-        x = steps[-1] + np.arange(2)
-        layers.append(Series(x, [values[-1], end], Style(color, "dot")))
-        layers.append(Series(x[1:], [end], Style(color, marker="diamond", size=5), "Polished"))
+        end = result.best.objectives[name] or 0.0
+        layers += _polish_layers(steps[-1] + np.arange(2), np.array([values[-1], end]))
     if len(result.objectives) == 1 and name in result.best_known:
         layers.append(Rule("y", result.best_known[name], "Best known"))
     return Panel(ITERATION, Axis(titled(name, result.units)), layers)

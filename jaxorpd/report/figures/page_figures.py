@@ -10,11 +10,13 @@ from jaxorpd.report.content import (
     Axis,
     Band,
     Box,
+    Labels,
     Layer,
     Numbers,
     Panel,
     Rule,
     Series,
+    Shades,
     Surface,
     thinned_names,
 )
@@ -22,14 +24,15 @@ from jaxorpd.report.content import (
 Json = dict[str, Any]
 _PIXELS_PER_POINT = 1.9
 _MOST_NAMES = 80
+_UNDER_THE_TOOLBAR = {"y": 1, "yref": "container", "yanchor": "top", "pad": {"t": 36}}
 _MARKERS_IN_3D = {"circle", "square", "diamond", "x"}
 
 
 def figure(panel: Panel) -> Json:
     layout: Json = {
-        "title": {"text": plain(panel.title), "font": {"size": 14}},
+        "title": {"text": plain(panel.title), "font": {"size": 14}} | _UNDER_THE_TOOLBAR,
         "font": {"family": "system-ui, sans-serif", "size": 13, "color": "#222"},
-        "margin": {"l": 10, "r": 15, "t": 35, "b": 10},
+        "margin": {"l": 10, "r": 15, "t": 58 if panel.title else 35, "b": 10},
         "showlegend": True,
         "legend": {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"},
         "hovermode": "closest",
@@ -39,10 +42,12 @@ def figure(panel: Panel) -> Json:
     axes = {"xaxis": _axis(panel.x), "yaxis": _axis(panel.y)}
     if panel.y.names:
         axes["yaxis"] |= {"range": axes["yaxis"]["range"][::-1], "showgrid": False}
-    if any(len(name) > 3 for name in panel.x.names):
+    if panel.x.upright:
         axes["xaxis"]["tickangle"] = -90
     if ends := _room_for_rules(panel):
         axes["yaxis"]["autorangeoptions"] = {"include": ends}
+    if panel.is_map:
+        axes = {"xaxis": {"visible": False}, "yaxis": {"visible": False, "scaleanchor": "x"}}
     if panel.z:
         camera = {"eye": {"x": 1.5, "y": 1.5, "z": 0.7}, "center": {"z": -0.2}}
         scene = axes | {"zaxis": _axis(panel.z)}
@@ -51,7 +56,11 @@ def figure(panel: Panel) -> Json:
         layout["scene"] = scene | {"aspectmode": "cube", "camera": camera}
     else:
         layout |= axes
-    return {"data": [trace for each in panel.layers for trace in _traces(each)], "layout": layout}
+    data = [trace for each in panel.layers for trace in _traces(each)]
+    for trace in data if panel.is_map else ():
+        trace.setdefault("hoverinfo", "skip")  # coordinates would say nothing
+        trace.pop("legendgroup", None)
+    return {"data": data, "layout": layout}
 
 
 def plain(text: str) -> str:
@@ -129,11 +138,41 @@ def _(series: Series) -> list[Json]:
         trace |= {"type": "scatter3d", "z": _numbers(series.z)}
         symbol, size = symbol if symbol in _MARKERS_IN_3D else "diamond", size / 2
     trace["marker"] = {"symbol": symbol + "-open" * look.hollow, "size": size, "color": look.color}
-    if look.marker == "star":
-        trace["marker"]["line"] = {"color": "black", "width": 1}
+    if look.hollow:
+        trace["marker"]["line"] = {"width": 1.3}
     if series.hover:
         trace |= {"text": [plain(text) for text in series.hover], "hoverinfo": "text"}
     return [trace]
+
+
+@_traces.register
+def _(shades: Shades) -> list[Json]:
+    low, high = shades.axis.limits or (None, None)
+    title = {"text": plain(shades.axis.label), "side": "right"}
+    marker = {
+        "size": shades.size * _PIXELS_PER_POINT,
+        "color": _numbers(shades.values),
+        **{"colorscale": "Viridis", "cmin": low, "cmax": high},
+        "colorbar": {"title": title, "thickness": 12, "outlinewidth": 0},
+    }
+    hover = {"text": [plain(text) for text in shades.hover], "hoverinfo": "text"}
+    return [_scatter(shades) | {"mode": "markers", "marker": marker} | hover]
+
+
+@_traces.register
+def _(labels: Labels) -> list[Json]:
+    look = {
+        "mode": "markers+text",
+        "marker": {"size": 12, "opacity": 0},  # which keeps the text clear of what it names
+        "textposition": "bottom center" if labels.below else "top center",
+        "textfont": {"color": labels.color, "size": labels.size * _PIXELS_PER_POINT},
+        "cliponaxis": False,
+    }
+    return [_scatter(labels) | {"text": [plain(text) for text in labels.texts]} | look]
+
+
+def _scatter(layer: Shades | Labels) -> Json:
+    return {"type": "scatter", "x": _numbers(layer.x), "y": _numbers(layer.y), "showlegend": False}
 
 
 @_traces.register

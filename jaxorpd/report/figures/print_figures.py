@@ -8,7 +8,7 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib import style, ticker
+from matplotlib import patheffects, style, ticker
 from matplotlib.figure import Figure
 
 from jaxorpd.report.content import (
@@ -16,10 +16,12 @@ from jaxorpd.report.content import (
     Band,
     Box,
     Chart,
+    Labels,
     Layer,
     Panel,
     Rule,
     Series,
+    Shades,
     Surface,
     gapped,
     thinned_names,
@@ -49,6 +51,7 @@ _STYLE = {
     "pdf.fonttype": 42,  # publishers refuse the default, Type 3
     "text.parse_math": False,  # a $ in a user's name is a $
 }
+_SHADES = "viridis"
 _DASHES = {"solid": "-", "dash": "--", "dashdot": "-.", "dot": ":", None: "none"}
 _MARKERS = {"circle": "o", "square": "s", "triangle-up": "^", "triangle-down": "v"} | {
     "diamond": "D",
@@ -81,18 +84,31 @@ def _figure(chart: Chart) -> Figure:
         for layer in panel.layers:
             handle = _draw(layer, axes)
             if isinstance(layer, Series | Rule) and layer.label:
-                legend.setdefault(one_line(layer.label, _LONGEST_NAME), handle)
+                legend.setdefault(layer.label, handle)
         letter = f"({_letters(number)}) " if chart.panels[1:] else ""
-        title = letter + one_line(panel.title, _LONGEST_NAME)
+        title = letter + _short(panel.title)
         axes.set_title(title, loc="left", y=0.9 if panel.z else None)
         _frame(axes, panel, width / columns)
+    if shades := [each for each in chart.panels[-1].layers if isinstance(each, Shades)]:
+        scale = shades[0].axis
+        colors = mpl.cm.ScalarMappable(mpl.colors.Normalize(*scale.limits or ()), _SHADES)
+        bar = figure.colorbar(colors, ax=figure.axes, label=scale.label, shrink=0.85, aspect=30)
+        bar.ax.grid(False)
     if legend:
-        widest_first = sorted(_LEGEND_KEY + _CHARACTER * len(name) for name in legend)[::-1]
+        # Matplotlib 3.9 leaves out a label that starts with an underscore.
+        names = [" " * name.startswith("_") + _short(name) for name in legend]
+        widest_first = sorted(_LEGEND_KEY + _CHARACTER * len(name) for name in names)[::-1]
         legend_rows = -(-len(legend) // max(1, int((np.cumsum(widest_first) < width).sum())))
         figure.set_figheight(rows * chart.height + _LEGEND_ROW * legend_rows)
         per_row = -(-len(legend) // legend_rows)
-        figure.legend(legend.values(), legend, loc="outside upper center", ncols=per_row)
+        figure.legend(legend.values(), names, loc="outside upper center", ncols=per_row)
     return figure
+
+
+def _short(name: str, longest: int = _LONGEST_NAME) -> str:
+    """The middle goes, since names such as folder/mine.py:grey_wolf differ at their end."""
+    text, head = one_line(name, len(name)), longest // 4
+    return text if len(text) <= longest else f"{text[:head]}…{text[head + 1 - longest :]}"
 
 
 def _letters(number: int) -> str:
@@ -112,12 +128,16 @@ def _around_labels(figure: Any) -> dict[str, Any]:
 
 
 def _frame(axes: Any, panel: Panel, width: float) -> None:
+    if panel.is_map:
+        axes.set_aspect("equal", adjustable="datalim")
+        axes.set_axis_off()
+        return
     _scale(axes, "x", panel.x, width)
     _scale(axes, "y", panel.y, width)
     if panel.y.names:
         axes.invert_yaxis()
         axes.grid(False, axis="y")
-    if len(panel.x.names) > 30 or any(len(name) > 3 for name in panel.x.names):
+    if len(panel.x.names) > 30 or panel.x.upright:
         axes.tick_params("x", labelrotation=90, labelsize=6)
     if panel.z:
         _scale(axes, "z", panel.z, width)
@@ -151,7 +171,7 @@ def _scale(axes: Any, name: str, scale: Axis, width: float) -> None:
     elif scale.names:
         most, longest = (int(width * 11), _LONGEST_UPRIGHT) if name == "x" else (200, _LONGEST_NAME)
         positions, names = thinned_names(scale.names, most)
-        axis.set_ticks(positions, [one_line(each, longest) for each in names])
+        axis.set_ticks(positions, [_short(each, longest) for each in names])
         axes.set(**{f"{name}lim": (-0.7, len(scale.names) - 0.3)})
     else:
         locator = _AsManyAsFit if name == "x" else ticker.MaxNLocator
@@ -189,7 +209,6 @@ def _draw(layer: Layer, axes: Any) -> Any:
 def _(series: Series, axes: Any) -> Any:
     look = series.style
     coordinates = [gapped(each) for each in (series.x, series.y, series.z) if each is not None]
-    star = look.marker == "star"
     (line,) = axes.plot(
         *coordinates,
         color=look.color,
@@ -199,11 +218,28 @@ def _(series: Series, axes: Any) -> Any:
         marker=_MARKERS.get(look.marker or ""),
         markersize=look.size,
         markerfacecolor="none" if look.hollow else look.color,
-        markeredgecolor="black" if star else look.color,
-        markeredgewidth=0.7 if look.hollow or star else 0,
-        zorder=4 if star else 3,
+        markeredgecolor=look.color,
+        markeredgewidth=0.7 if look.hollow else 0,
+        zorder=3,
     )
     return line
+
+
+@_draw.register
+def _(shades: Shades, axes: Any) -> None:
+    norm = mpl.colors.Normalize(*shades.axis.limits or ())
+    look = {"cmap": _SHADES, "norm": norm, "linewidths": 0, "zorder": 3}
+    axes.scatter(shades.x, shades.y, shades.size**2, shades.values, **look)
+
+
+@_draw.register
+def _(labels: Labels, axes: Any) -> None:
+    halo = [patheffects.withStroke(linewidth=1.5, foreground="white")] * (labels.size > 5)
+    look = {"color": labels.color, "size": labels.size, "path_effects": halo, "ha": "center"}
+    offset, edge = ((0, -4.5), "top") if labels.below else ((0, 5), "bottom")
+    for text, *at in zip(labels.texts, labels.x, labels.y, strict=True):
+        shown = _short(text, _LONGEST_UPRIGHT)
+        axes.annotate(shown, at, offset, textcoords="offset points", va=edge, zorder=5, **look)
 
 
 @_draw.register

@@ -1,12 +1,8 @@
 """The report of one run."""
 
 from jaxorpd.problem.verdict import unenforced, verdict
-from jaxorpd.report.content import (
-    Cell,
-    Report,
-    Section,
-    Table,
-)
+from jaxorpd.report.advice import run_advice
+from jaxorpd.report.content import Cell, Report, Section, Table
 from jaxorpd.report.figures.front import Front, front_charts
 from jaxorpd.report.figures.history import history_charts
 from jaxorpd.report.pages.point import objectives_table, point_items
@@ -22,6 +18,7 @@ def run_report(run: StoredRun) -> Report:
     if not result.best.feasible:
         subject = "the least-violating point (infeasible)"
         warnings.append("No feasible point was found. This report shows the least-violating one.")
+        warnings.append(run_advice(result))
     elif unenforced(result.best):
         warnings.append(verdict(result.best))
     about = [run.title] if run.title else []
@@ -31,6 +28,8 @@ def run_report(run: StoredRun) -> Report:
         front = Front("Front", result, look=0)
         charts = front_charts([front], name, surfaced=front)
         sections.append(Section("Pareto front", [*charts, _front_ends(result)]))
+    elif several:
+        sections.append(Section("Pareto front", ["There is no front: no point is feasible."]))
     sections += [
         Section("Convergence", list(history_charts(result))),
         Section("Voltages and controls", list(point_items(run, subject))),
@@ -54,17 +53,17 @@ def _front_ends(result: Result) -> Table:
 
 def _settings_table(run: StoredRun) -> Table:
     result = run.result
-    facts = {
-        "algorithm": result.algorithm,
-        "population": result.population,
-        "iterations": result.iterations,
-        "seed": result.seed,
-        **result.settings,
-        "evaluations": result.evaluations,
-        "seconds, without compiling": result.seconds,
-        "device": result.device,
-        "back end": result.backend,
-        **{f"{name} version": run.versions.get(name, "") for name in ("jaxorpd", "jax")},
-    }
-    rows = [[name, setting_text(value)] for name, value in facts.items()]
+    facts = [  # no dict, since a user's parameter may have any of these names
+        ("algorithm", result.algorithm),
+        ("population", result.population),
+        ("iterations", result.iterations),
+        ("seed", result.seed),
+        *((name, setting_text(value, exact=True)) for name, value in result.settings.items()),
+        ("evaluations", result.evaluations),
+        ("seconds, without compiling", result.seconds),
+        ("device", result.device),
+        ("back end", result.backend),
+        *((f"{name} version", run.versions.get(name, "")) for name in ("jaxorpd", "jax")),
+    ]
+    rows = [[name, setting_text(value)] for name, value in facts]
     return Table("settings", "The settings of this run.", ["Setting", "Value"], rows)

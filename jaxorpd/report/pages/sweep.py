@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxorpd.analysis.statistics import fit_weibull
+from jaxorpd.report.advice import case_advice
 from jaxorpd.report.cases import Case, read_cases
 from jaxorpd.report.content import Cell, Chart, Report, Section, Table
 from jaxorpd.report.figures import case_charts
@@ -13,7 +14,7 @@ from jaxorpd.report.figures.front import Front, front_charts
 from jaxorpd.report.pages.paper import paper_section
 from jaxorpd.report.pages.point import objectives_table, point_items
 from jaxorpd.report.stored import StoredRun
-from jaxorpd.report.tables import case_tables
+from jaxorpd.report.tables import case_tables, comparison
 from jaxorpd.runs.record import load_result
 from jaxorpd.sweeps.store import Failure, Manifest
 
@@ -24,7 +25,8 @@ def sweep_report(folder: Path) -> Report:
     overview: list[Chart | Table | str] = [f"{why}." for why in manifest.skipped]
     overview += [_overview_table(cases)] if cases else []
     overview += [_failures_table(failures)] if failures else []
-    sections = [Section("Overview", [*overview, *case_tables.overall_friedman_tables(cases)])]
+    overview += [*comparison.versus_tables(cases), *case_tables.friedman_items(cases)]
+    sections = [Section("Overview", overview)]
     if manifest.paper:
         sections.append(paper_section(manifest.paper, cases))
     for case in cases:
@@ -38,11 +40,19 @@ def sweep_report(folder: Path) -> Report:
         warnings.append(f"{len(failures)} of {planned} runs failed, and are in no figure here.")
     if waiting := planned - finished - len(failures):
         warnings.append(f"{waiting} of {planned} runs have not been run yet.")
+    if short := [case.title for case in cases if case_advice(case)]:
+        warnings.append(
+            f"Few runs of some algorithms are feasible on {'; '.join(short)}. The case's section "
+            "begins with what would help."
+        )
     return Report(manifest.title or "Sweep", sections, warnings)
 
 
 def _case_items(case: Case) -> Iterator[Chart | Table | str]:
     any_feasible = any(entrant.feasible for entrant in case.entrants)
+    best = StoredRun.read(case.best_run()[1].file)
+    yield from filter(None, [case_advice(case)])
+    yield comparison.summary_table(case)
     yield (case_tables.compromise_table if case.several else case_tables.statistics_table)(case)
     if case.several and any_feasible:
         yield case_tables.metrics_table(case)
@@ -50,14 +60,19 @@ def _case_items(case: Case) -> Iterator[Chart | Table | str]:
     yield from case_charts.convergence_charts(case)
     if any_feasible:
         yield case_charts.box_chart(case)
-        yield from case_charts.gap_charts(case)
+        yield from () if case.several else case_charts.gap_charts(case)
+    else:
+        others = "no front and no front metrics" if case.several else "and no figure of the gap"
+        yield f"There is no box plot, {others}: no run is feasible."
     if len(case.entrants) > 1:
         yield case_tables.wilcoxon_table(case)
-        yield from case_tables.friedman_tables(case)
+        yield case_tables.ranks_table(case)
     yield from case_charts.size_charts(case) if case.several else _weibull_items(case)
+    yield comparison.solutions_table(case, best)
+    yield comparison.parameters_table(case)
     yield case_tables.effort_table(case)
     yield case_tables.trials_table(case)
-    yield from _best_run_items(case)
+    yield from _best_run_items(case, best)
 
 
 def _fronts(case: Case) -> Iterator[Chart]:
@@ -83,9 +98,8 @@ def _weibull_items(case: Case) -> Iterator[Chart | Table | str]:
         )
 
 
-def _best_run_items(case: Case) -> Iterator[Chart | Table]:
+def _best_run_items(case: Case, run: StoredRun) -> Iterator[Chart | Table | str]:
     entrant, trial = case.best_run()
-    run = StoredRun.read(trial.file)
     which = "the best run's compromise" if case.several else "the best run's point"
     which = which if trial.feasible else "the least-violating point (infeasible)"
     subject = f"{which} on {case.study} ({entrant.name}, seed {trial.seed})"
@@ -104,7 +118,8 @@ def _overview_table(cases: Sequence[Case]) -> Table:
             names = [case.study, "+".join(case.objectives), entrant.name]
             rows.append([*names, len(entrant.trials), len(scores), measure, *middle])
     header = ["Study", "Objectives", "Algorithm", "Runs", "Feasible", "Measure", "Best", "Median"]
-    return Table("overview", "All cases. The figures are over the feasible runs.", header, rows)
+    caption = "All cases. The figures are over the feasible runs."
+    return Table("overview", caption, header, rows, keys=3)
 
 
 def _failures_table(failures: Sequence[Failure]) -> Table:

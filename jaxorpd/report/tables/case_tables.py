@@ -7,9 +7,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxorpd.analysis.statistics import (
+    Comparison,
+    Ranking,
     Weibull,
     friedman,
     gap_percent,
+    kruskal_wallis,
     summarise,
     wilcoxon_pairs,
 )
@@ -66,7 +69,7 @@ def compromise_table(case: Case) -> Table:
     ]
     header = ["Objective", "Algorithm", "Runs", "Feasible", "Feasible (%)", *FIGURES]
     caption = f"Each run's compromise on {case.study}. {_FEASIBLE_ONLY}"
-    return Table("statistics", caption, header, rows, _FORMATS)
+    return Table("statistics", caption, header, rows, _FORMATS, keys=2)
 
 
 def metrics_table(case: Case) -> Table:
@@ -82,45 +85,58 @@ def metrics_table(case: Case) -> Table:
         "range. Hypervolume is a share of the reference's, and more is better; for the others "
         f"less is better. {_FEASIBLE_ONLY}"
     )
-    return Table(
-        "metrics", caption, ["Metric", "Algorithm", "Runs", "Feasible", *FIGURES], rows, _FORMATS
-    )
+    header = ["Metric", "Algorithm", "Runs", "Feasible", *FIGURES]
+    return Table("metrics", caption, header, rows, _FORMATS, keys=2)
+
+
+def rank_sum_tests(case: Case) -> Iterator[tuple[Comparison, str | None]]:
+    """Each pair of entrants, and the significantly better one."""
+    for pair in wilcoxon_pairs({entrant.name: entrant.scores for entrant in case.entrants}):
+        better = pair.first if pair.wins > 0.5 else pair.second
+        yield pair, better if pair.p_holm < SIGNIFICANCE else None
 
 
 def wilcoxon_table(case: Case) -> Table:
-    rows: list[list[Cell]] = []
-    for pair in wilcoxon_pairs({entrant.name: entrant.scores for entrant in case.entrants}):
-        better = pair.first if pair.wins > 0.5 else pair.second
-        verdict = better if pair.p_holm < SIGNIFICANCE else "neither"
-        rows.append([pair.first, pair.second, pair.wins, pair.p, pair.p_holm, verdict])
+    rows: list[list[Cell]] = [
+        [pair.first, pair.second, pair.wins, pair.p, pair.p_holm, winner or "neither"]
+        for pair, winner in rank_sum_tests(case)
+    ]
     caption = (
         f"Two-sided Wilcoxon rank-sum tests of {_ranked_by(case)} on {case.study}, with Holm's "
         f"correction over this table, at the level {SIGNIFICANCE}. A12 is the chance that a run of "
         "the first beats one of the second. Infeasible runs rank last."
     )
     header = ["First", "Second", "A12", "p", "p (Holm)", "Better"]
-    return Table("wilcoxon", caption, header, rows, {"A12": ".3f", "p": ".3g", "p (Holm)": ".3g"})
+    formats = {"A12": ".3f", "p": ".3g", "p (Holm)": ".3g"}
+    return Table("wilcoxon", caption, header, rows, formats, keys=2)
 
 
-def friedman_tables(case: Case) -> Iterator[Table]:
-    """Over the seeds that every entrant has run, if there are any."""
-    by_seed = [{trial.seed: trial.score for trial in each.trials} for each in case.entrants]
-    if seeds := [seed for seed in by_seed[0] if all(seed in each for each in by_seed)]:
-        scores = np.array([[each[seed] for each in by_seed] for seed in seeds])
-        subject = f"{_ranked_by(case)} on {case.study}, over {len(seeds)} seeds"
-        yield _friedman_table([each.name for each in case.entrants], scores, subject)
+def ranks_table(case: Case) -> Table:
+    test = kruskal_wallis([entrant.scores for entrant in case.entrants])
+    runs = sum(len(entrant.trials) for entrant in case.entrants)
+    subject = f"Kruskal-Wallis ranks of {_ranked_by(case)} among all {runs} runs on {case.study}"
+    return _ranking_table("ranks", [entrant.name for entrant in case.entrants], test, subject)
 
 
-def overall_friedman_tables(cases: Sequence[Case]) -> Iterator[Table]:
-    """One for each set of entrants that met in several cases."""
-    meetings: dict[tuple[str, ...], list[Case]] = defaultdict(list)
+def friedman_items(cases: Sequence[Case]) -> Iterator[Table | str]:
+    """A table for each set of entrants that met in several cases."""
+    meetings: dict[frozenset[str], list[Case]] = defaultdict(list)
     for case in cases:
-        meetings[tuple(entrant.name for entrant in case.entrants)].append(case)
-    for names, met in meetings.items():
-        if len(names) > 1 and len(met) > 1:
-            scores = np.array([[np.median(each.scores) for each in case.entrants] for case in met])
-            subject = f"the median run in {len(met)} cases ({'; '.join(c.title for c in met)})"
-            yield _friedman_table(names, scores, subject)
+        if case.entrants[1:]:
+            meetings[frozenset(entrant.name for entrant in case.entrants)].append(case)
+    repeated = [met for met in meetings.values() if met[1:]]
+    for met in repeated:
+        medians = [{each.name: np.median(each.scores) for each in case.entrants} for case in met]
+        names = list(medians[0])
+        test = friedman(np.array([[block[name] for name in names] for block in medians]))
+        titles = "; ".join(case.title for case in met)
+        subject = f"Friedman ranks of the median run in {len(met)} cases ({titles})"
+        yield _ranking_table("friedman", names, test, subject)
+    if meetings and not repeated:
+        yield (
+            "There is no Friedman test: it needs the same algorithms on at least two studies or "
+            "objectives, since equal seeds do not pair runs. Each case has a Kruskal-Wallis test."
+        )
 
 
 def weibull_table(case: Case, fits: dict[int, Weibull]) -> Table:
@@ -160,7 +176,7 @@ def trials_table(case: Case) -> Table:
     ]
     header = ["Algorithm", "Seed", "Feasible", *(titled(o, case.units) for o in case.objectives)]
     header += [METRICS[name] for name in metrics]
-    return Table("runs", f"Every run on {case.study}.", header, rows, files_only=True)
+    return Table("runs", f"Every run on {case.study}.", header, rows, files_only=True, keys=2)
 
 
 def _counts(scores: np.ndarray) -> list[Cell]:
@@ -178,11 +194,10 @@ def _ranked_by(case: Case) -> str:
     return "hypervolume" if case.several else case.objectives[0]
 
 
-def _friedman_table(names: Sequence[str], scores: np.ndarray, subject: str) -> Table:
-    test = friedman(scores)
-    ranked = sorted(zip(names, test.mean_ranks.tolist(), strict=True), key=lambda pair: pair[1])
+def _ranking_table(name: str, entrants: Sequence[str], test: Ranking, subject: str) -> Table:
+    ranked = sorted(zip(entrants, test.mean_ranks.tolist(), strict=True), key=lambda pair: pair[1])
     caption = (
-        f"Friedman ranks of {subject}: chi-squared {test.statistic:.4g}, p = {test.p:.3g}. "
+        f"{subject}: chi-squared {test.statistic:.4g}, p = {test.p:.3g}. "
         "Rank 1 is best, and infeasible runs rank last."
     )
-    return Table("friedman", caption, ["Algorithm", "Mean rank"], ranked, {"Mean rank": ".2f"})
+    return Table(name, caption, ["Algorithm", "Mean rank"], ranked, {"Mean rank": ".2f"})

@@ -1,0 +1,33 @@
+"""A feeder's layout for a map, and for the distance of each bus from the source."""
+
+from jaxorpd.feeder.planning.encoding import controls_of
+from jaxorpd.feeder.planning.plans import Planning
+from jaxorpd.problem.layout import Device, Layout, Link
+
+
+def layout_of(planning: Planning) -> Layout:
+    circuit, switches = planning.circuit, planning.settings.switches or ()
+    place = {bus: k for k, bus in enumerate(circuit.bus_nodes)}
+    links, sources = [], []
+    for name, element in (circuit.switches | circuit.elements).items():
+        buses = [place[bus] for bus in dict.fromkeys(element.buses) if bus in place]
+        if element.kind == "vsource":
+            sources += buses[:1]
+            continue
+        switch = circuit.element_name(name) if name in switches else ""
+        is_open = name not in circuit.elements or not element.closed.any()
+        km = circuit.lengths_km.get(name) if element.kind == "line" else None
+        links += [Link(buses[0], other, km, switch, is_open) for other in buses[1:]]
+    devices = [
+        Device(unit.rstrip("0123456789"), control.name, site=f"{unit}:bus")
+        for control in controls_of(planning)
+        for unit, _, quantity in [control.name.partition(":")]
+        if quantity in ("kw", "kvar")
+    ]
+    return Layout(
+        buses=tuple(map(circuit.bus_name, place)),
+        coordinates=tuple(map(circuit.coordinates.get, place)),
+        links=tuple(links),
+        sources=tuple(sources),
+        devices=tuple(devices),
+    )

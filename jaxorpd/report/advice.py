@@ -1,0 +1,59 @@
+"""What would help when few runs are feasible, in the same words on the page and the terminal."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from jaxorpd.problem.point import Point
+from jaxorpd.report.cases import Case
+from jaxorpd.runs.result import Result
+
+
+def case_advice(case: Case) -> str:
+    """Empty unless some algorithm ends infeasible in half of its runs or more."""
+    short = [each for each in case.entrants if 2 * len(each.feasible) <= len(each.trials)]
+    if not short:
+        return ""
+    counts = "; ".join(f"{e.name}, {len(e.feasible)} of {len(e.trials)}" for e in short)
+    points = [trial.point for each in short for trial in each.trials if not trial.feasible]
+    remedies = _remedies(
+        points,
+        [each.settings for each in short],
+        polish="" if all(each.polished for each in short) else "polish = true",
+        attainable=any(each.feasible for each in case.entrants),
+    )
+    return " ".join([f"Few runs are feasible on {case.title} ({counts}).", *remedies])
+
+
+def run_advice(result: Result) -> str:
+    polish = "" if result.unpolished else "--polish"
+    return " ".join(_remedies([result.best], [result.settings], polish, attainable=False))
+
+
+def _remedies(
+    points: Sequence[Point], settings: Sequence[Mapping[str, Any]], polish: str, attainable: bool
+) -> Iterator[str]:
+    """``polish`` is how to ask for one, or empty if these runs had it."""
+    broken = Counter(
+        limit for p in points for limit in dict.fromkeys((v.what, v.where) for v in p.violations)
+    )
+    if diverged := sum(not point.converged for point in points):
+        among = f" in {diverged} of them" * (len(points) > 1)
+        yield f"No power flow converged{among}: narrow the controls' ranges."
+    if broken and points[1:]:
+        (what, where), count = broken.most_common(1)[0]
+        yield f"The limit broken most often is {what} at {where}, in {count} of {len(points)}."
+    yield "Try more iterations or a larger population."
+    if any(each.get("penalty") for each in settings):
+        yield "Raise the penalty, or set it to 0 so that feasible points always rank first."
+    is_feeder = any("opendss" in point.details for point in points)  # which has no gradients
+    if polish and not is_feeder:
+        yield f"With {polish}, gradients move the end of a search to within the limits."
+    if any(what.startswith("qg_") for what, _ in broken):
+        yield (
+            "If generators may leave their set-points at a Q limit, as in many papers, set "
+            "enforce_q_limits = true in the study."
+        )
+    if not attainable:
+        doubt = "If the algorithm auto finds no feasible point either, the" if polish else "The"
+        yield f"{doubt} limits may be out of reach: widen them, or add controls."

@@ -1,0 +1,159 @@
+"""The network before and after: voltages as colour, with controls, units and switches marked."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxorpd.problem.layout import Device, Layout, Link
+from jaxorpd.problem.point import Point
+from jaxorpd.report.content import (
+    BLACK,
+    GREY,
+    PALETTE,
+    Axis,
+    Chart,
+    Labels,
+    Layer,
+    Panel,
+    Series,
+    Shades,
+    Style,
+    segments,
+)
+from jaxorpd.report.figures.placement import Places, is_open, placement
+from jaxorpd.report.stored import STAGES, StoredRun, is_absent, setting_text
+
+_MOST_NAMED = 60  # buses
+_MOST_SWITCHES_NAMED = 12
+_LEAST_SPAN = 0.01  # pu, or the colours would show round-off
+_MARKS = {
+    "voltage": ("Voltage set-point", Style(BLACK, marker="square", hollow=True)),
+    "tap": ("Tap", Style(PALETTE[3], marker="diamond", hollow=True)),
+    "shunt": ("Reactive source", Style(PALETTE[0], marker="triangle-up", hollow=True)),
+    "pv": ("New PV unit", Style(PALETTE[4], marker="triangle-up", hollow=True)),
+    "upqc": ("New UPQC", Style(PALETTE[3], marker="square", hollow=True)),
+}
+_OTHER_MARK = ("Other control", Style(GREY, marker="diamond", hollow=True))
+
+
+def map_item(run: StoredRun, subject: str) -> Chart | str:
+    if run.layout is None:
+        return "There is no map: this result was stored without the network's layout."
+    places, given = placement(run.layout)
+    voltages = {stage: _lowest_voltages(run, run.layout, stage) for stage in run.profiles}
+    low, high = np.nanmin(list(voltages.values())), np.nanmax(list(voltages.values()))
+    room = max(0.0, _LEAST_SPAN - (high - low)) / 2
+    phased = any("phase" in profile for profile in run.profiles.values())
+    scale = Axis(
+        "Lowest phase (pu)" if phased else "Voltage (pu)", limits=(low - room, high + room)
+    )
+    panels = []
+    for stage, vm in voltages.items():
+        drawing = _Drawing(run.layout, places, getattr(run.result, stage))
+        layers = [*drawing.links(), *drawing.buses(vm, scale), *drawing.marks()]
+        panels.append(Panel(Axis(), Axis(), layers, title=STAGES[stage], is_map=True))
+
+    caption = f"The network {run.stages(subject)}. "
+    if not given:
+        caption += "The file gives too few coordinates, so the drawing shows only the connections."
+    else:
+        caption += "Buses are at the file's coordinates"
+        caption += "." if given == len(places) else ", or else between their neighbours."
+    width, height = np.ptp(places, axis=0)
+    inches = float(np.clip(0.4 + 3.1 * height / (width or 1), 2.2, 4.0))
+    return Chart("map", caption, panels, columns=len(panels), height=inches)
+
+
+def _lowest_voltages(run: StoredRun, layout: Layout, stage: str) -> Float[np.ndarray, " bus"]:
+    place = {name: k for k, name in enumerate(layout.buses)}
+    lowest = np.full(len(layout.buses), np.nan)
+    for bus, vm in zip(run.profiles[stage]["bus"], run.profiles[stage]["vm"], strict=True):
+        if vm is not None and str(bus) in place:
+            lowest[place[str(bus)]] = np.fmin(lowest[place[str(bus)]], vm)
+    return lowest
+
+
+class _Drawing:
+    """The layers of one point's map."""
+
+    def __init__(self, layout: Layout, places: Places, point: Point) -> None:
+        self.layout, self.places, self.point = layout, places, point
+        self.place_of = {name: k for k, name in enumerate(layout.buses)}
+        self.opened = [link for link in layout.links if is_open(link, point)]
+        self.size = float(np.clip(40 / np.sqrt(len(places)), 1.2, 5.5))
+
+    def links(self) -> Iterator[Layer]:
+        closed = [link for link in self.layout.links if not is_open(link, self.point)]
+        width = min(0.7, self.size / 5)
+        yield self._lines(closed, Style(GREY, "solid", width=width))
+        if self.opened:
+            yield self._lines(self.opened, Style(PALETTE[1], "dot", width=width))
+
+    def buses(self, vm: Float[np.ndarray, " bus"], scale: Axis) -> Iterator[Layer]:
+        shown = np.flatnonzero(np.isfinite(vm))
+        names = [self.layout.buses[k] for k in shown]
+        hover = [f"bus {name}: {v:.4f} pu" for name, v in zip(names, vm[shown], strict=True)]
+        x, y = self.places[shown].T
+        yield Shades(x, y, vm[shown], scale, self.size, hover)
+        if len(shown) <= _MOST_NAMED:
+            yield Labels(x, y, names, "#555555", size=5, below=True)
+
+    def marks(self) -> Iterator[Layer]:
+        around = max(1.5 * self.size + 1, 4)
+        source = Style(BLACK, marker="circle", size=around + 5, hollow=True)
+        yield self._points([(k,) for k in self.layout.sources], source, "Source")
+        yield from self._devices(around)
+        if outside := self._outside_limits():
+            ring = Style("#CC0000", marker="circle", size=1.6 * self.size, hollow=True)
+            yield self._points(outside, ring, "Voltage beyond a limit")
+        if self.opened:
+            ends, names = [link[:2] for link in self.opened], [link.switch for link in self.opened]
+            cross = Style(PALETTE[1], marker="x", size=around - 1)
+            yield (crosses := self._points(ends, cross, "Open", [n or "open" for n in names]))
+            if len(names) <= _MOST_SWITCHES_NAMED:
+                yield Labels(crosses.x, crosses.y, names, cross.color, below=True)
+
+    def _devices(self, size: float) -> Iterator[Layer]:
+        texts: dict[str, dict[tuple[int, ...], list[str]]] = defaultdict(lambda: defaultdict(list))
+        units: dict[tuple[int, ...], list[str]] = defaultdict(list)
+        for device in self.layout.devices:
+            if buses := self._buses_of(device):
+                value = setting_text(self.point.controls[device.control])
+                texts[device.kind][buses].append(f"{device.control} = {value}")
+                if device.site:
+                    units[buses].append(device.control.partition(":")[0])
+        for kind, by_place in texts.items():
+            label, style = _MARKS.get(kind, _OTHER_MARK)
+            scaled = {"triangle-up": 1.3, "diamond": 0.6}.get(style.marker or "", 1) * size
+            hover = ["\n".join(each) for each in by_place.values()]
+            yield self._points(list(by_place), replace(style, size=scaled), label, hover)
+        if units:
+            x, y = self._middles(list(units)).T
+            yield Labels(x, y, [", ".join(names) for names in units.values()])
+
+    def _buses_of(self, device: Device) -> tuple[int, ...]:
+        if not device.site:
+            return device.buses
+        bus = self.place_of.get(str(self.point.controls[device.site]))
+        return () if bus is None or is_absent(self.point, device.control) else (bus,)
+
+    def _outside_limits(self) -> list[tuple[int, ...]]:
+        """A feeder's violations name a node, as in 65.1."""
+        named = [str(v.where) for v in self.point.violations if v.what.startswith("vm_")]
+        buses = [self.place_of.get(n, self.place_of.get(n.rpartition(".")[0] or n)) for n in named]
+        return [(bus,) for bus in dict.fromkeys(buses) if bus is not None]
+
+    def _middles(self, groups: Sequence[Sequence[int]]) -> Places:
+        return np.reshape([self.places[list(buses)].mean(axis=0) for buses in groups], (-1, 2))
+
+    def _points(
+        self, groups: Sequence[Sequence[int]], style: Style, label: str, hover: Sequence[str] = ()
+    ) -> Series:
+        x, y = self._middles(groups).T
+        return Series(x, y, style, label, hover=hover)
+
+    def _lines(self, links: Sequence[Link], style: Style) -> Series:
+        return segments(self.places, [link[:2] for link in links], style)
