@@ -26,6 +26,8 @@ _PURPOSE = re.compile(
 _EVERYTHING = re.compile(r"\b(?:variable|parameter|value|result|quantitie|unit|table|all)s?\b")
 _ALL_CONTROLS = re.compile(r"\b(?:control|setting|decision|solution)s?\b")
 _ALL_OBJECTIVES = re.compile(r"\b(?:objective|fitness)")
+_MVA = r"(?<![\d.,])(\d+(?:[.,]\d\d?)?)[ -]?mva\b"
+_BASE = re.compile(rf"{_MVA}(?: system| power)? base|base(?: power| mva)? ?(?:of|is|=|:)? ?{_MVA}")
 CONTROLS, OBJECTIVES = "all controls", "all objectives"
 
 
@@ -33,6 +35,7 @@ class Caption(NamedTuple):
     text: str  # as the table has it
     unit: str
     subjects: frozenset[str]  # families such as qc or loss, CONTROLS, OBJECTIVES, or none
+    base_mva: float = 0  # in place of a unit and subjects, where the text states the base of pu
 
 
 def family(name: str) -> str:
@@ -41,9 +44,13 @@ def family(name: str) -> str:
 
 
 def read_captions(text: str, of_everything: bool = False) -> list[Caption]:
-    """One for each unit in the text. ``of_everything`` settles a unit that names no subject."""
-    found = []
-    for words, unit in clauses(folded(text[:_LONGEST_CAPTION]).replace("_", " ")):
+    """One for each unit or base in the text. ``of_everything`` settles a unit without a subject."""
+    plain = folded(text[:_LONGEST_CAPTION]).replace("_", " ")
+    found = [
+        Caption(one_line(text, 60), "", frozenset(["base"]), float("".join(mva).replace(",", ".")))
+        for mva in _BASE.findall(plain)
+    ]
+    for words, unit in clauses(plain):
         subjects = _subjects(words)
         if not subjects and of_everything:
             subjects = {CONTROLS, OBJECTIVES}

@@ -14,10 +14,12 @@ from jaxorpd.support.text import one_line
 _NOT_GIVEN = re.compile(r"(?:-*|\.{3}|n[./]?[ar]\.?|not (?:reported|given|available))[*†‡]*")
 SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉᶠᵍʰ"
 _POWER_OF_TEN = re.compile(r" ?(?:[×x·*]|\\times) ?10(?:\^[{(]?([+-]?\d+)[})]?|([+-]\d+))")
-# After a number: a footnote's mark, a citation or a spread. No letter here is a unit or a prefix.
+# After a number: a footnote's mark, a citation, rank, saving or spread.
+# No letter here is a unit or a prefix.
 _MARK = re.compile(
-    r"(?: ?(?:[*†‡§#]+|\^\{?[\w*†‡]{1,2}\}?|\([a-h*]\)|\[[\d ,-]{1,12}\]|\[[a-h]\]"
-    r"|(?:±|\+/-|\\pm) ?[\d.,]+(?:e[+-]?\d+)?)|(?<=\d) ?[a-d])+$"
+    r"(?: ?(?:[*†‡§#]|\^\{?[\w*†‡]{1,2}\}?|\((?:[a-h*]|\d\d?|[+-]?[\d.,]+ ?%)\)"
+    r"|\[[\d ,-]{1,12}\]|\[[a-h]\]|(?:±|\+/-|\\pm) ?[\d.,]+(?:e[+-]?\d+)?)"
+    r"|(?<=\d) ?[a-d](?:, ?[a-d])*)+$"
 )
 _STARTS_AS_NUMBER = re.compile(r"[(+-]? ?(?:[.,]?\d|nan$|inf(?:inity)?$)|[#=]\S|[*$]+-?\d")
 _PLAIN = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?", re.ASCII)
@@ -49,6 +51,7 @@ def without_mark(cell: Any) -> tuple[Any, str]:
     text = re.sub(f"[⁺⁻]?[{SUPERSCRIPTS}]+", r"^\g<0>", cell.replace("$", ""))
     text = re.sub(r"^\*\*(.+)\*\*", r"\1", folded(text))  # Markdown's bold
     text = _POWER_OF_TEN.sub(lambda power: f"e{power[1] or power[2]}", text)
+    text = re.sub(r"^([+-]?\d+)·(?=\d)", r"\1.", text)  # the raised point of older journals
     if not is_numeric(text):
         return cell, ""
     mark = _MARK.search(text)

@@ -19,7 +19,7 @@ _SIDE_FIGURE = re.compile(
     r"|\b(?:time|cpu|seconds|iter(?:ation)?s?|evaluations|n?fes?|population|seed|rank|year|"
     r"ref(?:erence)?|reduction|p?sav(?:e|ings?)|improvement|fitness|objectives?|cost|feasible|"
     r"best|worst|mean|average|avg|median|min(?:imum)?|max(?:imum)?|std|sd|variance|emissions?|"
-    r"violations?|penalty|runs|trials|slack|[fj] ?\d?|[pq] ?(?:g|gen|d|load|slack) ?\d*|"
+    r"violations?|t?rpl|penalty|runs|trials|slack|[fj] ?\d?|[pq] ?(?:g|gen|d|load|slack) ?\d*|"
     r"p ?\d+|v ?(?:l|load) ?\d+|v ?(?:min|max))\b"
 )
 _ACTIVE_POWER = re.compile(r"p ?(?:g|gen)? ?\d+")

@@ -9,8 +9,8 @@ from jaxorpd.published.vectors import captions
 from jaxorpd.published.vectors.captions import Caption
 from jaxorpd.published.vectors.cells import as_text, is_blank, is_not_given, is_numeric
 from jaxorpd.published.vectors.names import Meaning, Names
-from jaxorpd.published.vectors.places import with_places_in_names
-from jaxorpd.published.vectors.ranges import range_ends
+from jaxorpd.published.vectors.places import with_places_in_names, with_sections_in_names
+from jaxorpd.published.vectors.ranges import range_ends, with_merged_limits
 from jaxorpd.published.vectors.sheets import Sheet
 from jaxorpd.published.vectors.units import folded, split_unit, unit_alone
 from jaxorpd.support.errors import InputError, notify
@@ -53,7 +53,7 @@ def sheet_blocks(sheet: Sheet, names: Names, source: str) -> list[Block]:
     """No blocks if the sheet names no control."""
     if not sheet.rows:
         return []
-    sheet = with_places_in_names(sheet, names)
+    sheet = with_sections_in_names(with_places_in_names(sheet, names), names)
     row_places = [f"{'row' if sheet.name else 'line'} {line}" for line in sheet.lines]
     column_places = [f"column {k}" for k in range(1, len(sheet.rows[0]) + 1)]
     as_rows = _Lines(sheet.rows, row_places, column_places, False)
@@ -277,7 +277,7 @@ def _labels(lines: _Lines, kept: list[int], labelling: list[int], source: str) -
         for k in range(1, len(level)):
             level[k] = level[k - 1] if is_blank(level[k]) else level[k]
     parts = [[as_text(lv[k]) for lv in levels if not is_blank(lv[k])] for k in range(len(kept))]
-    return [" / ".join(dict.fromkeys(each)) for each in parts]
+    return with_merged_limits([" / ".join(dict.fromkeys(each)) for each in parts])
 
 
 def _continues(first: Block, second: Block, names: Names) -> bool:

@@ -16,7 +16,7 @@ LONGEST_NAME = 200
 # A number before the brackets only counts: VG3 (bus 5).
 _AT_BUS = r"[ ,-]?(?:\d+ ?(?=\((?:at )?bus))?\(? ?(?:at )?(?:bus ?)?\(?0*(\d+) ?\)?"
 _FOOTNOTE = re.compile(rf"(?:[†‡§{SUPERSCRIPTS}]|\^\{{?[a-h*]\}}?|(?<=\)) ?[a-h]$)+")
-_OF_THE_BEST_RUN = re.compile(r"^min(?:imum|\.)? |\b(?:best|optim(?:al|um|i[sz]ed))\b")
+_OF_THE_BEST_RUN = re.compile(r"^min(?:imum|\.)? |[ ^(]min\)?$|\b(?:best|optim(?:al|um|i[sz]ed))\b")
 _VOLTAGE = re.compile(rf"(?:[vu] ?(?:g|gen|m|set|sp)?|(?:gen(?:erator)? )?voltage){_AT_BUS}")
 _SHUNT = re.compile(rf"(q ?(?:c|s|sh|svc|comp)?|b ?(?:c|s|sh)|s?c|sh|svc|shunt|cap){_AT_BUS}")
 _TAP_WORD = r"(?:t ?[ckprs]?|tap(?: ratio)?|transformer|ratio|o?ltc|[an]) ?"
@@ -28,7 +28,7 @@ _TAP_BY_ROW = re.compile(rf"{_TAP_WORD}\(?(\d+)\)?")
 _OUTPUT_OR_SHUNT = "It may be a generator's output or a shunt: write QG or QC before the number."
 _OUR_TAP = re.compile(r"tap:(\d+)-(\d+)(?:#\d+)?")
 _OBJECTIVES = {
-    "loss": r"(total|active|real|power|system|p|mw|kw)*loss(es)?|pl",
+    "loss": r"(total|active|real|power|system|transmission|network|line|p|mw|kw)*loss(es)?|t?a?pl",
     "vd": r"(total|sum|of|load)*([ts]?vd|v(olt(age)?)?dev(iations?)?|[σ∑]?(δ|∆|delta|d)v)",
     "lindex": r"(max)?l(index|j)?(max)?|vsi|(voltage)?stabilityindex",
     "cost": r"(total|annual|annuali[sz]ed)*costs?(usd)?(per)?(year|yr|a)?",

@@ -1,10 +1,10 @@
-"""Tables that give each control's bus or branch in a column beside its name."""
+"""Tables that give each control's bus or branch apart from the word for its kind."""
 
 import re
 from typing import Any
 
 from jaxorpd.published.vectors.captions import control_family
-from jaxorpd.published.vectors.cells import as_text, is_blank, is_not_given
+from jaxorpd.published.vectors.cells import as_text, is_blank, is_not_given, is_numeric
 from jaxorpd.published.vectors.names import Names
 from jaxorpd.published.vectors.sheets import Sheet
 from jaxorpd.published.vectors.units import folded, split_unit
@@ -16,6 +16,8 @@ _HEADING = re.compile(
 _HEADER_ROWS = 10
 _SPELLINGS = {"vg": "VG at bus {}", "tap": "Tap {}", "qc": "QC at bus {}"}
 _NOT_A_SETTING = re.compile(r"power|output|load|\b[pq] ?g|m?w\b")
+_NOT_A_SECTION = re.compile(r"load|profile|angle|\b[pq] ?g|m?w\b|^(?!.*volt).*generator")
+_PLACE = re.compile(r"(?:(?:bus|node|branch|line) ?)?(\d+(?: ?- ?\d+)?)")
 
 
 def with_places_in_names(sheet: Sheet, names: Names) -> Sheet:
@@ -26,6 +28,28 @@ def with_places_in_names(sheet: Sheet, names: Names) -> Sheet:
             rows = _merged(sheet, top, at[0], at[-1] + 1, names)
             return sheet._replace(rows=rows) if rows else sheet
     return sheet
+
+
+def with_sections_in_names(sheet: Sheet, names: Names) -> Sheet:
+    """Under the section row "Shunts", "Bus 10" or "10" becomes "QC at bus 10".
+
+    A kind that has names elsewhere is left alone: "Bus voltages" after VG1 lists results.
+    """
+    named = {each.partition(":")[0] for row in sheet.rows for each in names.meaning(row[0]).names}
+    rows, family = [], ""
+    for first, *values in sheet.rows:
+        name = "" if is_blank(first) else folded(as_text(first))
+        if not any(map(is_numeric, values)):
+            is_header = any(names.meaning(cell).kind == "control" for cell in values)
+            family = "" if is_header or _NOT_A_SECTION.search(name) else control_family(name)
+        elif family and family not in named and (place := _PLACE.fullmatch(name)):
+            is_branch = not place[1].isdigit()
+            if is_branch == (family == "tap"):
+                first = _SPELLINGS[family].format(place[1])
+        elif names.meaning(first).kind != "control":
+            family = ""
+        rows.append([first, *values])
+    return sheet._replace(rows=rows)
 
 
 def _is_heading(cell: Any) -> bool:

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 from jaxorpd.problem.controls import Control
@@ -21,17 +22,31 @@ _NUMBER = r"[+-]?\d+(?:{mark}\d+)?"
 _RANGES = [
     re.compile(rf"[(\[]? ?({number}) ?(?:{between}) ?({number}) ?[)\]]?")
     for number, between in (
-        (_NUMBER.format(mark="[.,]"), r"--?|to|~|\.\.\.?|/|;|÷|, "),
+        (
+            _NUMBER.format(mark="[.,]"),
+            r"--?|to|~|\.\.\.?|/|;|÷|, |(?:≤|<=?)[^≤<]+(?:≤|<=?)|:[\d., ]+:",
+        ),
         (_NUMBER.format(mark=r"\."), r"[, ](?=.*[)\]])"),
     )
 ]
+_CITATION = re.compile(r"\[[\d ,-]+\]")
 _SAME = 1e-6
 
 
 def limit_fields(label: str) -> tuple[str, ...]:
     """The fields of a ``Control`` that a column with this label prints; none for a solution."""
-    words = " ".join(re.findall(r"[^\W_]+", split_unit(folded(label.rpartition(" / ")[2]))[0]))
+    text = _CITATION.sub("", split_unit(folded(label.rpartition(" / ")[2]))[0])
+    words = " ".join(re.findall(r"[^\W_]+", text))
     return next((fields for fields, pattern in _ROLES.items() if re.fullmatch(pattern, words)), ())
+
+
+def with_merged_limits(labels: Sequence[str]) -> list[str]:
+    """One "Limits" above two columns stands for the lower and the upper one."""
+    parted = list(labels)
+    for k, (label, following) in enumerate(pairwise(labels)):
+        if following in ("", label) and label and len(limit_fields(label)) == 2:
+            parted[k : k + 2] = f"{label} / lower", f"{label} / upper"
+    return parted
 
 
 def range_ends(cell: Any) -> list[str]:

@@ -11,7 +11,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxorpd.published.vectors.cells import is_numeric
-from jaxorpd.published.vectors.typeset import KindOf, latex_rows, spaced_rows
+from jaxorpd.published.vectors.typeset import (
+    KindOf,
+    is_stacked,
+    latex_rows,
+    spaced_rows,
+    stacked_rows,
+)
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.files import unescape_cell
 from jaxorpd.support.text import MEGABYTE, one_line, read_bytes
@@ -39,7 +45,9 @@ def text_sheet(text: str, path: Path, kind_of: KindOf) -> Sheet:
     comments = [line for line in lines if line.startswith("# ") and separator not in line[1:]]
     text = "\n".join("" if _RULE.fullmatch(line) else line for line in lines)
     rows: Iterator[tuple[int, list[Any]]]
-    if separator == "&" and not declared:
+    if is_stacked(text[:_SAMPLE], kind_of):
+        rows = stacked_rows(re.sub(r"(?m)^# .*", "", text), kind_of, str(path))
+    elif separator == "&" and not declared:
         rows = latex_rows(text)
     elif separator == " " and not declared:
         comments = [line for line in lines if line.startswith("# ")]

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 from jaxorpd.published.vectors.cells import is_not_given, is_numeric
@@ -79,6 +80,34 @@ def spaced_rows(text: str, kind_of: KindOf, source: str) -> Rows:
             if len(row) > 1:
                 notify(f"{source}, line {k} is taken as a remark: it does not have {width} cells")
             yield k, [" ".join(texts), *[""] * (width - 1)]
+
+
+def is_stacked(text: str, kind_of: KindOf) -> bool:
+    """Whether each cell has a line to itself, as some PDF viewers copy a table."""
+    lines = [line.strip() for line in text.split("\n") if line.strip()]
+    followers = [after for line, after in pairwise(lines) if kind_of(line) == "control"]
+    return len(followers) > 1 and all(_is_value(each) and " " not in each for each in followers)
+
+
+def stacked_rows(text: str, kind_of: KindOf, source: str) -> Rows:
+    """Each text starts a row. Those before the first control are its header, if they fit it."""
+    rows: list[tuple[int, list[str]]] = []
+    for k, line in enumerate(map(str.strip, text.split("\n")), 1):
+        if line and rows and _is_value(line):
+            rows[-1][1].append(line)
+        elif line:
+            rows.append((k, [line]))
+    top = next(n for n, (_, row) in enumerate(rows) if kind_of(row[0]) == "control")
+    width = len(rows[top][1])
+    if top == width:
+        rows[:top] = [(rows[0][0], [row[0] for _, row in rows[:top]])]
+    for k, row in rows:
+        if len(row) not in (1, width):
+            raise InputError(
+                f"{source}, line {k}: {row[0]!r} has {len(row) - 1} of {width - 1} values. "
+                "Put a dash for each empty cell"
+            )
+        yield k, row + [""] * (width - len(row))
 
 
 def _is_value(text: str) -> bool:

@@ -22,7 +22,9 @@ from jaxorpd.support.text import listed, one_line
 _NO_SOLUTION = re.compile(
     r"(?:bus|node|branch|line)(?: no\.?| number)?|(?:from|to)(?: bus)?|location"
     r"|s\.?t?d\.?(?: dev\.?)?|standard deviation|variance"
+    r"|(?:% ?)?(?:change|diff(?:erence|\.)?|error|reduction|saving|improvement)s?(?: ?\(?%\)?)?"
 )
+_PLAIN_VALUE = re.compile(r"[+-]?[\d.,]+[^\d]*")
 _HIGHEST_PU_VOLTAGE = 2
 _FLAG = "--shunt-unit"
 
@@ -46,7 +48,8 @@ class Reader:
     def __init__(self, names: Names, shunt_unit: str) -> None:
         self.names, self.problem, self.shunt_unit = names, names.problem, shunt_unit
         dispatch = getattr(self.problem, "dispatch", None)
-        self.base_mva: float | None = dispatch.network.base_mva if dispatch else None
+        self.network_mva: float | None = dispatch.network.base_mva if dispatch else None
+        self.base_mva = self.network_mva  # of the block that is being read
         self.initial = self.problem.initial
         self.position = {name: k for k, name in enumerate(self.problem.names)}
         self.left_out: dict[tuple[str, ...], list[str]] = {}  # vectors' places, by what they lack
@@ -56,6 +59,7 @@ class Reader:
 
     def vectors(self, block: Block) -> list[Vector]:
         columns = block_columns(block, self.names)
+        self.base_mva = self._base(block)
         marks: set[str] = set()
         for column in columns:
             in_column = (entry.cells[column.position] for entry in block.entries)
@@ -91,6 +95,17 @@ class Reader:
             notify(f"{len(names)} {subject}, being left out{where(places)}: {listed(names, 20)}")
         for doubt, places in self.doubts.items():
             notify(f"the shunts{where(places)} {doubt}")
+
+    def _base(self, block: Block) -> float | None:
+        """The base of the table's powers in pu: the one that it states, or else the network's."""
+        stated = {each.base_mva: each.text for each in block.captions if each.base_mva}
+        if len(stated) > 1:
+            said = " and ".join(map(repr, stated.values()))
+            raise InputError(f"{block.source}: {said} give different bases for pu. Keep one")
+        for base, text in stated.items():
+            if base != self.network_mva:
+                notify(f"powers in pu are taken on {base:g} MVA, as {text!r} says")
+        return next(iter(stated), self.network_mva)
 
     def _compare(
         self,
@@ -207,8 +222,9 @@ class Reader:
             tiny = min(1.0, reach * max(4 / self.base_mva, 0.1)) if self.base_mva else 0
             if unit_name == "mvar" and 0 < largest < tiny:
                 return f"are read as Mvar but look like pu. If so, {cure.format('pu')}"
-            if unit_name == "pu" and largest > 10 * reach:
-                return f"are read as pu but look like Mvar. If so, {cure.format('Mvar')}"
+            vanishes = unit_name in ("kvar", "var") and 0 < largest <= reach / 1000
+            if vanishes or (unit_name == "pu" and largest > 10 * reach):
+                return f"are read as {unit_name} but look like Mvar. If so, {cure.format('Mvar')}"
         return ""
 
 
@@ -217,12 +233,19 @@ def _limit_fields(entry: Entry, columns: Sequence[Column]) -> tuple[str, ...]:
     fields = ranges.limit_fields(entry.label) if entry.label else ()
     if len(fields) == 1:
         claims = (entry.cells[column.position] for column in columns if not column.control)
-        return () if any(map(cells.is_numeric, claims)) else fields
+        return () if any(map(_is_claim, claims)) else fields
     numbers = (entry.cells[c.position] for c in columns if c.control and not c.control.choices)
     given = (cell for cell in numbers if not cells.is_blank(cell) and not cells.is_not_given(cell))
     first = next(given, None)
-    is_range = ranges.range_ends(first) and (fields or all(map(ranges.range_ends, given)))
+    if fields:  # however its ranges are written, unless it has plain values as a solution does
+        return () if _PLAIN_VALUE.fullmatch(folded(str(first))) else fields
+    is_range = ranges.range_ends(first) and all(map(ranges.range_ends, given))
     return ("lower", "upper") if is_range else ()
+
+
+def _is_claim(cell: Any) -> bool:
+    """A zero only fills the cell."""
+    return cells.is_numeric(cell) and bool(str(cell).strip("0.,"))
 
 
 def _where(block: Block, entry: Entry, column: Column) -> str:

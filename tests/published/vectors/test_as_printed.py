@@ -23,6 +23,10 @@ def with_columns(header, *extra):
         with_columns("Range", '"[0.95, 1.10]"', '"[0.9,1.1]"', '"(0, 5)"'),
         with_columns("Min/Max", "0.95/1.1", "0.9/1.1", "0/5"),
         with_columns("Search space", "0.95 to 1.1", "0.9~1.1", "0-0.05 pu"),
+        with_columns("Bounds", "0.95 ≤ V ≤ 1.1", "0.9:0.01:1.1", "0<=Q<=5"),
+        with_columns("Limits,", "0.95,1.1", "0.9,1.1", "0,5"),
+        with_columns("Lower bound [12],Upper bound [12]", "0.95,1.1", "0.9,1.1", "0,5"),
+        with_columns("Min,Max", "0.95,1.1", "0.9,1.1", "0,5") + "\nPloss,0,0,4.5,4.6",
         with_columns("Min,Max", "0.95,1.1", "0.9,1.1", "0,5"),
         with_columns("Min.,Max.", "0.95,1.1", "0.9,1.1", "0,5") + "\nPloss,-,-,4.5,4.6",
         with_columns("Lower limit (pu),Upper limit (pu)", "0.95,1.1", "0.9,1.1", "0,0.05"),
@@ -51,7 +55,7 @@ def test_a_solution_may_be_called_min(read):
     assert read("Variable,Min,Max\nVG1,0.95,1.1").labels == ["Min", "Max"]
 
 
-@pytest.mark.parametrize("label", ["Std", "Std. dev."])
+@pytest.mark.parametrize("label", ["Std", "Std. dev.", "Change (%)", "Difference"])
 def test_other_columns_are_no_solutions(read, label):
     reading = read(with_columns(label, "1", "6", "10"))
     assert reading.changed == TWO
@@ -92,6 +96,7 @@ def test_the_claim_among_several_losses(read, rows):
     [
         *("4.53*", "4.53**", "4.53a", "4.53 b", "4.53†", "4.53ᵃ", "4.53¹", "4.53^a", "4.53 (a)"),
         *("4.53 [12]", "4.53 ± 0.02", "$4.53^{*}$", "4.53 MW*", "4,53*", "**4.53**"),
+        *("4.53 (22.1%)", "4.53(1)", "4.53a,b", "4·53"),
         *("45.3×10⁻¹", "45.3 × 10−1", "0.453 x 10^1", r"$45.3\times10^{-1}$", "45.3E−01"),
     ],
 )
@@ -108,7 +113,9 @@ def test_a_mark_is_named_and_never_joins_a_number(read):
     assert "'Infeasible' claims no figure" in reading.notices
 
 
-@pytest.mark.parametrize("cell", ["1.0l", "5k", "1.0.5", "10^-2", "10²", "1-2", "1.0a5"])
+@pytest.mark.parametrize(
+    "cell", ["1.0l", "5k", "1.0.5", "10^-2", "10²", "1-2", "1.0a5", f"1{'*' * 90}x"]
+)
 def test_a_slip_is_no_footnote(read, cell):
     with pytest.raises(InputError, match="not a finite number"):
         read(f"VG1,QC10\n1.05,{cell}")
@@ -231,3 +238,58 @@ def test_a_bus_that_contradicts_its_name_decides_only_if_the_name_may_count(read
     assert read("Variable,Bus,A\nVG5,11,1.07").changed == [{"vg:11": 1.07}]
     with pytest.raises(InputError, match="'VG13' stands beside bus 11"):
         read("Variable,Bus,A\nVG13,11,1.07")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Variable,A,B\nGenerator voltages (pu)\nBus 1,1.06,1.07\nTap ratios\n6–9,0.97,1.02\n"
+        "Shunt capacitors (pu)\n10,0.04,0.025",
+        "Variable,A,B\nVG1,1.06,1.07\nTransformers,,\nBranch 6-9,0.97,1.02\n"
+        "Reactive power compensation,,\nBus 10,4,2.5",
+    ],
+)
+def test_a_section_row_completes_the_places_under_it(read, text):
+    reading = read(text)
+    assert (reading.changed, reading.labels) == (TWO, ["A", "B"])
+
+
+@pytest.mark.parametrize(
+    "section", ["Load bus voltages", "Generator output", "Generator reactive power", "Generators"]
+)
+def test_a_section_of_other_figures_sets_no_control(read, section):
+    with pytest.raises(InputError, match="'Bus 2'"):
+        read(f"Variable,A\nQC10,4\n{section}\nBus 2,1.01")
+
+
+def test_bus_voltages_after_a_whole_vector_are_results(read):
+    problem = study("ieee30_19")
+    rows = "".join(f"{name},1\n" for name in problem.names)
+    reading = read(f"{rows}Bus voltages\nBus 2,1.01\nBus 3,1.02")
+    assert reading.vectors[0].x.tolist() == [1] * 19
+
+
+def test_numbered_runs_under_a_title_are_no_buses(read):
+    reading = read("Best generator voltages\n,VG1,VG2\n1,1.06,1.01\n2,1.07,1.02")
+    assert reading.labels == ["1", "2"]
+
+
+def test_each_cell_on_a_line_of_its_own(read):
+    text = "Variable A B VG1 1.06 1.07 Taps T6-9 0.97 1.02 QC10 4 2,5".replace(" ", "\n")
+    reading = read(text)
+    assert (reading.changed, reading.labels) == (TWO, ["A", "B"])
+    with pytest.raises(InputError, match="line 8: 'T6-9' has 1 of 2 values"):
+        read(text.replace("0.97\n", ""))
+
+
+@pytest.mark.parametrize("limits", [("1±0.1", "±10%", "5 steps"), ("see text", "1-2 (16)", "-")])
+def test_limits_that_cannot_be_read_spoil_no_vector(read, limits):
+    assert read(with_columns("Limits", *limits)).changed == TWO
+
+
+@pytest.mark.parametrize(
+    "heading",
+    ["Transmission loss (MW)", "Line losses", "APL (MW)", "P_{loss}^{min}", "Ploss (min)"],
+)
+def test_other_words_for_the_loss(read, heading):
+    assert read(f"Variable,A\nVG1,1.1\n{heading},4.53").claimed == [{"loss": 4.53}]

@@ -104,3 +104,27 @@ def test_a_header_that_the_values_belie_gets_a_hint_and_the_flag_overrules_it(re
 def test_units_that_clash_or_cannot_be_converted_are_refused(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Variable,A\nShunts (p.u. on a 10 MVA base)\nQC10,0.4",
+        "Variable (pu),A\nQC10,0.4\nS_base = 10 MVA",
+        "Results on a base of 10 MVA\nVariable,A\nQC10 (pu),0.4",
+    ],
+)
+def test_a_stated_base_counts(read, text):
+    reading = read(text)
+    assert reading.changed == [{"qc:10": 4}]
+    assert "taken on 10 MVA" in reading.notices
+
+
+def test_other_mva_are_no_base(read):
+    text = "Base case 283 MVA load\nVariable,A\nQC10 (pu),0.04\nLines are rated at 130 MVA"
+    assert read(text).changed == [{"qc:10": 4}]
+
+
+def test_shunts_that_vanish_in_their_unit_get_a_hint(read):
+    notices = read("Variable,A\nCapacitor banks (VAR)\nQC10,4").notices
+    assert "are read as var but look like Mvar" in notices
