@@ -276,7 +276,10 @@ def _labels(lines: _Lines, kept: list[int], labelling: list[int], source: str) -
     for level in levels[:-1]:  # a merged cell above several vectors holds its text in the first
         for k in range(1, len(level)):
             level[k] = level[k - 1] if is_blank(level[k]) else level[k]
-    parts = [[as_text(lv[k]) for lv in levels if not is_blank(lv[k])] for k in range(len(kept))]
+    parts = [
+        [as_text(lv[k]) for lv in levels if lv[k] not in (None, "", "-", "–")]
+        for k in range(len(kept))
+    ]
     return with_merged_limits([" / ".join(dict.fromkeys(each)) for each in parts])
 
 

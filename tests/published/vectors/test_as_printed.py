@@ -293,3 +293,7 @@ def test_limits_that_cannot_be_read_spoil_no_vector(read, limits):
 )
 def test_other_words_for_the_loss(read, heading):
     assert read(f"Variable,A\nVG1,1.1\n{heading},4.53").claimed == [{"loss": 4.53}]
+
+
+def test_a_dash_in_a_row_of_units_joins_no_label(read):
+    assert read("Variable,A,B\n,-,–\nVG1,1.06,1.07").labels == ["A", "B"]
