@@ -11,7 +11,7 @@ import typer
 from typer.core import TyperGroup
 
 from jaxorpd.cli.terminal import complain, warn
-from jaxorpd.support.errors import InputError, Notice
+from jaxorpd.support.errors import InputError, Notice, cause_of, is_blamed
 
 FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
 _BAD_PATH = (
@@ -25,7 +25,7 @@ _BAD_PATH = (
 
 class GuardedCommands(TyperGroup):
     def invoke(self, ctx: Any) -> Any:
-        with _errors_as_exits(), _notices_as_lines():
+        with _errors_as_exits(), _users_errors_as_bad_input(), _notices_as_lines():
             try:
                 return super().invoke(ctx)
             finally:
@@ -52,6 +52,16 @@ def _errors_as_exits() -> Iterator[None]:
         cause = error.strerror or error
         complain(f"{error.filename}: {cause}" if error.filename else cause)
         raise typer.Exit(BAD_INPUT if isinstance(error, _BAD_PATH) else FAILED) from None
+
+
+@contextmanager
+def _users_errors_as_bad_input() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if not is_blamed(error):
+            raise
+        raise InputError(cause_of(error)) from None
 
 
 def _discard_output() -> None:

@@ -21,7 +21,13 @@ def solve(
     context: typer.Context,
     source: options.StudyName,
     algorithm: Annotated[
-        str, Option("--algorithm", "-a", metavar="NAME", help="See `jaxorpd algorithms`.")
+        str,
+        Option(
+            "--algorithm",
+            "-a",
+            metavar="NAME",
+            help="One of `jaxorpd algorithms`, or your own as mine.py:name.",
+        ),
     ] = DEFAULT,
     objective: Annotated[
         list[str] | None,

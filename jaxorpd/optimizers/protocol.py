@@ -22,6 +22,7 @@ Costs = Float[Array, "pop objective"]  # never NaN; inf for a candidate that did
 class AskTell(Protocol):
     """A user's own optimiser. This is public: see docs/own-algorithm.md.
 
+    ``init`` also gets the keyword ``iterations`` if it takes that.
     ``ask`` returns positions, or a pair of them and a new state. ``cost`` has the shape [pop], or
     [pop, objective] if the object has ``multi_objective = True``.
     """
@@ -94,12 +95,22 @@ class Space:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method(ABC):
-    """An optimiser bound to its parameters and a space. Equal ones share a compiled step."""
+class Searcher:
+    """An optimiser bound to its parameters and a space."""
 
     space: Space
     penalty: float = 0.0  # above 0, costs carry quadratic penalties instead of feasibility first
     redraws: int = 0  # how often `ask` is repeated for the candidates that are infeasible
+    draws_on_host: bool = False  # so each seed runs alone, with the global generators seeded
+
+    def remark(self, history: dict[str, np.ndarray]) -> str:
+        """What the user should know about a finished run, if anything."""
+        return ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(Searcher, ABC):
+    """An optimiser as pure functions. Equal ones share a compiled step."""
 
     @property
     def identity(self) -> str | None:
@@ -122,10 +133,6 @@ class Method(ABC):
     def swarm_repository(self, state: Any) -> Members | None:
         """MOPSO's repository, for a method that has one."""
         return None
-
-    def remark(self, history: dict[str, np.ndarray]) -> str:
-        """What the user should know about a finished run, if anything."""
-        return ""
 
 
 def feasibility_first(objectives: Costs, violation: Float[Array, " pop"]) -> Costs:

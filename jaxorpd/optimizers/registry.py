@@ -33,6 +33,7 @@ class Algorithm:
     iterations: int = 200
     least_population: int = 1
     bytes_per_pair: int = 0  # for a method that holds a matrix over pairs of candidates
+    breeds_from_archive: bool = False  # so its size matters with one objective too
     presets: Mapping[str, Preset] = field(default_factory=dict)
 
     def make(self, **arguments: Any) -> Any:
@@ -61,11 +62,15 @@ def for_evosax(population: int | None) -> Algorithm:
     return Algorithm(
         description="",
         kind="single",
-        maker="own.evosax_adapter:Evosax",
         parameters=(_PENALTY,),
         population=population or 64,
         iterations=500,
     )
+
+
+def for_own(kind: Literal["single", "multi"]) -> Algorithm:
+    """The entry of a user's own function or object."""
+    return Algorithm(description="", kind=kind, parameters=(_PENALTY,))
 
 
 def too_many_objectives(name: str, count: int) -> TooManyObjectives:
@@ -209,6 +214,7 @@ ALGORITHMS: dict[str, Algorithm] = {
         description="genetic algorithm with non-dominated sorting and crowding",
         kind="multi",
         maker="algorithms.nsga2:NSGA2",
+        breeds_from_archive=True,
         parameters=_BREEDING,
         presets={"paper": Preset(50, 100, _PAPER_BREEDING)},
     ),
@@ -216,6 +222,7 @@ ALGORITHMS: dict[str, Algorithm] = {
         description="genetic algorithm with strength fitness and a truncated archive",
         kind="multi",
         maker="algorithms.spea2:SPEA2",
+        breeds_from_archive=True,
         parameters=_BREEDING,
         bytes_per_pair=32,
         presets={"paper": Preset(50, 100, _PAPER_BREEDING)},
@@ -245,6 +252,7 @@ def _with_mopso(name: str) -> Algorithm:
         maker=f"algorithms.hybrid:{name}_mopso",
         parameters=tuple(dict.fromkeys(evolution.parameters + _MOPSO)),
         least_population=2,
+        breeds_from_archive=evolution.breeds_from_archive,
         bytes_per_pair=0 if name == "nsga2" else 32,
         presets={"paper": Preset(50, 100, {**evolution.presets["paper"].settings, **_PAPER_MOPSO})},
     )

@@ -3,20 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxorpd.optimizers.outcome import Outcome
-from jaxorpd.optimizers.protocol import Costs, Members, Method, Space, is_feasible
+from jaxorpd.optimizers.protocol import Costs, Members, Method, Searcher, Space, is_feasible
 from jaxorpd.optimizers.scoring import Scored, Scoring
 from jaxorpd.problem.base import Problem
 from jaxorpd_kernels.arrays import namespace
 
 # The row of a front to recommend, given which of its rows count. Its repr says all that it does.
 Pick = Callable[[Costs, Bool[Array, " n"]], Array]
+Kind = TypeVar("Kind", bound=Searcher)
 
 _LONGEST_CHUNK = 10
 _NUMBERS_PER_CHUNK = 2_000_000  # of candidates' controls: a fraction of a second
@@ -32,10 +33,10 @@ class Standing(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Search:
+class Search(Generic[Kind]):
     problem: Problem
     objectives: tuple[str, ...]
-    method: Method
+    method: Kind
     pick: Pick
 
     @property
@@ -56,8 +57,10 @@ class Search:
         longest = max(1, min(_LONGEST_CHUNK, space.iterations // 10, by_size))
         return max(n for n in range(1, longest + 1) if space.iterations % n == 0)
 
-    def standing(self, state: Any) -> Standing:
-        front, repository = self.method.front(state), self.method.swarm_repository(state)
+    def standing(self: "Search[Method]", state: Any) -> Standing:
+        return self.standing_of(self.method.front(state), self.method.swarm_repository(state))
+
+    def standing_of(self, front: Members | None, repository: Members | None = None) -> Standing:
         kept = {"archive_size": front, "repository_size": repository}
         sizes = {name: members.size for name, members in kept.items() if members is not None}
         if front is None or len(self.objectives) == 1:

@@ -6,11 +6,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from jaxorpd.optimizers import auto, registry
-from jaxorpd.optimizers.own.evosax_adapter import is_strategy, own_population
-from jaxorpd.optimizers.own.foreign import Foreign, is_multi_objective
+from jaxorpd.optimizers.own.outside import Outside
 from jaxorpd.optimizers.parameters import Value, real_number, whole_number
 from jaxorpd.optimizers.polish.refine import Polish
-from jaxorpd.optimizers.protocol import Method, Space
+from jaxorpd.optimizers.protocol import Searcher, Space
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.function import Extended, extended, named_functions
 from jaxorpd.runs.options import RunOptions
@@ -21,13 +20,14 @@ from jaxorpd.support.hardware import usable_memory
 _MOST_ITERATIONS = 10_000_000  # each adds a row to the history
 _ARRAYS_PER_CANDIDATE = 16  # positions, speeds, memories and their copies between chunks
 _BYTES_BESIDE_CONTROLS = 512
+_IDLE = "{} has no effect with one objective: it is meant for a front"
 
 
 class Chosen(NamedTuple):
     name: str
     space: Space
-    method: Method | None  # None for the short search of `auto`, which has a loop of its own
-    settings: dict[str, Value]  # every parameter in force
+    method: Searcher | None  # None for the short search of `auto`, which has a loop of its own
+    settings: dict[str, Any]  # every parameter in force
 
 
 def choose_objectives(study: Problem, asked: Any) -> tuple[Problem, tuple[str, ...]]:
@@ -63,16 +63,22 @@ def with_weights(study: Problem, weights: Sequence[float]) -> Problem:
 
 def choose_method(problem: Problem, objectives: int, options: RunOptions) -> Chosen:
     algorithm, settings = options.algorithm, options.settings
-    name, entry = _entry(algorithm)
+    outside = Outside.of(algorithm)
+    own = outside.with_parameters(settings) if outside else None
+    name, entry = (own.origin.name, own.entry) if own else (algorithm, registry.find(algorithm))
+    if own:
+        settings = {k: v for k, v in {**own.parameters, **settings}.items() if k == "penalty"}
+    elif objectives == 1 and "archive" in settings:
+        settings = _without_idle_archive(name, entry, settings)
     if objectives > 1 and entry.kind == "single":
         raise registry.too_many_objectives(name, objectives)
     base = _preset(name, entry, options.preset)
-    is_auto = isinstance(algorithm, str) and algorithm == registry.AUTO
+    is_auto = not own and algorithm == registry.AUTO
     if is_auto and (search := auto.full_search(problem, objectives)):
         plain = replace(options, algorithm=search, settings={}, preset=None)
         chosen = choose_method(problem, objectives, plain)
-        own = entry.settings(settings, *chosen.space.shape)
-        return Chosen(name, chosen.space, chosen.method, own | {"search": search})
+        of_auto = entry.settings(settings, *chosen.space.shape)
+        return Chosen(name, chosen.space, chosen.method, of_auto | {"search": search})
     population = base.population if options.population is None else options.population
     iterations = base.iterations if options.iterations is None else options.iterations
     space = Space(
@@ -82,25 +88,25 @@ def choose_method(problem: Problem, objectives: int, options: RunOptions) -> Cho
         levels=tuple(control.levels for control in problem.controls),
         categorical=tuple(bool(control.choices) for control in problem.controls),
     )
-    # What the entry does not know is for an evosax strategy to check.
-    changes = {k: v for k, v in settings.items() if is_strategy(algorithm) and k != "penalty"}
-    given = {k: v for k, v in {**base.settings, **settings}.items() if k not in changes}
-    parameters = entry.settings(given, space.population, space.dim)
+    parameters = entry.settings({**base.settings, **settings}, space.population, space.dim)
     if parameters.get("penalty") and objectives > 1:
         raise InputError("penalty needs a single objective; fronts rank by feasibility first")
     _check_memory(problem, entry, space, parameters)
+    if own:
+        method = own.make(space, float(parameters["penalty"]))
+        return Chosen(name, space, method, parameters | own.recorded)
+    return Chosen(
+        name, space, None if is_auto else entry.make(space=space, **parameters), parameters
+    )
 
-    method: Any
-    if isinstance(algorithm, str):
-        method = None if is_auto else entry.make(space=space, **parameters)
-    elif is_strategy(algorithm):
-        method = entry.make(
-            space=space, strategy=algorithm, changes=tuple(changes.items()), **parameters
-        )
-        method.check()
-    else:
-        method = Foreign(space=space, algorithm=algorithm)
-    return Chosen(name, space, method, parameters | changes)
+
+def without_idle_options(options: RunOptions, objectives: tuple[str, ...]) -> RunOptions:
+    """Those that choose from a front do nothing for one objective, and the user is told."""
+    idle = ["keep", "compromise", *(["weights"] if objectives != ("weighted",) else [])]
+    given = [name for name in idle if len(objectives) == 1 and getattr(options, name) is not None]
+    for name in given:
+        notify(_IDLE.format(name))
+    return replace(options, weights=None) if "weights" in given else options
 
 
 def choose_polish(
@@ -111,7 +117,7 @@ def choose_polish(
     options: RunOptions,
 ) -> Polish | None:
     """``problem`` and ``objectives`` are what ``choose_objectives`` made of the study."""
-    is_auto = chosen.name == registry.AUTO
+    is_auto = isinstance(options.algorithm, str) and options.algorithm == registry.AUTO
     if not (options.polish or is_auto):
         return None
     own = {name: int(chosen.settings.get(name, 0)) * is_auto for name in ("starts", "points")}
@@ -133,20 +139,15 @@ def _reweighted(study: Any, weights: tuple[float, ...]) -> Problem:
     return study.with_weights(weights)
 
 
-def _entry(algorithm: Any) -> tuple[str, registry.Algorithm]:
-    if isinstance(algorithm, str):
-        return algorithm, registry.find(algorithm)
-    name = getattr(algorithm, "name", getattr(algorithm, "__name__", type(algorithm).__name__))
-    if is_strategy(algorithm):
-        return str(name), registry.for_evosax(own_population(algorithm))
-    missing = [f for f in ("init", "ask", "tell") if not callable(getattr(algorithm, f, None))]
-    if missing:
-        raise InputError(
-            "algorithm must be a name, or an object with the functions init, ask and tell; "
-            f"{algorithm!r} lacks {', '.join(missing)}"
-        )
-    kind: Any = "multi" if is_multi_objective(algorithm) else "single"
-    return str(name), registry.Algorithm(description="", kind=kind)
+def _without_idle_archive(
+    name: str, entry: registry.Algorithm, settings: Mapping[str, Any]
+) -> Mapping[str, Any]:
+    if entry.breeds_from_archive:
+        notify(f"one objective has no front, so archive only sets how many parents {name} keeps")
+        return settings
+    notify(_IDLE.format("archive"))
+    is_known = any(parameter.name == "archive" for parameter in entry.parameters)
+    return {key: value for key, value in settings.items() if is_known or key != "archive"}
 
 
 def _preset(name: str, entry: registry.Algorithm, preset: str | None) -> registry.Preset:

@@ -1,24 +1,33 @@
 """One run: check what was asked, search, and report what was found."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 
 from jaxorpd.analysis.compromise import Compromise, representatives
-from jaxorpd.optimizers import fused, loop, registry
+from jaxorpd.optimizers import fused, loop, plain_loop, registry
 from jaxorpd.optimizers.outcome import Outcome, Progress
+from jaxorpd.optimizers.own.frozen import traced_anew
+from jaxorpd.optimizers.own.generators import seeded_globals
+from jaxorpd.optimizers.own.plain import PlainFunction
 from jaxorpd.optimizers.parameters import whole_number
 from jaxorpd.optimizers.polish.refine import Polish
 from jaxorpd.optimizers.polish.scout import scout
-from jaxorpd.optimizers.protocol import AskTell, Method, Space
+from jaxorpd.optimizers.protocol import AskTell, Searcher, Space
 from jaxorpd.optimizers.search import Search
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.function import Function
 from jaxorpd.problem.point import Point
 from jaxorpd.problem.study import Study
-from jaxorpd.runs.choices import choose_method, choose_objectives, choose_polish, with_weights
+from jaxorpd.runs.choices import (
+    choose_method,
+    choose_objectives,
+    choose_polish,
+    with_weights,
+    without_idle_options,
+)
 from jaxorpd.runs.load import load
 from jaxorpd.runs.options import RunOptions
 from jaxorpd.runs.reporting import (
@@ -30,7 +39,7 @@ from jaxorpd.runs.reporting import (
 from jaxorpd.runs.result import Result
 from jaxorpd.runs.switching import switches
 from jaxorpd.support import devices
-from jaxorpd.support.errors import InputError, notify
+from jaxorpd.support.errors import notify
 from jaxorpd_kernels import placement
 
 Objectives = str | Function | Sequence[str | Function] | Mapping[str, str | Function]
@@ -40,7 +49,7 @@ _LARGEST_SEED = 2**63 - 1
 
 def solve(
     study: Any,
-    algorithm: str | AskTell = registry.DEFAULT,
+    algorithm: str | AskTell | Callable[..., object] = registry.DEFAULT,
     objectives: Objectives | None = None,
     population: int | None = None,
     iterations: int | None = None,
@@ -59,8 +68,8 @@ def solve(
 
     Args:
         study: a problem, or anything that ``jaxorpd.load`` takes.
-        algorithm: a name from ``jaxorpd algorithms``, an evosax strategy or its class, or your own
-            init/ask/tell object.
+        algorithm: a name from ``jaxorpd algorithms``, or your own: a plain function, an
+            init/ask/tell object, an evosax strategy, the class of either, or "mine.py:name".
         objectives: names, or your own functions of a population; by default the study's own.
         population, iterations: by default the algorithm's own.
         settings: the algorithm's parameters by name.
@@ -80,12 +89,11 @@ def prepare(study: Any, options: RunOptions) -> "Prepared":
     """Check the options against the study. Nothing is compiled or allocated until the first run."""
     study = study if isinstance(study, Problem) else load(study)
     problem, names = choose_objectives(study, options.objectives)
+    options = without_idle_options(options, names)
     weights, term_weights = options.weights, {}
     if names == ("weighted",) and weights is not None and problem is study:
         study = problem = with_weights(study, weights)
         term_weights, weights = {"weights": [float(weight) for weight in weights]}, None
-    elif len(names) == 1 and weights is not None:
-        raise InputError("weights need several objectives, or the one objective 'weighted'")
     pick = Compromise.checked(options.compromise or problem.compromise, weights, names)
     chosen = choose_method(problem, len(names), options)
     choosing = {"compromise": pick.rule, "weights": list(pick.weights), "keep": options.keep}
@@ -113,7 +121,7 @@ class Prepared:
     algorithm: str
     objectives: tuple[str, ...]
     space: Space
-    method: Method | None  # None for the short search of `auto`, which has a loop of its own
+    method: Searcher | None  # None for the short search of `auto`, which has a loop of its own
     polish: Polish | None
     settings: dict[str, Any]
     compromise: Compromise
@@ -135,7 +143,7 @@ class Prepared:
         return self.population * self.iterations * (1 + (self.method.redraws if self.method else 0))
 
     @property
-    def search(self) -> Search:
+    def search(self) -> Search[Any]:
         assert self.method is not None
         return Search(self.problem, self.objectives, self.method, self.compromise)
 
@@ -169,7 +177,8 @@ class Prepared:
         if self.polish and not outcome.interrupted:
             searched, outcome = outcome, self._polished(self.polish, outcome, progress)
             unpolished = self._chosen(self._printed(searched))[0]
-        best, front = self._cross_checked(*self._chosen(self._printed(outcome)))
+        points = self._printed(outcome)
+        best, front = self._cross_checked(*self._chosen(points))
         return Result(
             study=self.problem.name,
             algorithm=self.algorithm,
@@ -187,6 +196,7 @@ class Prepared:
             best=best,
             front=front,
             history=outcome.history,
+            fronts=self._fronts(outcome, points),
             unpolished=unpolished,
             best_known=dict(self.problem.best_known),
             backend=self._backend,
@@ -197,7 +207,13 @@ class Prepared:
         if self.method is None:
             assert self.polish is not None
             return scout(self.polish.problem, self.objectives, self.space, seed, progress)
-        return self.search_together([seed], progress)[0]
+        if not self.method.draws_on_host:
+            return self.search_together([seed], progress)[0]
+        with seeded_globals(seed):
+            if isinstance(self.method, PlainFunction):
+                return plain_loop.run(self.search, seed, progress)
+            with traced_anew():
+                return loop.run(self.search, [seed], progress)[0]
 
     def _polished(self, polish: Polish, outcome: Outcome, progress: Progress | None) -> Outcome:
         polished = polish(outcome, progress)
@@ -205,6 +221,14 @@ class Prepared:
             return polished
         # What violates least differs once generators switch.
         return replace(polish, problem=self.problem)(polished)
+
+    def _fronts(self, outcome: Outcome, points: list[Point]) -> tuple[dict[str, Any], ...]:
+        """The search's snapshots, and last the front as it is reported, before `keep` thins it."""
+        if len(self.objectives) == 1:
+            return ()
+        table = objective_table(pareto_front(points, self.objectives), self.objectives)
+        earlier = (each for each in outcome.fronts if each["evaluations"] < outcome.evaluations)
+        return *earlier, {"evaluations": outcome.evaluations, "objectives": table.tolist()}
 
     def _printed(self, outcome: Outcome) -> list[Point]:
         fewest = HELD_DECIMALS if switches(self.study) else None

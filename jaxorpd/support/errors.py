@@ -19,6 +19,24 @@ def notify(message: str) -> None:
     warnings.warn(message, Notice, stacklevel=2)
 
 
+def blame(error: BaseException, note: str) -> None:
+    """Mark an error as one of a user's own code, with a note that says where or why."""
+    notes = vars(error).setdefault("_blame", [])
+    if note not in notes:
+        notes.append(note)
+        error.add_note(note)
+
+
+def is_blamed(error: BaseException) -> bool:
+    return "_blame" in vars(error)
+
+
+def cause_of(error: BaseException) -> str:
+    """For a person who is shown no traceback."""
+    cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    return "\n".join([cause, *vars(error).get("_blame", ())])
+
+
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among ``known``, with the nearest one that is."""
     names = list(known)

@@ -39,7 +39,7 @@ class SeedRunner:
     @functools.cached_property
     def _width(self) -> int:
         prepared, memory = self.prepared, placement.accelerator_memory()
-        if prepared.method is None:
+        if prepared.method is None or prepared.method.draws_on_host:
             return 1
         if memory is None:
             room = _MOST_TILES * prepared.problem.tile

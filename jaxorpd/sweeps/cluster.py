@@ -13,6 +13,7 @@ from typing import Any
 import jax
 
 from jaxorpd import __version__
+from jaxorpd.optimizers.own.live import sendable
 from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.hardware import usable_cores
 from jaxorpd.sweeps.worker import Job, Outcome, described, run_sent, tasks
@@ -20,6 +21,8 @@ from jaxorpd.sweeps.worker import Job, Outcome, described, run_sent, tasks
 LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
 _LEAST_IN_FLIGHT = 256  # a backlog, from which an adaptive cluster learns to grow
+_TASKS_PER_THREAD = 16  # at least, so that the workers end together
+_SEEDS_THAT_FILL_TILES = 8
 _NO_CERTIFICATES = "Dask's settings under distributed.comm.tls name no certificates"
 _LEAVE_CTRL_C_TO_US = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 _CACHE_SETTINGS = (
@@ -82,23 +85,25 @@ def _client(target: Any) -> Any:
 
 
 def run_on_cluster(
-    client: Any, jobs: Mapping[str, Job], runs: Sequence[tuple[str, int]], seeds_each: int
+    client: Any, jobs: Mapping[str, Job], runs: Sequence[tuple[str, int]], fewest_seeds: int
 ) -> Generator[tuple[str, int, Outcome], None, None]:
     """Yield outcomes as they come. Dask gives a dead worker's run to another."""
     threads = sum(client.nthreads().values())
     if not threads:
         notify("the scheduler has no workers yet, so the sweep waits for some")
+    options = {key: _packed(job.options) for key, job in jobs.items()}
     studies: dict[int, Any] = {}
     flying: dict[Any, tuple[str, list[int]]] = {}
     finished = import_dask().as_completed(loop=client.loop)
-    waiting = enumerate(tasks(runs, seeds_each))
+    share = len(runs) // (_TASKS_PER_THREAD * max(1, threads))
+    waiting = enumerate(tasks(runs, max(fewest_seeds, min(share, _SEEDS_THAT_FILL_TILES))))
 
     def submit(count: int) -> None:
         for order, (key, seeds) in itertools.islice(waiting, count):
             study = jobs[key].study
             if id(study) not in studies:  # a task, unlike scattered data, outlives its worker
                 studies[id(study)] = client.submit(bytes, pickle.dumps(study), pure=False)
-            arguments = (studies[id(study)], pickle.dumps(jobs[key].options), seeds, __version__)
+            arguments = (studies[id(study)], options[key], seeds, __version__)
             # In order, so that a worker stays with what it has compiled.
             name = f"run-{uuid.uuid4().hex}"
             future = client.submit(run_sent, *arguments, key=name, priority=-order)
@@ -116,6 +121,16 @@ def run_on_cluster(
     finally:
         for future in [*flying, *studies.values()]:
             future.release()
+
+
+def _packed(options: Any) -> bytes:
+    try:
+        return sendable(options)
+    except (pickle.PicklingError, TypeError) as error:
+        raise InputError(
+            f"{options.algorithm.name} cannot be sent to a worker: {error}. Put it in a file, and "
+            "name it as mine.py:name."
+        ) from None
 
 
 def _outcomes(future: Any, count: int) -> list[Outcome]:

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, StrictInt, create_model
 
 from jaxorpd.optimizers.registry import TooManyObjectives
 from jaxorpd.runs.options import Count, PlainOptions
-from jaxorpd.support.errors import InputError
+from jaxorpd.support.errors import InputError, cause_of
 from jaxorpd.support.settings_file import Key, Settings, SettingsFile
 
 VERSION = 1
@@ -50,7 +50,7 @@ class Experiment(Settings):
     """Every combination of these is run. None leaves the choice to the study or the algorithm."""
 
     studies: Sources | None = None
-    algorithms: Names | None = None
+    algorithms: Sources | None = None
     objectives: ObjectiveSets | None = None
     seeds: Seeds | None = None
     population: Counts | None = None
@@ -66,7 +66,7 @@ Options: Any = create_model("Options", __base__=Settings, **_PLAIN)
 class AlgorithmOptions(Options):
     """The keys of ``[settings.NAME]`` that are not the algorithm's own parameters."""
 
-    algorithm: str | None = None
+    algorithm: Any = None
     population: Counts | None = None
     iterations: Counts | None = None
 
@@ -88,4 +88,4 @@ def located(file: SettingsFile, key: Key, context: str = "") -> Iterator[None]:
     except TooManyObjectives:  # the sweep skips that pairing
         raise
     except InputError as error:
-        raise file.error(key, f"{context}{error}") from None
+        raise file.error(key, f"{context}{cause_of(error)}") from None

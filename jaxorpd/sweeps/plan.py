@@ -18,10 +18,10 @@ from jaxorpd.runs.options import RunOptions
 from jaxorpd.runs.solve import Prepared, prepare
 from jaxorpd.support.errors import InputError, notify, unknown_name
 from jaxorpd.support.settings_file import Key, SettingsFile
+from jaxorpd.sweeps.algorithms import Algorithms, Entrant
 from jaxorpd.sweeps.file import (
     MOST_RUNS,
     VERSION,
-    AlgorithmOptions,
     Experiment,
     Options,
     SweepFile,
@@ -55,6 +55,7 @@ class _Planner:
         self.file = file
         self.sweep = file.validate(SweepFile, VERSION)
         self.studies = Studies(file, self.sweep.study_settings)
+        self.algorithms = Algorithms(file, self.sweep.settings)
         self.groups: dict[tuple[Any, ...], Group] = {}
         self.jobs: dict[str, Job] = {}
         self.columns: dict[str, None] = {}
@@ -68,10 +69,7 @@ class _Planner:
         for number, block in enumerate(sweep.experiments or [Experiment()]):
             place: Key = ["experiments", number] if sweep.experiments else []
             self._add_experiment(_Block(self.file, sweep, block, place))
-        listed = [name for each in (sweep, *sweep.experiments) for name in each.algorithms or ()]
-        for name in sweep.settings.keys() - listed:
-            cause = unknown_name("entry of `algorithms`", name, dict.fromkeys(listed))
-            raise self.file.error(["settings", name], str(cause))
+        self.algorithms.check_all_used()
         self.studies.check_all_used()
         if not self.groups:
             raise self.file.error([], f"there is nothing to run: {next(iter(self.skipped))}")
@@ -96,9 +94,10 @@ class _Planner:
             for names in block.values.objectives or [list(study.default_objectives)]:
                 with located(self.file, block.key("objectives"), f"for {label}: "):
                     objectives = study.check_objectives(names)
-                for algorithm in block.required("algorithms"):
-                    with self._skipping(algorithm, objectives):
-                        self._add_algorithm(block, label, study, objectives, algorithm)
+                for entry in block.required("algorithms"):
+                    entrant = self.algorithms.read(entry, block.key("algorithms"))
+                    with self._skipping(entrant.name, objectives):
+                        self._add_algorithm(block, label, study, objectives, entrant)
 
     @contextmanager
     def _skipping(self, algorithm: str, objectives: tuple[str, ...]) -> Iterator[None]:
@@ -111,17 +110,17 @@ class _Planner:
             self.skipped[why] = None
 
     def _add_algorithm(
-        self, block: "_Block", label: str, study: Study, objectives: tuple[str, ...], name: str
+        self,
+        block: "_Block",
+        label: str,
+        study: Study,
+        objectives: tuple[str, ...],
+        entrant: Entrant,
     ) -> None:
-        own, parameters = self._own_settings(name)
-        place = ["settings", name] if name in self.sweep.settings else block.key("algorithms")
-        with located(self.file, place if own.algorithm else block.key("algorithms")):
-            registry.find(own.algorithm or name)
+        name, algorithm, own, parameters, place = entrant
         plain = self.sweep.model_dump(include=set(Options.model_fields))
         plain |= own.model_dump(include=set(Options.model_fields), exclude_unset=True)
-        if len(objectives) == 1 and objectives != ("weighted",):
-            plain["weights"] = None  # they are meant for the sweep's fronts
-        options = RunOptions(own.algorithm or name, objectives, settings=parameters, **plain)
+        options = RunOptions(algorithm, objectives, settings=parameters, **plain)
         budget = None if own.iterations else block.values.evaluations
         populations = own.population or block.values.population or _DEFAULT
         lengths = own.iterations or block.values.iterations or _DEFAULT
@@ -145,13 +144,6 @@ class _Planner:
             self.jobs[group.key] = Job(study, sized)
             self.columns |= dict.fromkeys(study.shown_objectives(objectives))
             self.polished |= prepared.polish is not None
-
-    def _own_settings(self, name: str) -> tuple[AlgorithmOptions, dict[str, Any]]:
-        """Split ``[settings.NAME]`` into options of the run and parameters of the algorithm."""
-        parameters = dict(self.sweep.settings.get(name, {}))
-        options = {k: parameters.pop(k) for k in AlgorithmOptions.model_fields if k in parameters}
-        with located(self.file, ["settings", name]):
-            return SettingsFile(data=options).validate(AlgorithmOptions), parameters
 
     def _add_group(self, group: Group) -> None:
         """A group that is asked for twice runs once, with the seeds of both."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxorpd.optimizers.own.outside import Outside
 from jaxorpd.optimizers.parameters import whole_number
 from jaxorpd.runs.result import Result
 from jaxorpd.support import devices
@@ -51,7 +52,7 @@ class Executor:
         return self.workers is not None or self.scheduler is not None
 
     @property
-    def seeds_per_task(self) -> int:
+    def fewest_seeds_per_task(self) -> int:
         """Enough for a GPU's batch. It changes the speed of a sweep, and no result."""
         local_gpu = self.scheduler is None and self.device is None and "gpu" in devices.present()
         return batch.WIDEST if self.device == "gpu" or local_gpu else 1
@@ -94,9 +95,12 @@ def run_sweep(
     told: set[str] = set()
     with ExitStack() as stack:
         stack.callback(_write_table_if_possible, store)
+        for job in jobs.values():
+            if isinstance(job.options.algorithm, Outside):
+                stack.callback(job.options.algorithm.has_run)
         if executor.remote and missing:
             client = stack.enter_context(cluster.connected(executor.workers, executor.scheduler))
-            outcomes = cluster.run_on_cluster(client, jobs, missing, executor.seeds_per_task)
+            outcomes = cluster.run_on_cluster(client, jobs, missing, executor.fewest_seeds_per_task)
         else:
             outcomes = run_here(jobs, missing)
         stack.enter_context(closing(outcomes))

@@ -17,7 +17,7 @@ from jaxorpd.runs.options import RunOptions
 from jaxorpd.runs.record import result_to_dict
 from jaxorpd.runs.solve import Prepared, prepare
 from jaxorpd.support import devices
-from jaxorpd.support.errors import InputError, Notice
+from jaxorpd.support.errors import Notice, cause_of
 from jaxorpd.sweeps.batch import SeedRunner
 from jaxorpd.sweeps.file import MOST_RUNS
 
@@ -65,8 +65,7 @@ def run_sent(study: bytes, options: bytes, seeds: list[int], version: str) -> li
 
 
 def described(error: BaseException) -> str:
-    cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-    return " ".join(cause.split()) + "\n\n" + "".join(traceback.format_exception(error))
+    return " ".join(cause_of(error).split()) + "\n\n" + "".join(traceback.format_exception(error))
 
 
 @functools.lru_cache(maxsize=4)

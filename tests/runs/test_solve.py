@@ -238,7 +238,6 @@ def test_a_malformed_algorithm_is_named(broken, message):
         ({"preset": "papers"}, "Did you mean 'paper'"),
         ({"compromise": "topis"}, "Did you mean 'topsis'"),
         ({"weights": (1, 2, 3)}, r"one number for each objective \(near, far\)"),
-        ({"objectives": "near", "weights": (1,)}, "several objectives"),
         ({"keep": 0}, "keep"),
     ],
 )

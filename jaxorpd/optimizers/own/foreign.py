@@ -1,5 +1,6 @@
 """A user's own ask/tell object, made to look like a built-in method."""
 
+import inspect
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxorpd.optimizers.operators.archive import keep_spread
+from jaxorpd.optimizers.own.authorship import users_code
 from jaxorpd.optimizers.protocol import AskTell, Members, Method, Positions
 from jaxorpd.support.errors import InputError
 
@@ -37,10 +39,14 @@ class Foreign(Method):
     def init(self, key: PRNGKeyArray) -> State:
         space = self.space
         archive = Members.empty(space.population, space) if space.objectives > 1 else None
-        return State(jax.tree.map(_typed, self.algorithm.init(key, *space.shape)), archive)
+        length = {"iterations": space.iterations} if _takes_iterations(self.algorithm.init) else {}
+        with users_code():
+            own = self.algorithm.init(key, *space.shape, **length)
+        return State(jax.tree.map(_typed, own), archive)
 
     def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
-        asked = self.algorithm.ask(key, state.own)
+        with users_code():
+            asked = self.algorithm.ask(key, state.own)
         x, own = asked if isinstance(asked, tuple) and len(asked) == 2 else (asked, state.own)
         if getattr(x, "shape", None) != self.space.shape:
             found = list(x.shape) if hasattr(x, "shape") else type(x).__name__
@@ -52,7 +58,8 @@ class Foreign(Method):
 
     def tell(self, state: State, told: Members) -> State:
         cost = told.cost if is_multi_objective(self.algorithm) else told.cost[:, 0]
-        own = self.algorithm.tell(state.own, told.x, cost)
+        with users_code():
+            own = self.algorithm.tell(state.own, told.x, cost)
         if _layout(own) != _layout(state.own):
             raise InputError(
                 "the algorithm's tell must return a state with the same structure and shapes as "
@@ -64,9 +71,19 @@ class Foreign(Method):
         return state.archive
 
 
+def _takes_iterations(init: Any) -> bool:
+    return "iterations" in inspect.signature(init).parameters
+
+
 def _typed(leaf: Any) -> jax.Array:
     """Without JAX's weak types, which the first ``tell`` would change."""
-    array = jnp.asarray(leaf)
+    try:
+        array = jnp.asarray(leaf)
+    except TypeError:
+        raise InputError(
+            f"the algorithm's state may hold only arrays and numbers, not a {type(leaf).__name__}. "
+            "Draw from `key` with jax.random, or write the algorithm as a plain function."
+        ) from None
     return array.astype(array.dtype) if array.weak_type else array
 
 

@@ -1,0 +1,123 @@
+"""Checks that an ask/tell object means the same when compiled as it would in plain Python.
+
+Its ``ask`` and ``tell`` run once, to be traced. Whatever they draw or count outside JAX would keep
+its first value in every iteration.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxorpd.optimizers.own.authorship import users_line
+from jaxorpd.optimizers.own.generators import DrawWatch, seeded_globals
+from jaxorpd.optimizers.protocol import GENERATOR, Members, Method
+from jaxorpd.support.errors import InputError, notify
+from jaxorpd.support.tracing import Trace, trace
+
+_REMEDIES = (
+    "Either draw from `key` with jax.random, compute with jax.numpy and keep all that changes in "
+    "the state, or write the algorithm as a plain function, which can use NumPy freely: "
+    "def mine(cost, controls, population, iterations, rng)."
+)
+_NOT_TRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.UnexpectedTracerError,
+)
+_KEY = jax.ShapeDtypeStruct((2,), np.uint32)
+_numbers = itertools.count()
+
+
+def check_tracing(method: Method, name: str) -> bool:
+    """Refuse frozen numbers. The answer is whether ``init`` draws on the host, as it may."""
+    watch = DrawWatch()
+    with seeded_globals(0), _explained(name):
+        starts, start_draws = _traced_twice(watch, lambda key: method.init(_key(key)), _KEY)
+        space, state = method.space, starts[0].gives
+        cost = jax.ShapeDtypeStruct((space.population, space.objectives), float)
+
+        def generation(key: jax.Array, cost: jax.Array, state: Any) -> Any:
+            x, asked = method.ask(_key(key), state)
+            return x, method.tell(asked, Members(x, cost))
+
+        steps, step_draws = _traced_twice(watch, generation, _KEY, cost, state)
+    if step_draws:
+        raise _frozen(name)
+    if not _has_random_input(steps[0], state):
+        notify(f"{name} does not use its key, so any random numbers are alike in every iteration")
+    if start_draws:
+        notify(
+            f"{name} draws its start outside JAX, so it is traced again for each seed. The seed "
+            "sets the global generators of NumPy and Python, but no generator of your own."
+        )
+    return start_draws
+
+
+@contextmanager
+def traced_anew() -> Iterator[None]:
+    """JAX would answer from an earlier trace of a function that the user has jitted."""
+    with _context()(next(_numbers)):
+        yield
+
+
+@functools.cache
+def _context() -> Any:
+    return jax.make_user_context()
+
+
+def _traced_twice(watch: DrawWatch, function: Any, *takes: Any) -> tuple[list[Trace], bool]:
+    """A draw counts if both traces make one, since a first import may draw too."""
+    traces: list[Trace] = []
+
+    def add() -> None:
+        with traced_anew():
+            traces.append(trace(function, *takes))
+        if any(isinstance(number, jax.core.Tracer) for number in traces[-1].numbers):
+            raise jax.errors.UnexpectedTracerError("a traced value was kept outside the state")
+
+    draws = [watch.draws(add), watch.draws(add)]
+    return traces, all(draws) or not traces[0].same_as(traces[1])
+
+
+@contextmanager
+def _explained(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, IndexError, jax.errors.UnexpectedTracerError) as error:
+        causes = error, error.__cause__, error.__context__
+        in_place = "immutable" in str(error) and "JAX" in str(error)
+        if not (in_place or any(isinstance(each, _NOT_TRACEABLE) for each in causes)):
+            raise
+        if isinstance(error, jax.errors.UnexpectedTracerError):
+            raise _frozen(name) from error
+        raise InputError(
+            f"{name} is compiled by JAX, but uses NumPy, an `if` or an assignment on a JAX array. "
+            f"{_REMEDIES} {users_line(error)}".strip()
+        ) from error
+
+
+def _frozen(name: str) -> InputError:
+    return InputError(
+        f"the ask or tell of {name} draws random numbers or keeps a value outside JAX. They are "
+        f"compiled once, so every iteration would reuse the same numbers. {_REMEDIES}"
+    )
+
+
+def _has_random_input(step: Trace, state: Any) -> bool:
+    """The key of ``ask`` is used, or the state may hold one, or JAX draws nothing."""
+    program = step.structure
+    keys = [each.outvars[0] for each in program.eqns if program.invars[0] in each.invars]
+    used = any(atom is key for each in program.eqns for atom in each.invars for key in keys)
+    kinds = {str(leaf.dtype)[:4] for leaf in jax.tree.leaves(state)}
+    return used or bool(kinds & {"key<", "uint"}) or "random_bits" not in str(program)
+
+
+def _key(data: jax.Array) -> jax.Array:
+    return jax.random.wrap_key_data(data, impl=GENERATOR)

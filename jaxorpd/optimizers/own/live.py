@@ -1,0 +1,131 @@
+"""Objects that a Python program passes: a hash of what they will do, and bytes for a worker.
+
+Both come from the objects themselves, since their files may have changed, or never existed.
+"""
+
+import functools
+import hashlib
+import random
+import sys
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxorpd.optimizers.own.authorship import is_users
+
+_PLAIN = type(None), bool, int, float, complex, str, bytes
+# Their state moves with every run.
+_GENERATORS = np.random.Generator, np.random.RandomState, random.Random
+_BOOKKEEPING = {"__doc__", "__firstlineno__", "__module__", "__slotnames__", "_abc_impl"}
+
+
+def digest_of(value: Any) -> str:
+    """It covers the user's functions and values that this one refers to, but not comments."""
+    return _Contents(value).digest.hexdigest()
+
+
+def sendable(value: Any) -> bytes:
+    """For ``pickle.loads`` in a process that lacks the user's files."""
+    import cloudpickle
+
+    with ExitStack() as stack:
+        for name in _Contents(value).modules - cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(sys.modules[name])
+            stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+        return cloudpickle.dumps(value)
+
+
+class _Contents:
+    def __init__(self, value: Any) -> None:
+        self.digest = hashlib.sha256()
+        self.modules: set[str] = set()  # the user's, from which something was met
+        self._met: dict[int, Any] = {}
+        try:
+            self._add(value)
+        except RecursionError:  # too deep to compare, so it equals nothing
+            self._add(uuid.uuid4().hex)
+
+    def _add(self, value: Any) -> None:
+        self.digest.update(f"{type(value).__name__}(".encode())
+        if isinstance(value, _PLAIN):
+            self.digest.update(repr(value).encode())
+        elif type(value) in (tuple, frozenset) or id(value) not in self._met:
+            self._met[id(value)] = value  # kept alive, so that no other takes its id
+            for part in self._parts(value):
+                self._add(part)
+        self.digest.update(b")")
+
+    def _parts(self, value: Any) -> Iterator[Any]:
+        if type(value) in (list, tuple):
+            yield from value
+        elif type(value) in (set, frozenset):
+            yield from sorted(value, key=repr)
+        elif type(value) is dict:
+            yield from value.items()
+        elif isinstance(value, CodeType):
+            yield from (value.co_code, value.co_names, value.co_varnames, value.co_consts)
+        elif isinstance(value, ModuleType):
+            if self._note_if_users(value.__name__):
+                yield {name: each for name, each in vars(value).items() if name[:2] != "__"}
+            else:
+                yield value.__name__
+        elif isinstance(value, type):
+            yield value.__qualname__
+            if self._note_if_users(value.__module__):
+                yield value.__bases__
+                yield {name: each for name, each in vars(value).items() if name not in _BOOKKEEPING}
+        elif isinstance(value, FunctionType):
+            yield from self._parts_of_function(value)
+        elif not isinstance(value, _GENERATORS):
+            yield from _parts_of_instance(value)
+
+    def _parts_of_function(self, function: FunctionType) -> Iterator[Any]:
+        yield from (function.__qualname__, vars(function))
+        if not is_users(function.__code__.co_filename):
+            return
+        self._note_if_users(function.__module__)
+        yield from (function.__code__, function.__defaults__, function.__kwdefaults__)
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):  # not yet filled
+                yield cell.cell_contents
+        names: Mapping[str, Any] = function.__globals__
+        yield {name: names[name] for name in _names(function.__code__) if name in names}
+
+    def _note_if_users(self, name: str) -> bool:
+        if name == "__main__" or name not in sys.modules:
+            return True
+        if found := is_users(getattr(sys.modules[name], "__file__", None)):
+            self.modules.add(name)
+        return found
+
+
+def _parts_of_instance(value: Any) -> Iterator[Any]:
+    yield type(value)
+    if isinstance(value, property):
+        yield value.fget
+    elif isinstance(value, functools.cached_property):
+        yield value.func
+    elif callable(value) and hasattr(value, "__wrapped__"):  # such as by jax.jit
+        yield value.__wrapped__
+    elif hasattr(value, "__func__"):
+        yield from (value.__func__, getattr(value, "__self__", None))
+    elif isinstance(value, jax.Array):
+        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        yield np.asarray(jax.random.key_data(value) if is_key else value)
+    else:
+        # What cannot be pickled, such as an open file, is known by its type alone.
+        with suppress(Exception):
+            parts = value.__reduce_ex__(4)
+            yield [list(part) if isinstance(part, Iterator) else part for part in parts]
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)

@@ -1,0 +1,167 @@
+"""The search of a plain function. Its calls are counted into generations, and cut off in time."""
+
+import inspect
+import sys
+import threading
+from typing import Any, NoReturn
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxorpd.optimizers.loop import Record
+from jaxorpd.optimizers.operators.archive import keep_spread
+from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, stop_on_interrupt
+from jaxorpd.optimizers.own.plain import PlainFunction
+from jaxorpd.optimizers.protocol import Members
+from jaxorpd.optimizers.scoring import Scored
+from jaxorpd.optimizers.search import Search, Standing
+from jaxorpd.support.errors import InputError, blame, notify
+from jaxorpd.support.programs import compiled
+from jaxorpd.support.tracing import trace
+
+
+class _RunIsOver(BaseException):
+    """Not an Exception, so that the function's own handlers let it pass."""
+
+
+def run(search: Search[PlainFunction], seed: int, progress: Progress | None = None) -> Outcome:
+    """A function that returns before its budget is spent is started again."""
+    watch, method, rng = Stopwatch(), search.method, np.random.default_rng(seed)
+    with stop_on_interrupt() as stop:
+        cost = Cost(search, stop, progress)
+        while not cost._is_over:
+            before = cost._spent
+            _call(method, cost, rng)
+            if cost._spent == before and not cost._is_over:
+                raise InputError(f"{method.name} returned without calling cost")
+            if not before and not cost._is_over:
+                notify(
+                    f"{method.name} returned before it had used population x iterations = "
+                    f"{cost._budget:,} evaluations, so it was started again for the rest"
+                )
+    return cost._record.outcomes(watch, interrupted=cost._spent < cost._budget)[0]
+
+
+def _call(method: PlainFunction, cost: "Cost", rng: np.random.Generator) -> None:
+    tracer = sys.gettrace()
+    try:
+        method.call(cost, rng)
+    except _RunIsOver:
+        pass
+    except Exception as error:
+        if cost._refused:  # the function made another error of ours
+            return
+        if cost.objectives > 1:
+            blame(error, f"With {cost.objectives} objectives, each cost is a row of that many.")
+        raise
+    finally:
+        sys.settrace(tracer)
+
+
+class Cost:
+    """The function's ``cost``. Only the call and ``objectives`` are public."""
+
+    def __init__(
+        self, search: Search[PlainFunction], stop: threading.Event, progress: Progress | None
+    ) -> None:
+        self._search, self._stop, self._progress = search, stop, progress
+        self.objectives = search.space.objectives
+        self._budget = search.space.population * search.space.iterations
+        self._spent = self._refused = 0
+        self._record = Record(search, 1)
+        self._unrecorded: list[Scored] = []
+        self._front = _Front(search) if self.objectives > 1 else None
+        self._lock = threading.Lock()
+
+    def __call__(self, x: Any) -> Any:
+        with self._lock:
+            if self._is_over:
+                self._end()
+            unit = self._checked(x)
+            rows = unit.reshape(-1, unit.shape[-1])
+            cost = self._scored(rows[: self._budget - self._spent])
+            if len(cost) < len(rows):
+                self._end()
+        cost = cost if self._search.method.gives_rows else cost[:, 0]
+        return cost[0] if unit.ndim == 1 else cost
+
+    def __deepcopy__(self, _memo: Any) -> "Cost":
+        """Libraries copy their problems, and every copy must count."""
+        return self
+
+    def __reduce__(self) -> NoReturn:
+        raise InputError("cost cannot go to another process. Pass it a whole population instead.")
+
+    @property
+    def _is_over(self) -> bool:
+        return self._spent == self._budget or self._stop.is_set()
+
+    def _checked(self, x: Any) -> Float[np.ndarray, "*pop control"]:
+        dim = self._search.space.dim
+        try:
+            unit = np.array(x, float)  # a copy, since the function may go on to change its own
+        except (TypeError, ValueError):
+            raise InputError(f"cost takes an array of plain numbers, not {x!r:.80}") from None
+        if unit.ndim not in (1, 2) or unit.shape[-1] != dim:
+            raise InputError(
+                f"cost takes one position of {dim} numbers, or a population of shape [n, {dim}], "
+                f"not the shape {list(unit.shape)}"
+            )
+        return unit
+
+    def _scored(self, rows: Float[np.ndarray, "n control"]) -> Float[np.ndarray, "n objective"]:
+        if not len(rows):
+            return np.empty((0, self.objectives))
+        scored = self._search.score(rows, singly=len(rows) == 1)
+        self._spent += len(rows)
+        self._unrecorded.append(scored)
+        population = self._search.space.population
+        if generations := self._spent // population - self._record.length:
+            waiting = Scored._make(map(np.concatenate, zip(*self._unrecorded, strict=True)))
+            for first in range(0, generations * population, population):
+                self._add_generation(waiting.take(slice(first, first + population)))
+            self._unrecorded = [waiting.take(slice(generations * population, None))]
+        return scored.cost.copy()
+
+    def _add_generation(self, scored: Scored) -> None:
+        standing = self._front.after(scored) if self._front else Standing({})
+        self._record.add(scored.take(None), np.array([len(scored.x)]), [standing])
+        if self._progress and self._record.length % self._search.chunk == 0:
+            self._progress(self._record.length, self._search.space.iterations)
+
+    def _end(self) -> NoReturn:
+        self._refused += 1
+        if self._refused > 1:  # a bare `except:` swallowed the end: raise it in that handler
+            sys.settrace(lambda *_: None)
+            frame = inspect.currentframe()
+            while frame and frame.f_code is not PlainFunction.call.__code__:
+                frame.f_trace = None if frame.f_globals is globals() else _end_at_next_line
+                frame = frame.f_back
+        raise _RunIsOver
+
+
+def _end_at_next_line(frame: Any, event: str, _argument: Any) -> Any:
+    if event == "line":
+        raise _RunIsOver
+    return _end_at_next_line
+
+
+class _Front:
+    """The archive that is kept on the function's behalf."""
+
+    def __init__(self, search: Search[PlainFunction]) -> None:
+        space = search.space
+        shape = space.population, space.objectives
+        empty: Any = np.full(space.shape, 0.5), np.full(shape, np.inf)
+        self._members = Members(*empty)
+
+        def merge(kept: Members, new: Members) -> Standing:
+            return search.standing_of(keep_spread(kept, new))
+
+        like = self._members
+        self._merge = compiled(lambda: trace(merge, like, like), ("front", space, search.pick))
+
+    def after(self, scored: Scored) -> Standing:
+        standing = self._merge(*self._members, scored.unit, scored.cost)
+        self._members = standing.front
+        return standing

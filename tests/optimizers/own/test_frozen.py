@@ -1,0 +1,123 @@
+"""An ask/tell object whose numbers would be frozen by tracing is refused."""
+
+import functools
+import random
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxorpd
+from jaxorpd import InputError, Notice
+from wolves import GreyWolf
+
+pytestmark = [
+    pytest.mark.filterwarnings("error::jaxorpd.Notice"),
+    pytest.mark.usefixtures("quick_compiling"),
+]
+LEGACY = np.random  # the global generator, which users draw from
+SPHERE = jaxorpd.FunctionProblem(
+    [jaxorpd.Control(name, -1.0, 3.0) for name in "abc"], {"f": lambda x: (x**2).sum(axis=1)}
+)
+
+
+class Walk:
+    def __init__(self, noise):
+        self.noise, self.count = noise, 0
+        self.rng, self.own, self.key = np.random.default_rng(0), random.Random(0), jax.random.key(0)
+
+    def init(self, key, population, controls):
+        return jax.random.uniform(key, (population, controls))
+
+    def ask(self, key, x):
+        return x + 0.1 * jax.random.normal(key, x.shape) * self.noise(self, x)
+
+    def tell(self, state, x, cost):
+        return jnp.broadcast_to(x[cost.argmin()], x.shape)
+
+
+def solve(algorithm, **options):
+    return jaxorpd.solve(SPHERE, algorithm, population=8, iterations=40, **options)
+
+
+def split_own_key(walk, x):
+    walk.key, key = jax.random.split(walk.key)
+    return jax.random.uniform(key)
+
+
+def count(walk, x):
+    walk.count += 1
+    return 1 / walk.count
+
+
+@jax.jit
+def jitted(x):
+    return x * LEGACY.rand()
+
+
+FROZEN = {
+    "global": lambda walk, x: LEGACY.rand(*x.shape),
+    "rare branch": lambda walk, x: 2.0 if LEGACY.rand() < 1e-9 else 1.0,
+    "generator": lambda walk, x: 2.0 if walk.rng.random() < 1e-9 else 1.0,
+    "fresh generator": lambda walk, x: 2.0 if np.random.default_rng().random() < 1e-9 else 1.0,
+    "python": lambda walk, x: 2.0 if random.random() < 1e-9 else 1.0,
+    "python's own": lambda walk, x: walk.own.choice([1.0, 1.0]),
+    "scipy": lambda walk, x: stats.levy.rvs(),
+    "key from numpy": lambda walk, x: jax.random.uniform(jax.random.key(LEGACY.randint(2))),
+    "own key": split_own_key,
+    "counter": count,
+    "jitted": lambda walk, x: jitted(x),
+    "numpy on a tracer": lambda walk, x: np.sin(x),
+    "if on a tracer": lambda walk, x: 1.0 if x[0, 0] > 0.5 else 2.0,
+    "assignment": lambda walk, x: x.__setitem__(0, 1.0),
+}
+
+
+@pytest.mark.parametrize("noise", FROZEN.values(), ids=FROZEN)
+def test_it_is_refused_with_both_remedies(noise):
+    with pytest.raises(InputError, match=r"draw from `key`.*plain function"):
+        solve(Walk(noise))
+
+
+def test_it_is_refused_in_tell_too():
+    class InTell(Walk):
+        def tell(self, state, x, cost):
+            return x[LEGACY.permutation(len(x))]
+
+    with pytest.raises(InputError, match="every iteration would reuse"):
+        solve(InTell(lambda walk, x: 1.0))
+
+
+def test_numpy_constants_and_idle_generators_are_accepted():
+    assert solve(Walk(lambda walk, x: np.linspace(0.5, 1, 3))).best.objectives["f"] < 0.05
+
+
+def test_a_fixed_key_gets_a_notice():
+    class Fixed(Walk):
+        def ask(self, key, x):
+            return super().ask(jax.random.key(0), x)
+
+    with pytest.warns(Notice, match="does not use its key"):
+        solve(Fixed(lambda walk, x: 1.0))
+
+
+def test_a_start_that_is_drawn_with_numpy_follows_the_seed():
+    class Still(Walk):
+        @functools.partial(jax.jit, static_argnums=(0, 2, 3))
+        def init(self, key, population, controls):
+            return LEGACY.rand(population, controls)
+
+    with pytest.warns(Notice, match="traced again for each seed"):
+        found = [solve(Still(lambda walk, x: 0.0), seed=seed).best.controls for seed in (1, 1, 2)]
+    assert found[0] == found[1] != found[2]
+
+
+def test_a_class_takes_parameters_and_its_init_the_iterations():
+    of_class, of_object = solve(GreyWolf, settings={"reach": 1.5}), solve(GreyWolf(1.5))
+    assert of_class.best.controls == of_object.best.controls != solve(GreyWolf).best.controls
+    assert of_class.best.objectives["f"] < 1e-2
+    assert of_class.settings["reach"] == of_object.settings["reach"] == 1.5
+    with pytest.raises(InputError, match="pass the algorithm's class"):
+        solve(GreyWolf(), settings={"reach": 1})
