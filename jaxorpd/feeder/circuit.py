@@ -6,7 +6,7 @@ Names are in lower case, as OpenDSS keeps them. Nodes are indices, with ``GROUND
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
@@ -49,9 +49,11 @@ class Element:
     phases: int
     closed: Bool[np.ndarray, " conductor"]  # at every terminal
     lossy: bool  # counted in the feeder's loss; OpenDSS leaves out shunts and sources
-    amps: float = 0.0  # a line's normal rating
+    amps: float = 0.0  # the normal rating of a line, or of a transformer's first winding
     is_switch: bool = False
     delta: tuple[bool, ...] = ()  # by winding
+    kv: tuple[float, ...] = ()  # rated, of each winding or of a source
+    ratios: tuple[float, ...] = ()  # each winding's tap, or a source's pu
 
     @property
     def kind(self) -> str:
@@ -128,29 +130,31 @@ class CapacitorControl:
     dead_time: float
 
 
+class Service(NamedTuple):
+    """The voltage that customers get at a node is that between it and its ``reference``."""
+
+    at_voltage: Bool[np.ndarray, " node"]  # a phase that is live, or that a switch can make so
+    is_neutral: Bool[np.ndarray, " node"]
+    reference: Int[np.ndarray, " node"]  # a neutral, another phase or ``GROUND``
+    volts: Float[np.ndarray, " node"]  # what 1 pu is between the two
+    delta_volts: dict[str, float]  # between phases, at the buses that have no star point
+
+    def per_unit(self, voltages: Complex[np.ndarray, "*shape node"]) -> np.ndarray:
+        """From volts to earth, and still complex."""
+        other = np.where(self.reference == GROUND, 0, voltages[..., self.reference])
+        return (voltages - other) / self.volts
+
+
 @dataclass(frozen=True, eq=False)
-class Circuit:
-    script: Script  # leaves the engine with the feeder as given, ready to solve
+class Wires:
+    """What is connected to what."""
+
     nodes: tuple[str, ...]  # bus.number, in the file's order
-    given_nodes: int  # the others are only there once a switch is closed
-    base_volts: Float[np.ndarray, " node"]
-    voltages: Complex[np.ndarray, " node"]  # as given
     elements: dict[str, Element]  # as given
     switches: dict[str, Element]  # the lines that may be switched, as they are when closed
     source_currents: Complex[np.ndarray, " node"]
-    branches: tuple[Branch, ...]
-    load_nodes: Int[np.ndarray, " load"]
+    load_pairs: Int[np.ndarray, "branch 2"]
     load_kw: float
-    regulators: tuple[Regulator, ...]
-    capacitor_controls: tuple[CapacitorControl, ...]
-    controls_act: bool
-    unsupported: tuple[str, ...]  # what the JAX solver lacks
-    lengths_km: dict[str, float]  # by line.name; absent where the file gives no unit
-
-    @cached_property
-    def coordinates(self) -> dict[str, tuple[float, float]]:
-        """The x and y of each bus that the file places."""
-        return {bus: xy for bus, xy in self.script.coordinates.items() if bus in self.bus_nodes}
 
     @cached_property
     def bus_nodes(self) -> dict[str, list[int]]:
@@ -164,14 +168,53 @@ class Circuit:
         return np.array([int(node.rpartition(".")[2]) for node in self.nodes])
 
     @cached_property
+    def load_nodes(self) -> Int[np.ndarray, " load"]:
+        return np.unique(self.load_pairs)
+
+    @property
+    def sources(self) -> list[Element]:
+        return [element for element in self.elements.values() if element.kind == "vsource"]
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit(Wires):
+    script: Script  # leaves the engine with the feeder as given, ready to solve
+    given_nodes: int  # the others are only there once a switch is closed
+    base_volts: Float[np.ndarray, " node"]  # from a phase to the star point
+    service: Service
+    usual_band: tuple[float, float]  # pu, by the file's normvminpu and normvmaxpu
+    branches: tuple[Branch, ...]
+    regulators: tuple[Regulator, ...]
+    capacitor_controls: tuple[CapacitorControl, ...]
+    controls_act: bool
+    unsupported: tuple[str, ...]  # what the JAX solver lacks
+    lengths_km: dict[str, float]  # by line.name; absent where the file gives no unit
+
+    @cached_property
+    def coordinates(self) -> dict[str, tuple[float, float]]:
+        """The x and y of each bus that the file places."""
+        return {bus: xy for bus, xy in self.script.coordinates.items() if bus in self.bus_nodes}
+
+    @property
     def at_voltage(self) -> Bool[np.ndarray, " node"]:
-        """Neither a neutral nor dead, in the feeder as given."""
-        return np.abs(self.voltages) > 0.3 * self.base_volts
+        return self.service.at_voltage
 
     @cached_property
     def is_phase(self) -> Bool[np.ndarray, " node+1"]:
         """Not a neutral. The last entry answers for ``GROUND``."""
-        return np.append(self.at_voltage | (self.numbers <= 3), False)
+        return np.append(self.at_voltage | ((self.numbers <= 3) & ~self.service.is_neutral), False)
+
+    def tapped(self, regulator: Regulator) -> Bool[np.ndarray, " port"]:
+        windings, conductors = self.elements[regulator.transformer].nodes.shape
+        return np.repeat(np.arange(windings) == regulator.tap_winding, conductors)
+
+    def tapped_admittance(
+        self, regulator: Regulator, tap: float
+    ) -> Complex[np.ndarray, "port port"]:
+        """The part of a transformer's admittance that its tap changes."""
+        transformer = self.elements[regulator.transformer]
+        scale = np.where(self.tapped(regulator), regulator.tap / tap, 1.0)
+        return scale[:, None] * (transformer.admittance - np.diag(regulator.untapped)) * scale
 
     def is_closed(self, switch: str) -> bool:
         return switch in self.elements and bool(self.elements[switch].closed.all())

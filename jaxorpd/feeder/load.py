@@ -15,7 +15,7 @@ from jaxorpd.feeder.planning.encoding import line_name
 from jaxorpd.feeder.planning.plans import Planning
 from jaxorpd.feeder.planning.sites import Sites
 from jaxorpd.feeder.planning.topology import MOST_CONFIGURATIONS, MOST_SWITCHES, Supply
-from jaxorpd.feeder.planning.voltage_limits import USUAL_BAND
+from jaxorpd.feeder.planning.voltage_limits import stated_band, voltage_band
 from jaxorpd.feeder.planning.weather import Weather, desert_weather, recorded_weather
 from jaxorpd.feeder.settings import FORMAT_VERSION, SCENARIOS, FeederFile
 from jaxorpd.feeder.study import OBJECTIVES, FeederStudy
@@ -27,10 +27,12 @@ from jaxorpd.support.study_paths import named_network
 _PAPER_SIZES = {"pv": ("kw", 5.0, 500.0), "upqc": ("kvar", 5.0, 100.0)}
 _SMALL_FEEDER_KW = 350  # below it the default sizes are a tenth, and so on
 _MOST_NAMED = 5
+_FAR_OUT = (0.9, 1.1)  # pu; widening beyond these gets a notice as well as its place in the verdict
 
 
 def load_feeder(path: Path, settings: Mapping[str, Any]) -> FeederStudy:
     planning = load_planning(Path(path), settings)
+    _remark_on_limits(planning)
     solver = _checked_solver(planning) if planning.settings.backend == "jax" else None
     return FeederStudy(Path(path).stem, planning, solver)
 
@@ -83,10 +85,9 @@ def _validated(file: SettingsFile) -> FeederFile:
     for name in settings.objectives:
         if name not in OBJECTIVES:
             raise file.error(["objectives"], str(unknown_name("objective", name, OBJECTIVES)))
-    lower, upper = settings.limits.vm_min, settings.limits.vm_max
-    band = (USUAL_BAND[0] if lower is None else lower), (USUAL_BAND[1] if upper is None else upper)
+    band = stated_band(settings.limits)
     if band[0] >= band[1]:
-        key = "vm_max" if lower is None else "vm_min"
+        key = "vm_max" if settings.limits.vm_min is None else "vm_min"
         raise file.error(["limits", key], f"the band from {band[0]:g} to {band[1]:g} pu is empty")
     return settings
 
@@ -137,6 +138,24 @@ def _remark_on_base_case(circuit: Circuit, locked: Sequence[bool]) -> None:
     if dead := [n for n in circuit.load_nodes if circuit.is_phase[n] and not live[n]]:
         names = [circuit.node_name(node) for node in dead]
         notify(f"the feeder as given does not supply the loads at {_some(names)}")
+
+
+def _remark_on_limits(planning: Planning) -> None:
+    limits, (least, most) = planning.settings.limits, planning.circuit.usual_band
+    if not limits.voltage:
+        return
+    band, (lower, upper) = voltage_band(planning), stated_band(limits)
+    hint = "set limits.vm_min and limits.vm_max to enforce"
+    if (limits.vm_min is None and least != lower) or (limits.vm_max is None and most != upper):
+        notify(
+            f"the file's normvminpu and normvmaxpu, {least:g}-{most:g} pu, are not the study's "
+            f"limits, which are {lower:g}-{upper:g} pu; {hint} them"
+        )
+    if band.lower.min() < min(lower, _FAR_OUT[0]) or band.upper.max() > max(upper, _FAR_OUT[1]):
+        notify(
+            f"the feeder as given has {band.given.min():.3f} to {band.given.max():.3f} pu, and "
+            f"its voltage limits are widened to allow that; {hint} {lower:g}-{upper:g} pu"
+        )
 
 
 def _units(file: SettingsFile, settings: FeederFile, kind: str, sites: Sites, varied: bool) -> Any:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from jaxorpd.feeder.circuit import Element
 from jaxorpd.feeder.model.solver import Solver
 from jaxorpd.feeder.opendss.oracle import plan_script, solve_in_opendss
 from jaxorpd.feeder.planning import encoding
@@ -18,7 +19,7 @@ from jaxorpd.feeder.planning.cost import annual_cost
 from jaxorpd.feeder.planning.layout import layout_of
 from jaxorpd.feeder.planning.measures import Measures, PowerFlow, cells, one_by_one
 from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
-from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, voltage_band
+from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, stated_band, voltage_band
 from jaxorpd.feeder.summary import summarise
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.evaluation import Evaluation, Objective
@@ -28,8 +29,7 @@ from jaxorpd.problem.study import Study, Table
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import one_line
 from jaxorpd_kernels.limits import Verdict, judge
-from jaxorpd_kernels.sparse.rows import take
-from jaxorpd_kernels.three_phase.devices import squared
+from jaxorpd_kernels.three_phase.devices import across, squared
 
 OBJECTIVES = {
     "loss": Objective("kW", "loss in lines and transformers"),
@@ -122,15 +122,15 @@ class FeederStudy(Study):
             return []
         plans, ours = self._solve(np.array([self._held_in(point) for point in points]), 1)
         theirs = solve_in_opendss(self.planning, plans, 1)
-        checked = []
+        checked, service = [], self.planning.circuit.service
         for k, point in enumerate(points):
             check: dict[str, Any] = {"converged": bool(theirs.converged[k, 0])}
             if check["converged"] and ours.converged[k, 0]:
-                gaps = np.abs(ours.voltages[k, 0] - theirs.voltages[k, 0])
+                gaps = ours.voltages[k, 0] - theirs.voltages[k, 0]
                 check |= {
                     "loss": float(theirs.loss[k, 0]) / 1e3,
                     "loss_difference": float(ours.loss[k, 0] - theirs.loss[k, 0]) / 1e3,
-                    "vm_difference": float((gaps / self.planning.circuit.base_volts).max()),
+                    "vm_difference": float(np.abs(service.per_unit(gaps)).max()),
                     "same_taps": bool(np.allclose(ours.taps[k], theirs.taps[k], rtol=1e-9)),
                 }
             checked.append(replace(point, details=point.details | {"opendss": check}))
@@ -211,11 +211,19 @@ class FeederStudy(Study):
         violations, band = self.control_violations(x), self._band
         if not flows.converged.all():
             return Point(self.named(x), dict.fromkeys(shown), False, False, violations)
-        vm = (np.abs(flows.voltages[:, band.nodes]) / band.base_volts).T
+        limits = self.planning.settings.limits
+        vm = np.abs(self.planning.circuit.service.per_unit(flows.voltages))[:, band.nodes].T
         below, above = band.lower[:, None] - vm > TOLERANCE, vm - band.upper[:, None] > TOLERANCE
-        if self.planning.settings.limits.voltage:
-            violations += self._outside("vm_min", below, vm.min(axis=1), band.lower)
-            violations += self._outside("vm_max", above, vm.max(axis=1), band.upper)
+        enforced = self._outside(vm, band.lower, band.upper) if limits.voltage else []
+        violations += enforced
+        broken = {(each.what, each.where) for each in enforced}
+        reported = self._outside(vm, *stated_band(limits))
+        reported = [each for each in reported if (each.what, each.where) not in broken]
+        loading = self._measures.loading(plan, flows)
+        reported += self._overloaded(self._measures.lines, loading)
+        reported += self._overloaded(
+            self._measures.transformers, self._measures.transformer_loading(flows)
+        )
         costs = self._costs_of_flows(vm[:, self._samples], flows.loss[self._samples])
         costs["cost"] = np.array([cost])
         taps = self._measures.tap_numbers(flows.taps[0]).tolist()
@@ -224,21 +232,37 @@ class FeederStudy(Study):
             "vm_min": float(vm.min()),
             "vm_max": float(vm.max()),
             "unbalance": float(self._measures.unbalance(flows.voltages).max(initial=0)),
-            "loading": float(self._measures.loading(plan, flows).max(initial=0)),
+            "loading": float(loading.max(initial=0)),
             "violation_probability": float((below | above).any(axis=0)[self._samples].mean()),
             "spread": {name: float(costs[name].std()) for name in shown},
             "taps": dict(zip(self.regulators, taps, strict=True)),
+            "unenforced": [vars(each) for each in reported],
         }
         objectives: dict[str, float | None] = {name: float(costs[name].mean()) for name in shown}
         return Point(self.named(x), objectives, True, not violations, violations, details)
 
     def _outside(
-        self, what: str, outside: np.ndarray, worst: np.ndarray, limits: np.ndarray
+        self,
+        vm: Float[np.ndarray, "watched weather"],
+        lower: Float[ArrayLike, "#watched"],
+        upper: Float[ArrayLike, "#watched"],
     ) -> list[Violation]:
-        name = self.planning.circuit.node_name
+        name, nodes = self.planning.circuit.node_name, self._band.nodes
+        sides = ("vm_min", -1, vm.min(axis=1), lower), ("vm_max", 1, vm.max(axis=1), upper)
+        found = []
+        for what, sign, worst, limit in sides:
+            limits = np.broadcast_to(limit, worst.shape)
+            for k in np.flatnonzero(sign * (worst - limits) > TOLERANCE):
+                found.append(Violation(what, name(nodes[k]), float(worst[k]), float(limits[k])))
+        return found
+
+    def _overloaded(
+        self, elements: Sequence[Element], loading: Float[np.ndarray, "weather element"]
+    ) -> list[Violation]:
+        name, worst = self.planning.circuit.element_name, loading.max(axis=0)
         return [
-            Violation(what, name(self._band.nodes[k]), float(worst[k]), float(limits[k]))
-            for k in np.flatnonzero(outside.any(axis=1))
+            Violation(f"{elements[k].kind}_loading", name(elements[k].name), float(worst[k]), 100.0)
+            for k in np.flatnonzero(worst > 100 * (1 + TOLERANCE))
         ]
 
     def traced(
@@ -279,7 +303,8 @@ class FeederStudy(Study):
         converged: Bool[Array, " flow"],
     ) -> tuple[dict[str, Array], Verdict]:
         band = self._band
-        vm = jnp.sqrt(squared(take(voltages, band.nodes))) * (1 / band.base_volts[:, None])
+        served = across(voltages, np.stack([band.nodes, band.references]))
+        vm = jnp.sqrt(squared(served)) * (1 / band.base_volts[:, None])
         limited = slice(None if self.planning.settings.limits.voltage else 0)
         limits = band.lower[limited], band.upper[limited], np.full(1, TOLERANCE)
         verdict = judge(vm[limited], *limits, converged, jnp.zeros_like(watts))
@@ -295,6 +320,7 @@ class FeederStudy(Study):
         layout = [((len(self.planning.circuit.nodes),), complex), ((), float), ((), bool)]
         shapes = tuple(jax.ShapeDtypeStruct(shape + more, kind) for more, kind in layout)
         voltages, watts, converged = jax.pure_callback(solve, shapes, plans)
+        voltages = jnp.pad(voltages, ((0, 0), (0, 0), (0, 1)))  # the earth
         return jax.vmap(summarise)(voltages.swapaxes(1, 2), watts, converged)
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from jaxorpd.feeder.circuit import GROUND
 from jaxorpd.feeder.planning.plans import Planning
-from jaxorpd.feeder.planning.voltage_limits import USUAL_BAND, Band
+from jaxorpd.feeder.planning.voltage_limits import Band, stated_band
 
 
 def summarise(planning: Planning, band: Band) -> tuple[str, ...]:
@@ -27,15 +28,30 @@ def summarise(planning: Planning, band: Band) -> tuple[str, ...]:
     if circuit.regulators or planning.configurations[0].base.banks:
         state = "are frozen at the base case" if planning.frozen else "act on every plan"
         lines.append(f"Regulators and capacitor controls {state}")
-    return (*lines, _limits(planning, band))
+    if settings.switches and ((pv.count and pv.min_kw) or (upqc.count and upqc.min_kvar)):
+        lines.append("Every plan installs every unit; scenario 1 tries switching alone")
+    return (*lines, *_measured(planning, band), _limits(planning, band))
+
+
+def _measured(planning: Planning, band: Band) -> list[str]:
+    circuit = planning.circuit
+    references = circuit.service.reference[band.nodes]
+    to_phase = circuit.is_phase[references]
+    counts = {"neutral": np.sum(~to_phase & (references != GROUND)), "phase": np.sum(to_phase)}
+    parts = [f"phase to {other} at {count} nodes" for other, count in counts.items() if count]
+    rest = ", and to earth at the others" if (references == GROUND).any() else ""
+    return [f"Voltages are {' and '.join(parts)}{rest}"] if parts else []
 
 
 def _limits(planning: Planning, band: Band) -> str:
     limits = planning.settings.limits
     if not limits.voltage:
         return "Voltage limits: none"
-    lower = USUAL_BAND[0] if limits.vm_min is None else limits.vm_min
-    upper = USUAL_BAND[1] if limits.vm_max is None else limits.vm_max
+    lower, upper = stated_band(limits)
     widened = np.count_nonzero((band.lower < lower) | (band.upper > upper))
-    remark = f", widened at {widened} nodes that start outside" if widened else ""
-    return f"Voltage limits: {lower:g}-{upper:g} pu{remark}"
+    if not widened:
+        return f"Voltage limits: {lower:g}-{upper:g} pu"
+    return (
+        f"Voltage limits: {lower:g}-{upper:g} pu, widened at {widened} nodes that start outside, "
+        f"as far as {band.lower.min():g}-{band.upper.max():g} pu"
+    )

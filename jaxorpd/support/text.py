@@ -45,7 +45,7 @@ def read_bytes(path: str | Path, limit: int = LARGEST_FILE) -> bytes:
     return data
 
 
-def read_text(path: str | Path, limit: int = LARGEST_FILE) -> str:
+def read_text(path: str | Path, limit: int = LARGEST_FILE, stray_nuls: bool = False) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, with every line end as a line feed."""
     data = read_bytes(path, limit)
     encoding = _unicode_encoding(data)
@@ -58,6 +58,8 @@ def read_text(path: str | Path, limit: int = LARGEST_FILE) -> str:
         if "\0" not in text:
             notify(f"{path}: the accented letters that are not UTF-8 are read as Windows-1252")
     text = text.lstrip("\ufeff").rstrip("\0\x1a")  # DOS editors end a file with Ctrl-Z
+    if stray_nuls and not re.search(r"[\x01-\x08\x0e-\x19]", text):  # as binary files have
+        text = text.replace("\0", " ")
     if "\0" in text:
         raise InputError(f"{path}: this is a binary file, and text was expected")
     if "\r" in text:

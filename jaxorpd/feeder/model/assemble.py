@@ -1,5 +1,6 @@
 """From a circuit and its configurations to the arrays of the three-phase kernel."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,14 +8,13 @@ from jaxtyping import Bool, Int
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxorpd.feeder.circuit import Circuit
+from jaxorpd.feeder.circuit import GROUND, Circuit
 from jaxorpd.feeder.model.assemble_controls import (
     capacitor_arrays,
     regulator_arrays,
-    tapped_admittance,
 )
 from jaxorpd.feeder.model.assemble_loads import branch_arrays, linearised, nonlinear
-from jaxorpd.feeder.model.node_matrix import Block, between, summed
+from jaxorpd.feeder.node_matrix import Block, between, summed
 from jaxorpd.feeder.planning.configurations import Configuration
 from jaxorpd.feeder.planning.plans import Planning
 from jaxorpd_kernels.three_phase.devices import UpqcMode
@@ -29,7 +29,8 @@ def assemble(planning: Planning) -> Network:
     branches, base_volts = branch_arrays(circuit), np.append(circuit.base_volts, 1.0)
     matrices, mirrored, conductances, in_matrix = [], [], [], []
     for configuration, voltages in zip(configurations, start, strict=True):
-        series, others = (summed(each, size) for each in _element_blocks(circuit, configuration))
+        blocks = _element_blocks(circuit, configuration)
+        series, others = (summed(each, size) for each in blocks)
         loads = between(branches.nodes, np.abs(branches.law[0, 0]), size)
         joined = _joined_to_a_source(abs(series + others) + abs(loads), circuit)
         live = sparse.diags_array(joined, dtype=float)
@@ -39,7 +40,7 @@ def assemble(planning: Planning) -> Network:
         y, z = (live @ between(branches.nodes, part, size) for part in in_matrix[-1])
         matrices.append(passive + y)
         mirrored.append(z)
-        conductances.append(_pair_weights(series.real))
+        conductances.append(_pair_weights(blocks[0], series.real))
     (rows, columns), entries = _on_one_pattern(matrices + mirrored)
     linear, conjugate = np.split(entries, 2)
     pairs = np.stack([linear + conjugate, 1j * (linear - conjugate)], axis=-1)
@@ -57,7 +58,7 @@ def assemble(planning: Planning) -> Network:
         regulators=regulator_arrays(circuit, configurations) if acting else None,
         capacitors=capacitor_arrays(circuit, configurations) if acting else None,
         upqc_mode=UpqcMode(upqc.mode != 2, upqc.mode != 1, upqc.reference),
-        pv_between_phases=any(site.delta for site in planning.pv_sites),
+        pv_unearthed=any(site.pairs[0][1] != GROUND for site in planning.pv_sites),
     )
 
 
@@ -67,7 +68,7 @@ def _element_blocks(
     """The admittances in a configuration's base case: those that count as loss, and the rest."""
     admittances = {name: each.admittance for name, each in configuration.elements.items()}
     for regulator, tap in zip(circuit.regulators, configuration.base.taps, strict=True):
-        tapped = tapped_admittance(circuit, regulator, tap)
+        tapped = circuit.tapped_admittance(regulator, tap)
         admittances[regulator.transformer] = tapped + np.diag(regulator.untapped)
     closed = configuration.base.closed(circuit)
     for control, is_closed in zip(circuit.capacitor_controls, closed, strict=True):
@@ -83,11 +84,16 @@ def _joined_to_a_source(matrix: sparse.csr_array, circuit: Circuit) -> Bool[np.n
     return np.isin(island, island[np.flatnonzero(circuit.source_currents)])
 
 
-def _pair_weights(conductance: sparse.csr_array) -> sparse.csr_array:
+def _pair_weights(blocks: Sequence[Block], conductance: sparse.csr_array) -> sparse.csr_array:
     """``V* G V`` as weights on squared differences, which stiff switches cannot swamp."""
     size = conductance.shape[0]
+    # Element by element, as in the sum a jumper's round-off would pass for a leak to earth.
+    leaks = np.zeros(size)
+    for nodes, block in blocks:
+        np.add.at(leaks, nodes, [math.fsum(row) for row in block.real[:, nodes != GROUND].tolist()])
+    leaks[GROUND] = 0
     ends = (np.arange(size), np.full(size, size - 1))
-    to_earth = sparse.csr_array((conductance.sum(axis=1), ends), shape=conductance.shape)
+    to_earth = sparse.csr_array((leaks, ends), shape=conductance.shape)
     return sparse.csr_array(to_earth - sparse.triu(conductance, 1))
 
 

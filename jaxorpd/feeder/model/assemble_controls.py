@@ -22,15 +22,6 @@ _PICKS = {"max": kernel.MAX, "min": kernel.MIN, "mean": kernel.MEAN}
 _MOST_NEEDED = 256  # taps
 
 
-def tapped_admittance(
-    circuit: Circuit, regulator: Regulator, tap: float
-) -> Complex[np.ndarray, "port port"]:
-    """The part of a transformer's admittance that its tap changes."""
-    transformer = circuit.elements[regulator.transformer]
-    scale = np.where(_is_tapped(circuit, regulator), regulator.tap / tap, 1.0)
-    return scale[:, None] * (transformer.admittance - np.diag(regulator.untapped)) * scale
-
-
 def regulator_arrays(
     circuit: Circuit, configurations: Sequence[Configuration]
 ) -> Regulators | None:
@@ -47,15 +38,14 @@ def regulator_arrays(
     ]
     taps = np.array([configuration.base.taps for configuration in configurations])
     matrices = [
-        block_diag(*map(tapped_admittance, [circuit] * len(row), regulators, row))[used][:, used]
-        for row in taps
+        block_diag(*map(circuit.tapped_admittance, regulators, row))[used][:, used] for row in taps
     ]
     signs = _column(1 if each.winding == each.tap_winding else -1 for each in regulators)
     same_names = "sensed_ratio pt_ratio compensator drop_per_amp target band limit tap_step delay"
     return Regulators(
         port_nodes=nodes[used],
         port_owner=np.repeat(np.arange(len(ends)), np.diff(first))[used],
-        port_tapped=np.concatenate([_is_tapped(circuit, each) for each in regulators])[used],
+        port_tapped=np.concatenate([circuit.tapped(each) for each in regulators])[used],
         admittance=_as_rows(np.array(matrices)),
         base_taps=taps,
         acts=~np.array([configuration.locked for configuration in configurations]),
@@ -79,11 +69,6 @@ def _steps(regulator: Regulator) -> Int[np.ndarray, " need"]:
     change = (need * regulator.tap_step).astype(np.longdouble)
     steps = (np.longdouble("0.7") * change / regulator.tap_step).astype(int)
     return np.minimum(np.maximum(steps, need > 0), regulator.most_steps)
-
-
-def _is_tapped(circuit: Circuit, regulator: Regulator) -> np.ndarray:
-    windings, conductors = circuit.elements[regulator.transformer].nodes.shape
-    return np.repeat(np.arange(windings) == regulator.tap_winding, conductors)
 
 
 def capacitor_arrays(

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from jaxorpd.feeder.circuit import Circuit
-from jaxorpd.feeder.model.node_matrix import between
+from jaxorpd.feeder.node_matrix import between
 from jaxorpd_kernels.three_phase.devices import Branches
 
 Linear = Complex[np.ndarray, "2 branch"]  # y and z of the current y U + z conj(U)

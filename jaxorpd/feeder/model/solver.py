@@ -138,7 +138,10 @@ class Solver:
             places = np.append(np.arange(count), width + np.arange(count))
             nodes[k, places], acts[k, :count] = each.line.nodes.ravel()[each.ports], each.acts
             admittance[k][np.ix_(places, places)] = each.line.admittance[each.ports][:, each.ports]
+        neutrals = np.array([each.neutral for each in lines], np.int32)[:, None]
+        neutrals = neutrals[:, : int((neutrals != GROUND).any())]
         return Upqc(
+            neutral=_looked_up(neutrals % len(self.network.base_volts), line),
             nodes=_looked_up(nodes % len(self.network.base_volts), line),
             admittance=_looked_up(admittance, line),
             acts=_looked_up(acts, line),

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Complex
 
-from jaxorpd.feeder.circuit import Circuit, Regulator
+from jaxorpd.feeder.circuit import Circuit, Element, Regulator
 from jaxorpd.feeder.opendss.engine import (
     FORGET_VOLTAGES,
     Engine,
@@ -15,6 +15,7 @@ from jaxorpd.feeder.opendss.engine import (
     engine,
     engine_error,
     numbers,
+    restless_controls,
     run,
 )
 from jaxorpd.feeder.opendss.read import MOST_CONTROL_ROUNDS, closing
@@ -39,16 +40,14 @@ def find_configurations(
         )
     states = sorted(valid, key=lambda state: (np.not_equal(state, supply.given).sum(), state))
     states += [] if supply.given in valid else [supply.given]
-    locks = [supply.fed_backwards(r, states) & (not r.reversible) for r in circuit.regulators]
+    locks = [supply.fed_backwards(r, states) & _may_run_off(circuit, r) for r in circuit.regulators]
     found, unsolved = [], 0
     for k, state in enumerate(states):
         locked = tuple(bool(lock[k]) for lock in locks)
         if solved := _solved(supply, state, locked, radial=k < len(valid)):
             found.append(solved)
         elif state == supply.given:
-            raise InputError(
-                "the base case does not converge in OpenDSS, or its controls never settle"
-            )
+            raise InputError(_why_unsolved(circuit, _changes(supply, state, locked)[0]))
         else:
             unsolved += 1
     if not found[0].radial:
@@ -58,9 +57,15 @@ def find_configurations(
     return tuple(found), next(k for k, each in enumerate(found) if not each.moved)
 
 
-def _solved(
-    supply: Supply, state: Closed, locked: tuple[bool, ...], radial: bool
-) -> Configuration | None:
+def _may_run_off(circuit: Circuit, regulator: Regulator) -> bool:
+    """A tap that no control moves stays where the file puts it, whichever way it is fed."""
+    return circuit.controls_act and regulator.most_steps > 0 and not regulator.reversible
+
+
+def _changes(
+    supply: Supply, state: Closed, locked: tuple[bool, ...]
+) -> tuple[list[str], dict[str, Element]]:
+    """The commands that make a state out of the feeder as given, and its elements."""
     circuit, commands, elements = supply.circuit, [], dict(supply.circuit.elements)
     for name, closed, given in zip(supply.switches, state, supply.given, strict=True):
         if closed and not given:
@@ -71,11 +76,26 @@ def _solved(
             del elements[name]
     for regulator in (each for each, lock in zip(circuit.regulators, locked, strict=True) if lock):
         commands += [f"Edit {regulator.name} enabled=no", _tapping(regulator, regulator.neutral)]
+    return commands, elements
+
+
+def _why_unsolved(circuit: Circuit, commands: list[str]) -> str:
+    with engine([*circuit.script.snapshot, *commands, FORGET_VOLTAGES]) as dss:
+        settle(dss)
+        if dss.Solution.Converged() and (names := restless_controls(dss)):
+            return f"its controls never settle in OpenDSS: {names} kept moving; widen the band"
+    return "the base case does not converge in OpenDSS"
+
+
+def _solved(
+    supply: Supply, state: Closed, locked: tuple[bool, ...], radial: bool
+) -> Configuration | None:
+    circuit, (commands, elements) = supply.circuit, _changes(supply, state, locked)
     with engine(circuit.script.snapshot) as dss:
         run(dss, [*commands, FORGET_VOLTAGES])
         start = read_controls(dss, circuit)
         run(dss, control_commands(start, circuit))
-        if not settle(dss):
+        if not (tolerance := settle(dss)):
             return None
         return Configuration(
             open=tuple(
@@ -89,6 +109,7 @@ def _solved(
             start=start,
             voltages=node_voltages(dss, circuit),
             loss=dss.Circuit.Losses()[0],
+            tolerance=tolerance,
             base=read_controls(dss, circuit),
         )
 

@@ -21,6 +21,7 @@ TOLERANCES = (1e-10, 1e-8, 1e-6, 1e-4)  # pu; the last is OpenDSS's default
 # After the nodes have changed, OpenDSS would otherwise start from memory that it never set.
 FORGET_VOLTAGES = "Init"
 _PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms")
+_CONTROLS = ("regcontrol", "capcontrol", "invcontrol", "expcontrol", "storagecontroller")
 _LOCK = threading.RLock()
 
 
@@ -68,6 +69,16 @@ def explain(error: Exception) -> str:
     """OpenDSS's message on one line, without its boilerplate."""
     text = re.sub(r"\(#\d+\)|Error \d+ Reported From OpenDSS Intrinsic Function:", "", str(error))
     return one_line(" ".join(text.split()), 300)
+
+
+def restless_controls(dss: Engine) -> str:
+    """The first few controls that would act on the latest flow."""
+    dss.Solution.SampleControlDevices()
+    devices = (row.rpartition(",")[2].strip().lower() for row in dss.CtrlQueue.Queue()[1:])
+    controls = [name for kind in _CONTROLS for name in names_in(dss, kind)]
+    waiting = set(devices)  # the queue has their names without the class
+    names = [name for name in controls if name.partition(".")[2] in waiting]
+    return one_line(", ".join(names))
 
 
 def as_complex(values: Any) -> Complex[np.ndarray, " value"]:

@@ -94,9 +94,10 @@ class _Plan:
     def _pv_system(self, name: str, kw: float, site: PvSite, pv: PvSettings) -> str:
         phases, connection = len(site.pairs), "delta" if site.delta else "wye"
         kv = site.volts / 1e3 * (1 if site.delta or phases == 1 else math.sqrt(3))
+        nodes = site.nodes if site.neutral == GROUND else (*site.nodes, site.neutral)
         return (
             f"New PVSystem.{name} phases={phases} conn={connection} kv={kv!r} "
-            f"bus1={_terminal(self.planning.circuit, site.bus, site.nodes)} "
+            f"bus1={_terminal(self.planning.circuit, site.bus, nodes)} "
             f"pmpp={kw!r} kva={kw * pv.kva_per_kw!r} pf=1 %cutin={100 * pv.cut_in!r} "
             f"%cutout={100 * pv.cut_in!r} p-tcurve={self.prefix}heat "
             f"effcurve={self.prefix}efficiency {self._weather(0)}"
@@ -135,7 +136,8 @@ class _Plan:
         controls = read_controls(dss, circuit)
         flows.taps[at], flows.closed[at] = controls.taps, controls.closed(circuit)
         for upqc in self.upqcs:
-            boost = (upqc.ratio - 1) * voltages[upqc.near]
+            neutral = np.append(voltages, 0)[upqc.site.neutral]
+            boost = (upqc.ratio - 1) * (voltages[upqc.near] - neutral)
             flows.boost[at][upqc.unit, : len(boost)] = boost
 
 
@@ -153,14 +155,17 @@ class _Upqc:
         site, kv = self.site, self.site.volts / 1e3
         bus, commands = site.line.buses[site.terminal], []
         kva = 10 * abs(most_kw)  # drops under 1e-7 pu; any stiffer, and round-off shows
-        for k in np.flatnonzero(self.near != GROUND):
-            ends = [_terminal(self.circuit, each, [self.near[k]]) for each in (bus, self.name)]
+        nodes = self.near if site.neutral in self.near else np.append(self.near, site.neutral)
+        for k in np.flatnonzero(nodes != GROUND):
+            acts = k < len(self.acts) and self.acts[k]
+            pair = [nodes[k], site.neutral] if acts and site.neutral != GROUND else [nodes[k]]
+            ends = [_terminal(self.circuit, each, pair) for each in (bus, self.name)]
             commands.append(
                 f"New Transformer.{self.name}_{k + 1} phases=1 buses=[{' '.join(ends)}] "
                 f"kvs=[{kv!r} {kv!r}] kvas=[{kva!r} {kva!r}] xhl=1e-4 %loadloss=0 ppm=0 "
                 "wdg=2 mintap=0.5 maxtap=1.5"
             )
-            if self.acts[k]:
+            if acts:
                 commands.append(
                     f"New Generator.{self.name}_{k + 1} phases=1 bus1={ends[0]} kv={kv!r} kw=0 "
                     "kvar=0 model=1 status=fixed vminpu=0.1 vmaxpu=2"
@@ -196,7 +201,7 @@ class _Upqc:
         dss.Circuit.SetActiveElement(self.site.line.name)
         ports = self.site.ports[: len(self.near)]
         current = as_complex(dss.CktElement.Currents())[ports]
-        voltage = as_complex(dss.CktElement.Voltages())[ports] / self.ratio
+        voltage = (as_complex(dss.CktElement.Voltages())[ports] - self._neutral(dss)) / self.ratio
         size, amps = np.maximum(np.abs(voltage), 1e-9), np.maximum(np.abs(current), 1e-12)
         most = np.minimum(MOST_BOOST * self.site.volts, self.rating / amps)
         boost = np.clip(settings.reference * self.site.volts - size, -most, most) / size
@@ -206,6 +211,13 @@ class _Upqc:
         spare = np.sqrt(np.maximum(self.rating**2 - series.real**2, 0))
         shunt = np.clip(through.imag, -spare, spare) * (self.acts & (settings.mode != 1))
         return 1 + boost, series.imag + shunt
+
+    def _neutral(self, dss: Engine) -> complex:
+        if self.site.neutral == GROUND:
+            return 0j
+        dss.Circuit.SetActiveBus(self.name)
+        at = list(dss.Bus.Nodes()).index(self.circuit.numbers[self.site.neutral])
+        return as_complex(dss.Bus.Voltages())[at]
 
     def is_near(self, ratio: np.ndarray, var: np.ndarray, tolerance: float) -> bool:
         """Vars count by the voltage that they would move in a source a hundred times the size."""

@@ -62,7 +62,7 @@ def generator_branches(
         return None
     edges = (0.0, number(dss, "vminpu"), number(dss, "vmaxpu"))
     pairs, volts = _connection(dss, nodes)
-    drawn = -_output(dss, name) / len(pairs)
+    drawn = -_output(dss, name, model) / len(pairs)
     active, reactive = (_shapes(*edges)[shape] for shape in _GENERATOR_MODELS[model])
     law = drawn.real * active + 1j * drawn.imag * reactive
     return [Branch(pair, volts, edges, _frozen(law)) for pair in pairs]
@@ -73,7 +73,7 @@ def _follows_grid(dss: Engine, model: int) -> bool:
     return model <= 2 and not special and text(dss, "controlmode") == "gfl"
 
 
-def _output(dss: Engine, name: str) -> complex:
+def _output(dss: Engine, name: str, model: int) -> complex:
     """The power that the element is set to give, in VA."""
     kind, _, own_name = name.partition(".")
     if kind == "pvsystem":
@@ -81,7 +81,8 @@ def _output(dss: Engine, name: str) -> complex:
         return 1e3 * complex(dss.PVsystems.kW(), dss.PVsystems.kvar())
     scaled = kind == "generator" and text(dss, "status") == "variable"
     scale = dss.Solution.GenMult() if scaled else 1.0
-    return 1e3 * scale * complex(number(dss, "kw"), number(dss, "kvar"))
+    q_scale = 1.0 if model in (4, 5) else scale  # a fixed Q ignores the multiplier
+    return 1e3 * complex(scale * number(dss, "kw"), q_scale * number(dss, "kvar"))
 
 
 def _connection(

@@ -1,13 +1,13 @@
 """Read a circuit out of the OpenDSS engine."""
 
-import math
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 
-from jaxorpd.feeder.circuit import GROUND, Branch, Circuit, Element, Script
+from jaxorpd.feeder.circuit import GROUND, Branch, Circuit, Element, Script, Wires
+from jaxorpd.feeder.opendss.checks import check_supply, checked_bases
 from jaxorpd.feeder.opendss.engine import (
     FORGET_VOLTAGES,
     Engine,
@@ -19,12 +19,16 @@ from jaxorpd.feeder.opendss.engine import (
     explain,
     is_set,
     names_in,
+    numbers,
     run,
     text,
 )
 from jaxorpd.feeder.opendss.power_laws import generator_branches, load_branches
 from jaxorpd.feeder.opendss.read_controls import read_capacitor_controls, read_regulators
-from jaxorpd.support.errors import InputError, notify
+from jaxorpd.feeder.wiring.levels import find_sections
+from jaxorpd.feeder.wiring.service import find_service
+from jaxorpd.feeder.wiring.unloaded import Unloaded
+from jaxorpd.support.errors import InputError
 
 MOST_ITERATIONS = 100
 MOST_CONTROL_ROUNDS = 100
@@ -32,6 +36,8 @@ MOST_CONTROL_ROUNDS = 100
 _KM_PER_UNIT = dict(enumerate((1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6), 1))
 _PASSIVE = ("line", "transformer", "autotrans", "reactor", "capacitor", "fault")
 _SOURCES = ("vsource", "isource")
+# The properties that give an element's `kv` and `ratios`.
+_RATED = {"transformer": ("kvs", "taps"), "autotrans": ("kvs", "taps"), "vsource": ("basekv", "pu")}
 _SWITCHGEAR = ("swtcontrol", "fuse", "recloser", "relay")
 _ONLY_IN_OPENDSS = (
     *("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol"),
@@ -44,27 +50,23 @@ def read_circuit(path: Path, script: Script, switches: list[str] | None) -> Circ
     """``switches`` are the lines that may be switched; None takes all that are marked as such."""
     try:
         with engine(script.snapshot) as dss:
-            script = replace(script, commands=script.commands + _prepare(dss, path))
+            script = replace(script, commands=script.commands + _prepare(dss))
             controls_act = dss.Solution.ControlMode() != -1
             # A regulator that is fed backwards may never settle until it is locked.
             if not converge(dss, dss.Solution.SolveNoControl):
                 raise InputError(f"{path}: the base case does not converge in OpenDSS")
-            return _read(dss, script, switches, controls_act)
+            return _read(dss, path, script, switches, controls_act)
     except engine_error() as error:
         raise InputError(f"{path}: OpenDSS cannot solve it: {explain(error)}") from None
 
 
-def _prepare(dss: Engine, path: Path) -> tuple[str, ...]:
+def _prepare(dss: Engine) -> tuple[str, ...]:
     """Run, and return, the commands that make the file's circuit ready for a study."""
     commands = [f"Set maxiterations={MOST_ITERATIONS} maxcontroliter={MOST_CONTROL_ROUNDS}"]
     if dss.Solution.ControlMode() != -1:
         commands.append("Set controlmode=static")
     run(dss, [*commands, "MakeBusList"])
     later = []
-    if not _base_volts(dss).all():
-        later += ["Set voltagebases=[" + " ".join(map(repr, _rated_kv(dss))) + "]"]
-        later += ["CalcVoltageBases"]
-        notify(f"{path}: some buses have no base voltage; all are taken from the transformers")
     if gear := [kind for kind in _SWITCHGEAR if list(each_enabled(dss, kind))]:
         # Switchgear takes its state once. If it acted on plans, it could shed load.
         later += ["Solve", *(f"Disable {kind}.*" for kind in gear)]
@@ -72,54 +74,43 @@ def _prepare(dss: Engine, path: Path) -> tuple[str, ...]:
     return (*commands, *later)
 
 
-def _rated_kv(dss: Engine) -> list[float]:
-    """Every line-to-line voltage that a source or a winding suggests."""
-    found = {float(kv) for kv in dss.Settings.VoltageBases()} if _base_volts(dss).any() else set()
-    for _ in each_enabled(dss, "vsource"):
-        one_phase = dss.CktElement.NumPhases() == 1
-        found.add(float(text(dss, "basekv")) * (math.sqrt(3) if one_phase else 1))
-    for name in each_enabled(dss, "transformer"):
-        dss.Transformers.Name(name.partition(".")[2])
-        ends = np.reshape(dss.CktElement.NodeOrder(), (dss.CktElement.NumTerminals(), -1))
-        for winding, numbers in enumerate(ends, 1):
-            dss.Transformers.Wdg(winding)
-            to_neutral = len(numbers) == 2 and not np.isin(numbers, (1, 2, 3)).all()
-            found.add(dss.Transformers.kV() * (math.sqrt(3) if to_neutral else 1))
-    levels = sorted(found, key=lambda kv: len(repr(kv)))  # of two alike, the round one
-    return [kv for k, kv in enumerate(levels) if not np.isclose(kv, levels[:k], rtol=0.01).any()]
-
-
-def _base_volts(dss: Engine) -> Float[np.ndarray, " node"]:
-    bases: list[float] = []
+def _bus_bases(dss: Engine) -> dict[str, float]:
+    """In volts; 0 where the file gives none."""
+    bases = {}
     for bus in range(dss.Circuit.NumBuses()):
         dss.Circuit.SetActiveBusi(bus)
-        bases += [1e3 * dss.Bus.kVBase()] * dss.Bus.NumNodes()
-    return np.array(bases)
+        bases[dss.Bus.Name().lower()] = 1e3 * dss.Bus.kVBase()
+    return bases
 
 
-def _read(dss: Engine, script: Script, switches: list[str] | None, controls_act: bool) -> Circuit:
+def _read(
+    dss: Engine, path: Path, script: Script, switches: list[str] | None, controls_act: bool
+) -> Circuit:
     reader = _Reader(dss)
-    base_volts, voltages = _base_volts(dss), as_complex(dss.Circuit.AllBusVolts())
+    bases, voltages = _bus_bases(dss), as_complex(dss.Circuit.AllBusVolts())
     elements = {name: reader.element(name) for name in each_enabled(dss, *_PASSIVE, *_SOURCES)}
     source_currents = reader.source_currents(elements)
-    branches, load_nodes, load_kw = reader.branches()
+    branches, loads, load_kw = reader.branches()
     reader.unsupported += each_enabled(dss, *_ONLY_IN_OPENDSS)
     regulators = read_regulators(dss, elements, reader.index, reader.unsupported)
     capacitor_controls = read_capacitor_controls(dss, elements, reader.element, reader.unsupported)
     closed = reader.closed_switches(elements, _marked(dss) if switches is None else switches)
-    added = (0, len(reader.index) - len(base_volts))
+    added = (0, len(reader.index) - len(voltages))
+    pairs = np.array([each.nodes for each in loads], int).reshape(-1, 2)
+    parts = tuple(reader.index), elements, closed, np.pad(source_currents, added), pairs, load_kw
+    check_supply(dss, path, wires := Wires(*parts), script)
+    unloaded = Unloaded(wires)
+    sections = find_sections(unloaded)
+    volts = np.pad(np.abs(voltages), added)
+    base_volts, commands = checked_bases(path, wires, script, sections, bases, loads, volts)
     return Circuit(
-        script=script,
-        nodes=tuple(reader.index),
-        given_nodes=len(base_volts),
-        base_volts=np.pad(base_volts, added, constant_values=base_volts.max()),
-        voltages=np.pad(voltages, added),
-        elements=elements,
-        switches=closed,
-        source_currents=np.pad(source_currents, added),
+        *parts,
+        script=replace(script, commands=script.commands + commands),
+        given_nodes=len(voltages),
+        base_volts=base_volts,
+        service=find_service(unloaded, sections, base_volts, volts),
+        usual_band=(dss.Settings.NormVminpu(), dss.Settings.NormVmaxpu()),
         branches=branches,
-        load_nodes=load_nodes,
-        load_kw=load_kw,
         regulators=regulators,
         capacitor_controls=capacitor_controls,
         controls_act=controls_act,
@@ -185,6 +176,7 @@ class _Reader:
         for terminal in range(1, len(buses) + 1):
             if active.IsOpen(terminal, 0):
                 closed &= [not active.IsOpen(terminal, k + 1) for k in range(len(closed))]
+        kv, ratios = (tuple(numbers(dss, key)) if key else () for key in _RATED.get(kind, ("", "")))
         return Element(
             name=name,
             buses=buses,
@@ -193,9 +185,11 @@ class _Reader:
             phases=active.NumPhases(),
             closed=closed,
             lossy=kind in _PASSIVE[:3] or (kind in _PASSIVE[3:5] and len(set(buses)) > 1),
-            amps=active.NormalAmps() if kind == "line" else 0.0,
+            amps=active.NormalAmps() if kind in _PASSIVE[:2] else 0.0,
             is_switch=kind == "line" and is_set(dss, "switch"),
             delta=_deltas(text(dss, "conns")) if kind in _PASSIVE[1:3] else (),
+            kv=kv,
+            ratios=ratios,
         )
 
     def source_currents(self, elements: dict[str, Element]) -> Complex[np.ndarray, " node"]:
@@ -207,15 +201,15 @@ class _Reader:
             np.add.at(currents, source.nodes.ravel(), norton - as_complex(active.Currents()))
         return currents[:-1]
 
-    def branches(self) -> tuple[tuple[Branch, ...], np.ndarray, float]:
-        """Every load and generator, the nodes of the loads, and their rated kW."""
-        dss, branches, load_nodes, load_kw = self.dss, [], [], 0.0
+    def branches(self) -> tuple[tuple[Branch, ...], list[Branch], float]:
+        """Every load and generator, the loads alone, and their rated kW."""
+        dss, branches, loads, load_kw = self.dss, [], [], 0.0
         for name in each_enabled(dss, "load", "generator", "pvsystem", "storage"):
             nodes = self.nodes()[1][0]
             found: list[Branch] | None
             if name.startswith("load."):
                 found = load_branches(dss, nodes)
-                load_nodes += nodes.tolist()
+                loads += found
                 load_kw += float(text(dss, "kw"))
             else:
                 found = generator_branches(dss, name, nodes)
@@ -223,7 +217,7 @@ class _Reader:
                 self.unsupported.append(name)
             else:
                 branches += found
-        return tuple(branches), np.unique(np.array(load_nodes, int)), load_kw
+        return tuple(branches), loads, load_kw
 
     def closed_switches(self, elements: dict[str, Element], names: list[str]) -> dict[str, Element]:
         opened = [name for name in names if name not in elements or not elements[name].closed.all()]

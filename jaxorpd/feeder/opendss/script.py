@@ -19,12 +19,14 @@ from jaxorpd.feeder.opendss.engine import (
     engine_error,
     explain,
     property_names,
+    restless_controls,
 )
 from jaxorpd.feeder.opendss.syntax import Argument, fully_named, spelt_out, split, statements
 from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.text import one_line, read_text
 
 MOST_FILES = 10_000
+_TOO_MANY_ROUNDS = 485  # OpenDSS's number for that error
 _LONG = 100  # points of a load shape
 
 
@@ -66,10 +68,13 @@ def read_script(path: Path) -> Script:
     with engine() as dss:
         reader = _Reader(dss)
         reader.include(path)
-        if not dss.Basic.NumCircuits():
+        if reader.has_stand_in or not dss.Basic.NumCircuits():
             raise InputError(f"{path}: it defines no circuit; give the feeder's master file")
     for remark in reader.remarks:
         notify(f"{path}: {remark}")
+    if moved := list(reader.relocated.items()):
+        others = f"; {len(moved) - 1} more were found likewise" * (len(moved) > 1)
+        notify(f"{path}: there is no {one_line(moved[0][0])}, so {moved[0][1]} is read{others}")
     names = reader.bus_names, reader.element_names
     return Script(tuple(reader.commands), *names, reader.shortened, reader.coordinates)
 
@@ -86,12 +91,14 @@ class _Reader:
         self.shortened: dict[int, str] = {}
         self.coordinates: dict[str, tuple[float, float]] = {}
         self.remarks: dict[str, None] = {}
+        self.relocated: dict[str, Path] = {}
         self.variables: dict[str, str] = {}
         self.open_files: list[Path] = []
         self.files_read = 0
         self.folder = Path()
         self.place = ""
         self.in_snapshot_mode = True
+        self.has_stand_in = False
 
     def include(self, path: Path) -> None:
         self.files_read += 1
@@ -101,7 +108,7 @@ class _Reader:
             raise self.error("too many redirects")
         self.open_files.append(path.resolve())
         self.folder = path.parent
-        for number, arguments in statements(read_text(path)):
+        for number, arguments in statements(read_text(path, stray_nuls=True)):
             self.place = f"{path}, line {number}"
             try:
                 self.obey([self.substituted(each) for each in arguments])
@@ -142,6 +149,7 @@ class _Reader:
             given = {each.name: each.value for each in fully_named(rest, _BUS_XY)}
             self.locate(*(given.get(name, "") for name in _BUS_XY))
         elif verb in _BUILDING_VERBS or verb == "clearall":
+            self.has_stand_in &= not verb.startswith("clear")
             self.run(" ".join([verb.removesuffix("all").capitalize(), *map(str, rest)]))
         elif verb in ("doscmd", "rephase", "distribute", "estimate"):
             self.remarks[f"its {verb} command was not run"] = None
@@ -168,7 +176,29 @@ class _Reader:
         if kept:
             self.run(" ".join(["Set", *map(str, kept)]))
         if verb == "solve" and self.in_snapshot_mode:
+            self.solve()
+
+    def solve(self) -> None:
+        try:
             self.run("Solve")
+        except engine_error() as error:
+            if error.args[0] != _TOO_MANY_ROUNDS:
+                raise
+            most = self.dss.Solution.MaxControlIterations()
+            raise self.error(
+                f"OpenDSS stops after maxcontroliter={most} rounds, with "
+                f"{restless_controls(self.dss) or 'a control'} still moving. Raise it with `Set "
+                "maxcontroliter=100` before this line, or widen the band of a control that hunts."
+            ) from None
+
+    def provide_circuit(self, kind: str) -> None:
+        """A shape or a curve may come before the circuit, but cannot be read back without one."""
+        if kind == "circuit" and self.has_stand_in:
+            self.dss.Text.Commands("\n".join(self.commands))  # they start with a Clear
+            self.has_stand_in = False
+        elif kind in _FILLED and not self.dss.Basic.NumCircuits():
+            self.dss.Text.Command("New Circuit.stand_in")
+            self.has_stand_in = True
 
     def define(self, head: list[str], arguments: list[Argument]) -> None:
         target = Argument("", head[-1]).value if len(head) > 1 else ""
@@ -176,6 +206,7 @@ class _Reader:
         kind = kind.lower() if dot else self.dss.ActiveClass.ActiveClassName().lower()
         if head[0] == "New":
             self.element_names.setdefault(target.lower(), name)
+        self.provide_circuit(kind)
         self.note_buses(arguments)
         if kind in _GUARDED_CLASSES:
             named = fully_named(arguments, property_names(kind))
@@ -259,7 +290,21 @@ class _Reader:
         for name in (written, written + suffix):
             if (found := _find(self.folder, name)) and found.is_file():
                 return found
+        for name in (written, written + suffix):
+            if found := self.moved(name):
+                self.relocated.setdefault(written, found)
+                return found
         raise self.error(f"no such file: {one_line(written)}")
+
+    def moved(self, written: str) -> Path | None:
+        """A file that is named by its place on the author's machine, by as much of that as fits."""
+        parts = [part for part in re.split(r"[\\/]", written) if part not in ("", ".", "..")]
+        for first in range(len(parts)):
+            for folder in (self.folder, self.open_files[0].parent):
+                found = _find(folder, "/".join(parts[first:]))
+                if found and found.is_file() and found.resolve() not in self.open_files:
+                    return found
+        return None
 
     def run(self, command: str) -> None:
         self.dss.Text.Command(command)

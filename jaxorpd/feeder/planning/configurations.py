@@ -31,3 +31,4 @@ class Configuration:
     base: Controls  # where they settle without new devices
     voltages: Complex[np.ndarray, " node"]
     loss: float  # watts
+    tolerance: float  # pu, to which OpenDSS could settle these voltages

@@ -10,11 +10,13 @@ from jaxorpd.feeder.circuit import Element
 from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
 from jaxorpd.problem.study import Table
 
+_DEAD_VOLTS = 1.0
+
 
 class PowerFlow(NamedTuple):
     """Under the nominal weather. A candidate that did not converge has NaN."""
 
-    vm: Float[np.ndarray, "*pop node"]  # pu
+    vm: Float[np.ndarray, "*pop node"]  # pu, as customers get it: to the neutral, phase or earth
     va_deg: Float[np.ndarray, "*pop node"]
     loss: Float[np.ndarray, "*pop"]  # kW
     taps: Int[np.ndarray, "*pop regulator"]
@@ -48,9 +50,10 @@ class Measures:
     def power_flow(self, plans: Plans, flows: Flows) -> PowerFlow:
         nodes = slice(self.circuit.given_nodes)
         voltages = np.where(flows.converged[:, :1], flows.voltages[:, 0], np.nan)
+        served = self.circuit.service.per_unit(voltages)[:, nodes]
         return PowerFlow(
-            vm=(np.abs(voltages) / self.circuit.base_volts)[:, nodes],
-            va_deg=np.angle(voltages[:, nodes], deg=True),
+            vm=np.abs(served),
+            va_deg=np.angle(served, deg=True),
             loss=np.where(flows.converged, flows.loss / 1e3, np.nan)[:, 0],
             taps=self.tap_numbers(flows.taps[:, 0]),
             unbalance=self.unbalance(voltages).max(axis=-1, initial=0),
@@ -79,7 +82,7 @@ class Measures:
         nodes = np.array(list(self.three_phase_buses.values()), int).reshape(-1, 3)
         turns = np.exp(2j * np.pi / 3 * np.outer(range(3), (1, 2)))
         sequences = np.abs(voltages[..., nodes] @ turns)
-        return 100 * sequences.min(axis=-1) / sequences.max(axis=-1)
+        return 100 * sequences.min(axis=-1) / np.maximum(sequences.max(axis=-1), _DEAD_VOLTS)
 
     def loading(self, plan: Plans, flows: Flows) -> Float[np.ndarray, "weather line"]:
         """Of one plan: each line's largest current in percent of its rating, if it has one."""
@@ -87,22 +90,55 @@ class Measures:
         ratings = np.array([line.amps if line.amps > 0 else np.inf for line in self.lines])
         return np.where(flows.converged[:, None], 100 * amps / ratings, np.nan)
 
+    def transformer_loading(self, flows: Flows) -> Float[np.ndarray, "weather transformer"]:
+        """Of one plan: the largest current in each first winding, in percent of its rating."""
+        nodes, rows = self._first_windings
+        ends = np.pad(flows.voltages, ((0, 0), (0, 1)))[:, nodes]
+        loading = np.abs(np.einsum("tij,wtj->wti", rows, ends)).max(axis=-1, initial=0)
+        for regulator, taps in zip(self.circuit.regulators, flows.taps.T, strict=True):
+            if (transformer := self.circuit.elements[regulator.transformer]) in self.transformers:
+                k, size = self.transformers.index(transformer), transformer.nodes.size
+                for weather, tap in enumerate(taps):
+                    amps = self.circuit.tapped_admittance(regulator, tap) @ ends[weather, k, :size]
+                    loading[weather, k] = np.abs(amps[: transformer.phases]).max()
+        return 100 * loading / [each.amps for each in self.transformers]
+
+    @cached_property
+    def transformers(self) -> list[Element]:
+        """Those that have a rating."""
+        return [each for each in self.circuit.elements.values() if each.delta and each.amps > 0]
+
+    @cached_property
+    def _first_windings(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each transformer's nodes, and the rows of its admittance that give its phase currents."""
+        width = max((each.nodes.size for each in self.transformers), default=0)
+        phases = max((each.phases for each in self.transformers), default=0)
+        nodes = np.zeros((len(self.transformers), width), int)
+        rows = np.zeros((len(nodes), phases, width), complex)
+        for k, each in enumerate(self.transformers):
+            nodes[k, : each.nodes.size] = each.nodes.ravel()
+            rows[k, : each.phases, : each.nodes.size] = each.admittance[: each.phases]
+        return nodes, rows
+
     def tables(self, plan: Plans, flows: Flows) -> dict[str, Table]:
         """Of one plan, under the first weather."""
         circuit, voltages = self.circuit, flows.voltages[0]
         names = [node.rpartition(".")[0] for node in circuit.nodes[: circuit.given_nodes]]
         unbalance = dict(zip(self.three_phase_buses, self.unbalance(voltages), strict=True))
-        shown = slice(len(names))
+        shown, service = slice(len(names)), circuit.service
+        served = service.per_unit(voltages)[shown]
         ends, currents = (each[0] for each in self._line_flows(plan, flows))
         power = (ends * currents.conj()).reshape(len(self.lines), 2, self._width).sum(axis=2) / 1e3
         tables = {
             "buses": {
                 "bus": [circuit.bus_name(bus) for bus in names],
                 "phase": circuit.numbers[shown],
-                "base_kv": circuit.base_volts[shown] / 1e3,
-                "vm": (np.abs(voltages) / circuit.base_volts)[shown],
-                "va_deg": np.angle(voltages[shown], deg=True),
+                "base_kv": service.volts[shown] / 1e3,
+                "vm": np.abs(served),
+                "va_deg": np.angle(served, deg=True),
                 "unbalance": [unbalance.get(bus, np.nan) for bus in names],
+                "measured_to": np.append(circuit.numbers, 0)[service.reference[shown]],
+                "vm_to_earth": (np.abs(voltages) / circuit.base_volts)[shown],
             },
             "lines": {
                 "line": [circuit.element_name(line.name) for line in self.lines],

@@ -13,17 +13,18 @@ from jaxorpd.feeder.planning.topology import Feed, feeds
 
 @dataclass(frozen=True)
 class PvSite:
-    """A unit shares its power among the phases present, or between them if there is no earth."""
+    """A unit shares its power among the phases present, or between them if it is in delta."""
 
     bus: str
     nodes: tuple[int, ...]
     delta: bool
+    neutral: int  # of a unit in star; may be ``GROUND``
     volts: float  # rated, across each of its pairs
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
         if not self.delta:
-            return [(node, GROUND) for node in self.nodes]
+            return [(node, self.neutral) for node in self.nodes]
         pairs = list(zip(self.nodes, [*self.nodes[1:], self.nodes[0]], strict=True))
         return pairs if len(pairs) == 3 else pairs[:1]
 
@@ -35,6 +36,7 @@ class UpqcLine:
     line: Element
     terminal: int
     acts: tuple[bool, ...]  # by conductor: a phase, and not a neutral
+    neutral: int  # what its phases are measured and compensated against; may be ``GROUND``
     volts: float
 
     @property
@@ -49,7 +51,7 @@ class Sites:
     def __init__(
         self, circuit: Circuit, configurations: Sequence[Configuration], given: int
     ) -> None:
-        self.circuit = circuit
+        self.circuit, service = circuit, circuit.service
         trees = [feeds(circuit, each.elements.values()) for each in configurations]
         self._tree = trees[given]
         self._barred = {name for each in configurations for name in each.open}
@@ -58,10 +60,11 @@ class Sites:
         self.upqc: dict[str, list[UpqcLine]] = {}  # by configuration
         for bus, feed in self._tree.items():
             nodes = [node for node in circuit.bus_nodes[bus] if circuit.at_voltage[node]][:3]
-            delta = not all(tree[bus].grounded for tree in trees if bus in tree)
+            delta = bus in service.delta_volts
             if len(nodes) > delta:
-                volts = circuit.base_volts[nodes[0]] * (np.sqrt(3) if delta else 1)
-                self.pv[bus] = PvSite(bus, tuple(nodes), delta, float(volts))
+                volts = service.delta_volts[bus] if delta else service.volts[nodes[0]]
+                neutral = GROUND if delta else int(service.reference[nodes[0]])
+                self.pv[bus] = PvSite(bus, tuple(nodes), delta, neutral, float(volts))
             if nodes and self._takes_upqc(feed):
                 lines = [line for tree in trees if (line := self._feeding_line(tree, bus))]
                 if len(lines) == len(trees):
@@ -82,7 +85,8 @@ class Sites:
     def _takes_upqc(self, feed: Feed) -> bool:
         line = feed.element
         plain = line.kind == "line" and not line.is_switch and line.name not in self._barred
-        return plain and feed.grounded and bool(line.closed.all())
+        in_star = feed.upstream not in self.circuit.service.delta_volts
+        return plain and in_star and bool(line.closed.all())
 
     def _feeding_line(self, tree: Mapping[str, Feed], bus: str) -> UpqcLine | None:
         """The line that feeds a bus or, if a switch or transformer does, the next one upstream."""
@@ -92,8 +96,10 @@ class Sites:
                 terminal = feed.element.buses.index(feed.upstream)
                 near = feed.element.nodes[terminal]
                 acts = self.circuit.at_voltage[near] & (near != GROUND)
-                volts = float(self.circuit.base_volts[near.max()])
-                line = UpqcLine(feed.element, terminal, tuple(acts.tolist()), volts)
-                return line if acts.any() else None
+                if not acts.any():
+                    return None
+                service, phase = self.circuit.service, near[acts][0]
+                neutral, volts = int(service.reference[phase]), float(service.volts[phase])
+                return UpqcLine(feed.element, terminal, tuple(acts.tolist()), neutral, volts)
             feed = tree[feed.upstream]
         return None

@@ -97,7 +97,7 @@ class Supply:
 
     def _reach(self, closed: Mapping[str, int], everywhere: int) -> list[int]:
         fed = [0] * len(self.circuit.nodes)
-        waiting = deque(n for e in sources(self.circuit) for n in e.nodes.ravel() if n != GROUND)
+        waiting = deque(n for e in self.circuit.sources for n in e.nodes.ravel() if n != GROUND)
         for node in waiting:
             fed[node] = everywhere
         while waiting:
@@ -115,11 +115,6 @@ class Feed(NamedTuple):
 
     element: Element
     upstream: str | None  # the bus before it; None at a source
-    grounded: bool  # a current to earth has a way back
-
-
-def sources(circuit: Circuit) -> list[Element]:
-    return [element for element in circuit.elements.values() if element.kind == "vsource"]
 
 
 def feeds(circuit: Circuit, elements: Iterable[Element]) -> dict[str, Feed]:
@@ -129,19 +124,15 @@ def feeds(circuit: Circuit, elements: Iterable[Element]) -> dict[str, Feed]:
         if element.lossy and (element.closed & circuit.is_phase[element.nodes[0]]).any():
             for bus in element.buses:
                 attached.setdefault(bus, []).append(element)
-    found = {source.buses[0]: Feed(source, None, True) for source in sources(circuit)}
+    found = {source.buses[0]: Feed(source, None) for source in circuit.sources}
     children: dict[str | None, list[str]] = {None: list(found)}
     waiting = deque(found)
     while waiting:
         here = waiting.popleft()
         for element in attached.get(here, []):
-            for bus, nodes in zip(element.buses, element.nodes, strict=True):
+            for bus in element.buses:
                 if bus not in found:
-                    grounded = found[here].grounded
-                    if element.delta:
-                        delta = element.phases > 1 and element.delta[element.buses.index(bus)]
-                        grounded = not delta and not circuit.is_phase[nodes].all()
-                    found[bus] = Feed(element, here, grounded)
+                    found[bus] = Feed(element, here)
                     children.setdefault(here, []).append(bus)
                     waiting.append(bus)
     order, stack = [], children[None][::-1]

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxorpd.feeder.planning.plans import Planning
 from jaxorpd.feeder.planning.topology import Supply
+from jaxorpd.feeder.settings import LimitSettings
 
 USUAL_BAND = (0.95, 1.05)
 TOLERANCE = 1e-4  # pu, as for grids
@@ -15,18 +16,30 @@ _WIDENING = 0.005  # pu; a limit right at the base case would rule out the sligh
 
 class Band(NamedTuple):
     nodes: Int[np.ndarray, " watched"]  # the live phases; neutrals and dead nodes are left out
-    base_volts: Float[np.ndarray, " watched"]
+    references: Int[np.ndarray, " watched"]  # what each is measured against; the earth is last
+    base_volts: Float[np.ndarray, " watched"]  # between the two
     given: Float[np.ndarray, " watched"]  # this and the limits in pu
     lower: Float[np.ndarray, " watched"]
     upper: Float[np.ndarray, " watched"]
 
 
+def stated_band(limits: LimitSettings) -> tuple[float, float]:
+    """Before any widening."""
+    lower, upper = limits.vm_min, limits.vm_max
+    return USUAL_BAND[0] if lower is None else lower, USUAL_BAND[1] if upper is None else upper
+
+
 def voltage_band(planning: Planning) -> Band:
     """A limit that the study does not set is the usual one, widened to hold the base case."""
     circuit, limits = planning.circuit, planning.settings.limits
-    nodes = np.flatnonzero(Supply(circuit, ()).live([()])[0] & circuit.at_voltage)
-    base_volts = circuit.base_volts[nodes]
-    given = np.abs(planning.configurations[planning.given].voltages[nodes]) / base_volts
+    service, switches = circuit.service, planning.settings.switches or ()
+    states = [tuple(name not in each.open for name in switches) for each in planning.configurations]
+    live = Supply(circuit, switches).live(states)
+    radial = [each.radial for each in planning.configurations]
+    watched = (live[planning.given] | live[radial].all(axis=0)) & circuit.at_voltage
+    nodes = np.flatnonzero(watched[: circuit.given_nodes])
+    given = np.abs(service.per_unit(planning.configurations[planning.given].voltages))
+    given = np.where(live[planning.given], given, 1.0)[nodes]  # every plan supplies the others
     steps = np.round(given, 6) / _WIDENING
     lower = np.minimum(USUAL_BAND[0], np.round(np.floor(steps + 1e-9) * _WIDENING, 6))
     upper = np.maximum(USUAL_BAND[1], np.round(np.ceil(steps - 1e-9) * _WIDENING, 6))
@@ -34,4 +47,5 @@ def voltage_band(planning: Planning) -> Band:
         lower[:] = limits.vm_min
     if limits.vm_max is not None:
         upper[:] = limits.vm_max
-    return Band(nodes, base_volts, given, lower, upper)
+    references = service.reference[nodes] % (len(circuit.nodes) + 1)
+    return Band(nodes, references, service.volts[nodes], given, lower, upper)

@@ -44,6 +44,7 @@ class Upqc(NamedTuple):
     """UPQCs at the near end of a line. A line's ports are its near and then its far conductors."""
 
     nodes: Int[Array, "unit port tile"]
+    neutral: Int[Array, "unit neutral tile"]  # one at the near end, or none if all use the earth
     admittance: Complex[Array, "unit port port tile"]
     acts: Bool[Array, "unit conductor tile"]
     volts: Float[Array, "unit 1 tile"]
@@ -90,6 +91,7 @@ def add_own_rows(
     total: Voltages, nodes: Int[Array, "unit port tile"], currents: Complex[Array, "unit port tile"]
 ) -> Voltages:
     """Unit by unit, so that no node is written twice at once and sums have a fixed order."""
+    currents = jnp.where(nodes == len(total) - 1, 0, currents)  # the earth stays at 0 V
     for rows, values in zip(nodes, currents, strict=True):
         total = total.at[rows, np.arange(total.shape[1])].add(
             values, mode="promise_in_bounds", wrap_negative_indices=False
@@ -131,23 +133,29 @@ def _admittances(branches: Branches, u2: Float[Array, "branch tile"]) -> tuple[A
     return g, b
 
 
-def add_pv_currents(total: Voltages, pv: Pv, v: Voltages, between_phases: bool) -> Voltages:
+def add_pv_currents(total: Voltages, pv: Pv, v: Voltages, unearthed: bool) -> Voltages:
     voltage = own_rows(v, pv.nodes[0])
-    if between_phases:
+    if unearthed:
         voltage -= own_rows(v, pv.nodes[1])
     least, most = (np.square(edge) * pv.volts**2 for edge in PV_BAND)
     currents = scaled(voltage, pv.watts / jnp.clip(squared(voltage), least, most))
     total = add_own_rows(total, pv.nodes[0], currents)
-    return add_own_rows(total, pv.nodes[1], -currents) if between_phases else total
+    if not unearthed:
+        return total
+    # Phase by phase, as they may share a neutral.
+    nodes, currents = (each.reshape(-1, 1, v.shape[1]) for each in (pv.nodes[1], currents))
+    return add_own_rows(total, nodes, -currents)
 
 
-def upqc_step(
-    upqc: Upqc, mode: UpqcMode, v: Voltages, series: Series
-) -> tuple[Series, Complex[Array, "unit port tile"]]:
-    """The next series voltages and the currents to inject, given ``v`` as ``series`` made it."""
+def add_upqc_currents(
+    total: Voltages, upqc: Upqc, mode: UpqcMode, v: Voltages, series: Series
+) -> tuple[Series, Voltages]:
+    """The next series voltages, and ``total`` with their currents; ``series`` made ``v``."""
     boost, count = series.boost, series.boost.shape[1]
     ends = stored(lambda: own_rows(v, upqc.nodes) + _padded(boost))
     near = ends[:, :count] - boost
+    if upqc.neutral.size:
+        near -= own_rows(v, upqc.neutral)
     current = _times(upqc.admittance[:, :count], ends)
     near_squared = jnp.maximum(squared(near), _TINY)
     if mode.series:
@@ -165,7 +173,11 @@ def upqc_step(
     var = jnp.clip((near * current.conj()).imag, -spare, spare)
     var = jnp.where(upqc.acts & mode.shunt, var, 0.0)
     shunt = scaled(lax.complex(watts, var) * near, -1 / near_squared)
-    return series, _padded(shunt) - _times(upqc.admittance[:, :, :count], boost)
+    currents = _padded(shunt) - _times(upqc.admittance[:, :, :count], boost)
+    total = add_own_rows(total, upqc.nodes, currents)
+    if upqc.neutral.size:
+        total = add_own_rows(total, upqc.neutral, -shunt.sum(axis=1, keepdims=True))
+    return series, total
 
 
 def paced(xp: Any, pace: Any, earlier_gap: Any, gap: Any) -> tuple[Any, Any]:

@@ -52,7 +52,7 @@ class Network(NamedTuple):
     regulators: Regulators | None
     capacitors: Capacitors | None
     upqc_mode: UpqcMode
-    pv_between_phases: bool  # some PV site is ungrounded
+    pv_unearthed: bool  # some PV site returns its current on a neutral or another phase
 
     def configured(self, index: Int[Array, ""]) -> "Network":
         def one(table: Table) -> Array:
@@ -215,10 +215,9 @@ def _injections(
         parts.append((caps.port_nodes[None], currents))
     total = sum((_by_node(*part, len(v)) for part in parts), jnp.zeros_like(v))
     if len(pv.watts):
-        total = devices.add_pv_currents(total, pv, v, network.pv_between_phases)
+        total = devices.add_pv_currents(total, pv, v, network.pv_unearthed)
     if len(upqc.acts):
-        series, currents = devices.upqc_step(upqc, network.upqc_mode, v, series)
-        total = devices.add_own_rows(total, upqc.nodes, currents)
+        series, total = devices.add_upqc_currents(total, upqc, network.upqc_mode, v, series)
     return total, offset, series
 
 

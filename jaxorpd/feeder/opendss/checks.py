@@ -1,0 +1,93 @@
+"""What OpenDSS solves without a word, but no study can use as it stands."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxorpd.feeder.circuit import Branch, Script, Wires
+from jaxorpd.feeder.opendss.engine import Engine, each_enabled, number
+from jaxorpd.feeder.wiring.levels import ROOT_3, Section, fits, mended_bases
+from jaxorpd.support.errors import InputError, notify
+
+_MOST_LEVELS = 3  # that a notice names
+_MULTIPLES = np.array([1, ROOT_3, 2])  # of its base, that a bus has between two conductors
+
+
+def check_supply(dss: Engine, path: Path, wires: Wires, script: Script) -> None:
+    if not any(wires.source_currents[each.nodes[0]].any() for each in wires.sources):
+        raise InputError(f"{path}: every voltage is 0 in OpenDSS. {_why_dead(dss)}")
+    fed = {source.buses[0] for source in wires.sources}
+    joined = (each.buses for each in (wires.elements | wires.switches).values() if each.lossy)
+    if len(wires.bus_nodes) > len(fed) and fed.isdisjoint(bus for ends in joined for bus in ends):
+        names = ", ".join(repr(script.bus_names.get(bus, bus)) for bus in sorted(fed))
+        raise InputError(
+            f"{path}: every voltage beyond the source is 0, as no line or transformer starts at "
+            f"its bus, {names}. Name the feeder's first bus as bus1 of the circuit."
+        )
+
+
+def _why_dead(dss: Engine) -> str:
+    solved_at = dss.Solution.Frequency()
+    for name in each_enabled(dss, "vsource"):
+        if (own := number(dss, "frequency")) != solved_at:
+            return (
+                f"The frequency of {name} is {own:g} Hz, but the circuit is solved at "
+                f"{solved_at:g} Hz. Put `Set DefaultBaseFrequency={own:g}` before `New Circuit`."
+            )
+    return "The source may be disabled or open, or have a basekv or pu of 0."
+
+
+def checked_bases(
+    path: Path,
+    wires: Wires,
+    script: Script,
+    sections: list[Section],
+    bases: Mapping[str, float],
+    loads: Sequence[Branch],
+    given_volts: Float[np.ndarray, " node"],
+) -> tuple[Float[np.ndarray, " node"], tuple[str, ...]]:
+    """Each node's base in volts, and the commands that give OpenDSS those that were mended."""
+    given = {bus: bases.get(bus, 0.0) for bus in wires.bus_nodes}
+    mended = mended_bases(sections, given)
+    volts = given | mended
+    highest = max(volts.values())  # for a dead bus, whose base matters to nothing
+    base_volts = np.array([volts[node.rpartition(".")[0]] or highest for node in wires.nodes])
+    mended = {bus: value for bus, value in mended.items() if bus in bases}
+    if not all(given[bus] for bus in mended):
+        notify(f"{path}: buses without a base voltage take it from the source and transformers")
+    # OpenDSS gives a dead bus the first base in its list, which is no fault of the file.
+    live = {bus for bus in mended if given_volts[wires.bus_nodes[bus]].max() > 0.1 * mended[bus]}
+    if wrong := {bus: v for bus, v in mended.items() if given[bus] and bus in live}:
+        notify(
+            f"{path}: its voltage bases contradict the source and transformers, whose ratings "
+            f"are used instead: {_changes(script, given, wrong)}. Check `Set voltagebases`, "
+            f"which takes kV between phases.{_on_loads(wires, loads, given, wrong)}"
+        )
+    return base_volts, tuple(f"SetkVBase bus={bus} kvln={v / 1e3!r}" for bus, v in mended.items())
+
+
+def _changes(script: Script, given: Mapping[str, float], mended: Mapping[str, float]) -> str:
+    groups: dict[str, list[str]] = {}
+    for bus, volts in mended.items():
+        change = f"{ROOT_3 * volts / 1e3:.4g} kV for {ROOT_3 * given[bus] / 1e3:.4g}"
+        groups.setdefault(change, []).append(script.bus_names.get(bus, bus))
+    shown = [
+        f"{change} at bus {buses[0]}" + f" and {len(buses) - 1} more" * (len(buses) > 1)
+        for change, buses in groups.items()
+    ]
+    return "; ".join(shown[:_MOST_LEVELS]) + "; and others" * (len(shown) > _MOST_LEVELS)
+
+
+def _on_loads(
+    wires: Wires, loads: Sequence[Branch], given: Mapping[str, float], mended: Mapping[str, float]
+) -> str:
+    """Loads that are rated for the base as given suggest that the source is what is wrong."""
+    for load in loads:
+        bus = wires.nodes[max(load.nodes)].rpartition(".")[0]
+        if bus in mended:
+            old, new = (fits(load.volts, _MULTIPLES * each[bus]) for each in (given, mended))
+            if old.any() and not new.any():
+                return " Some loads are rated for the base as given, so check their kv and basekv."
+    return ""
