@@ -10,6 +10,7 @@ import functools
 import importlib
 import mmap
 import os
+import re
 import struct
 import sys
 from pathlib import Path
@@ -69,8 +70,10 @@ def _symbol_values(library: Path, *names: bytes) -> list[int | None]:
         if kind == _SYMBOL_TABLE:
             symbols = np.frombuffer(image, _SYMBOL, size // _SYMBOL.itemsize, offset)
             first, length = sections[strings][4:6]
+            table = image[first : first + length]
             for name in names:
-                at = image.find(b"\0" + name + b"\0", first, first + length)
-                if at >= 0 and (found := symbols["f4"][symbols["f0"] == at + 1 - first]).size:
+                # A linker may keep a name only as the end of a longer one.
+                starts = [each.start() for each in re.finditer(re.escape(name) + b"\0", table)]
+                if (found := symbols["f4"][np.isin(symbols["f0"], starts)]).size:
                     values[name] = int(found[0])
     return [values.get(name) for name in names]
