@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxorpd.feeder.circuit import Circuit, Script
+from jaxorpd.feeder.model.round_off import stiffest
 from jaxorpd.feeder.model.solver import Solver
 from jaxorpd.feeder.opendss.base_cases import find_configurations
 from jaxorpd.feeder.opendss.read import read_circuit
@@ -15,7 +16,7 @@ from jaxorpd.feeder.planning.encoding import line_name
 from jaxorpd.feeder.planning.plans import Planning
 from jaxorpd.feeder.planning.sites import Sites
 from jaxorpd.feeder.planning.topology import MOST_CONFIGURATIONS, MOST_SWITCHES, Supply
-from jaxorpd.feeder.planning.voltage_limits import stated_band, voltage_band
+from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, stated_band, voltage_band
 from jaxorpd.feeder.planning.weather import Weather, desert_weather, recorded_weather
 from jaxorpd.feeder.settings import FORMAT_VERSION, SCENARIOS, FeederFile
 from jaxorpd.feeder.study import OBJECTIVES, FeederStudy
@@ -200,6 +201,11 @@ def _checked_solver(planning: Planning) -> Solver | None:
         notify(f"the JAX solver lacks {_some(lacking)}, so the slower OpenDSS back end is used")
         return None
     solver = Solver(planning)
+    if (doubt := solver.round_off.voltages.max()) > TOLERANCE:
+        notify(
+            f"round-off may move voltages by {doubt:.0e} pu, here as in OpenDSS; look for a "
+            f"near-zero impedance, such as that of {stiffest(planning).name}"
+        )
     if problem := solver.disagreement():
         notify(f"checked against OpenDSS, the JAX solver {problem}; the OpenDSS back end is used")
         return None

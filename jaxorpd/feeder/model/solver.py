@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxorpd.feeder.circuit import GROUND
 from jaxorpd.feeder.model.assemble import assemble
+from jaxorpd.feeder.model.round_off import round_off
 from jaxorpd.feeder.planning.configurations import Controls
 from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
 from jaxorpd.feeder.planning.weather import pv_output
@@ -23,7 +24,9 @@ from jaxorpd_kernels.tiling import CPU_TILE, tile_width
 Out = TypeVar("Out")
 
 _BYTES_PER_NODE = 200  # of one flow
-AGREEMENT = 1e-6  # pu, between the base cases here and in OpenDSS
+AGREEMENT = 1e-6  # pu, between the base cases here and in OpenDSS, beyond round-off
+_MARGIN = 4  # on estimates of round-off, and on the last step that OpenDSS took
+_LEAST_WATTS = 1.0
 
 
 class Solver:
@@ -32,6 +35,7 @@ class Solver:
     def __init__(self, planning: Planning) -> None:
         self.planning = planning
         self.network = assemble(planning)
+        self.round_off = round_off(planning, self.network.factors)
         # Weathers that give the same power, such as none, are solved once.
         output = 1e3 * pv_output(planning.settings.pv, planning.weather)
         self.watts_per_kw, self.level_of = np.unique(output, return_inverse=True)
@@ -70,12 +74,17 @@ class Solver:
             return "does not converge"
         if not np.allclose(np.hstack([flows.taps, flows.closed]), self.base, rtol=0, atol=1e-9):
             return "settles on other taps or capacitor states"
-        gaps = np.abs(flows.voltages - [each.voltages for each in cases])
-        if (gap := (gaps / planning.circuit.base_volts).max()) > AGREEMENT:
-            return f"differs by {gap:.1e} pu"
+        doubt = AGREEMENT + _MARGIN * np.array([each.tolerance for each in cases])
+        gaps = flows.voltages - [each.voltages for each in cases]
+        gaps = np.abs(planning.circuit.service.per_unit(gaps))
+        if (real := gaps > doubt[:, None] + _MARGIN * self.round_off.voltages).any():
+            node = planning.circuit.node_name((gaps * real).max(axis=0).argmax())
+            return f"differs by {gaps[real].max():.1e} pu at {node}"
         losses = np.array([each.loss for each in cases])
-        if not np.allclose(flows.loss, losses, rtol=1e-6, atol=1.0):
-            return f"differs by {np.abs(flows.loss - losses).max() / 1e3:.2g} kW of loss"
+        watts = np.abs(flows.loss - losses)
+        allowed = _LEAST_WATTS + _MARGIN * doubt * np.abs(losses) + self.round_off.loss
+        if (real := watts > allowed).any():
+            return f"differs by {watts[real].max() / 1e3:.2g} kW of loss"
         return None
 
     def _numbers(self, controls: Controls) -> list[float]:

@@ -72,11 +72,11 @@ def substitute(factors: Factors, right_side: Complex[Array, "node tile"]) -> Arr
 
 
 def solve_each(
-    factors: Factors, right_side: Complex[np.ndarray, " node"]
+    factors: Factors, right_side: Complex[np.ndarray, "*configuration node"]
 ) -> Complex[np.ndarray, "configuration node"]:
     """The same on the host, for every configuration."""
     pivots, weights = (np.moveaxis(np.asarray(each), -2, -1) for each in factors[:0:-1])
-    x = np.tile(right_side, (len(pivots), 1))
+    x = np.broadcast_to(right_side, pivots.shape[:2]).copy()
     for step, (targets, *sources) in enumerate(factors.rows):
         x[:, targets] += _after(weights[:, step], x[:, sources, None])[..., 0].sum(axis=1)
     return _after(pivots, x[..., None])[..., 0]
