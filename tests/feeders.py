@@ -18,6 +18,7 @@ New Line.Spur bus1=Middle bus2=End length=2
 New Load.Town bus1=End kv=12.47 kw=900 kvar=300
 """
 BASES = "Set voltagebases=[12.47]\nCalcVoltageBases\n"
+SOLVE = "\nSet tolerance=1e-9 maxiterations=100 maxcontroliter=100\nSolve"
 _PLAIN = opendssdirect.NewContext()
 
 
@@ -47,3 +48,20 @@ def plain_opendss(script):
     circuit = _PLAIN.Circuit
     voltages = dict(zip(circuit.AllNodeNames(), circuit.AllBusMagPu(), strict=True))
     return circuit.Losses()[0] / 1e3, voltages
+
+
+def plain_volts(script):
+    """The loss in kW and the complex volts to earth by node, whatever the bases."""
+    loss, voltages = plain_opendss(script + SOLVE)
+    volts = np.array(_PLAIN.Circuit.AllBusVolts()).view(complex)
+    return loss, dict(zip(voltages, volts, strict=True))
+
+
+def written(folder, script, **settings):
+    """The study of a script, by default on the back end that needs no compiling."""
+    (folder / "feeder.dss").write_text(script)
+    return jaxorpd.load(folder / "feeder.dss", **{"backend": "opendss"} | settings)
+
+
+def by_node(study, x=None):
+    return dict(zip(map(str.lower, study.nodes), study.power_flow(x).vm, strict=True))

@@ -262,7 +262,7 @@ class FeederStudy(Study):
         name, worst = self.planning.circuit.element_name, loading.max(axis=0)
         return [
             Violation(f"{elements[k].kind}_loading", name(elements[k].name), float(worst[k]), 100.0)
-            for k in np.flatnonzero(worst > 100 * (1 + TOLERANCE))
+            for k in np.flatnonzero(worst > 100 * (1 + TOLERANCE)).tolist()
         ]
 
     def traced(

@@ -7,18 +7,23 @@ import numpy as np
 import pytest
 
 import jaxorpd
-from feeders import BASES, FOLDER, plain_opendss, random_plans, study_of, tiny
+from feeders import BASES, FOLDER, SOLVE, plain_opendss, random_plans, study_of, tiny
 from jaxorpd.feeder.model.solver import Solver
 from jaxorpd.feeder.opendss.oracle import solve_in_opendss
 from jaxorpd.feeder.planning.encoding import decode
 
 OWN = ["rural", "three_wire", "low_voltage"]
-SOLVE = "\nSet tolerance=1e-9 maxiterations=100 maxcontroliter=100\nSolve"
 
 
 def both_solvers(study, count, weathers=1):
     plans, ours = study._solve(random_plans(study, count), weathers)
     return ours, solve_in_opendss(study.planning, plans, weathers)
+
+
+def to_earth(study, x):
+    """The voltages as OpenDSS lists them."""
+    volts = study.tables(x)["buses"]["vm_to_earth"]
+    return dict(zip(map(str.lower, study.nodes), volts, strict=True))
 
 
 def assert_alike(study, ours, theirs, where):
@@ -62,9 +67,7 @@ def test_a_feeder_as_given_matches_plain_opendss(name):
     loss, voltages = plain_opendss(text + bases + SOLVE)
     flow = study.power_flow()
     assert flow.loss == pytest.approx(loss, abs=1e-3)
-    assert dict(zip(map(str.lower, study.nodes), flow.vm, strict=True)) == pytest.approx(
-        voltages, abs=1e-6
-    )
+    assert to_earth(study, study.initial) == pytest.approx(voltages, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", ["ieee123", *OWN])
@@ -76,9 +79,8 @@ def test_plain_opendss_solves_an_exported_plan_to_its_nominal_loss(name):
     for k in np.flatnonzero(flow.converged):
         loss, voltages = plain_opendss(study.export(x[k])["best.dss"])
         assert loss == pytest.approx(flow.loss[k], abs=1e-3)
-        assert [voltages[node.lower()] for node in study.nodes] == pytest.approx(
-            flow.vm[k], abs=1e-6
-        )
+        ours = to_earth(study, x[k])
+        assert ours == pytest.approx({node: voltages[node] for node in ours}, abs=1e-6)
 
 
 def test_a_regulator_that_is_fed_backwards_is_locked_in_the_export():

@@ -1,6 +1,7 @@
 """The switch configurations of a study, each with its base case from OpenDSS."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 from jaxtyping import Complex
@@ -82,8 +83,9 @@ def _changes(
 def _why_unsolved(circuit: Circuit, commands: list[str]) -> str:
     with engine([*circuit.script.snapshot, *commands, FORGET_VOLTAGES]) as dss:
         settle(dss)
-        if dss.Solution.Converged() and (names := restless_controls(dss)):
-            return f"its controls never settle in OpenDSS: {names} kept moving; widen the band"
+        with suppress(engine_error()):
+            if converge(dss, dss.Solution.SolveNoControl) and (names := restless_controls(dss)):
+                return f"its controls never settle in OpenDSS: {names} kept moving; widen the band"
     return "the base case does not converge in OpenDSS"
 
 

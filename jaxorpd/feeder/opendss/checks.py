@@ -65,7 +65,8 @@ def checked_bases(
             f"are used instead: {_changes(script, given, wrong)}. Check `Set voltagebases`, "
             f"which takes kV between phases.{_on_loads(wires, loads, given, wrong)}"
         )
-    return base_volts, tuple(f"SetkVBase bus={bus} kvln={v / 1e3!r}" for bus, v in mended.items())
+    commands = [f"SetkVBase bus={bus} kvln={value / 1e3!r}" for bus, value in mended.items()]
+    return base_volts, ("MakeBusList", *commands) if commands else ()
 
 
 def _changes(script: Script, given: Mapping[str, float], mended: Mapping[str, float]) -> str:

@@ -8,7 +8,7 @@ import pytest
 
 import jaxorpd
 from command_line import refusal, run, run_json
-from feeders import BASES, TINY, plain_opendss, tiny
+from feeders import BASES, TINY, plain_opendss, tiny, written
 
 LOSS = plain_opendss(TINY + BASES + "Set tolerance=1e-10\nSolve")[0]
 
@@ -76,6 +76,29 @@ def test_a_long_load_shape_sets_its_load_as_in_opendss_and_is_exported_whole(tmp
     exported = study.export(study.initial)["best.dss"]
     assert len("".join(study.planning.circuit.script.snapshot)) < 1000 < 8760 < len(exported)
     assert study.power_flow().loss == pytest.approx(plain_opendss(exported)[0])
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        "New LoadShape.Day npts=3 interval=8 mult=[0.5 1 0.7]",
+        "New LoadShape.Day npts=2 mult=(file=day.csv)",
+        "New XYCurve.Heat npts=2 xarray=[0 1] yarray=[1 1]",
+        "! a stray NUL \0",
+    ],
+)
+def test_what_may_come_before_the_circuit(tmp_path, first):
+    (tmp_path / "day.csv").write_text("0.5\n1\n")
+    study = written(tmp_path, f"Clear\n{first}\n{TINY}{BASES}")
+    assert plain_opendss(study.export(study.initial)["best.dss"])[0] == pytest.approx(LOSS)
+
+
+@pytest.mark.parametrize("path", ["D:\\models\\Parts\\tiny.dss", "/home/me/parts/tiny.dss"])
+def test_a_file_named_by_its_place_on_another_machine_is_found(tmp_path, path):
+    (tmp_path / "parts").mkdir()
+    (tmp_path / "parts" / "tiny.dss").write_text(TINY + BASES)
+    with pytest.warns(jaxorpd.Notice, match="tiny.dss is read"):
+        assert written(tmp_path, f"Redirect {path}").power_flow().loss == pytest.approx(LOSS)
 
 
 def test_a_time_series_is_not_run(tmp_path):
