@@ -74,6 +74,7 @@ class Labels:
     texts: Sequence[str]
     color: str = BLACK
     size: float = 7  # in points
+    distance: float = 5  # in points, which keeps a text clear of what it names
     below: bool = False
 
 
@@ -152,6 +153,10 @@ class Spread(NamedTuple):
 
     mean: float | None
     sd: float | None
+
+
+class Bound(float):
+    """A number that was chosen and not measured, so that 0.95 is not padded to 0.95000."""
 
 
 class Outcome(StrEnum):

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxorpd.problem.layout import Layout
 from jaxorpd.problem.point import Point
+from jaxorpd.report.content import Bound
 from jaxorpd.runs.record import result_from_dict
 from jaxorpd.runs.result import Result
 from jaxorpd.support.errors import InputError
@@ -111,8 +112,8 @@ def control_cell(point: Point, control: str) -> str | float | None:
     return None if is_absent(point, control) else setting_text(value)
 
 
-def range_cells(control: dict[str, Any]) -> list[str | float]:
+def range_cells(control: dict[str, Any]) -> list[str | Bound]:
     """A control's unit and the ends of its range. A choice among names has none."""
     if control["choices"]:
         return ["", "", ""]
-    return [control["unit"], float(control["lower"]), float(control["upper"])]
+    return [control["unit"], Bound(control["lower"]), Bound(control["upper"])]

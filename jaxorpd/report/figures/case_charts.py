@@ -37,8 +37,8 @@ _LEAST_GAP = 1e-3  # per cent; the limits' tolerances alone can be worth as much
 _BANDS = "Lines are medians over the runs, and bands span the quartiles."
 _FEWEST_FOR_A_BOX = 5
 _BOXES = (
-    "Dots are runs. A box spans the quartiles and its whiskers the range; it is drawn from "
-    f"{_FEWEST_FOR_A_BOX} feasible runs on."
+    "Dots are runs. A box spans the quartiles and its whiskers the range; it needs "
+    f"{_FEWEST_FOR_A_BOX} feasible runs."
 )
 
 Steps = Float[np.ndarray, " step"]

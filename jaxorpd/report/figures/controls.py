@@ -31,8 +31,11 @@ def controls_item(run: StoredRun, subject: str) -> Chart | str:
         return "There is no figure of the controls: none has a range to move in."
     names = [control["name"] for control in ranged]
     ends = Rule("y", 0, "Ends of the range", BLACK), Rule("y", 100)
-    panel = Panel(Axis("Control", names=names), Axis(_SHARE), [*_shares(result, ranged), *ends])
+    shares = list(_shares(result, ranged))
+    panel = Panel(Axis("Control", names=names), Axis(_SHARE), [*shares, *ends])
     caption = f"Controls within their ranges, as given and at {subject}."
+    if any(abs(share - 50) > 50.01 for each in shares for share in each.y):
+        caption += " A mark beyond the ends is a given setting that lies outside its range."
     return Chart("controls", caption, [panel], wide=len(names) > 28, height=2.7)
 
 

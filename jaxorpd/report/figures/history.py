@@ -66,7 +66,7 @@ def history_charts(result: Result) -> Iterator[Chart | str]:
         for k, (name, label) in enumerate(SIZES.items())
         if name in history
     ]
-    if sizes:
+    if sizes and len(result.objectives) > 1:
         panel = Panel(ITERATION, Axis("Points kept", whole=True), sizes)
         yield Chart("archive-size", "Points kept in each iteration.", [panel], height=2.0)
 

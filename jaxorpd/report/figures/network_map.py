@@ -50,11 +50,14 @@ def map_item(run: StoredRun, subject: str) -> Chart | str:
     scale = Axis(
         "Lowest phase (pu)" if phased else "Voltage (pu)", limits=(low - room, high + room)
     )
-    panels = []
+    drawn: dict[str, list[Layer]] = {}
     for stage, vm in voltages.items():
         drawing = _Drawing(run.layout, places, getattr(run.result, stage))
-        layers = [*drawing.links(), *drawing.buses(vm, scale), *drawing.marks()]
-        panels.append(Panel(Axis(), Axis(), layers, title=STAGES[stage], is_map=True))
+        drawn[STAGES[stage]] = [*drawing.links(), *drawing.buses(vm, scale), *drawing.marks()]
+    panels = [
+        Panel(Axis(), Axis(), layers, title=title, is_map=True)
+        for title, layers in zip(drawn, _with_one_legend(list(drawn.values())), strict=True)
+    ]
 
     caption = f"The network {run.stages(subject)}. "
     if not given:
@@ -65,6 +68,14 @@ def map_item(run: StoredRun, subject: str) -> Chart | str:
     width, height = np.ptp(places, axis=0)
     inches = float(np.clip(0.4 + 3.1 * height / (width or 1), 2.2, 4.0))
     return Chart("map", caption, panels, columns=len(panels), height=inches)
+
+
+def _with_one_legend(maps: list[list[Layer]]) -> Iterator[list[Layer]]:
+    """On the page, a longer legend would make its map smaller than the other."""
+    keys = {e.label: e.style for each in maps for e in each if isinstance(e, Series) and e.label}
+    for layers in maps:
+        unnamed = [replace(each, label="") if isinstance(each, Series) else each for each in layers]
+        yield [*unnamed, *(Series([np.nan], [np.nan], look, name) for name, look in keys.items())]
 
 
 def _lowest_voltages(run: StoredRun, layout: Layout, stage: str) -> Float[np.ndarray, " bus"]:
@@ -99,7 +110,7 @@ class _Drawing:
         x, y = self.places[shown].T
         yield Shades(x, y, vm[shown], scale, self.size, hover)
         if len(shown) <= _MOST_NAMED:
-            yield Labels(x, y, names, "#555555", size=5, below=True)
+            yield Labels(x, y, names, "#555555", size=5, distance=self.size + 1.5, below=True)
 
     def marks(self) -> Iterator[Layer]:
         around = max(1.5 * self.size + 1, 4)

@@ -40,6 +40,9 @@ def figure(panel: Panel) -> Json:
         "shapes": [_shape(layer) for layer in panel.layers if isinstance(layer, Rule)],
     }
     axes = {"xaxis": _axis(panel.x), "yaxis": _axis(panel.y)}
+    for name in ("x", "y"):
+        if getattr(panel, name).log:
+            axes[f"{name}axis"] |= _log_ticks(panel, name)
     if panel.y.names:
         axes["yaxis"] |= {"range": axes["yaxis"]["range"][::-1], "showgrid": False}
     if panel.x.upright:
@@ -70,7 +73,7 @@ def plain(text: str) -> str:
 
 def _axis(axis: Axis) -> Json:
     look: Json = {
-        "title": {"text": plain(axis.label)},
+        "title": {"text": plain(axis.label), "standoff": 8},
         "type": "log" if axis.log else "linear",
         "automargin": True,
         "zeroline": False,
@@ -85,6 +88,18 @@ def _axis(axis: Axis) -> Json:
     if axis.limits:
         look["range"] = _numbers(np.log10(axis.limits) if axis.log else axis.limits)
     return look
+
+
+def _log_ticks(panel: Panel, name: str) -> Json:
+    """Left to itself, Plotly labels every digit of a decade, and 7, 8 and 9 collide."""
+    drawn = [getattr(each, name) for each in panel.layers if isinstance(each, Series)]
+    values = np.concatenate([[], *drawn])
+    values = values[np.isfinite(values) & (values > 0)]
+    decades = np.ptp(np.log10(values)) if len(values) else 0
+    if decades < 0.6:
+        return {"nticks": 5}
+    most = 3 if name == "y" else 1.7  # decades that have room for 1, 2 and 5
+    return {"dtick": "D2" if decades < most else 1 + int(decades / (2.4 * most))}
 
 
 def _room_for_rules(panel: Panel) -> list[float | None]:
@@ -161,13 +176,14 @@ def _(shades: Shades) -> list[Json]:
 
 @_traces.register
 def _(labels: Labels) -> list[Json]:
-    look = {
+    look: Json = {
         "mode": "markers+text",
-        "marker": {"size": 12, "opacity": 0},  # which keeps the text clear of what it names
+        "marker": {"size": 2 * labels.distance * _PIXELS_PER_POINT, "opacity": 0},
         "textposition": "bottom center" if labels.below else "top center",
         "textfont": {"color": labels.color, "size": labels.size * _PIXELS_PER_POINT},
         "cliponaxis": False,
     }
+    look["textfont"]["shadow"] = "auto"  # a halo, against the lines behind it
     return [_scatter(labels) | {"text": [plain(text) for text in labels.texts]} | look]
 
 

@@ -236,7 +236,9 @@ def _(shades: Shades, axes: Any) -> None:
 def _(labels: Labels, axes: Any) -> None:
     halo = [patheffects.withStroke(linewidth=1.5, foreground="white")] * (labels.size > 5)
     look = {"color": labels.color, "size": labels.size, "path_effects": halo, "ha": "center"}
-    offset, edge = ((0, -4.5), "top") if labels.below else ((0, 5), "bottom")
+    offset, edge = (
+        ((0, -labels.distance), "top") if labels.below else ((0, labels.distance), "bottom")
+    )
     for text, *at in zip(labels.texts, labels.x, labels.y, strict=True):
         shown = _short(text, _LONGEST_UPRIGHT)
         axes.annotate(shown, at, offset, textcoords="offset points", va=edge, zorder=5, **look)

@@ -1,6 +1,7 @@
 """The voltage profile: a grid's by bus, and a feeder's by distance from the source."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,12 +38,18 @@ def voltage_profile(run: StoredRun, subject: str) -> Chart:
     x = Axis("Bus", names=buses)
     if feeder:
         in_km = has_lengths(feeder)
-        x = Axis(f"Distance from the source ({'km' if in_km else 'branches'})", whole=not in_km)
+        reach = np.array([distances(feeder, getattr(run.result, stage)) for stage in run.profiles])
+        farthest = reach[np.isfinite(reach)].max(initial=0) or 1.0
+        label = f"Distance from the source ({'km' if in_km else 'branches'})"
+        x = Axis(label, whole=not in_km, limits=(-0.02 * farthest, 1.02 * farthest))
         caption += " Lines follow the branches that are closed in each."
         caption += "" if in_km else " The file gives too few lengths with a unit to go by km."
+        bounds = (p[end] for p in profiles for end in ("vm_min", "vm_max"))
+        if any(len(set(each) - {None}) > 1 for each in bounds):
+            caption += " Limits differ among the nodes, and the tightest and widest are drawn."
     panels = [
         Panel(
-            x if phase == phases[-1] else Axis(names=x.names, whole=x.whole),
+            x if phase == phases[-1] else replace(x, label=""),
             Axis("Voltage (pu)"),
             list(_layers(run, buses, phase, feeder)),
             title="" if phase is None else f"Phase {phase}",

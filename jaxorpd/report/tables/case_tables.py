@@ -1,6 +1,7 @@
 """The statistics of a sweep, as tables."""
 
 import dataclasses
+import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
@@ -96,6 +97,15 @@ def rank_sum_tests(case: Case) -> Iterator[tuple[Comparison, str | None]]:
         yield pair, better if pair.p_holm < SIGNIFICANCE else None
 
 
+def has_too_few_runs(case: Case) -> bool:
+    """Whether no pair differs significantly, nor would if all of one's runs beat the other's."""
+    counts = [len(entrant.trials) for entrant in case.entrants]
+    apart = np.split(np.arange(1.0, sum(counts) + 1), np.cumsum(counts)[:-1])
+    at_best = wilcoxon_pairs({str(k): scores for k, scores in enumerate(apart)})
+    pairs = [*at_best, *(pair for pair, _ in rank_sum_tests(case))]
+    return all(pair.p_holm >= SIGNIFICANCE for pair in pairs)
+
+
 def wilcoxon_table(case: Case) -> Table:
     rows: list[list[Cell]] = [
         [pair.first, pair.second, pair.wins, pair.p, pair.p_holm, winner or "neither"]
@@ -106,6 +116,7 @@ def wilcoxon_table(case: Case) -> Table:
         f"correction over this table, at the level {SIGNIFICANCE}. A12 is the chance that a run of "
         "the first beats one of the second. Infeasible runs rank last."
     )
+    caption += " The runs are too few to show a difference: add seeds." * has_too_few_runs(case)
     header = ["First", "Second", "A12", "p", "p (Holm)", "Better"]
     formats = {"A12": ".3f", "p": ".3g", "p (Holm)": ".3g"}
     return Table("wilcoxon", caption, header, rows, formats, keys=2)
@@ -129,9 +140,10 @@ def friedman_items(cases: Sequence[Case]) -> Iterator[Table | str]:
         medians = [{each.name: np.median(each.scores) for each in case.entrants} for case in met]
         names = list(medians[0])
         test = friedman(np.array([[block[name] for name in names] for block in medians]))
+        subject = f"Friedman ranks of the median run in {len(met)} cases"
+        table = _ranking_table("friedman", names, test, subject)
         titles = "; ".join(case.title for case in met)
-        subject = f"Friedman ranks of the median run in {len(met)} cases ({titles})"
-        yield _ranking_table("friedman", names, test, subject)
+        yield dataclasses.replace(table, caption=f"{table.caption} The cases are {titles}.")
     if meetings and not repeated:
         yield (
             "There is no Friedman test: it needs the same algorithms on at least two studies or "

@@ -8,7 +8,7 @@ from jaxorpd.analysis.statistics import summarise
 from jaxorpd.report.cases import Case, Entrant
 from jaxorpd.report.content import Cell, Outcome, Spread, Table
 from jaxorpd.report.stored import StoredRun, control_cell, range_cells, setting_text, titled
-from jaxorpd.report.tables.case_tables import SIGNIFICANCE, rank_sum_tests
+from jaxorpd.report.tables.case_tables import SIGNIFICANCE, has_too_few_runs, rank_sum_tests
 from jaxorpd.report.tables.formats import shown
 
 _HASH_DIGITS = 12
@@ -82,6 +82,7 @@ def versus_tables(cases: Sequence[Case]) -> Iterator[Table]:
     entrants = [entrant for case in contested for entrant in case.entrants]
     subjects = [entrant for entrant in entrants if entrant.is_own] or entrants[:1]
     outcomes = [_outcomes(case) for case in contested]
+    undecidable = [case.title for case in contested if has_too_few_runs(case)]
     for name in dict.fromkeys(entrant.name for entrant in subjects):
         met = {c.title: o[name] for c, o in zip(contested, outcomes, strict=True) if name in o}
         rows: list[list[Cell]] = []
@@ -94,6 +95,8 @@ def versus_tables(cases: Sequence[Case]) -> Iterator[Table]:
             f"the level {SIGNIFICANCE}, with Holm's correction over all pairs of a case. "
             "Infeasible runs rank last."
         )
+        if few := "; ".join(title for title in met if title in undecidable):
+            caption += f" The runs on {few} are too few to show a difference: add seeds."
         header = ["Against", *met, "Better (+)", "Same (=)", "Worse (−)"]
         yield Table(f"versus-{name}", caption, header, rows)
 

@@ -2,7 +2,7 @@
 
 import math
 
-from jaxorpd.report.content import Cell, Outcome, Spread, Table
+from jaxorpd.report.content import Bound, Cell, Outcome, Spread, Table
 from jaxorpd.support.files import csv_text
 from jaxorpd.support.text import one_line
 
@@ -30,6 +30,8 @@ def shown(cell: Cell) -> str:
         return "0"
     if abs(cell) >= 9999.95:
         return f"{cell:,.0f}"
+    if isinstance(cell, Bound):
+        return f"{cell:.{_DIGITS}g}"
     return f"{cell:#.{_DIGITS}g}" if abs(cell) >= 1e-3 else f"{cell:.2e}"
 
 
