@@ -8,6 +8,7 @@ from jaxorpd.analysis.statistics import (
     friedman,
     gap_percent,
     holm,
+    kruskal_wallis,
     quartiles,
     summarise,
     wilcoxon_pairs,
@@ -87,3 +88,13 @@ def test_runs_that_end_at_one_optimum_tie_even_across_a_rounding_boundary():
     (same,) = wilcoxon_pairs({"a": below, "b": above})
     (apart,) = wilcoxon_pairs({"a": below, "b": above + 1e-4})
     assert (same.wins, same.p, apart.wins, apart.p < 1e-6) == (0.5, 1.0, 1.0, True)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_kruskal_wallis_agrees_with_scipy_with_infeasible_runs_last(seed):
+    rng = np.random.default_rng(seed)
+    scores = [rng.integers(0, 5, runs).astype(float) for runs in (4, 9, 6)]
+    expected = stats.kruskal(*scores)
+    found = kruskal_wallis([np.where(each == 4, INF, each) for each in scores])
+    assert (found.statistic, found.p) == pytest.approx((expected.statistic, expected.pvalue))
+    assert kruskal_wallis([np.full(3, INF)] * 2).p == 1

@@ -9,6 +9,15 @@ import jaxorpd
 
 HOSTILE = '</script><img src="x.png"><a href="x">$\\frac & 50%_#{x}</a>'
 
+COLLISIONS = """plots => plots.flatMap(plot => {
+  const texts = [...plot.querySelectorAll('.xtick text, .ytick text, .gtitle, .modebar')];
+  const boxes = texts.map(text => text.getBoundingClientRect());
+  const meet = (a, b) => Math.min(a.right, b.right) - Math.max(a.left, b.left) > 3
+    && Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top) > 3;
+  return texts.filter((_, k) => boxes.slice(0, k).some(box => meet(box, boxes[k])))
+    .map(text => `${plot.closest('figure').id}: ${text.textContent}`);
+})"""
+
 
 @pytest.fixture
 def opened(browser):
@@ -55,6 +64,7 @@ def test_every_chart_of_a_sweep_is_drawn_and_a_front_turns_and_answers(opened, s
     marks = page.eval_on_selector_all(".plot", drawn)
     assert len(marks) > 15
     assert min(marks) > 0
+    assert page.eval_on_selector_all(".plot", COLLISIONS) == []
     assert page.locator("[data-title*=loud], [data-title*=hare]").count() == 0
 
     point = page.locator("#figure-ieee30_19-loss-vd-lindex-front .point").first

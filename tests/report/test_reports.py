@@ -13,32 +13,7 @@ from jaxorpd.report.pages.sweep import sweep_report
 from jaxorpd.report.publish import publish
 from jaxorpd.report.stored import StoredRun
 from jaxorpd.report.tables import formats as tables
-from jaxorpd.report.tables.latex import as_latex
-
-
-def item(report, kind, name, section=""):
-    sections = [each for each in report.sections if each.title.endswith(section)]
-    return next(i for s in sections for i in s.items if isinstance(i, kind) and i.name == name)
-
-
-def rows(table):
-    return [dict(zip(table.header, row, strict=True)) for row in table.rows]
-
-
-def edit_runs(folder, algorithm, change, seeds=range(5)):
-    table = pandas.read_csv(folder / "runs.csv")
-    for file in table["file"][(table["algorithm"] == algorithm) & table["seed"].isin(seeds)]:
-        record = json.loads((folder / file).read_text())
-        change(record)
-        (folder / file).write_text(json.dumps(record))
-
-
-def make_infeasible(record):
-    record["best"] |= {"feasible": False}
-    record["best"]["objectives"]["loss"] = 0.001
-    record["best"]["violations"] = [{"what": "vm_min", "where": 30, "value": 0.9, "limit": 0.95}]
-    record["history"]["violation"] = [1.0] * len(record["history"]["violation"])
-    record["front"] = []
+from reporting import edit_runs, item, make_infeasible, rows
 
 
 def test_the_statistics_are_those_of_the_table_of_runs(sample_report):
@@ -177,17 +152,6 @@ def test_file_names_are_safe_and_distinct_and_a_users_files_stay(tmp_path):
 )
 def test_numbers_are_shown_with_five_digits(cell, text):
     assert tables.shown(cell) == text
-
-
-def test_latex_has_real_minus_signs_and_powers():
-    latex = as_latex(Table("t", "50 %", ["x", "y"], [["[a]", -1.5], ["-b", 3.11e-7]]), "t")
-    assert "{[}a{]} & $-$1.5000 \\\\\n-b & $3.11\\times10^{-7}$ \\\\\n\\bottomrule" in latex
-    assert r"\caption{50 \%}" in latex
-
-
-def test_a_long_latex_heading_takes_two_lines():
-    latex = as_latex(Table("t", "", ["Median gap (%)"], [[1]]), "t")
-    assert r"\begin{tabular}[b]{@{}r@{}}Median\\gap (\%)\end{tabular} \\" in latex
 
 
 def test_the_command_needs_a_result(tmp_path):

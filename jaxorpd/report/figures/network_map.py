@@ -1,6 +1,6 @@
 """The network before and after: voltages as colour, with controls, units and switches marked."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -28,6 +28,7 @@ from jaxorpd.report.stored import STAGES, StoredRun, is_absent, setting_text
 
 _MOST_NAMED = 60  # buses
 _MOST_SWITCHES_NAMED = 12
+_MOST_MARKED = 100  # controls of one kind, beyond which their marks hide the voltages
 _LEAST_SPAN = 0.01  # pu, or the colours would show round-off
 _MARKS = {
     "voltage": ("Voltage set-point", Style(BLACK, marker="square", hollow=True)),
@@ -50,9 +51,14 @@ def map_item(run: StoredRun, subject: str) -> Chart | str:
     scale = Axis(
         "Lowest phase (pu)" if phased else "Voltage (pu)", limits=(low - room, high + room)
     )
+    counts = Counter(device.kind for device in run.layout.devices)
+    crowded = [kind for kind, count in counts.items() if count > _MOST_MARKED]
+    marked = replace(
+        run.layout, devices=tuple(d for d in run.layout.devices if d.kind not in crowded)
+    )
     drawn: dict[str, list[Layer]] = {}
     for stage, vm in voltages.items():
-        drawing = _Drawing(run.layout, places, getattr(run.result, stage))
+        drawing = _Drawing(marked, places, getattr(run.result, stage))
         drawn[STAGES[stage]] = [*drawing.links(), *drawing.buses(vm, scale), *drawing.marks()]
     panels = [
         Panel(Axis(), Axis(), layers, title=title, is_map=True)
@@ -64,7 +70,10 @@ def map_item(run: StoredRun, subject: str) -> Chart | str:
         caption += "The file gives too few coordinates, so the drawing shows only the connections."
     else:
         caption += "Buses are at the file's coordinates"
-        caption += "." if given == len(places) else ", or else between their neighbours."
+        caption += "." if given == 1 else ", or else between their neighbours."
+    if crowded:
+        kinds = " and ".join(f"{counts[kind]} {kind}" for kind in crowded)
+        caption += f" The {kinds} controls are too many to mark."
     width, height = np.ptp(places, axis=0)
     inches = float(np.clip(0.4 + 3.1 * height / (width or 1), 2.2, 4.0))
     return Chart("map", caption, panels, columns=len(panels), height=inches)
@@ -94,7 +103,7 @@ class _Drawing:
         self.layout, self.places, self.point = layout, places, point
         self.place_of = {name: k for k, name in enumerate(layout.buses)}
         self.opened = [link for link in layout.links if is_open(link, point)]
-        self.size = float(np.clip(40 / np.sqrt(len(places)), 1.2, 5.5))
+        self.size = float(np.clip(50 / np.sqrt(len(places)), 1.8, 5.5))
 
     def links(self) -> Iterator[Layer]:
         closed = [link for link in self.layout.links if not is_open(link, self.point)]
@@ -110,7 +119,7 @@ class _Drawing:
         x, y = self.places[shown].T
         yield Shades(x, y, vm[shown], scale, self.size, hover)
         if len(shown) <= _MOST_NAMED:
-            yield Labels(x, y, names, "#555555", size=5, distance=self.size + 1.5, below=True)
+            yield Labels(x, y, names, "#555555", size=5, distance=self.size + 0.5, below=True)
 
     def marks(self) -> Iterator[Layer]:
         around = max(1.5 * self.size + 1, 4)

@@ -178,7 +178,7 @@ def _(shades: Shades) -> list[Json]:
 def _(labels: Labels) -> list[Json]:
     look: Json = {
         "mode": "markers+text",
-        "marker": {"size": 2 * labels.distance * _PIXELS_PER_POINT, "opacity": 0},
+        "marker": {"size": 1.5 * labels.distance * _PIXELS_PER_POINT, "opacity": 0},
         "textposition": "bottom center" if labels.below else "top center",
         "textfont": {"color": labels.color, "size": labels.size * _PIXELS_PER_POINT},
         "cliponaxis": False,

@@ -21,18 +21,20 @@ Places = Float[np.ndarray, "bus 2"]
 
 class Placement(NamedTuple):
     places: Places
-    given: int  # buses that are at the file's coordinates
+    given: float  # the share of the buses that are at the file's coordinates
 
 
 @functools.lru_cache(maxsize=4)
 def placement(layout: Layout) -> Placement:
     """The file's coordinates if it places half of the buses, or else Kamada and Kawai's layout."""
     graph = _graph(len(layout.buses), layout.links, [1.0] * len(layout.links)).sign()
-    places = _given_places(layout)
-    given = int(np.isfinite(places[:, 0]).sum())
-    if 2 * given < len(places):
-        places, given = _laid_out(graph), 0
-    return Placement(_filled_in(places, graph), given)
+    named = np.array(layout.buses) != ""
+    drawn = named | (graph.sum(axis=0) > 0)  # the node behind an open switch is neither
+    graph, places = graph[drawn][:, drawn], _given_places(layout)
+    given = float(np.isfinite(places[named, 0]).mean())
+    places[drawn] = _filled_in(places[drawn] if given >= 0.5 else _laid_out(graph), graph)
+    places[~drawn] = places[drawn].mean(axis=0)
+    return Placement(places, given if given >= 0.5 else 0.0)
 
 
 def is_open(link: Link, point: Point) -> bool:
@@ -68,7 +70,7 @@ def _given_places(layout: Layout) -> Places:
     places = np.array([xy or (np.nan, np.nan) for xy in layout.coordinates], float)
     known = np.isfinite(places).all(axis=1)
     elsewhere = places[known & places.any(axis=1)]
-    if len(np.unique(elsewhere, axis=0)) < 2 <= len(places) - 1:
+    if len(np.unique(elsewhere, axis=0)) < 2:
         known[:] = False
     elif (
         len(elsewhere) > 2 and np.abs(elsewhere).max(axis=1).min() > 2 * np.ptp(elsewhere, 0).max()

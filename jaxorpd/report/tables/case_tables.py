@@ -1,7 +1,6 @@
 """The statistics of a sweep, as tables."""
 
 import dataclasses
-import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 

@@ -17,7 +17,8 @@ from jaxorpd.support.text import one_line
 _COLUMN, _PAGE, _HEIGHT = 229, 469, 550
 _CAPTION_EM, _CAPTION_LINE, _RULES = 10, 12, 40
 _FLOATS_AT_ONCE = 12  # LaTeX stops when 52 are waiting, and the paper has its own
-_LONGEST_TEXT, _LONGEST_LINE, _LONGEST_HEADING = 1400, 48, 30  # characters
+_LONGEST_TEXT, _LONGEST_HEADING = 1400, 30  # characters
+_LINE_LENGTHS = (48, 32, 18)  # characters in a cell; the first that leaves room is used
 _GREEK = {
     char: unicodedata.name(char).split()[-1].lower().replace("lamda", "lambda")
     for char in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
@@ -64,7 +65,10 @@ _SETTINGS = (  # the first that fits is used
 
 def as_latex(table: Table, label: str) -> str:
     """For ``\\input``. Every further part continues the table under the same number."""
-    cells = _Cells(table)
+    for longest in _LINE_LENGTHS:
+        cells = _Cells(table, longest)
+        if all(cells.fit(group, _SETTINGS[-1]) for group in cells.column_groups(_SETTINGS[-1])):
+            break
     every_column = range(len(table.header))
     setting = next((s for s in _SETTINGS if cells.fit(every_column, s)), _SETTINGS[-1])
     parts = [(c, r) for c in cells.column_groups(setting) for r in cells.row_groups(setting)]
@@ -91,13 +95,14 @@ def latex_text(text: str) -> str:
 class _Cells:
     """A table's text, broken into lines and measured."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, longest: int) -> None:
         self.table, self.numeric = table, numeric_columns(table)
-        self.body = [[_wrapped(cell, _LONGEST_LINE) for cell in row] for row in shown_rows(table)]
+        self.body = [[_wrapped(cell, longest) for cell in row] for row in shown_rows(table)]
         self.head, self.ems = [], []
         for k, title in enumerate(table.header):
             lines = [(line, (r, k)) for r, row in enumerate(self.body) for line in row[k]]
-            self.head.append(_heading(title, max((len(line) for line, _ in lines), default=0)))
+            room = max((len(line) for line, _ in lines), default=0)
+            self.head.append(_heading(title, room, min(longest, _LONGEST_HEADING)))
             widths = [_ems(line) * (1.16 if at in table.bold else 1) for line, at in lines]
             self.ems.append(max([*widths, *map(_ems, self.head[-1])]))
 
@@ -162,14 +167,14 @@ def _wrapped(text: str, longest: int) -> Lines:
     return [line.replace("\0", " ") for line in lines] or [""]
 
 
-def _heading(title: str, room: int) -> Lines:
+def _heading(title: str, room: int, longest: int) -> Lines:
     """One that is much wider than its cells takes two lines, or more if it is very long."""
     words = title.split(" ")
     breaks = [[" ".join(words[:k]), " ".join(words[k:])] for k in range(1, len(words))]
     if len(title) <= max(room + 3, 12) or not breaks:
         breaks = [[title]]
     lines = min(breaks, key=lambda lines: max(map(len, lines)))
-    return [part for line in lines for part in _wrapped(line, max(room, _LONGEST_HEADING))]
+    return [part for line in lines for part in _wrapped(line, max(room, longest))]
 
 
 def _ems(text: str) -> float:
