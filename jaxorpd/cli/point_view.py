@@ -21,6 +21,8 @@ _LIMITS = {
     "vm": ("voltage at bus {}", "pu"),
     "qg": ("generator Q at bus {}", "Mvar"),
     "pg": ("generator P at bus {}", "MW"),
+    "pd": ("P drawn by {}", "MW"),
+    "qd": ("Q drawn by {}", "Mvar"),
     "angle": ("angle across branch {}", "degrees"),
     "branch": ("flow in branch {}", "MVA"),
     "line": ("loading of line {}", "%"),
@@ -143,6 +145,8 @@ def _sentence(violation: Violation, units: Mapping[str, str]) -> str:
     elif kind in _LIMITS:
         subject, unit = _LIMITS[kind][0].format(violation.where), _LIMITS[kind][1]
         value = figure(violation.value)
+        if kind in ("pg", "qg") and isinstance(violation.where, str):  # an element, not its bus
+            subject = f"{kind[0].upper()} of {violation.where}"
     else:
         return f"{violation.where}: {violation.what.replace('_', ' ')}"
     relations = {"min": "below its minimum of", "grid": "off its steps; the nearest is"}

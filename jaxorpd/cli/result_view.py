@@ -32,7 +32,9 @@ def say_result(result: Result, problem: Problem) -> None:
     _say_objectives(result)
     say("")
     say_details(result.best, result.units)
-    if not result.initial.feasible and result.initial.violations:
+    if not result.initial.converged:
+        say("The network as given does not converge, so there are no figures from before.")
+    elif result.initial.violations:
         say(f"The network as given has {counted(len(result.initial.violations), 'violation')}.")
     if not result.best.feasible:
         say_wrapped(
@@ -65,7 +67,8 @@ def _say_objectives(result: Result) -> None:
     rows = []
     for name, after in result.best.objectives.items():
         before = result.initial.objectives.get(name)
-        row = [with_unit(name, result.units[name]), figure(before), figure(after)]
+        before_text = figure(before) if result.initial.converged else ""
+        row = [with_unit(name, result.units[name]), before_text, figure(after)]
         rows.append([*row, change(before, after), *_gap(result, name)])
     after_heading = "compromise" if len(result.objectives) > 1 and result.front else "after"
     say_table(["objective", "before", after_heading, "change", "best known", "gap"], rows)

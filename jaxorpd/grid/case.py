@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxorpd.grid.dispatch import GridControl, Source
-from jaxorpd.grid.network import Network
+from jaxorpd.grid.network import ElementId, Network
 from jaxorpd.problem.controls import Control
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import MEGABYTE
@@ -29,6 +29,26 @@ class Offer(NamedTuple):
     step: float = 0.0
     by_default: bool = True  # otherwise it is a control only if a study names it
     whole_steps: bool = False  # a position of a real device, with nothing between or beyond
+    remark: str = ""  # for the summary of a study that has this control
+
+
+class FixedOutput(NamedTuple):
+    """A power that no control moves, with its limits, in MW or Mvar."""
+
+    what: str  # pg or qg if it is generated, pd or qd if it is drawn
+    where: ElementId  # a generator's bus, or the name of any other element
+    node: int
+    value: float
+    lower: float
+    upper: float
+
+
+class Adjustments(NamedTuple):
+    """What a study changes in the user's network. The written network has these changes too."""
+
+    load_scale: float = 1.0
+    clip_q: bool = False  # a generator's fixed Q is brought within its limits
+    named_controls: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -41,6 +61,8 @@ class Case:
     offers: Mapping[str, Offer]  # by control name, in the order of the default controls
     refusals: Mapping[str, str]  # why a name that fits an element is no control
     branch_names: tuple[str, ...]  # as a study file names them
+    outputs: tuple[FixedOutput, ...] = ()  # of the elements that are not among the generators
+    unused: tuple[str, ...] = ()  # what the file holds that has no bearing on a dispatch
 
 
 def check_size(buses: int, origin: str) -> None:

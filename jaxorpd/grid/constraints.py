@@ -1,4 +1,4 @@
-"""The limits of a dispatch: on load voltage, generator Q, slack P and branch MVA."""
+"""The limits of a dispatch: on load voltage, generator Q, slack P, branch MVA and angle."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -17,6 +17,8 @@ from jaxorpd_kernels.sparse.rows import take
 
 VOLTAGE_TOLERANCE = 1e-4  # pu
 POWER_TOLERANCE = 1e-2  # MW, Mvar or MVA
+ANGLE_TOLERANCE = 1e-2  # degrees
+_LARGEST_TOLERATED_SHARE = 0.01  # of a limit; in a low-voltage grid, 0.01 MVA is no small excess
 
 Values = Float[Array, "limit pop"]
 
@@ -29,7 +31,7 @@ class Constraint:
     where: list[ElementId]
     lower: Float[np.ndarray, " limit"]
     upper: Float[np.ndarray, " limit"]
-    tolerance: float
+    tolerance: Float[np.ndarray, " limit"]
     scale: float  # from per unit to the unit that people see
     values: Callable[[State], Values]
     enforced: bool = True  # or only reported
@@ -55,6 +57,14 @@ class Constraint:
         return found
 
 
+def power_tolerance(
+    lower: Float[np.ndarray, " limit"], upper: Float[np.ndarray, " limit"]
+) -> Float[np.ndarray, " limit"]:
+    """In MW, Mvar or MVA, as the limits are."""
+    size = np.nan_to_num(np.abs([lower, upper]), posinf=0.0).max(axis=0)
+    return np.fmin(POWER_TOLERANCE, np.where(size > 0, _LARGEST_TOLERATED_SHARE * size, np.inf))
+
+
 def constraints_of(model: Model) -> list[Constraint]:
     return [each for each in _every_kind(model) if each.where]
 
@@ -64,7 +74,7 @@ def as_limits(constraints: list[Constraint]) -> Limits:
         tuple(f"{each.what}:{where}" for each in constraints for where in each.where),
         np.concatenate([[], *(each.lower for each in constraints)]),
         np.concatenate([[], *(each.upper for each in constraints)]),
-        np.concatenate([[], *([each.tolerance] * len(each.where) for each in constraints)]),
+        np.concatenate([[], *(each.tolerance for each in constraints)]),
     )
 
 
@@ -86,16 +96,19 @@ def _every_kind(model: Model) -> Iterator[Constraint]:
         nodes: Int[np.ndarray, " pick"],
         bounds: tuple[Float[np.ndarray, " node"], Float[np.ndarray, " node"]],
         values: Callable[[State, Int[np.ndarray, " limit"]], Values],
-        tolerance: float = POWER_TOLERANCE / base,
+        tolerance: float | None = None,
         enforced: bool = True,
     ) -> Constraint:
         nodes = nodes[(np.isfinite(bounds[0]) | np.isfinite(bounds[1]))[nodes]]
+        lower, upper = bounds[0][nodes], bounds[1][nodes]
         return Constraint(
             what,
             where=[model.bus_of_node.get(node, f"node {node}") for node in nodes.tolist()],
-            lower=bounds[0][nodes],
-            upper=bounds[1][nodes],
-            tolerance=tolerance,
+            lower=lower,
+            upper=upper,
+            tolerance=power_tolerance(lower * base, upper * base) / base
+            if tolerance is None
+            else np.full(len(nodes), tolerance),
             scale=1.0 if what == "vm" else base,
             values=lambda state: values(state, nodes),
             enforced=enforced,
@@ -134,16 +147,44 @@ def _every_kind(model: Model) -> Iterator[Constraint]:
         yield at_nodes("qg", slack, model.q_limits, q, enforced=False)
     p_band = model.node_sums(network.generators.p_min), model.node_sums(network.generators.p_max)
     yield at_nodes("pg", slack, p_band, p, enforced=dispatch.limit_slack_p)
+    yield _ratings(model)
+    if network.branches.angle_limits is not None:
+        yield _angles(model, network.branches.angle_limits)
 
+
+def _ratings(model: Model) -> Constraint:
+    network, base = model.network, model.network.base_mva
     rating = network.branches.rating[model.live_branches]
     branch, end = np.nonzero(np.isfinite(rating))
-    yield Constraint(
+    lower, upper = np.full(len(branch), -np.inf), rating[branch, end]
+    return Constraint(
         "branch_mva",
         where=[network.branches.ids[k] for k in model.live_branches[branch]],
-        lower=np.full(len(branch), -np.inf),
-        upper=rating[branch, end],
-        tolerance=POWER_TOLERANCE / base,
+        lower=lower,
+        upper=upper,
+        tolerance=power_tolerance(lower, upper * base) / base,
         scale=base,
         values=lambda state: take(branch_loads(model, state), end * len(rating) + branch),
-        enforced=dispatch.limit_branches,
+        enforced=model.dispatch.limit_branches,
+    )
+
+
+def _angles(model: Model, limits: Float[np.ndarray, "branch 2"]) -> Constraint:
+    branches = model.network.branches
+    limited = np.flatnonzero(np.isfinite(limits).any(axis=1))
+    start, end = branches.nodes[limited].T
+
+    def across(state: State) -> Values:
+        turn = take(state.voltage, start) * take(state.voltage, end).conj()
+        return namespace(turn).angle(turn)
+
+    return Constraint(
+        "angle",
+        where=[branches.ids[k] for k in limited],
+        lower=limits[limited, 0],
+        upper=limits[limited, 1],
+        tolerance=np.full(len(limited), np.deg2rad(ANGLE_TOLERANCE)),
+        scale=float(np.rad2deg(1)),
+        values=across,
+        enforced=model.dispatch.limit_branches,
     )

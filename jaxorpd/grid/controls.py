@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxorpd.grid.case import Case, Offer
-from jaxorpd.grid.dispatch import GridControl, TapControl, VoltageControl
+from jaxorpd.grid.dispatch import GridControl, ShuntControl, TapControl, VoltageControl
 from jaxorpd.grid.limits import USUAL_BAND
 from jaxorpd.grid.network import Nodes
 from jaxorpd.grid.study_file import DEFAULT_CONTROLS, ControlRange
@@ -43,6 +43,10 @@ def choose_controls(
     return tuple(controls)
 
 
+def named_controls(entries: dict[str, ControlRange]) -> frozenset[str]:
+    return frozenset(plain_name(key) for key, entry in entries.items() if entry.use)
+
+
 def plain_name(key: str) -> str:
     return "".join(plain_punctuation(key).lower().split())
 
@@ -72,7 +76,8 @@ def _control(name: str, offer: Offer, nodes: Nodes, asked: dict[str, Any]) -> Gr
         lower, upper = offer.lower or 0.0, offer.upper or 0.0
     if offer.whole_steps and offer.lower is None and not {"min", "max"} <= set(asked):
         raise ValueError(f"the network gives no range for {name}, so give its min and max position")
-    if not offer.by_default and lower == upper and not {"min", "max"} & set(asked):
+    is_new = isinstance(as_given, ShuntControl) and not offer.by_default
+    if is_new and lower == upper and not {"min", "max"} & set(asked):
         raise ValueError(f"{name} is a new shunt, so give its max (or min, for a reactor) in Mvar")
     lower, upper = asked.get("min", lower), asked.get("max", upper)
     step = asked.get("step", offer.step)

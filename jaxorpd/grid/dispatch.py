@@ -6,6 +6,7 @@ from typing import Protocol
 
 from jaxorpd.grid.network import ElementId, Network
 from jaxorpd.problem.controls import Control
+from jaxorpd.problem.point import Violation
 from jaxorpd.problem.study import Table
 
 
@@ -76,5 +77,9 @@ class Dispatch:
     enforce_q_limits: bool = False  # by PV-to-PQ switching, instead of as constraints
     limit_slack_q: bool = True
     limit_slack_p: bool = False  # limits that are not enforced are still reported
-    limit_branches: bool = False
+    limit_branches: bool = False  # their ratings and their angle limits
+    # Of outputs that no control moves, so every point has them.
+    fixed_violations: tuple[Violation, ...] = ()
+    fixed_unenforced: tuple[Violation, ...] = ()
+    start: tuple[float, ...] = ()  # a setting that converges, if the network as given does not
     best_known: Mapping[str, float] = field(default_factory=dict)

@@ -81,7 +81,9 @@ def _generators(
         for name, total in own.model_dump(include=set(names), exclude_none=True).items():
             if not here.any() or network.nodes.kind[node_of[bus]] == PQ:
                 raise file.error([*key, name], f"no generator holds the voltage of bus {bus}")
-            bounds[name][here] = total / network.base_mva / here.sum()
+            # Each unit gets an equal part of the margin, so that it is within if the total is.
+            output = generators.power.real[here] * name.startswith("p")
+            bounds[name][here] = output + (total / network.base_mva - output.sum()) / here.sum()
         for low, high in (names[:2], names[2:]):
             is_set = {low, high} & own.model_fields_set
             if is_set and bounds[low][here].sum() > bounds[high][here].sum():

@@ -6,18 +6,21 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from jaxorpd.grid.case import Case
-from jaxorpd.grid.controls import choose_controls
+from jaxorpd.grid import advice
+from jaxorpd.grid.case import Adjustments, Case
+from jaxorpd.grid.controls import choose_controls, named_controls
 from jaxorpd.grid.dispatch import Dispatch
 from jaxorpd.grid.limits import with_every_voltage_limit, with_study_limits
 from jaxorpd.grid.matpower.case import matpower_case
 from jaxorpd.grid.matpower.reader import read_dict, read_m, read_mat
 from jaxorpd.grid.network import SLACK
+from jaxorpd.grid.outputs import beyond_limits, fixed_outputs
+from jaxorpd.grid.solvable import imbalance, likely_cause, solvable_setting
 from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.grid.study_file import DEFAULT_CONTROLS, FORMAT_VERSION, StudyFile
 from jaxorpd.grid.summary import summarise
 from jaxorpd.grid.template import template_text
-from jaxorpd.support.errors import InputError
+from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.settings_file import SettingsFile
 from jaxorpd.support.study_paths import DATA_FOLDER, moved_study_text, named_network
 
@@ -29,14 +32,17 @@ def load_grid(source: Any, settings: Mapping[str, Any]) -> DispatchStudy:
     study = DispatchStudy(load_dispatch(source, settings))
     # The check compiles a power flow. Our own studies pass it, and the tests see to that.
     is_ours = isinstance(source, Path) and source.is_relative_to(DATA_FOLDER) and not settings
-    if not is_ours and not study.points(study.initial)[0].converged:
-        switching = " with Q limits enforced" if study.dispatch.enforce_q_limits else ""
-        raise InputError(
-            f"{source if isinstance(source, str | PathLike) else study.name}: the power flow of "
-            f"the base case does not converge{switching}. Check its loads, their units and "
-            "load_scale, and the stored voltages that Newton starts from"
-        )
-    return study
+    if is_ours or study.points(study.initial)[0].converged:
+        return study
+    switching = " with Q limits enforced" if study.dispatch.enforce_q_limits else ""
+    origin = source if isinstance(source, str | PathLike) else study.name
+    problem = f"{origin}: the power flow of the base case does not converge{switching}"
+    if (start := solvable_setting(study)) is None:
+        cause = likely_cause(study.dispatch.network)
+        raise InputError(f"{problem}, nor at any setting of the controls that was tried. {cause}")
+    outlook = "It does at other settings of the controls, so it can still be optimised"
+    notify(". ".join(filter(None, [problem, outlook, imbalance(study.dispatch.network)])))
+    return DispatchStudy(replace(study.dispatch, start=tuple(start.tolist())))
 
 
 def study_template(network_path: Path, out_path: Path) -> str:
@@ -58,11 +64,20 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
     study = file.validate(StudyFile, FORMAT_VERSION)
     if study.network and not is_study:
         raise file.error(["network"], "only a study file can name another network")
-    case = _read_case(named_network(file) if is_study else source, study.load_scale)
+    clip_q = study.enforce_q_limits and study.limits.generator_q
+    adjustments = Adjustments(study.load_scale, clip_q, named_controls(study.controls))
+    case = _read_case(named_network(file) if is_study else source, adjustments)
     if (case.network.nodes.kind == SLACK).all():
         raise InputError(f"{case.name}: every energised bus is a slack, so nothing is to be solved")
     network = with_study_limits(case, study.limits, file)
     controls = choose_controls(case, network.nodes, study.controls, file)
+    outputs = fixed_outputs(case, network, study.limits.generator_q)
+    beyond = beyond_limits(outputs)
+    broken = tuple(each for each in beyond if each.what.startswith("qg"))
+    advice.notify_of_broken_q_limits(broken, clip_q)
+    advice.notify_if_nothing_moves(case, controls)
+    advice.notify_of_unused_sources(case, outputs, controls)
+    advice.notify_of_parallel_taps(case, controls, adjustments.named_controls)
     loss, vd, lindex = study.weights
     same_optimum = all(key[0].lower() in _SAME_OPTIMUM for key in file.overridden)
     return Dispatch(
@@ -71,7 +86,7 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
         controls=controls,
         source=case.source,
         title=study.title,
-        summary=summarise(network, controls, study),
+        summary=summarise(case, network, controls, outputs, study),
         objectives=study.objectives,
         vd_reference=study.vd_reference,
         weights=(loss, vd, lindex),
@@ -79,24 +94,26 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
         limit_slack_q=study.limits.slack_q,
         limit_slack_p=study.limits.slack_p,
         limit_branches=study.limits.branches,
+        fixed_violations=broken,
+        fixed_unenforced=tuple(each for each in beyond if not each.what.startswith("qg")),
         best_known=study.best_known if same_optimum else {},
     )
 
 
-def _read_case(source: Any, load_scale: float) -> Case:
+def _read_case(source: Any, adjustments: Adjustments) -> Case:
     path = Path(source) if isinstance(source, str | PathLike) else None
     suffix = path.suffix.lower() if path else ""
     if suffix == ".json" or any(each.__name__ == "pandapowerNet" for each in type(source).__mro__):
         from jaxorpd.grid.pandapower.case import pandapower_case
 
-        return pandapower_case(path or source, load_scale)
+        return pandapower_case(path or source, adjustments)
     if path:
         readers = {".m": read_m, ".mat": read_mat}
         if suffix not in readers:
             raise InputError(f"{path}: a network file must end in .m, .mat, .json or .dss")
-        return matpower_case(readers[suffix](path), path.stem, load_scale)
+        return matpower_case(readers[suffix](path), path.stem, adjustments)
     if isinstance(source, Mapping):
-        return matpower_case(read_dict(source), "pypower", load_scale)
+        return matpower_case(read_dict(source), "pypower", adjustments)
     raise InputError(
         f"a network must be a path, a pandapower net or a PYPOWER dict, not {type(source).__name__}"
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxorpd.grid.dispatch import Dispatch, ShuntControl, TapControl, VoltageControl
-from jaxorpd.grid.network import PQ, PV, SLACK, ElementId
+from jaxorpd.grid.network import PQ, PV, SLACK
 from jaxorpd_kernels.balanced.admittance import Admittance, Shunts, Taps
 from jaxorpd_kernels.balanced.anchor import choose_anchor
 from jaxorpd_kernels.balanced.equations import Equations, Power, Voltage, magnitude
@@ -36,9 +36,7 @@ class Model:
         self.network = network = dispatch.network
         kind, generators = network.nodes.kind, network.generators
         self.live_branches = np.flatnonzero(network.branches.nodes[:, 0] >= 0)
-        self.bus_of_node: dict[int, ElementId] = {}
-        for bus, node in zip(network.buses.ids, network.buses.node.tolist(), strict=True):
-            self.bus_of_node.setdefault(node, bus)
+        self.bus_of_node = network.buses.first_by_node()
         # A star point or an open line end is no bus of the user's, and counts in no index.
         self.load_nodes = np.array(
             [node for node in np.flatnonzero(kind == PQ) if node in self.bus_of_node], int
@@ -69,7 +67,7 @@ class Model:
     @cached_property
     def quick_solver(self) -> Solver:
         controls = [each.control for each in self.dispatch.controls]
-        given = np.array([control.initial for control in controls], float)
+        given = np.array(self.dispatch.start or [control.initial for control in controls], float)
         middle = np.array([(control.lower + control.upper) / 2 for control in controls], float)
         anchor = choose_anchor(self.equations, given, middle)
         return Solver(self.equations, anchor, self.careful_solver.switching)

@@ -32,6 +32,10 @@ class Buses:
     ids: tuple[ElementId, ...]
     node: Int[np.ndarray, " bus"]  # -1 if out of service or isolated
 
+    def first_by_node(self) -> dict[int, ElementId]:
+        """The bus that names each node."""
+        return dict(zip(self.node[::-1].tolist(), self.ids[::-1], strict=True))
+
 
 @dataclass(frozen=True)
 class Generators:
@@ -55,6 +59,8 @@ class Branches:
     admittance: Complex[np.ndarray, "branch 2 2"]
     rating: Float[np.ndarray, "branch 2"]  # per end; inf where there is none
     rated_by_current: Bool[np.ndarray, " branch"]  # the rating bounds |I| instead of |S|
+    # On the from end's angle less the to end's, in radians; None if no branch has any.
+    angle_limits: Float[np.ndarray, "branch 2"] | None = None
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,9 @@ from jaxorpd_kernels import placement
 from jaxorpd_kernels.limits import judge
 from jaxorpd_kernels.tiling import CPU_TILE
 
-_ONLY_SHOWN: dict[str, Any] = dict.fromkeys(["name", "source", "title", "summary", "best_known"])
+_ONLY_SHOWN: dict[str, Any] = dict.fromkeys(
+    ["name", "source", "title", "summary", "best_known", "fixed_unenforced"]
+)
 _FEW = 8  # candidates, for which a quick solver does not repay its compiling
 _REMEMBERED_VOLTAGES = 2**16
 
@@ -51,6 +53,8 @@ class DispatchStudy(Study):
         self._model = Model(dispatch)
         self._constraints = constraints_of(self._model)
         self._enforced = [each for each in self._constraints if each.enforced]
+        excess = sum(abs(each.value - each.limit) for each in dispatch.fixed_violations)
+        self._fixed_excess = np.array([excess / dispatch.network.base_mva])
         super().__init__(
             name=dispatch.name,
             title=dispatch.title,
@@ -62,6 +66,7 @@ class DispatchStudy(Study):
             limits=as_limits(self._enforced),
             differentiable=True,
             best_known=dispatch.best_known,
+            solvable=np.array(dispatch.start) if dispatch.start else None,
         )
         self._power_flow_jitted = jax.jit(self._traced_power_flow)
         self._inspected: dict[bytes, _Inspection] = {}  # the latest, since a report asks again
@@ -170,7 +175,8 @@ class DispatchStudy(Study):
     def _evaluation(self, objectives: tuple[str, ...], detail: bool, state: State) -> Evaluation:
         costs = Costs(self._model, self._constraints, state)
         limited = jnp.concatenate([state.x[:0], *(each.values(state) for each in self._enforced)])
-        verdict = judge(limited, *self.limits[1:], state.converged, self._control_excess(state.x))
+        excess = self._control_excess(state.x) + self._fixed_excess
+        verdict = judge(limited, *self.limits[1:], state.converged, excess)
         return Evaluation(
             {
                 name: jnp.where(state.converged, getattr(costs, name), jnp.nan)
@@ -237,7 +243,8 @@ class DispatchStudy(Study):
         violations = self.control_violations(x)
         if not seen.flow.converged:
             return Point(self.named(x), dict.fromkeys(shown), False, False, violations)
-        unenforced: list = []
+        violations += self.dispatch.fixed_violations
+        unenforced = list(self.dispatch.fixed_unenforced)
         for each, values in zip(self._constraints, seen.limited, strict=True):
             (violations if each.enforced else unenforced).extend(
                 each.violations(np.asarray(values))
@@ -253,6 +260,6 @@ class DispatchStudy(Study):
             }
         if switched := self._switched(x, vm):
             details["switched"] = switched
-        details["unenforced"] = [vars(violation) for violation in unenforced]
+        details["unenforced"] = [dict(vars(violation)) for violation in unenforced]
         objectives: dict[str, float | None] = {name: float(seen.objectives[name]) for name in shown}
         return Point(self.named(x), objectives, True, not violations, violations, details)

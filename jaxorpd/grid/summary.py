@@ -4,9 +4,11 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from jaxorpd.grid.case import Case, FixedOutput, some
 from jaxorpd.grid.dispatch import GridControl
 from jaxorpd.grid.limits import USUAL_BAND
 from jaxorpd.grid.network import PQ, Network
+from jaxorpd.grid.outputs import beyond_limits
 from jaxorpd.grid.study_file import StudyFile
 from jaxorpd.problem.controls import Control
 
@@ -14,7 +16,11 @@ KINDS = {"vg": "generator voltage", "tap": "tap", "qc": "shunt"}
 
 
 def summarise(
-    network: Network, controls: Sequence[GridControl], settings: StudyFile
+    case: Case,
+    network: Network,
+    controls: Sequence[GridControl],
+    outputs: Sequence[FixedOutput],
+    settings: StudyFile,
 ) -> tuple[str, ...]:
     """``network`` still has NaN for the voltage limits that nobody gave."""
     sizes = [
@@ -24,10 +30,19 @@ def summarise(
     ]
     scale = f"; loads scaled by {settings.load_scale:g}" if settings.load_scale != 1 else ""
     kinds = [describe_kind(kind, controls) for kind in KINDS]
+    remarks: dict[str, list[str]] = {}
+    for name in (each.control.name for each in controls):
+        remarks.setdefault(case.offers[name].remark, []).append(name)
+    sources = sum(each.what == "qg" for each in outputs)
+    if not any(each.control.lower < each.control.upper for each in controls):
+        kinds.append("none can move")
     return (
         f"Network: {', '.join(sizes)} in service{scale}",
         "Controls: " + "; ".join(filter(None, kinds)),
-        *_limits(network, settings),
+        *(f"{remark}: {some(names, 4)}" for remark, names in remarks.items() if remark),
+        *[f"Not dispatched: the Q of {_counted(sources, 'generator')}"] * bool(sources),
+        *["Not used: " + "; ".join(case.unused)] * bool(case.unused),
+        *_limits(network, outputs, settings),
     )
 
 
@@ -44,7 +59,7 @@ def describe_kind(kind: str, controls: Sequence[GridControl]) -> str:
     )
 
 
-def _limits(network: Network, settings: StudyFile) -> Iterator[str]:
+def _limits(network: Network, outputs: Sequence[FixedOutput], settings: StudyFile) -> Iterator[str]:
     limits = settings.limits
     enforced, reported = _voltage_limits(network), list[str]()
     q_limits = np.abs([network.generators.q_min, network.generators.q_max])
@@ -52,9 +67,15 @@ def _limits(network: Network, settings: StudyFile) -> Iterator[str]:
         how = " by PV-to-PQ switching" if settings.enforce_q_limits else ""
         enforced.append(f"generator Q{how}")
         (enforced if limits.slack_q else reported).append("slack Q")
+    elif any(each.what == "qg" and np.isfinite([each.lower, each.upper]).any() for each in outputs):
+        enforced.append("generator Q")
     (enforced if limits.slack_p else reported).append("slack P")
     if np.isfinite(network.branches.rating).any():
         (enforced if limits.branches else reported).append("branch ratings")
+    if network.branches.angle_limits is not None:
+        (enforced if limits.branches else reported).append("branch angles")
+    if any(not each.what.startswith("qg") for each in beyond_limits(outputs)):
+        reported.append("scheduled powers")
     yield "Limits enforced: " + ("; ".join(enforced) or "none")
     if reported:
         yield "Limits only reported: " + "; ".join(reported)

@@ -30,7 +30,7 @@ enforce_q_limits = false  # true switches PV buses to PQ; false keeps the limits
 generator_q = true  # false drops the generators' Q limits
 slack_q = true  # from here on, false means reported but not enforced
 slack_p = false
-branches = false  # the branch ratings
+branches = false  # the branch ratings and angle limits
 # bus.{bus} = {{ vm_min = 0.98 }}  # also vm_max, and q_min, q_max, p_min, p_max at a generator
 # branch_mva.{branch} = 100  # in place of its rating
 

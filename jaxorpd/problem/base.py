@@ -37,9 +37,15 @@ class Problem(ControlSpace, ABC):
     differentiable: bool = False
     compromise: Literal["fuzzy", "topsis"] = "fuzzy"
     best_known: Mapping[str, float] = field(default_factory=dict)  # for display only
+    solvable: Float[np.ndarray, " control"] | None = None  # given if ``initial`` diverges
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r}: {len(self.controls)} controls>"
+
+    @property
+    def start(self) -> Float[np.ndarray, " control"]:
+        """Where a local search begins."""
+        return self.initial if self.solvable is None else self.solvable
 
     @property
     def units(self) -> dict[str, str]:

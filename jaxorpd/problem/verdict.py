@@ -9,6 +9,8 @@ _PHRASES = {
     "vm": ("voltage", "voltages", "out of range"),
     "qg": ("generator's Q", "generators' Q", "out of range"),
     "pg": ("generator's P", "generators' P", "out of range"),
+    "pd": ("load's P", "loads' P", "out of range"),
+    "qd": ("load's Q", "loads' Q", "out of range"),
     "angle": ("branch angle", "branch angles", "out of range"),
     "branch": ("branch", "branches", "overloaded"),
     "line": ("line", "lines", "overloaded"),

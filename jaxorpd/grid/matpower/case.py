@@ -8,9 +8,10 @@ from functools import partial
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jaxorpd.grid.case import SAME_VOLTAGE, Case, Offer, islands, some
+from jaxorpd.grid.case import SAME_VOLTAGE, Adjustments, Case, Offer, islands, some
 from jaxorpd.grid.dispatch import ShuntControl, TapControl, VoltageControl
 from jaxorpd.grid.matpower import columns as c
+from jaxorpd.grid.matpower import limits
 from jaxorpd.grid.matpower.checks import Tables, checked_tables
 from jaxorpd.grid.matpower.script import CaseData
 from jaxorpd.grid.matpower.writer import case_text
@@ -57,21 +58,34 @@ class MatpowerSource:
         return {"best.m": case_text("best", fields, comment)}
 
 
-def matpower_case(data: CaseData, name: str, load_scale: float) -> Case:
+def matpower_case(data: CaseData, name: str, adjustments: Adjustments) -> Case:
     tables = _with_slacks(checked_tables(data))
-    tables.bus[:, [c.PD, c.QD]] *= load_scale
+    tables.bus[:, [c.PD, c.QD]] *= adjustments.load_scale
+    limits.notify_of_unchecked(tables)
+    q_limits = limits.q_limits(tables)
+    if adjustments.clip_q:
+        tables = _with_fixed_q_within(q_limits, tables)
     node = np.where(tables.bus_on, np.cumsum(tables.bus_on) - 1, -1)
     network = Network(
         base_mva=tables.base_mva,
         nodes=_nodes(tables),
         buses=Buses(tuple(tables.bus[:, c.BUS_I].astype(int).tolist()), node),
-        generators=_generators(tables, node),
+        generators=_generators(tables, node, q_limits),
         branches=_branches(tables, node),
     )
     network = carry_phase_shifts(network, np.deg2rad(tables.branch[:, c.SHIFT]))
     names = _branch_names(tables)
     offers, refusals = _offers(tables, network, names)
-    return Case(name, network, MatpowerSource(tables, _labels(tables)), offers, refusals, names)
+    source = MatpowerSource(tables, _labels(tables))
+    return Case(name, network, source, offers, refusals, names, unused=tuple(limits.unused(tables)))
+
+
+def _with_fixed_q_within(q_limits: Float[np.ndarray, "2 gen"], tables: Tables) -> Tables:
+    """As runpf does to a generator on a PQ bus when it enforces Q limits."""
+    gen = tables.gen.copy()
+    fixed = tables.gen_on & (_kinds(tables)[tables.bus_rows(gen[:, c.GEN_BUS])] == PQ)
+    gen[fixed, c.QG] = np.clip(gen[:, c.QG], *q_limits)[fixed]
+    return replace(tables, gen=gen)
 
 
 def _kinds(tables: Tables) -> Int[np.ndarray, " bus"]:
@@ -86,10 +100,11 @@ def _with_slacks(tables: Tables) -> Tables:
     island = islands(len(bus), tables.bus_rows(tables.branch[tables.branch_on, :2]))
     if not tables.bus_on.any():
         raise InputError(f"{tables.data.origin}: every bus is isolated (type 4)")
+    has_type_3 = (bus[:, c.BUS_TYPE] == SLACK).any()
     for label in np.setdiff1d(island[tables.bus_on], island[kind == SLACK]):
         members = island == label
         idle, deputies = members & (bus[:, c.BUS_TYPE] == SLACK), members & (kind == PV)
-        if not idle.any():
+        if not idle.any() and (has_type_3 or not deputies.any()):
             numbers = bus[members, c.BUS_I].astype(int)
             problem = (
                 f"is in an island with no slack bus (buses {some(numbers)})"
@@ -100,24 +115,26 @@ def _with_slacks(tables: Tables) -> Tables:
         if not deputies.any():
             tables.refuse("bus", idle, "is the slack bus, but has no generator in service")
         bus[idle, c.BUS_TYPE], bus[deputies.argmax(), c.BUS_TYPE] = PQ, SLACK
-        notify(
-            f"slack bus {bus[idle.argmax(), c.BUS_I]:.0f} has no generator in service, "
-            f"so bus {bus[deputies.argmax(), c.BUS_I]:.0f} is the slack"
+        reason = (
+            f"slack bus {bus[idle.argmax(), c.BUS_I]:.0f} has no generator in service"
+            if has_type_3
+            else "no bus is of type 3"
         )
+        notify(f"{reason}, so bus {bus[deputies.argmax(), c.BUS_I]:.0f} is the slack")
     return replace(tables, bus=bus)
 
 
 def _nodes(tables: Tables) -> Nodes:
     on, base = tables.bus_on, tables.base_mva
     bus = tables.bus[on]
-    unset = (bus[:, c.VMIN] == 0) & (bus[:, c.VMAX] == 0)
+    vm_min, vm_max = limits.voltage_limits(tables)[:, on]
     return Nodes(
         kind=_kinds(tables)[on],
         load=(bus[:, c.PD] + 1j * bus[:, c.QD]) / base,
         shunt=(bus[:, c.GS] + 1j * bus[:, c.BS]) / base,
         start=_magnitudes(tables)[on] * np.exp(1j * np.deg2rad(bus[:, c.VA])),
-        vm_min=np.where(unset, np.nan, bus[:, c.VMIN]),
-        vm_max=np.where(unset, np.nan, bus[:, c.VMAX]),
+        vm_min=vm_min,
+        vm_max=vm_max,
     )
 
 
@@ -139,21 +156,20 @@ def _magnitudes(tables: Tables) -> Float[np.ndarray, " bus"]:
     return vm
 
 
-def _generators(tables: Tables, node: Int[np.ndarray, " bus"]) -> Generators:
+def _generators(
+    tables: Tables, node: Int[np.ndarray, " bus"], q_limits: Float[np.ndarray, "2 gen"]
+) -> Generators:
     gen, on, base = tables.gen, tables.gen_on, tables.base_mva
-
-    def limit(column: int, missing: float) -> Float[np.ndarray, " gen"]:
-        return np.where(np.abs(gen[:, column]) < 1e30, gen[:, column], missing) / base
-
+    (q_min, q_max), (p_min, p_max) = q_limits / base, limits.p_limits(tables) / base
     power = np.where(on[:, None], gen[:, [c.PG, c.QG]], 0.0) / base
     return Generators(
         ids=tuple(range(1, len(gen) + 1)),
         node=np.where(on, node[tables.bus_rows(gen[:, c.GEN_BUS])], -1),
         power=power[:, 0] + 1j * power[:, 1],
-        q_min=limit(c.QMIN, -np.inf),
-        q_max=limit(c.QMAX, np.inf),
-        p_min=limit(c.PMIN, -np.inf),
-        p_max=limit(c.PMAX, np.inf),
+        q_min=q_min,
+        q_max=q_max,
+        p_min=p_min,
+        p_max=p_max,
     )
 
 
@@ -168,13 +184,14 @@ def _branches(tables: Tables, node: Int[np.ndarray, " bus"]) -> Branches:
         [[own / np.abs(tap) ** 2, -series / tap.conj()], [-series / tap, own]]
     )
     admittance[on] = np.moveaxis(two_port, -1, 0)
-    rating = np.where(branch[:, c.RATE_A] > 0, branch[:, c.RATE_A], np.inf) / tables.base_mva
+    rating = limits.ratings(tables) / tables.base_mva
     return Branches(
         ids=tuple(range(1, len(branch) + 1)),
         nodes=np.where(on[:, None], node[tables.bus_rows(branch[:, :2])], -1),
         admittance=admittance,
         rating=np.column_stack([rating, rating]),
         rated_by_current=np.zeros(len(branch), bool),
+        angle_limits=limits.angle_limits(tables),
     )
 
 

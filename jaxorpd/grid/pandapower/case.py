@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxorpd.grid.case import SAME_VOLTAGE, Case
+from jaxorpd.grid.case import SAME_VOLTAGE, Adjustments, Case
 from jaxorpd.grid.network import Network
+from jaxorpd.grid.pandapower import limits
 from jaxorpd.grid.pandapower.checks import check_net, numbers
 from jaxorpd.grid.pandapower.coordinates import bus_coordinates
 from jaxorpd.grid.pandapower.document import Document
 from jaxorpd.grid.pandapower.network import network_and_labels
 from jaxorpd.grid.pandapower.offers import is_bank, offers_and_refusals
 from jaxorpd.grid.pandapower.solved import solve
+from jaxorpd.grid.pandapower.taps import as_ratio_taps
 from jaxorpd.problem.study import Table
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import one_line
@@ -45,7 +47,8 @@ class PandapowerSource:
                 changes[table][index] = {"tap_pos": _whole_if_close(value)}
         document = self.document.edited(changes)
         try:
-            results = solve(document.net(), document.origin).results()
+            solved = solve(document.net(), document.origin)
+            results = solved.results() if solved.converged else None
         except InputError:
             results = None
         return {"best.json": document.with_results(results).text()}
@@ -81,25 +84,23 @@ class PandapowerSource:
             elif mvar:
                 new = {"bus": index, "name": name, "vn_kv": float(buses.vn_kv[index])}
                 new |= {"q_mvar": -float(mvar), "p_mw": 0.0, "step": 1, "max_step": 1}
-                changes["shunt"][unused] = new | {
-                    "in_service": True,
-                    "step_dependency_table": False,
-                }
+                new |= {"in_service": True, "step_dependency_table": False}
+                changes["shunt"][unused] = {k: v for k, v in new.items() if k in shunts}
                 unused += 1
 
 
-def pandapower_case(source: Any, load_scale: float) -> Case:
+def pandapower_case(source: Any, adjustments: Adjustments) -> Case:
     """``source`` is the path of a JSON file, or a net, which is left as it is."""
     document = Document.read(source) if isinstance(source, Path) else Document.of_net(source)
     net = document.net()
     check_net(net, document)
-    if load_scale != 1:
-        document = document.edited(
-            {name: _scaled(net[name], load_scale) for name in _LOADS if len(net[name])}
-        )
+    origin = document.origin
+    if changes := _adjusted_cells(net, adjustments, origin):
+        document = document.edited(changes)
         net = document.net()
-    solved = solve(net, document.origin)
-    network, labels = network_and_labels(solved, document.origin)
+    solved = solve(net, origin)
+    network, labels = network_and_labels(solved, limits.q_limits(net, "gen", origin), origin)
+    limits.notify_of_unchecked(solved, net, origin)
     name = source.stem if isinstance(source, Path) else one_line(net.name or "pandapower", 60)
     return Case(
         name,
@@ -107,7 +108,21 @@ def pandapower_case(source: Any, load_scale: float) -> Case:
         PandapowerSource(document, network, labels),
         *offers_and_refusals(solved, network),
         branch_names=tuple(map(str, network.branches.ids)),
+        outputs=tuple(limits.fixed_outputs(solved, net, origin)),
+        unused=tuple(limits.unused(net)),
     )
+
+
+def _adjusted_cells(net: Any, adjustments: Adjustments, origin: str) -> dict[str, Any]:
+    changes: dict[str, Any] = {
+        name: as_ratio_taps(net[name], name, adjustments.named_controls)
+        for name in ("trafo", "trafo3w")
+    }
+    if adjustments.load_scale != 1:
+        changes |= {name: _scaled(net[name], adjustments.load_scale) for name in _LOADS}
+    if adjustments.clip_q:
+        changes["sgen"] = limits.sgens_within_q_limits(net, origin)
+    return {name: rows for name, rows in changes.items() if rows}
 
 
 def _scaled(loads: Any, factor: float) -> dict[int, dict[str, float]]:

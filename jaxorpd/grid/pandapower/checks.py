@@ -156,9 +156,12 @@ class _Checker:
                 self._unmodelled(name, True, kind)
         if options.get("voltage_depend_loads", True):
             shares = [flags(net.load, c) for c in net.load if str(c).startswith("const_")]
-            self._unmodelled("load", np.any(shares, axis=0), "a voltage-dependent load")
-        curve = flags(net.gen, "reactive_capability_curve")
-        self._unmodelled("gen", curve, "a capability curve; give min_q_mvar and max_q_mvar instead")
+            self._unmodelled(
+                "load",
+                np.any(shares, axis=0),
+                "a voltage-dependent load. To take it as constant power, first call "
+                "pandapower.set_user_pf_options(net, voltage_depend_loads=False)",
+            )
         for name in ("trafo", "trafo3w"):
             spline = flags(net[name], "tap_dependent_impedance")
             self._unmodelled(

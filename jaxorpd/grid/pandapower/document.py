@@ -24,6 +24,7 @@ from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import one_line, read_text
 
 _PLAIN_DTYPE = re.compile(r"bool|u?int(32|64)|float(32|64)")
+_TEXT_DTYPES = ("object", "string", "str")
 _OBJECT_MARK = re.compile(r'"_(module|class)\\*+"\s*+:\s*+\\*+"([^"\\]*+)')
 _USUAL = {
     "module": re.compile(r"(pandapower|pandas|numpy|geopandas|shapely|networkx)(\.\w+)*|builtins"),
@@ -32,6 +33,7 @@ _USUAL = {
         r"|tuple|set|frozenset|method|function"
     ),
 }
+CURVE_TABLE = "q_capability_curve_table"
 _SCALARS = ("name", "f_hz", "sn_mva", "version", "format_version")
 # Tables of objects and coordinates, which no power flow reads.
 _UNREAD = ("controller", "characteristic", "group", "bus_geodata", "line_geodata", "output_writer")
@@ -112,16 +114,23 @@ class Document:
         return frame.assign(geo=None) if "geo" in frame else frame
 
     def edited(self, changes: Mapping[str, Mapping[int, Mapping[str, Any]]]) -> "Document":
-        """A copy with cells set, by table, index and column. An unknown index is a new row."""
+        """A copy with cells set, by table, index and column. An unknown one is added."""
         entries = dict(self.entries)
         for name, rows in changes.items():
             table, dtypes = self._table(name), dict(entries[name].get("dtype") or {})
             row_of = dict(zip(table["index"], table["data"], strict=True))
+            set_columns = dict.fromkeys(column for cells in rows.values() for column in cells)
+            for column in [each for each in set_columns if each not in table["columns"]]:
+                table["columns"].append(column)
+                for row in table["data"]:
+                    row.append(None)
             for index, cells in rows.items():
                 row = row_of.setdefault(index, [None] * len(table["columns"]))
-                for column in cells.keys() & table["columns"]:
-                    value = row[table["columns"].index(column)] = cells[column]
-                    if isinstance(value, float) and "int" in str(dtypes.get(column)).lower():
+                for column, value in cells.items():
+                    row[table["columns"].index(column)] = value
+                    if isinstance(value, str) and str(dtypes.get(column)) not in _TEXT_DTYPES:
+                        dtypes[column] = "object"
+                    elif isinstance(value, float) and "int" in str(dtypes.get(column)).lower():
                         dtypes[column] = "float64"
             table |= {"index": list(row_of), "data": list(row_of.values())}
             entries[name] = entries[name] | {"_object": json.dumps(table), "dtype": dtypes}
@@ -180,7 +189,9 @@ def _empty_net() -> Any:
 
 
 def _is_read(name: str, net: Any) -> bool:
-    is_known = isinstance(net.get(name), pd.DataFrame) or name.endswith("characteristic_table")
+    is_known = isinstance(net.get(name), pd.DataFrame) or name.endswith(
+        ("characteristic_table", CURVE_TABLE)
+    )
     return is_known and name not in _UNREAD and not name.startswith("_")
 
 

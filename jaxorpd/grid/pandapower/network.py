@@ -30,7 +30,9 @@ class _BranchBlock(NamedTuple):
     winding: str = ""
 
 
-def network_and_labels(solved: Solved, origin: str) -> tuple[Network, dict[str, Table]]:
+def network_and_labels(
+    solved: Solved, gen_q_limits: Float[np.ndarray, "2 gen"], origin: str
+) -> tuple[Network, dict[str, Table]]:
     net = solved.net
     buses = Buses(tuple(solved.ids["bus"]), solved.nodes(net.bus.index))
     unsupplied = flags(net.bus, "in_service") & (buses.node < 0)
@@ -41,7 +43,7 @@ def network_and_labels(solved: Solved, origin: str) -> tuple[Network, dict[str, 
         )
     if (flags(net.xward, "in_service") & flags(net.xward, "r_ohm")).any():
         notify(f"{origin}: the loss includes that in each xward's inner resistance")
-    generators, generator_labels = _generators(solved)
+    generators, generator_labels = _generators(solved, gen_q_limits)
     branches, branch_labels = _branches(solved)
     network = Network(float(net.sn_mva), _nodes(solved, origin), buses, generators, branches)
     bus_labels: Table = {"bus": list(buses.ids), "name": _names(net.bus)}
@@ -75,7 +77,8 @@ def _voltage_limits(solved: Solved, origin: str) -> Float[np.ndarray, "2 node"]:
     lower, upper = np.full(solved.node_count, -np.inf), np.full(solved.node_count, np.inf)
     bus_node = solved.nodes(net.bus.index)
     lower[bus_node[bus_node >= 0]] = upper[bus_node[bus_node >= 0]] = np.nan
-    for table, node in ((net.bus, bus_node), (net.gen, solved.nodes(net.gen.bus))):
+    sources = [(table, solved.nodes(table.bus)) for table in (net.gen, net.ext_grid)]
+    for table, node in ((net.bus, bus_node), *sources):
         on = flags(table, "in_service") & (node >= 0)
         low, high = numbers(table, "min_vm_pu")[on], numbers(table, "max_vm_pu")[on]
         np.fmax.at(lower, node[on], np.where(low > _NO_LIMIT[0], low, np.nan))
@@ -86,7 +89,9 @@ def _voltage_limits(solved: Solved, origin: str) -> Float[np.ndarray, "2 node"]:
     return np.array([lower, upper])
 
 
-def _generators(solved: Solved) -> tuple[Generators, Table]:
+def _generators(
+    solved: Solved, gen_q_limits: Float[np.ndarray, "2 gen"]
+) -> tuple[Generators, Table]:
     net, base = solved.net, solved.net.sn_mva
     at = [solved.nodes(net.ext_grid.bus), solved.nodes(net.gen.bus), solved.inner_nodes("xward")]
     on = np.concatenate([flags(net[name], "in_service") for name in _SOURCES])
@@ -103,12 +108,21 @@ def _generators(solved: Solved) -> tuple[Generators, Table]:
         labels["index"] += solved.ids[name]
         labels["name"] += _names(net[name])
         labels["bus"] += [solved.ids["bus"][row] for row in net[name].bus]
+    q_limits = np.array([column("min_q_mvar", -np.inf), column("max_q_mvar", np.inf)])
+    gens = slice(len(net.ext_grid), len(net.ext_grid) + len(net.gen))
+    q_limits[:, gens] = gen_q_limits / base
+    power = column("p_mw", 0.0, prefix="res_")
+    if not solved.converged:  # a slack's result means nothing then
+        power[: gens.start] = 0
+        power[gens] = np.where(
+            flags(net.gen, "slack"), numbers(net.gen, "p_mw") / base, power[gens]
+        )
     generators = Generators(
         ids=tuple(map("{}.{}".format, labels["element"], labels["index"])),
         node=node,
-        power=np.where(node >= 0, column("p_mw", 0.0, prefix="res_"), 0).astype(complex),
-        q_min=column("min_q_mvar", -np.inf),
-        q_max=column("max_q_mvar", np.inf),
+        power=np.where(node >= 0, power, 0).astype(complex),
+        q_min=q_limits[0],
+        q_max=q_limits[1],
         p_min=column("min_p_mw", -np.inf),
         p_max=column("max_p_mw", np.inf),
     )

@@ -1,38 +1,45 @@
 """The controls that a pandapower net offers."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxorpd.grid.case import Offer, some
-from jaxorpd.grid.dispatch import ShuntControl, TapControl, VoltageControl
+from jaxorpd.grid.dispatch import ShuntControl, VoltageControl
 from jaxorpd.grid.network import Network
 from jaxorpd.grid.pandapower.checks import flags, numbers
 from jaxorpd.grid.pandapower.solved import Solved
+from jaxorpd.grid.pandapower.taps import IDLE, NO_TAP, Offers, taps
 from jaxorpd.support.errors import notify
 
-# A control's name, and its offer or the reason why it is none.
-_Offers = Iterator[tuple[str, Offer | str]]
-_IDLE, _NO_TAP = "it is out of service or not supplied", "it has no tap changer"
-_NO_RANGE = "it has no tap_min and tap_max"
+_NO_RANGE = "it has no tap_min and tap_max. Give its min and max position under [controls]"
+_PINNED = (
+    "it is marked controllable=False, or shares its bus with a gen that is. "
+    "To move it all the same, name it under [controls]"
+)
+_EXT_GRID_REMARK = "A control despite controllable=False, which is the default of an ext_grid"
 
 
 def offers_and_refusals(
     solved: Solved, network: Network
 ) -> tuple[dict[str, Offer], dict[str, str]]:
-    stepped = dict([*_taps(solved, network, "trafo"), *_taps(solved, network, "trafo3w")])
+    every = dict(_voltages(solved, network))
+    held = {_PINNED: [n for n, o in every.items() if isinstance(o, Offer) and not o.by_default]}
+    stepped = dict([*taps(solved, network, "trafo"), *taps(solved, network, "trafo3w")])
     stepped |= _shunts(solved)
-    held: dict[str, list[str]] = {}
     for name, offer in stepped.items():
-        if isinstance(offer, str) and offer not in (_IDLE, _NO_TAP):
+        if isinstance(offer, str) and offer not in (IDLE, NO_TAP):
             held.setdefault(offer, []).append(name)
         elif isinstance(offer, Offer) and offer.lower is None:
             held.setdefault(_NO_RANGE, []).append(name)
     for reason, names in held.items():
-        notify(f"not a default control, as {reason}: {some(names)}")
-    every = dict(_voltages(solved, network)) | stepped | dict(_new_shunts(network))
+        cause, _, remedy = reason.partition(". ")
+        if names:
+            notify(
+                f"not a default control, as {cause}: {some(names)}" + f". {remedy}" * bool(remedy)
+            )
+    every |= stepped | dict(_new_shunts(network))
     return (
         {name: each for name, each in every.items() if isinstance(each, Offer)},
         {
@@ -48,70 +55,28 @@ def is_bank(shunt: Any) -> Any:
     return np.fmax(numbers(shunt, "max_step"), numbers(shunt, "step")) > 1
 
 
-def _voltages(solved: Solved, network: Network) -> _Offers:
+def _voltages(solved: Solved, network: Network) -> Offers:
     set_points = [*numbers(solved.net.ext_grid, "vm_pu"), *numbers(solved.net.gen, "vm_pu")]
     generators, holder = network.generators, dict[int, str]()
+    marked = [numbers(solved.net[name], "controllable") == 0 for name in ("ext_grid", "gen")]
+    first_gen = len(solved.net.ext_grid)
+    pinned = set(generators.node[first_gen:][np.flatnonzero(marked[1])].tolist())
+    remarks = [_EXT_GRID_REMARK * bool(each) for each in marked[0]] + [""] * len(marked[1])
     # Extended wards come last and are left out: their inner voltage is part of an equivalent.
-    for element, node, vm in zip(
-        generators.ids, generators.node.tolist(), set_points, strict=False
+    for element, node, vm, remark in zip(
+        generators.ids, generators.node.tolist(), set_points, remarks, strict=False
     ):
         name = f"vg:{element}"
         if node < 0:
-            yield name, _IDLE
+            yield name, IDLE
         elif holder.setdefault(node, name) != name:
             yield name, f"it shares its bus, whose voltage is {holder[node]}"
         else:
-            yield name, Offer(partial(VoltageControl, node=node), float(vm), "pu")
+            place = partial(VoltageControl, node=node)
+            yield name, Offer(place, float(vm), "pu", by_default=node not in pinned, remark=remark)
 
 
-def _taps(solved: Solved, network: Network, name: str) -> _Offers:
-    table = solved.net[name]
-    branch_of = {each: row for row, each in enumerate(network.branches.ids)}
-    columns = ("pos", "neutral", "min", "max", "step_percent", "step_degree")
-    figures = np.column_stack([numbers(table, f"tap_{each}") for each in columns]).tolist()
-    kinds, sides = (
-        table.get(f"tap_{each}", [None] * len(table)) for each in ("changer_type", "side")
-    )
-    from_table, at_star = flags(table, "tap_dependency_table"), flags(table, "tap_at_star_point")
-    for row, (index, kind, side) in enumerate(zip(solved.ids[name], kinds, sides, strict=True)):
-        element, control = f"{name}.{index}", f"tap:{name}.{index}"
-        position, neutral, lower, upper, percent, degrees = figures[row]
-        branch = branch_of.get(f"{element}.{side}" if name == "trafo3w" else element)
-        if branch is None or str(side) not in ("hv", "lv", "mv" if name == "trafo3w" else "hv"):
-            yield control, _NO_TAP
-        elif network.branches.nodes[branch, 0] < 0:
-            yield control, _IDLE
-        elif from_table[row]:
-            yield control, "its ratio and impedance come from a characteristic table"
-        elif str(kind) == "Ideal":
-            yield control, "it is an ideal phase shifter"
-        elif not np.isfinite([neutral, percent]).all() or percent == 0:
-            yield control, _NO_TAP
-        elif str(kind) not in ("Ratio", "Symmetrical"):
-            yield control, "pandapower ignores a tap whose tap_changer_type is not set"
-        elif at_star[row]:
-            yield control, "its tap is at the star point"
-        else:
-            slope = percent / 100 * np.exp(1j * np.deg2rad(np.nan_to_num(degrees)))
-            place = partial(
-                TapControl,
-                branch=branch,
-                end=int(side != "hv"),
-                offset=complex(1 - slope * neutral),
-                slope=complex(slope),
-            )
-            known = bool(np.isfinite([lower, upper]).all())
-            first, last = sorted((lower, upper)) if known else (None, None)
-            initial = position if np.isfinite(position) else neutral
-            yield (
-                control,
-                Offer(place, initial, "position", first, last, 1.0, known, whole_steps=True),
-            )
-    for row in np.flatnonzero(np.isfinite(numbers(table, "tap2_pos"))).tolist():
-        yield f"tap2:{name}.{solved.ids[name][row]}", "it is a second tap changer"
-
-
-def _shunts(solved: Solved) -> _Offers:
+def _shunts(solved: Solved) -> Offers:
     """The value is in Mvar at the shunt's rated voltage, positive for a capacitor."""
     table, base = solved.net.shunt, solved.net.sn_mva
     nodes = np.where(flags(table, "in_service"), solved.nodes(table.bus), -1).tolist()
@@ -123,7 +88,7 @@ def _shunts(solved: Solved) -> _Offers:
     for row, (index, node) in enumerate(zip(solved.ids["shunt"], nodes, strict=True)):
         name = f"qc:shunt.{index}"
         if node < 0:
-            yield name, _IDLE
+            yield name, IDLE
         elif from_table[row]:
             yield name, "its steps come from a characteristic table"
         else:
@@ -144,8 +109,8 @@ def _shunts(solved: Solved) -> _Offers:
             )
 
 
-def _new_shunts(network: Network) -> _Offers:
+def _new_shunts(network: Network) -> Offers:
     for bus, node in zip(network.buses.ids, network.buses.node.tolist(), strict=True):
         place = partial(ShuntControl, node=node, admittance=1j / network.base_mva)
         offer = Offer(place, 0.0, "Mvar", 0.0, 0.0, by_default=False)
-        yield f"qc:bus.{bus}", offer if node >= 0 else _IDLE
+        yield f"qc:bus.{bus}", offer if node >= 0 else IDLE

@@ -1,6 +1,6 @@
 """Lets pandapower build its own bus-branch model, so each element means what it does there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ from pandapower.pypower.idx_bus import BUS_TYPE, NONE
 
 from jaxorpd.grid.pandapower.checks import MODELLED, SWITCHED
 from jaxorpd.grid.pandapower.document import empty_net, pandapower_errors
-from jaxorpd.support.errors import InputError
 
 # Stored options that change the model. The others only steer pandapower's solver.
 _MODEL_OPTIONS = (
@@ -33,6 +32,7 @@ class Solved:
 
     net: Any
     ids: dict[str, list[int]]  # the user's own indices, by table
+    converged: bool = True
 
     @property
     def ppc(self) -> dict[str, Any]:
@@ -64,6 +64,7 @@ class Solved:
 
 
 def solve(net: Any, origin: str) -> Solved:
+    """If runpp diverges, the result still has the model, with the voltages that it starts from."""
     with pandapower_errors(origin, "cannot solve it"):
         solved = Solved(_renumbered(net), {name: net[name].index.tolist() for name in MODELLED})
         stored = {name: solved.net[name].copy() for name in map("res_{}".format, MODELLED)}
@@ -71,15 +72,17 @@ def solve(net: Any, origin: str) -> Solved:
         for start in ("auto", "results" if has_voltages else "dc", "flat"):
             solved.net.update({name: table.copy() for name, table in stored.items()})
             try:
-                pandapower.runpp(
-                    solved.net, init=start, max_iteration=30, numba=False, lightsim2grid=False
-                )
+                _runpp(solved.net, init=start)
             except (pandapower.LoadflowNotConverged, FloatingPointError):
                 continue
             return solved
-    raise InputError(
-        f"{origin}: the power flow of the base case does not converge, nor does pandapower's"
-    )
+        # Any mismatch is within this tolerance, so runpp takes no step.
+        _runpp(solved.net, init="auto", tolerance_mva=np.inf)
+    return replace(solved, converged=False)
+
+
+def _runpp(net: Any, **options: Any) -> None:
+    pandapower.runpp(net, max_iteration=30, numba=False, lightsim2grid=False, **options)
 
 
 def _renumbered(net: Any) -> Any:

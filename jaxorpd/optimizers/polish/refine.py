@@ -83,7 +83,7 @@ class Polish:
         count = self.starts or int(np.clip(_WORK_FOR_STARTS / probe.dense_work, 1, _MOST_STARTS))
         starts = probe.places(best.x[:1])
         middle = np.where(probe.ordered, 0.5, starts[0])
-        others = probe.places(np.concatenate([best.x, search.last, self.problem.initial[None]]))
+        others = probe.places(np.concatenate([best.x, search.last, self.problem.start[None]]))
         pool = np.concatenate([others, middle[None]])
         room = np.linalg.norm(pool - starts[0], axis=1)
         while len(starts) < count and room.max() > 0:

@@ -26,7 +26,7 @@ def scout(
 ) -> Outcome:
     watch, probe = Stopwatch(), Probe(problem, objectives)
     random = np.random.default_rng(seed)
-    draw = _around(probe.places(problem.initial), random, space.population)
+    draw = _around(probe.places(problem.start), random, space.population)
     elite_size = max(1, round(_ELITE_SHARE * space.population))
     elite: Seen | None = None
     rows: list[tuple[float, ...]] = []

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 
+from jaxorpd.grid.case import Adjustments
 from jaxorpd.grid.matpower.case import matpower_case
 from jaxorpd.grid.matpower.reader import read_m
 from jaxorpd.grid.matpower.script import parse_script
@@ -251,7 +252,7 @@ def test_mangled_files_only_ever_raise_our_own_error(name):
             mangled = mangled[:start] + rng.choice(["", *pieces]) + mangled[stop:]
         try:
             with warnings.catch_warnings(action="ignore"):
-                matpower_case(parse_script(mangled, "x.m"), "x", 1.0)
+                matpower_case(parse_script(mangled, "x.m"), "x", Adjustments())
         except InputError:
             refused += 1
     assert 300 < refused < 600

@@ -12,7 +12,7 @@ from jaxorpd.grid.load import load_dispatch, load_grid
 from jaxorpd.grid.matpower import columns as c
 from jaxorpd.grid.matpower.script import parse_script
 from jaxorpd.support.errors import InputError, Notice
-from networks import MATPOWER, case_fields, solve_as_given
+from networks import MATPOWER, case9, case_fields, solve_as_given
 
 LOSSES = {
     "case9": 4.641021,
@@ -36,16 +36,6 @@ EVERY = slice(None)
 
 def loss_of(source, **settings):
     return solve_as_given(load_dispatch(source, settings))[0]
-
-
-def case9(*edits, **extra_rows):
-    """Each edit is (table, rows, columns, value). Extra rows are copies, added first."""
-    case = case_fields("case9")
-    for table, rows in extra_rows.items():
-        case[table] = np.vstack([case[table], case[table][rows]])
-    for table, rows, columns, value in edits:
-        case[table][rows, columns] = value
-    return case
 
 
 def split_generator(*edits):
@@ -111,6 +101,7 @@ def test_ties_of_a_distribution_case(opened, loss):
     [
         (lambda: split_generator(("gen", 3, c.VG, 1.05)), "bus 2 have conflicting", 4.522754),
         (lambda: case9(("gen", 0, c.GEN_STATUS, 0)), "so bus 2 is the slack", 10.847778),
+        (lambda: case9(("bus", 0, c.BUS_TYPE, 2)), "type 3, so bus 1 is the slack", 4.641021),
         (lambda: case9() | {"dcline": [[4, 9, 1, 10, 8.9]]}, "1 DC line", 4.641021),
     ],
 )
@@ -123,7 +114,7 @@ def test_what_matpower_does_in_silence_gets_a_notice(make, notice, loss):
     ("make", "message"),
     [
         (lambda: case9(("bus", 9, 0, 10), bus=[4]), "bus 10 has no branch in service"),
-        (lambda: case9(("bus", 0, c.BUS_TYPE, 2)), "island with no slack"),
+        (lambda: case9(("bus", EVERY, c.BUS_TYPE, 1)), "island with no slack"),
         (lambda: case9(("branch", 3, c.BR_STATUS, 0)), "bus 3 has no branch in service"),
         (lambda: case9(("branch", [2, 4], c.BR_STATUS, 0)), r"no slack bus \(buses 3, 6\)"),
         (lambda: case9(("gen", EVERY, c.GEN_STATUS, 0)), "bus 1 is the slack bus, but has no gen"),

@@ -238,7 +238,6 @@ def test_what_is_left_out_or_held_is_named_and_solved_as_in_pandapower(edit, not
         (set_cells("gen", bus=0), "ext_grid.0 and gen.0 hold bus 0 at different voltages"),
         (set_cells("ext_grid", in_service=False), "no slack"),
         (set_cells("bus", in_service=False), "no slack: bus 0 is out of service"),
-        (set_cells("load", p_mw=5000.0), "does not converge"),
     ],
 )
 def test_a_bad_net_is_refused_by_name(edit, message):

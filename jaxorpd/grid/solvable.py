@@ -1,0 +1,70 @@
+"""For a network whose power flow diverges as given: a setting at which it converges."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxorpd.grid.dispatch import TapControl
+from jaxorpd.grid.network import SLACK, Network
+from jaxorpd.grid.study import DispatchStudy
+
+_VOLTAGES_TO_TRY = 20_000  # at random, since a power flow that diverges is slow
+_FEWEST_DRAWS, _MOST_DRAWS = 4, 192
+_FAR_APART = 0.1  # of the load; more than losses explain
+
+
+def solvable_setting(study: DispatchStudy) -> Float[np.ndarray, " control"] | None:
+    """The least-violating of the first batch in which any setting converges."""
+    for shares in _trials(study):
+        x = np.unique(study.from_unit(shares), axis=0)
+        violations = {k: len(p.violations) for k, p in enumerate(study.points(x)) if p.converged}
+        if violations:
+            return x[min(violations, key=violations.__getitem__)]
+    return None
+
+
+def imbalance(network: Network) -> str:
+    """Empty unless the scheduled generation is far from the load."""
+    generators = network.generators
+    scheduled, load = _totals(network)
+    is_scheduled = (generators.node >= 0) & (network.nodes.kind[generators.node] != SLACK)
+    if not generators.power.real[is_scheduled].any() or abs(scheduled - load) <= _FAR_APART * load:
+        return ""
+    return (
+        f"{_both_totals(network)}. The slack must make up the difference, since jaxorpd dispatches "
+        "no active power. Schedule the generators to meet the load, as an optimal power flow does"
+    )
+
+
+def likely_cause(network: Network) -> str:
+    return imbalance(network) or (
+        f"{_both_totals(network)}. Check the loads, their units and load_scale, "
+        "and the stored voltages that Newton starts from"
+    )
+
+
+def _totals(network: Network) -> tuple[float, float]:
+    scheduled = network.generators.power.real[network.generators.node >= 0].sum()
+    return network.base_mva * scheduled, network.base_mva * network.nodes.load.real.sum()
+
+
+def _both_totals(network: Network) -> str:
+    scheduled, load = (f"{float(f'{total:.6g}'):.12g} MW" for total in _totals(network))
+    return f"Its generators are scheduled for {scheduled}, and its load is {load}"
+
+
+def _trials(study: DispatchStudy) -> Iterator[Float[np.ndarray, "pop control"]]:
+    """As shares of each range. High set-points and capacitors hold off a collapse."""
+    is_tap = np.array([isinstance(each, TapControl) for each in study.dispatch.controls])
+    span = study.upper - study.lower
+    given = (study.initial - study.lower) / np.where(span > 0, span, 1.0)
+    yield np.array(
+        [np.where(is_tap, taps, others) for taps in (given, 0.5) for others in (1.0, 0.5)]
+    )
+    yield np.array([np.where(is_tap, taps, 1.0) for taps in (0.0, 1.0)])
+    nodes = len(study.dispatch.network.nodes.kind)
+    count = int(np.clip(_VOLTAGES_TO_TRY // nodes, _FEWEST_DRAWS, _MOST_DRAWS)) // 2
+    draws = np.random.default_rng(0).random((count, len(is_tap)))
+    yield np.where(is_tap, draws.round(), 1.0)
+    yield draws
