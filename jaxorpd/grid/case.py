@@ -19,7 +19,7 @@ SAME_VOLTAGE = 1e-9  # pu; set-points closer than this do not differ
 
 
 class Offer(NamedTuple):
-    """A possible control. A voltage has no range here, as it takes its bus's limits."""
+    """A possible control. A voltage takes its bus's limits, unless it is held at ``lower``."""
 
     place: Callable[[Control], GridControl]
     initial: float

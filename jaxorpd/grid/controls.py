@@ -72,6 +72,8 @@ def _control(name: str, offer: Offer, nodes: Nodes, asked: dict[str, Any]) -> Gr
     as_given = offer.place(Control(name, offer.initial, offer.initial))
     if isinstance(as_given, VoltageControl):
         lower, upper = _voltage_range(nodes, as_given.node, offer.initial)
+        if offer.lower is not None and not {"min", "max"} & set(asked):
+            lower = upper = min(max(offer.lower, lower), upper)
     else:
         lower, upper = offer.lower or 0.0, offer.upper or 0.0
     if offer.whole_steps and offer.lower is None and not {"min", "max"} <= set(asked):

@@ -81,5 +81,5 @@ class Dispatch:
     # Of outputs that no control moves, so every point has them.
     fixed_violations: tuple[Violation, ...] = ()
     fixed_unenforced: tuple[Violation, ...] = ()
-    start: tuple[float, ...] = ()  # a setting that converges, if the network as given does not
+    start: tuple[float, ...] = ()  # where to search from, if the network as given diverges
     best_known: Mapping[str, float] = field(default_factory=dict)

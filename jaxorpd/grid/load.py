@@ -15,12 +15,12 @@ from jaxorpd.grid.matpower.case import matpower_case
 from jaxorpd.grid.matpower.reader import read_dict, read_m, read_mat
 from jaxorpd.grid.network import SLACK
 from jaxorpd.grid.outputs import beyond_limits, fixed_outputs
-from jaxorpd.grid.solvable import imbalance, likely_cause, solvable_setting
+from jaxorpd.grid.solvable import with_solvable_start
 from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.grid.study_file import DEFAULT_CONTROLS, FORMAT_VERSION, StudyFile
 from jaxorpd.grid.summary import summarise
 from jaxorpd.grid.template import template_text
-from jaxorpd.support.errors import InputError, notify
+from jaxorpd.support.errors import InputError
 from jaxorpd.support.settings_file import SettingsFile
 from jaxorpd.support.study_paths import DATA_FOLDER, moved_study_text, named_network
 
@@ -34,15 +34,9 @@ def load_grid(source: Any, settings: Mapping[str, Any]) -> DispatchStudy:
     is_ours = isinstance(source, Path) and source.is_relative_to(DATA_FOLDER) and not settings
     if is_ours or study.points(study.initial)[0].converged:
         return study
-    switching = " with Q limits enforced" if study.dispatch.enforce_q_limits else ""
-    origin = source if isinstance(source, str | PathLike) else study.name
-    problem = f"{origin}: the power flow of the base case does not converge{switching}"
-    if (start := solvable_setting(study)) is None:
-        cause = likely_cause(study.dispatch.network)
-        raise InputError(f"{problem}, nor at any setting of the controls that was tried. {cause}")
-    outlook = "It does at other settings of the controls, so it can still be optimised"
-    notify(". ".join(filter(None, [problem, outlook, imbalance(study.dispatch.network)])))
-    return DispatchStudy(replace(study.dispatch, start=tuple(start.tolist())))
+    return with_solvable_start(
+        study, str(source if isinstance(source, str | PathLike) else study.name)
+    )
 
 
 def study_template(network_path: Path, out_path: Path) -> str:

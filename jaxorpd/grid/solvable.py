@@ -1,6 +1,7 @@
 """For a network whose power flow diverges as given: a setting at which it converges."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
@@ -8,13 +9,34 @@ from jaxtyping import Float
 from jaxorpd.grid.dispatch import TapControl
 from jaxorpd.grid.network import SLACK, Network
 from jaxorpd.grid.study import DispatchStudy
+from jaxorpd.support.errors import InputError, notify
 
 _VOLTAGES_TO_TRY = 20_000  # at random, since a power flow that diverges is slow
 _FEWEST_DRAWS, _MOST_DRAWS = 4, 192
 _FAR_APART = 0.1  # of the load; more than losses explain
 
 
-def solvable_setting(study: DispatchStudy) -> Float[np.ndarray, " control"] | None:
+def with_solvable_start(study: DispatchStudy, origin: str) -> DispatchStudy:
+    """The study with a setting to search from, or an error that gives the likely cause."""
+    dispatch = study.dispatch
+    switching = " with Q limits enforced" if dispatch.enforce_q_limits else ""
+    problem = f"{origin}: the power flow of the base case does not converge{switching}"
+    start = _solvable_setting(study)
+    outlook = "It does at other settings of the controls, so it can still be optimised"
+    if start is None and switching:
+        # Few settings may keep the generators within their limits, but a search can find them.
+        smooth = DispatchStudy(replace(dispatch, enforce_q_limits=False))
+        as_given = smooth.points(smooth.initial)[0].converged
+        start = smooth.initial if as_given else _solvable_setting(smooth)
+        outlook = "It can if no generator switches, so a search may find a setting that works"
+    if start is None:
+        cause = _likely_cause(dispatch.network)
+        raise InputError(f"{problem}, nor at any setting of the controls that was tried. {cause}")
+    notify(". ".join(filter(None, [problem, outlook, _imbalance(dispatch.network)])))
+    return DispatchStudy(replace(dispatch, start=tuple(start.tolist())))
+
+
+def _solvable_setting(study: DispatchStudy) -> Float[np.ndarray, " control"] | None:
     """The least-violating of the first batch in which any setting converges."""
     for shares in _trials(study):
         x = np.unique(study.from_unit(shares), axis=0)
@@ -24,7 +46,7 @@ def solvable_setting(study: DispatchStudy) -> Float[np.ndarray, " control"] | No
     return None
 
 
-def imbalance(network: Network) -> str:
+def _imbalance(network: Network) -> str:
     """Empty unless the scheduled generation is far from the load."""
     generators = network.generators
     scheduled, load = _totals(network)
@@ -37,8 +59,8 @@ def imbalance(network: Network) -> str:
     )
 
 
-def likely_cause(network: Network) -> str:
-    return imbalance(network) or (
+def _likely_cause(network: Network) -> str:
+    return _imbalance(network) or (
         f"{_both_totals(network)}. Check the loads, their units and load_scale, "
         "and the stored voltages that Newton starts from"
     )
@@ -62,6 +84,8 @@ def _trials(study: DispatchStudy) -> Iterator[Float[np.ndarray, "pop control"]]:
     yield np.array(
         [np.where(is_tap, taps, others) for taps in (given, 0.5) for others in (1.0, 0.5)]
     )
+    # On a large network, only settings near the given ones may converge.
+    yield np.array([np.where(is_tap, given, given + way * (1 - given)) for way in (0.2, 0.5)])
     yield np.array([np.where(is_tap, taps, 1.0) for taps in (0.0, 1.0)])
     nodes = len(study.dispatch.network.nodes.kind)
     count = int(np.clip(_VOLTAGES_TO_TRY // nodes, _FEWEST_DRAWS, _MOST_DRAWS)) // 2

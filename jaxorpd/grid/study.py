@@ -260,6 +260,8 @@ class DispatchStudy(Study):
             }
         if switched := self._switched(x, vm):
             details["switched"] = switched
+        if self.dispatch.fixed_violations:
+            details["unmendable"] = len(self.dispatch.fixed_violations)
         details["unenforced"] = [dict(vars(violation)) for violation in unenforced]
         objectives: dict[str, float | None] = {name: float(seen.objectives[name]) for name in shown}
         return Point(self.named(x), objectives, True, not violations, violations, details)

@@ -34,6 +34,12 @@ def _remedies(
     points: Sequence[Point], settings: Sequence[Mapping[str, Any]], polish: str, attainable: bool
 ) -> Iterator[str]:
     """``polish`` is how to ask for one, or empty if these runs had it."""
+    if any(point.details.get("unmendable") for point in points):
+        yield (
+            "No search can mend a fixed Q that is beyond its limit. Correct it in the network, or "
+            "hold it at the limit with enforce_q_limits = true in the study."
+        )
+        return
     broken = Counter(
         limit for p in points for limit in dict.fromkeys((v.what, v.where) for v in p.violations)
     )

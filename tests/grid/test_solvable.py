@@ -73,3 +73,11 @@ def test_the_error_blames_a_schedule_that_is_far_from_the_load():
     with pytest.raises(InputError, match=r"for 1700 MW, and its load is 315 MW") as error:
         load_grid(case, {})
     assert "stored voltages" not in str(error.value)
+
+
+def test_a_network_that_diverges_only_when_generators_switch_is_left_to_the_search():
+    case = case9(("gen", [1, 2], c.QMAX, -250))
+    runpf(case)
+    with pytest.warns(Notice, match="if no generator switches"):
+        study = load_grid(case, {"enforce_q_limits": True})
+    assert not study.points(study.initial)[0].converged

@@ -25,9 +25,14 @@ def offers_and_refusals(
     solved: Solved, network: Network
 ) -> tuple[dict[str, Offer], dict[str, str]]:
     every = dict(_voltages(solved, network))
-    held = {_PINNED: [n for n, o in every.items() if isinstance(o, Offer) and not o.by_default]}
     stepped = dict([*taps(solved, network, "trafo"), *taps(solved, network, "trafo3w")])
     stepped |= _shunts(solved)
+    pinned = {n: o for n, o in every.items() if isinstance(o, Offer) and not o.by_default}
+    if not any(isinstance(o, Offer) and o.by_default for o in (every | stepped).values()):
+        # A study needs a control, even if only to be evaluated.
+        every |= {n: o._replace(lower=o.initial, by_default=True) for n, o in pinned.items()}
+        pinned = {}
+    held = {_PINNED: list(pinned)}
     for name, offer in stepped.items():
         if isinstance(offer, str) and offer not in (IDLE, NO_TAP):
             held.setdefault(offer, []).append(name)

@@ -40,7 +40,7 @@ class _Tap(NamedTuple):
 def taps(solved: Solved, network: Network, name: str) -> Offers:
     table = solved.net[name]
     branch_of = {each: row for row, each in enumerate(network.branches.ids)}
-    stuck = []
+    outside = []
     for index, tap in zip(solved.ids[name], _read(table), strict=True):
         element, control = f"{name}.{index}", f"tap:{name}.{index}"
         branch = branch_of.get(f"{element}.{tap.side}", branch_of.get(f"{element}.hv"))
@@ -49,10 +49,10 @@ def taps(solved: Solved, network: Network, name: str) -> Offers:
         reason = IDLE if is_idle else _why_no_control(tap, name)
         yield control, reason or _offer(tap, branch)
         lowest, highest = (tap.max, tap.min) if tap.min > tap.max else (tap.min, tap.max)
-        if reason and not is_idle and (tap.pos < lowest or tap.pos > highest):
-            stuck.append(element)
-    if stuck:
-        notify(f"tap_pos is outside tap_min to tap_max, and stays there: {some(stuck)}")
+        if not is_idle and (tap.pos < lowest or tap.pos > highest):
+            outside.append(element)
+    if outside:
+        notify(f"tap_pos is outside tap_min to tap_max: {some(outside)}")
     for row in np.flatnonzero(np.isfinite(numbers(table, "tap2_pos"))).tolist():
         yield f"tap2:{name}.{solved.ids[name][row]}", "it is a second tap changer"
 

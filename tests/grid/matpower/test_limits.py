@@ -1,5 +1,7 @@
 """Each column of a case that holds a limit, against PYPOWER."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from jaxorpd.grid.matpower import columns as c
 from jaxorpd.grid.matpower.script import parse_script
 from jaxorpd.grid.matpower.writer import case_text
 from jaxorpd.problem.verdict import verdict
+from jaxorpd.report.advice import run_advice
 from jaxorpd.support.errors import Notice
 from networks import as_given, broken, case9, case_fields, runpf
 
@@ -27,6 +30,8 @@ def test_a_fixed_q_beyond_its_limit_is_a_violation_or_is_held_there(q, what, lim
     with pytest.warns(Notice, match="generator at bus 3 is beyond its limit.*--enforce-q-limits"):
         _, point = as_given(on_a_pq_bus(q))
     assert not point.feasible and broken(point)[0] == {(what, 3): (q, limit)}
+    run = SimpleNamespace(best=point, unpolished=None, settings={})
+    assert run_advice(run).startswith("No search can mend a fixed Q")
     assert as_given(on_a_pq_bus(q), **{"limits.generator_q": False})[1].feasible
 
     study, held = as_given(on_a_pq_bus(q), enforce_q_limits=True)

@@ -100,6 +100,16 @@ def test_a_gen_that_is_not_controllable_moves_only_if_it_is_named():
     assert as_given(net)[0].names == ["vg:ext_grid.0"]
 
 
+def test_a_net_whose_only_gen_is_not_controllable_can_still_be_evaluated():
+    net = high_voltage()
+    net.ext_grid["in_service"] = False
+    pp.create_gen(net, 0, 0, 1.02, slack=True, controllable=False)
+    with pytest.warns(Notice, match="no control can move"):
+        study, point = as_given(net)
+    assert (study.lower.tolist(), study.upper.tolist()) == ([1.02], [1.02])
+    assert point.objectives["loss"] == pytest.approx(loss_by_runpp(net), abs=1e-6)
+
+
 @pytest.mark.parametrize("convert", [to_ppc, lambda *a, **k: to_mpc(*a, **k)["mpc"]])
 def test_the_fillers_of_a_converted_net_are_no_limits(convert):
     direct, point = as_given(examples.example_simple())
@@ -148,7 +158,7 @@ def test_naming_a_tap_without_a_type_makes_it_a_ratio_tap(missing):
         (lambda net: net.line.insert(0, "max_angle", 5.0), "line.0: max_angle is not checked"),
         (
             lambda net: net.update(trafo=net.trafo.assign(tap_changer_type="Ideal", tap_pos=10)),
-            "outside tap_min to tap_max, and stays there: trafo.0",
+            "outside tap_min to tap_max: trafo.0",
         ),
     ],
 )
