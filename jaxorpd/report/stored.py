@@ -81,14 +81,11 @@ def front_costs(result: Result) -> Float[np.ndarray, "point objective"]:
 
 
 def snapshots(result: Result) -> dict[int, Float[np.ndarray, "point objective"]]:
-    """The front by evaluations, with a polish as one last step. Empty if the run stored none."""
-    fronts = {
+    """The front by evaluations; a polish is one last step. Empty if the run stored none."""
+    return {
         each["evaluations"]: np.reshape(each["objectives"], (-1, len(result.objectives)))
         for each in result.fronts
     }
-    if fronts and result.unpolished:
-        fronts[result.evaluations] = front_costs(result)
-    return fronts
 
 
 def setting_text(value: Any, exact: bool = False) -> str:

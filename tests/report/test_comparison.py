@@ -136,6 +136,9 @@ def test_several_objectives_converge_by_hypervolume(sample):
         assert list(line.x) == list(fronts)
         assert line.y == pytest.approx([0, early / whole, 1])
 
+    edit_runs(sample, "nsga2", lambda record: record.update(fronts=stored[-1:]))
+    assert "made its front in one step" in paragraphs(run_report(StoredRun.read(file)))
+
 
 def test_a_line_that_is_left_out_says_why(sample):
     edit_runs(sample, "apopso", make_infeasible, seeds=[0, 1, 2])

@@ -71,6 +71,8 @@ def test_an_unpolished_figure_stands_beside_the_polished_one(sample):
     edit_runs(sample, "pso", polish)
     polished, unpolished, _ = rows(item(sweep_report(sample), Table, "statistics"))
     assert (polished["Worst"], unpolished) == (4.531, raw | {"Algorithm": "pso, unpolished"})
+    caption = item(sweep_report(sample), Table, "summary").caption
+    assert "ends the runs of pso. The algorithms' evaluations differ by a factor" in caption
     end = item(sweep_report(sample), Chart, "convergence").panels[0].layers[2]
     assert (end.label, list(end.x), list(end.y)) == ("pso, polished", [10**6], [4.531])
 

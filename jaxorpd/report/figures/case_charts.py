@@ -33,6 +33,7 @@ from jaxorpd.report.stored import titled
 from jaxorpd.report.tables.case_tables import METRICS, with_unpolished
 
 _MOST_STEPS = 200
+_WIDEST_LINEAR = 4  # the ratio of two budgets, beyond which the shorter curve would be squeezed
 _LEAST_GAP = 1e-3  # per cent; the limits' tolerances alone can be worth as much
 _BANDS = "Lines are medians over the runs, and bands span the quartiles."
 _FEWEST_FOR_A_BOX = 5
@@ -68,7 +69,9 @@ def _hypervolume_charts(case: Case) -> Iterator[Chart | str]:
             f"The hypervolume of the front so far on {case.study}, as a share of the reference's. "
             f"{_BANDS} It is 0 until a run has a feasible point near the reference."
         )
-        yield Chart("convergence", caption, [Panel(EVALUATIONS, HYPERVOLUME, layers)])
+        spent = [trial.evaluations for each in stored for trial in each.trials]
+        x = dataclasses.replace(EVALUATIONS, log=max(spent) > _WIDEST_LINEAR * min(spent))
+        yield Chart("convergence", caption, [Panel(x, HYPERVOLUME, layers)])
     if older := [each.name for each in case.entrants if each.name not in {s.name for s in stored}]:
         yield NO_SNAPSHOTS.format(f"runs of {'; '.join(older)} have")
 
@@ -89,8 +92,7 @@ def _objective_charts(case: Case) -> Iterator[Chart | str]:
             "quarters."
         )
         yield Chart("convergence", caption, panels, columns=min(len(panels), 3))
-    drawn = {layer.label for layer in panels[0].layers if isinstance(layer, Series)}
-    if missing := [each.name for each in case.entrants if each.name not in drawn]:
+    if missing := [e.name for e in case.entrants if not _bands([e], _feasible_best(0))]:
         yield (
             f"There is no line of convergence for {'; '.join(missing)}: it needs more than half "
             "of the runs to be feasible."
@@ -211,8 +213,10 @@ def _bands(
         drawn = np.isfinite(median).sum()
         if drawn:
             style = (line_style if drawn > 1 else point_style)(entrant.look)
-            layers += [Band(x, low, high, style.color), Series(x, median, style, entrant.name)]
-            if ends and entrant.polished:
+            polished = ends and entrant.polished
+            if drawn > 1 or not polished:
+                layers += [Band(x, low, high, style.color), Series(x, median, style, entrant.name)]
+            if polished:
                 diamond = Style(style.color, marker="diamond", size=5)
                 layers.append(Series(x[-1:], median[-1:], diamond, f"{entrant.name}, polished"))
     return layers

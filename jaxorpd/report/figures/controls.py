@@ -13,6 +13,7 @@ _STYLES = {
     "initial": Style(GREY, marker="circle", size=5.5, hollow=True),
     "best": Style(marker="circle"),
 }
+_MOST_SWITCHES = 24
 _SHARE = "Position in its range (%)"
 
 Control = dict[str, Any]
@@ -76,9 +77,15 @@ def _units_panel(result: Result, controls: list[Control]) -> Panel:
 def _switch_panels(run: StoredRun) -> Iterator[Panel]:
     choices = next((c["choices"] for c in run.controls if c["name"] == SWITCHES), ())
     operable = [link.switch for link in run.layout.links if link.switch] if run.layout else []
-    if names := list(dict.fromkeys([*operable, *(name for each in choices for name in each)])):
-        layers = []
-        for stage, label in STAGES.items():
-            states = [float(n in getattr(run.result, stage).controls[SWITCHES]) for n in names]
-            layers.append(Series(states, np.arange(len(names)), _STYLES[stage], label))
-        yield Panel(Axis(names=["closed", "open"]), Axis(names=names), layers, title="Switches")
+    names = list(dict.fromkeys([*operable, *(name for each in choices for name in each)]))
+    opened = {stage: getattr(run.result, stage).controls.get(SWITCHES, ()) for stage in STAGES}
+    title = "Switches"
+    if len(names) > _MOST_SWITCHES:
+        names = [name for name in names if any(name in each for each in opened.values())]
+        title = "Switches; all others stay closed"
+    if names:
+        layers = [
+            Series([float(n in each) for n in names], np.arange(len(names)), _STYLES[s], STAGES[s])
+            for s, each in opened.items()
+        ]
+        yield Panel(Axis(names=["closed", "open"]), Axis(names=names), layers, title=title)

@@ -38,8 +38,13 @@ def history_charts(result: Result) -> Iterator[Chart | str]:
     steps = np.arange(1, len(history["best"]) + 1)
     polish = " The whole polish is drawn as one last step." if result.unpolished else ""
     run = f"{result.algorithm} on {result.study}"
-    if result.fronts and result.front:
-        caption = f"The hypervolume of the front of {run}, as a share of all its fronts' together."
+    if len(result.fronts) == 1 and result.front:
+        yield (
+            f"There is no figure of hypervolume against evaluations: {result.algorithm} made its "
+            "front in one step."
+        )
+    elif result.fronts and result.front:
+        caption = f"The hypervolume of the front of {run}, relative to all its fronts together."
         yield Chart("convergence", caption + polish, [_hypervolume_panel(result)], height=2.3)
     else:
         panels = [_progress_panel(result, steps, k) for k in range(len(result.objectives))]

@@ -29,6 +29,7 @@ from jaxorpd.report.stored import STAGES, StoredRun, is_absent, setting_text
 _MOST_NAMED = 60  # buses
 _MOST_SWITCHES_NAMED = 12
 _MOST_MARKED = 100  # controls of one kind, beyond which their marks hide the voltages
+_LABEL_ROOM = (0.08, 0.03)  # of the map's size; units that are closer share one label
 _LEAST_SPAN = 0.01  # pu, or the colours would show round-off
 _MARKS = {
     "voltage": ("Voltage set-point", Style(BLACK, marker="square", hollow=True)),
@@ -144,7 +145,8 @@ class _Drawing:
                 value = setting_text(self.point.controls[device.control])
                 texts[device.kind][buses].append(f"{device.control} = {value}")
                 if device.site:
-                    units[buses].append(device.control.partition(":")[0])
+                    near = next((each for each in units if self._are_close(each, buses)), buses)
+                    units[near].append(device.control.partition(":")[0])
         for kind, by_place in texts.items():
             label, style = _MARKS.get(kind, _OTHER_MARK)
             scaled = {"triangle-up": 1.3, "diamond": 0.6}.get(style.marker or "", 1) * size
@@ -153,6 +155,10 @@ class _Drawing:
         if units:
             x, y = self._middles(list(units)).T
             yield Labels(x, y, [", ".join(names) for names in units.values()])
+
+    def _are_close(self, first: Sequence[int], second: Sequence[int]) -> bool:
+        apart = np.abs(np.subtract(*self._middles([first, second])))
+        return bool((apart <= np.ptp(self.places, axis=0).max() * np.array(_LABEL_ROOM)).all())
 
     def _buses_of(self, device: Device) -> tuple[int, ...]:
         if not device.site:

@@ -47,6 +47,8 @@ def voltage_profile(run: StoredRun, subject: str) -> Chart:
         bounds = (p[end] for p in profiles for end in ("vm_min", "vm_max"))
         if any(len(set(each) - {None}) > 1 for each in bounds):
             caption += " Limits differ among the nodes, and the tightest and widest are drawn."
+    elif phases != [None]:
+        caption += " It goes by bus, since this result was stored without the network's layout."
     panels = [
         Panel(
             x if phase == phases[-1] else replace(x, label=""),

@@ -12,6 +12,7 @@ from jaxorpd.report.tables.case_tables import SIGNIFICANCE, has_too_few_runs, ra
 from jaxorpd.report.tables.formats import shown
 
 _HASH_DIGITS = 12
+_EQUAL_BUDGETS = 1.1  # a ratio; whole iterations rarely fill a budget exactly
 
 
 def summary_table(case: Case) -> Table:
@@ -37,6 +38,7 @@ def summary_table(case: Case) -> Table:
     caption += " The best of each column is in bold." * bool(bold)
     if bold and not all(reliable):
         caption += " For mean and worst, only the algorithms that are most often feasible compete."
+    caption += _unequal_terms([case])
     header = ["Algorithm", "Runs", "Feasible", "Mean ± SD", "Best", "Worst"]
     return Table("summary", caption, header, rows, bold=bold)
 
@@ -63,6 +65,7 @@ def solutions_table(case: Case, run: StoredRun) -> Table:
     caption = f"The {which if case.several else 'best run of each algorithm'} on {case.study}."
     if not all(trial.feasible for trial in trials):
         caption += " Where no run is feasible, it is the least-violating one."
+    caption += _unequal_terms([case])
     foot = len(rows) - len(run.controls)
     return Table("solutions", caption, header, rows, bold=bold, keys=2, foot=foot)
 
@@ -97,8 +100,20 @@ def versus_tables(cases: Sequence[Case]) -> Iterator[Table]:
         )
         if few := "; ".join(title for title in met if title in undecidable):
             caption += f" The runs on {few} are too few to show a difference: add seeds."
+        caption += _unequal_terms([case for case in contested if case.title in met])
         header = ["Against", *met, "Better (+)", "Same (=)", "Worse (−)"]
         yield Table(f"versus-{name}", caption, header, rows)
+
+
+def _unequal_terms(cases: Sequence[Case]) -> str:
+    """Sentences for a caption, since a table is read without the one on effort beside it."""
+    text = ""
+    if names := dict.fromkeys(e.name for case in cases for e in case.entrants if e.polished):
+        text += f" A polish with gradients ends the runs of {'; '.join(names)}."
+    spent = [[np.mean([t.evaluations for t in e.trials]) for e in case.entrants] for case in cases]
+    if (ratio := max(max(each) / min(each) for each in spent)) > _EQUAL_BUDGETS:
+        text += f" The algorithms' evaluations differ by a factor of up to {ratio:,.1f}."
+    return text
 
 
 def _outcomes(case: Case) -> dict[str, dict[str, Outcome]]:
