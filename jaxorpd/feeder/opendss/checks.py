@@ -1,5 +1,6 @@
 """What OpenDSS solves without a word, but no study can use as it stands."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -8,11 +9,11 @@ from jaxtyping import Float
 
 from jaxorpd.feeder.circuit import Branch, Script, Wires
 from jaxorpd.feeder.opendss.engine import Engine, each_enabled, number
-from jaxorpd.feeder.wiring.levels import ROOT_3, Section, fits, mended_bases
+from jaxorpd.feeder.wiring.levels import ROOT_3, Section, are_rated_for, mended_bases
 from jaxorpd.support.errors import InputError, notify
 
 _MOST_LEVELS = 3  # that a notice names
-_MULTIPLES = np.array([1, ROOT_3, 2])  # of its base, that a bus has between two conductors
+_STATES_BASES = re.compile(r"Set .*\bvoltagebases=|Setkvbase ", re.IGNORECASE)
 
 
 def check_supply(dss: Engine, path: Path, wires: Wires, script: Script) -> None:
@@ -50,7 +51,13 @@ def checked_bases(
 ) -> tuple[Float[np.ndarray, " node"], tuple[str, ...]]:
     """Each node's base in volts, and the commands that give OpenDSS those that were mended."""
     given = {bus: bases.get(bus, 0.0) for bus in wires.bus_nodes}
-    mended = mended_bases(sections, given)
+    load_volts: dict[str, list[float]] = {}
+    for load in loads:
+        load_volts.setdefault(wires.nodes[max(load.nodes)].rpartition(".")[0], []).append(
+            load.volts
+        )
+    stated = any(map(_STATES_BASES.match, script.commands))
+    mended = mended_bases(sections, given, load_volts, stated)
     volts = given | mended
     highest = max(volts.values())  # for a dead bus, whose base matters to nothing
     base_volts = np.array([volts[node.rpartition(".")[0]] or highest for node in wires.nodes])
@@ -60,10 +67,11 @@ def checked_bases(
     # OpenDSS gives a dead bus the first base in its list, which is no fault of the file.
     live = {bus for bus in mended if given_volts[wires.bus_nodes[bus]].max() > 0.1 * mended[bus]}
     if wrong := {bus: v for bus, v in mended.items() if given[bus] and bus in live}:
+        whose = "its voltage bases" if stated else "it lists no voltage bases, and OpenDSS's own"
         notify(
-            f"{path}: its voltage bases contradict the source and transformers, whose ratings "
+            f"{path}: {whose} contradict the source and transformers, whose ratings "
             f"are used instead: {_changes(script, given, wrong)}. Check `Set voltagebases`, "
-            f"which takes kV between phases.{_on_loads(wires, loads, given, wrong)}"
+            f"which takes kV between phases.{_on_loads(load_volts, given, wrong)}"
         )
     commands = [f"SetkVBase bus={bus} kvln={value / 1e3!r}" for bus, value in mended.items()]
     return base_volts, ("MakeBusList", *commands) if commands else ()
@@ -82,13 +90,11 @@ def _changes(script: Script, given: Mapping[str, float], mended: Mapping[str, fl
 
 
 def _on_loads(
-    wires: Wires, loads: Sequence[Branch], given: Mapping[str, float], mended: Mapping[str, float]
+    load_volts: Mapping[str, list[float]], given: Mapping[str, float], mended: Mapping[str, float]
 ) -> str:
     """Loads that are rated for the base as given suggest that the source is what is wrong."""
-    for load in loads:
-        bus = wires.nodes[max(load.nodes)].rpartition(".")[0]
-        if bus in mended:
-            old, new = (fits(load.volts, _MULTIPLES * each[bus]) for each in (given, mended))
-            if old.any() and not new.any():
-                return " Some loads are rated for the base as given, so check their kv and basekv."
+    for bus in mended.keys() & load_volts.keys():
+        loads = np.array(load_volts[bus])
+        if are_rated_for(loads, given[bus]) and not are_rated_for(loads, mended[bus]):
+            return " Some loads are rated for the base as given, so check their kv and basekv."
     return ""

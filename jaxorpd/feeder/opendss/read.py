@@ -177,7 +177,7 @@ class _Reader:
             if active.IsOpen(terminal, 0):
                 closed &= [not active.IsOpen(terminal, k + 1) for k in range(len(closed))]
         kv, ratios = (tuple(numbers(dss, key)) if key else () for key in _RATED.get(kind, ("", "")))
-        return Element(
+        element = Element(
             name=name,
             buses=buses,
             nodes=nodes,
@@ -191,6 +191,7 @@ class _Reader:
             kv=kv,
             ratios=ratios,
         )
+        return _as_two_stars(element) if kind == "autotrans" else element
 
     def source_currents(self, elements: dict[str, Element]) -> Complex[np.ndarray, " node"]:
         """Norton currents: what a source's admittance alone would draw, less what it does."""
@@ -225,6 +226,16 @@ class _Reader:
             run(self.dss, (command for name in opened for command in closing(name)))
             self.dss.Solution.BuildYMatrix(1, True)
         return {name: self.element(name) if name in opened else elements[name] for name in names}
+
+
+def _as_two_stars(auto: Element) -> Element:
+    """The series winding ends on the second bus, though OpenDSS lists it under the first."""
+    count, nodes = auto.phases, auto.nodes.copy()
+    ports = np.arange(nodes.size)
+    ports[count : 2 * count] += count
+    joined = np.eye(nodes.size)[ports]
+    nodes[0, count:] = nodes[1, count:]
+    return replace(auto, nodes=nodes, admittance=joined.T @ auto.admittance @ joined)
 
 
 def _deltas(connections: str) -> tuple[bool, ...]:

@@ -12,6 +12,8 @@ from jaxorpd.feeder.wiring.unloaded import Unloaded
 ROOT_3 = math.sqrt(3)
 # By which a base may differ from a rating. A 440 V winding on a 400 V network is still usual.
 _MOST_APART = 1.101
+SAME = 1.01  # ratings are rounded, as 230 V is for 400 V between phases
+_MULTIPLES = np.array([1, ROOT_3, 2])  # of its base, that a bus has between two conductors
 # A phase's nominal voltage as a share of a winding's: in star, in delta, or tapped at its centre.
 _SHARES = np.array([1, 1 / ROOT_3, 1 / 2])
 _OPPOSED = 0.02  # two phases whose sum is below this share of their difference are opposite
@@ -62,16 +64,22 @@ def find_sections(unloaded: Unloaded) -> list[Section]:
     return sections
 
 
-def mended_bases(sections: list[Section], given: Mapping[str, float]) -> dict[str, float]:
+def mended_bases(
+    sections: list[Section],
+    given: Mapping[str, float],
+    load_volts: Mapping[str, list[float]],
+    stated: bool,
+) -> dict[str, float]:
     """The rated volts of each bus whose base is missing, or fits no source or transformer.
 
     A base that fits a winding stays, so that a wrongly rated transformer shows as a wrong voltage.
+    ``stated`` says that the bases are the file's own, and not from OpenDSS's default list.
     """
     mended: dict[str, float] = {}
     for section in sections:
-        allowed = np.array([section.volts, *section.ratings])
+        loads = np.array([volts for bus in section.buses for volts in load_volts.get(bus, ())])
         bases = {given[bus] for bus in section.buses}
-        fitting = {base for base in bases if fits(base, allowed).any()}
+        fitting = {base for base in bases if _is_plausible(base, section, loads, stated)}
         rated, before = (section.ratings or [section.volts])[0], section.upstream
         if before and len(set(section.feed.kv)) == 1:  # a regulator is often rated loosely
             root = before.buses[0]
@@ -81,8 +89,24 @@ def mended_bases(sections: list[Section], given: Mapping[str, float]) -> dict[st
     return mended
 
 
-def fits(volts: float | np.ndarray, rated: float | np.ndarray) -> np.ndarray:
-    return np.maximum(volts, rated) <= _MOST_APART * np.minimum(volts, rated)
+def _is_plausible(base: float, section: Section, loads: np.ndarray, stated: bool) -> bool:
+    """A base that is only near a rating needs loads rated for it, or to lie below its winding's."""
+    allowed = np.array([section.volts, *section.ratings])
+    if fits(base, allowed, SAME).any():
+        return True
+    below_winding = stated and section.upstream is not None and base < section.volts
+    return bool(fits(base, allowed).any()) and (below_winding or are_rated_for(loads, base, SAME))
+
+
+def are_rated_for(loads: np.ndarray, base: float, apart: float = _MOST_APART) -> bool:
+    """Whether any of these loads' rated volts suit the base."""
+    return bool(fits(loads[:, None], _MULTIPLES * base, apart).any())
+
+
+def fits(
+    volts: float | np.ndarray, rated: float | np.ndarray, apart: float = _MOST_APART
+) -> np.ndarray:
+    return np.maximum(volts, rated) <= apart * np.minimum(volts, rated)
 
 
 def _phase_volts(unloaded: Unloaded, feed: Element, terminal: int) -> float:

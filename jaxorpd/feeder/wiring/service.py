@@ -42,7 +42,9 @@ def find_service(
                 service.delta_volts[bus] = ROOT_3 * base_volts[nodes[0]]
                 # A winding with nothing on it has no customers, and the earth at its star point.
                 is_bare = len(section.buses) == len(section.ratings) == 1
-                if len(phases) > 1 and (loaded.intersection(phases) or not is_bare):
+                if len(phases) == 1 and phases[0] not in loaded:
+                    _to_a_phase_at_the_feed(service, unloaded, section, bus, phases[0])
+                elif len(phases) > 1 and (loaded.intersection(phases) or not is_bare):
                     _between_phases(service, bus, phases, set(phases) - to_earth)
             else:
                 legs = np.abs(unloaded.voltages[phases] - unloaded.voltages[neutral])
@@ -59,6 +61,17 @@ def _between_phases(service: Service, bus: str, phases: list[int], measured: set
     for node, following in zip(phases, [*phases[1:], phases[0]], strict=True):
         if node in measured:
             service.reference[node], service.volts[node] = following, service.delta_volts[bus]
+
+
+def _to_a_phase_at_the_feed(
+    service: Service, unloaded: Unloaded, section: Section, bus: str, node: int
+) -> None:
+    """For a lone wire, which has no other phase beside it."""
+    phases = [k for k in unloaded.wires.bus_nodes[section.buses[0]] if service.at_voltage[k]]
+    if phases:
+        apart = np.abs(unloaded.voltages[phases] - unloaded.voltages[node])
+        service.reference[node] = phases[apart.argmax()]
+        service.volts[node] = service.delta_volts[bus]
 
 
 def _neutral_claims(

@@ -65,6 +65,12 @@ CUSTOMERS = {
     "split phase": (SPLIT_PHASE, "b.2", "b.4", 208 / 3**0.5),
     "delta": (THREE_WIRE.format(windings=DELTA), "b.3", "b.1", 11e3),
     "two wires of a delta": (THREE_WIRE.format(windings=DELTA), "c.1", "c.2", 11e3),
+    "beside a lone wire": (
+        THREE_WIRE.format(windings=DELTA).replace(
+            "Set volt", "New Line.stub phases=1 bus1=b.3 bus2=d.3 c1=30 c0=30\nSet volt"
+        ),
+        *("b.1", "b.2", 11e3),
+    ),
     "unearthed star": (
         THREE_WIRE.format(windings="buses=[src a.1.2.3.4] conns=[delta wye]"),
         *("b.1", "b.2", 11e3),
