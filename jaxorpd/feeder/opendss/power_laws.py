@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxorpd.feeder.circuit import Branch
-from jaxorpd.feeder.opendss.engine import Engine, is_set, number, numbers, text
+from jaxorpd.feeder.opendss.engine import Engine, as_complex, is_set, number, numbers, text
 
 Law = np.ndarray  # [region, (a, b, c)] per unit of rated power, as in `Branch`
 
@@ -27,6 +27,7 @@ _GENERATOR_MODELS = {
     5: ("limited", "impedance"),
 }
 _ZIP = 8
+_DEFAULT_VOLTS = 12470 / math.sqrt(3)  # by the kv of a load that gives none
 
 
 def load_branches(dss: Engine, nodes: Int[np.ndarray, " conductor"]) -> list[Branch]:
@@ -37,6 +38,13 @@ def load_branches(dss: Engine, nodes: Int[np.ndarray, " conductor"]) -> list[Bra
     pairs, volts = _connection(dss, nodes)
     rated = complex(number(dss, "kw"), number(dss, "kvar")) * 1e3 / len(pairs)
     scale = dss.Solution.LoadMult() if text(dss, "status") == "variable" else 1.0
+    # Two things show only in the load's admittance: its growth, and a default of 7,200 V.
+    if rated and dss.Solution.Year():
+        scale = _branch_siemens(dss) * volts**2 / abs(rated)
+    elif (
+        scale * rated and math.isclose(volts, _DEFAULT_VOLTS) and (siemens := _branch_siemens(dss))
+    ):
+        volts = math.sqrt(abs(scale * rated) / siemens)
     shapes, exponential, cut_off = _shapes(*edges), (0j, 0.0, 0.0), 0.0
     if model == _ZIP:
         *weights, cut_off = numbers(dss, "zipv")
@@ -51,6 +59,12 @@ def load_branches(dss: Engine, nodes: Int[np.ndarray, " conductor"]) -> list[Bra
     if model == 4:
         exponential = (scale * rated, number(dss, "cvrwatts"), number(dss, "cvrvars"))
     return [Branch(pair, volts, edges, _frozen(law), exponential, cut_off) for pair in pairs]
+
+
+def _branch_siemens(dss: Engine) -> float:
+    """Of the active load at its rated voltage."""
+    other_end = 1 if text(dss, "conn") == "delta" else dss.CktElement.NumConductors() - 1
+    return abs(as_complex(dss.CktElement.YPrim())[other_end])
 
 
 def generator_branches(

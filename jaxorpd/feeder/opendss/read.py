@@ -66,12 +66,18 @@ def _prepare(dss: Engine) -> tuple[str, ...]:
     if dss.Solution.ControlMode() != -1:
         commands.append("Set controlmode=static")
     run(dss, [*commands, "MakeBusList"])
-    later = []
+    # With a load that is open, OpenDSS at times diverges and at times does not.
+    later = [f"Disable {name}" for name in each_enabled(dss, "load") if _is_cut_off(dss)]
     if gear := [kind for kind in _SWITCHGEAR if list(each_enabled(dss, kind))]:
         # Switchgear takes its state once. If it acted on plans, it could shed load.
         later += ["Solve", *(f"Disable {kind}.*" for kind in gear)]
     run(dss, [*later, FORGET_VOLTAGES])
     return (*commands, *later)
+
+
+def _is_cut_off(dss: Engine) -> bool:
+    active = dss.CktElement
+    return all(active.IsOpen(1, k + 1) for k in range(active.NumPhases()))
 
 
 def _bus_bases(dss: Engine) -> dict[str, float]:

@@ -66,3 +66,23 @@ def test_generators_under_a_multiplier_stay_in_jax(tmp_path):
     study = tiny(tmp_path, "\n".join([*lines, "Set genmult=0.7"]), backend="jax", scenario=3)
     loss, _ = plain_volts((tmp_path / "tiny.dss").read_text())
     assert (study.backend, study.power_flow().loss) == ("jax", pytest.approx(loss, abs=1e-6))
+
+
+@pytest.mark.usefixtures("quick_compiling")
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "New Load.Delta bus1=End conn=delta kv=12.47 kw=500\nSet year=5 %growth=3 loadmult=0.8",
+        "New Load.NoKv bus1=End kw=9000 model=2",
+    ],
+)
+def test_loads_that_have_grown_or_give_no_kv_stay_in_jax(tmp_path, lines):
+    study = tiny(tmp_path, lines, backend="jax", scenario=3)
+    loss, _ = plain_volts((tmp_path / "tiny.dss").read_text())
+    assert (study.backend, study.power_flow().loss) == ("jax", pytest.approx(loss, rel=1e-6))
+
+
+def test_a_load_that_is_open_draws_nothing(tmp_path):
+    opened = tiny(tmp_path, "New Load.Off bus1=End kv=12.47 kw=500\nOpen Load.Off 1")
+    assert not opened.planning.circuit.unsupported
+    assert opened.power_flow().loss == pytest.approx(tiny(tmp_path).power_flow().loss)
