@@ -33,12 +33,16 @@ def summarise(planning: Planning, band: Band) -> tuple[str, ...]:
     return (*lines, *_measured(planning, band), _limits(planning, band))
 
 
+def _nodes(count: int | np.integer) -> str:
+    return f"{count} node{'s' * int(count != 1)}"
+
+
 def _measured(planning: Planning, band: Band) -> list[str]:
     circuit = planning.circuit
     references = circuit.service.reference[band.nodes]
     to_phase = circuit.is_phase[references]
     counts = {"neutral": np.sum(~to_phase & (references != GROUND)), "phase": np.sum(to_phase)}
-    parts = [f"phase to {other} at {count} nodes" for other, count in counts.items() if count]
+    parts = [f"phase to {other} at {_nodes(count)}" for other, count in counts.items() if count]
     rest = ", and to earth at the others" if (references == GROUND).any() else ""
     return [f"Voltages are {' and '.join(parts)}{rest}"] if parts else []
 
@@ -52,6 +56,6 @@ def _limits(planning: Planning, band: Band) -> str:
     if not widened:
         return f"Voltage limits: {lower:g}-{upper:g} pu"
     return (
-        f"Voltage limits: {lower:g}-{upper:g} pu, widened at {widened} nodes that start outside, "
+        f"Voltage limits: {lower:g}-{upper:g} pu, widened at {_nodes(widened)} starting outside, "
         f"as far as {band.lower.min():g}-{band.upper.max():g} pu"
     )
