@@ -3,7 +3,16 @@
 import subprocess
 import sys
 
-NAMES = ("evaluator", "gradient", "scaling", "optimizers", "optimum", "feeder", "sweep")
+NAMES = (
+    "whole_jobs",
+    "evaluator",
+    "gradient",
+    "scaling",
+    "optimizers",
+    "optimum",
+    "feeder",
+    "sweep",
+)
 
 
 def main(names: list[str]) -> int:

@@ -45,3 +45,21 @@ def reference_fronts() -> dict[str, Any]:
     IPOPT found them by the epsilon-constraint method, ignoring steps, and PYPOWER confirmed each.
     """
     return json.loads(Path(__file__).with_name("fronts.json").read_text("utf-8"))
+
+
+def candidates(study: Any, algorithm: str, objectives: Any, *budget: int, seed: int = 0) -> Any:
+    """All that one run evaluates, as [iteration, population, control]."""
+    import numpy as np
+
+    from jaxorpd.optimizers.step import Stepper, step_program
+    from jaxorpd.runs.options import RunOptions
+    from jaxorpd.runs.solve import prepare
+
+    search = prepare(study, RunOptions(algorithm, objectives, *budget)).search
+    stepper, rows = Stepper(step_program(search), seed), []
+    for _ in range(search.space.iterations):
+        asked = stepper.ask()
+        scored = search.score(np.asarray(asked.unit))
+        stepper.tell(asked, scored.unit, scored.cost)
+        rows.append(scored.x)
+    return np.stack(rows)

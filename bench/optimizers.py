@@ -6,13 +6,11 @@ Usage: python -m bench.optimizers [pymoo] [shares] [populations]
 import multiprocessing
 import resource
 import sys
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
-from typing import Any
 
 import jaxorpd
-from bench.common import machine, race, table, use_cores
+from bench.common import candidates, machine, race, table, use_cores
 from bench.quality import PARETO, SWARMS
 
 STUDY = "ieee30_19"
@@ -67,40 +65,23 @@ def _shares() -> str:
 
 def _share(algorithm: str, objectives: tuple[str, ...]) -> list[object]:
     """The run against evaluation alone, on its own candidates: their spread sets Newton's work."""
-    import jax
-    import jax.numpy as jnp
-
     from jaxorpd.runs.options import RunOptions
     from jaxorpd.runs.solve import prepare
 
-    generations = prepare(
-        _load(STUDY), RunOptions(algorithm, objectives, POPULATION, ITERATIONS)
-    ).generations
-    first, advance = jax.jit(generations.start)(0), jax.jit(generations.advance)
-
-    def run() -> list[jax.Array]:
-        carry, ends_of_chunks = first, []
-        for _ in range(ITERATIONS // generations.length):
-            carry, _, found = advance(carry)
-            ends_of_chunks.append(found.last)
-        return jax.block_until_ready(ends_of_chunks)
-
-    candidates, evaluate = jnp.stack(run() * generations.length), _evaluator(objectives)
-    seconds = race({"run": run, "alone": lambda: jax.block_until_ready(evaluate(candidates))}, 5)
+    study, asked = _load(STUDY), (algorithm, objectives, POPULATION, ITERATIONS)
+    prepared, generations = prepare(study, RunOptions(*asked)), candidates(study, *asked)
+    evaluate = study.evaluator(objectives)
+    runners = {
+        "run": lambda: prepared.search_together([0]),
+        "alone": lambda: list(map(evaluate, generations)),
+    }
+    seconds = race(runners, 5)
     return [
         f"`{algorithm}`",
         ", ".join(objectives),
         f"{1e6 * seconds['run'] / ITERATIONS:,.0f}",
         f"{1 - seconds['alone'] / seconds['run']:.0%}",
     ]
-
-
-@cache
-def _evaluator(objectives: tuple[str, ...]) -> Callable[[Any], Any]:
-    import jax
-
-    study = _load(STUDY)
-    return jax.jit(lambda stack: jax.lax.map(lambda x: study.evaluate(x, objectives), stack))
 
 
 def _populations() -> str:

@@ -12,11 +12,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxorpd.optimizers.parameters import Value, real_number
 from jaxorpd.optimizers.protocol import INFEASIBLE, Members, Method, Positions, Space
 from jaxorpd.support.errors import InputError, unknown_name
+from jaxorpd.support.programs import compiled
+from jaxorpd.support.tracing import trace
 
 _HALF_BOX = 2.0
 _OUTSIDE = 100.0  # above the inverse sinh of any feasible cost
@@ -121,8 +124,7 @@ class Evosax(Method):
 
     @cached_property
     def _parameters(self) -> Any:
-        with jax.ensure_compile_time_eval():  # some strategies take sizes from them
-            defaults = self._strategy.default_params
+        defaults = self._default_parameters()
         known = [field.name for field in dataclasses.fields(defaults)]
         for name, value in self.changes:
             if name not in known:
@@ -132,6 +134,15 @@ class Evosax(Method):
             if not isinstance(value, bool):
                 real_number(name, value, -float("inf"))
         return defaults.replace(**dict(self.changes))
+
+    def _default_parameters(self) -> Any:
+        strategy = self._strategy
+        if not isinstance(self.strategy, str):
+            with jax.ensure_compile_time_eval():  # some strategies take sizes from them
+                return strategy.default_params
+        # As one program: each of CMA-ES's many small operations would be compiled by itself.
+        with jax.core.eval_context():
+            return jax.device_get(compiled(lambda: trace(lambda: strategy.default_params))())
 
     @property
     def _keeps_population(self) -> bool:
@@ -149,7 +160,7 @@ class Evosax(Method):
             if not isinstance(kind, type):
                 return kind
             try:
-                return kind(self.space.population, solution=jnp.zeros(self.space.dim))
+                return kind(self.space.population, solution=np.zeros(self.space.dim))
             except (AssertionError, TypeError, ValueError) as error:
                 raise InputError(
                     f"evosax cannot make {kind.__name__} with a population of "
