@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -69,7 +69,8 @@ class DispatchStudy(Study):
             solvable=np.array(dispatch.start) if dispatch.start else None,
         )
         self._power_flow_jitted = jax.jit(self._traced_power_flow)
-        self._inspected: dict[bytes, _Inspection] = {}  # the latest, since a report asks again
+        self._solved = lru_cache(maxsize=3)(self._solve_rows)  # every run asks for `initial`
+        self._flows: dict[bytes, PowerFlow] = {}  # of the latest points, for their files
         self._reweighted: dict[tuple[float, ...], DispatchStudy] = {dispatch.weights: self}
 
     def __reduce__(self) -> tuple[type, tuple[Dispatch]]:
@@ -217,18 +218,23 @@ class DispatchStudy(Study):
     def _inspect(self, x: Float[ArrayLike, "*pop control"]) -> list[tuple[np.ndarray, _Inspection]]:
         """What is reported is solved afresh, by plain Newton from the stored voltages."""
         rows = np.atleast_2d(np.asarray(self._as_candidates(x)))
-        known = dict(self._inspected)
-        if new := [row for row in rows if row.tobytes() not in known]:
-            seen = evaluator.in_numpy(self._model, self._inspection, np.array(new))
-            for k, row in enumerate(new):
-                known[row.tobytes()] = jax.tree.map(itemgetter(k), seen)
-        inspected = [(row, known[row.tobytes()]) for row in rows]
+        if not len(rows):
+            return []
+        # The last bits depend on the other rows, so only the very same request is not solved again.
+        seen = self._solved(rows.tobytes())
+        inspected = [(row, jax.tree.map(itemgetter(k), seen)) for k, row in enumerate(rows)]
+        self._flows |= {row.tobytes(): each.flow for row, each in inspected}
         room = max(4, _REMEMBERED_VOLTAGES // len(self.dispatch.network.nodes.kind))
-        self._inspected = dict(list(known.items())[-room:])
+        for old in list(self._flows)[:-room]:
+            self._flows.pop(old, None)
         return inspected
 
+    def _solve_rows(self, rows: bytes) -> _Inspection:
+        x = np.frombuffer(rows).reshape(-1, len(self.controls))
+        return evaluator.in_numpy(self._model, self._inspection, x)
+
     def _flow_at(self, x: Float[np.ndarray, " control"]) -> PowerFlow:
-        return self._inspect(x)[0][1].flow
+        return self._flows.get(np.asarray(x, float).tobytes()) or self._inspect(x)[0][1].flow
 
     def _switched(self, x: np.ndarray, vm: Float[np.ndarray, " bus"]) -> list[dict[str, Any]]:
         """The buses whose generators are at a Q limit, and so hold another voltage than asked."""

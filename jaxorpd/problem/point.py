@@ -1,6 +1,7 @@
 """One evaluated set of controls, as people and files see it."""
 
-from dataclasses import asdict, dataclass, field
+import copy
+from dataclasses import dataclass, field
 from typing import Any
 
 Choice = str | tuple[str, ...]  # a bus name, or the open switches of a configuration
@@ -27,12 +28,11 @@ class Point:
     details: dict[str, Any] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
-        fields = asdict(self)
-        fields["controls"] = {
-            name: list(value) if isinstance(value, tuple) else value
-            for name, value in self.controls.items()
-        }
-        details = fields.pop("details")
+        controls = {k: list(v) if isinstance(v, tuple) else v for k, v in self.controls.items()}
+        violations = [dict(vars(each)) for each in self.violations]
+        copies = {"controls": controls, "objectives": dict(self.objectives)}
+        fields = vars(self) | copies | {"violations": violations}
+        details = copy.deepcopy(fields.pop("details"))
         return fields | details
 
     @classmethod

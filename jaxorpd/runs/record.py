@@ -38,7 +38,7 @@ def result_fields(result: Result) -> dict[str, Any]:
 def result_to_dict(result: Result, problem: "Problem | None" = None) -> dict[str, Any]:
     """What ``result.json`` holds. With the problem, it is all that a report needs."""
     header = {"format": FORMAT, "version": VERSION, "versions": dict(package_versions())}
-    context = json_ready(_context(result, problem)) if problem else {}
+    context = _context(result, problem) if problem else {}
     return header | result_fields(result) | context
 
 
@@ -81,21 +81,26 @@ def package_versions() -> dict[str, str]:
 def _context(result: Result, problem: "Problem") -> dict[str, Any]:
     from jaxorpd.problem.study import Study
 
-    context: dict[str, Any] = {"controls": [dataclasses.asdict(c) for c in problem.controls]}
     if not isinstance(problem, Study):
-        return context
-    points = {"initial": result.initial, "best": result.best}
-    return context | {
-        "title": problem.title,
-        "summary": problem.summary,
-        "fingerprint": problem.fingerprint,
-        "layout": problem.layout().to_dict(),
-        "voltage_profiles": {
-            name: problem.voltage_profile(problem.vector(point.controls))
-            for name, point in points.items()
-            if point.converged
-        },
+        return _description(problem)
+    profiles = {
+        name: problem.voltage_profile(problem.vector(point.controls))
+        for name, point in {"initial": result.initial, "best": result.best}.items()
+        if point.converged
     }
+    return _description(problem) | {"voltage_profiles": json_ready(profiles)}
+
+
+@functools.lru_cache(maxsize=1)
+def _description(problem: "Problem") -> dict[str, Any]:
+    """The same for every run of a sweep."""
+    from jaxorpd.problem.study import Study
+
+    facts: dict[str, Any] = {"controls": [dataclasses.asdict(c) for c in problem.controls]}
+    if isinstance(problem, Study):
+        facts |= {name: getattr(problem, name) for name in ("title", "summary", "fingerprint")}
+        facts["layout"] = problem.layout().to_dict()
+    return json_ready(facts)
 
 
 def _history(name: str, rows: list[Any]) -> np.ndarray:

@@ -23,20 +23,24 @@ def as_printed(
 ) -> list[Point]:
     """Each candidate with the fewest decimals that keep its verdict and its objectives."""
     x = _on_clean_steps(problem, x)
-    points = problem.points(x, objectives)
-    pending = list(range(len(x)))
     lower, upper, stepped = problem.lower, problem.upper, problem.step > 0
+    points: list[Point] = []
+    pending = list(range(len(x)))
     for decimals in range(fewest or _FEWEST_DECIMALS, _MOST_DECIMALS + 1):
         # Adding 0 turns -0.0 into 0.0.
         rounded = np.where(stepped, x, np.clip(x.round(decimals), lower, upper)) + 0.0
         pending = [row for row in pending if (rounded[row] != x[row]).any()]
-        if not pending:
-            break
-        tried = zip(list(pending), problem.points(rounded[pending], objectives), strict=True)
-        for row, point in tried:
+        if points:
+            tried = problem.points(rounded[pending], objectives) if pending else []
+        else:  # together, since two points take no longer than one
+            both = problem.points(np.concatenate([x, rounded[pending]]), objectives)
+            points, tried = both[: len(x)], both[len(x) :]
+        for row, point in zip(list(pending), tried, strict=True):
             if _as_good(point, points[row], objectives):
                 points[row] = point
                 pending.remove(row)
+        if not pending:
+            break
     return points
 
 

@@ -78,9 +78,12 @@ def unescape_cell(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
+_TEXT_OR_WHOLE = str, int
+
+
 def json_ready(value: Any) -> Any:
     """Plain lists, dicts and scalars, with None for NaN and infinity, which JSON lacks."""
-    if value is None or isinstance(value, str | int):
+    if value is None or isinstance(value, _TEXT_OR_WHOLE):
         return value
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
@@ -91,13 +94,18 @@ def json_ready(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if hasattr(value, "__array__"):
-        return json_ready(np.asarray(value).tolist())
+        array = np.asarray(value)
+        is_plain = array.dtype.kind in "biuf" and np.isfinite(array).all()
+        return array.tolist() if is_plain else json_ready(array.tolist())
     raise TypeError(f"a {type(value).__name__} cannot be written as JSON")
 
 
 def json_text(value: Any, indent: int | None = 2) -> str:
     """ASCII JSON that any parser accepts, with a closing line end."""
-    return json.dumps(json_ready(value), indent=indent, allow_nan=False) + "\n"
+    try:  # most values are ready, and this is far quicker
+        return json.dumps(value, indent=indent, allow_nan=False) + "\n"
+    except (TypeError, ValueError):
+        return json.dumps(json_ready(value), indent=indent, allow_nan=False) + "\n"
 
 
 def read_json(path: Path) -> Any:

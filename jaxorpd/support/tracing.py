@@ -96,7 +96,7 @@ def _describe(value: Any, words: list[str], strict: bool) -> None:
         words.append(_array_word(value))
     else:
         word = repr(value)
-        is_code = callable(value) and not isinstance(value, type)
+        is_code = callable(value) and not isinstance(value, type | jax.sharding.Mesh)
         if not (is_code or " at 0x" in word or "..." in word):
             words.append(word)
         elif strict:
