@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
+from jax.extend import core, random
 
 # Rules for transformations, which no compiled code depends on.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "policy"}
@@ -88,6 +88,8 @@ def _describe(value: Any, words: list[str], strict: bool) -> None:
         words += map(_array_word, value.consts)
     elif isinstance(value, core.Jaxpr):
         _describe_program(value, words, strict)
+    elif value is random.threefry_prng_impl:
+        words.append("threefry")
     elif isinstance(value, tuple | list):
         words.append(f"({len(value)}")
         for each in value:

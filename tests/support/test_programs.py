@@ -11,6 +11,10 @@ import pytest
 
 import jaxorpd
 from compilations import compilations
+from jaxorpd.optimizers.registry import ALGORITHMS
+from jaxorpd.optimizers.step import _trace_step
+from jaxorpd.runs.options import RunOptions
+from jaxorpd.runs.solve import prepare
 from jaxorpd.support import cache_folder, programs
 from jaxorpd.support.programs import compiled
 from jaxorpd.support.tracing import trace
@@ -120,6 +124,13 @@ def test_one_evaluator_serves_every_algorithm_population_load_and_limit():
     assert (count("apo", 21), count("pso", 1501)) == (1, 1)  # their own ask and tell
 
 
+@pytest.mark.parametrize("name", [name for name, entry in ALGORITHMS.items() if entry.maker])
+def test_every_algorithm_can_be_kept_between_processes(name):
+    objectives = ["loss", "vd"] if ALGORITHMS[name].kind == "multi" else "loss"
+    search = prepare("ieee30_19", RunOptions(name, objectives, 20, 10)).search
+    assert search.method.identity and _trace_step(search).digest
+
+
 COMMANDS = """
 import sys
 from jax import monitoring
@@ -135,6 +146,7 @@ print(sum("/compile/" in event for event in events), "evosax" in sys.modules, fi
 
 def test_a_warm_command_traces_nothing():
     commands = ["ieee30_19", *(f"ieee30_19 -a {a} --iterations 5" for a in ("apopso", "cma-es"))]
+    commands.append("ieee30_19 -a nsga2 --iterations 20 --objective loss,vd --keep 3")
     arguments = [sys.executable, "-c", COMMANDS, *commands]
     cold, warm = (subprocess.run(arguments, capture_output=True, text=True) for _ in range(2))
     assert warm.stderr.splitlines()[-1] == "0 False", warm.stderr
