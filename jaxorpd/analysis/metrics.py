@@ -4,7 +4,8 @@ from collections.abc import Iterable
 
 import moocore
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from jaxorpd.support.errors import InputError

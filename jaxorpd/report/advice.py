@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from jaxorpd.optimizers.registry import AUTO
 from jaxorpd.problem.point import Point
 from jaxorpd.report.cases import Case
 from jaxorpd.runs.result import Result
@@ -16,24 +17,27 @@ def case_advice(case: Case) -> str:
         return ""
     counts = "; ".join(f"{e.name}, {len(e.feasible)} of {len(e.trials)}" for e in short)
     points = [trial.point for each in short for trial in each.trials if not trial.feasible]
+    exhausted = all(each.polished or each.group.algorithm == AUTO for each in short)
     remedies = _remedies(
         points,
         [each.settings for each in short],
-        polish="" if all(each.polished for each in short) else "polish = true",
+        polish="" if exhausted else "polish = true",
         attainable=any(each.feasible for each in case.entrants),
     )
     return " ".join([f"Few runs are feasible on {case.title} ({counts}).", *remedies])
 
 
-def run_advice(result: Result) -> str:
-    polish = "" if result.unpolished else "--polish"
+def run_advice(result: Result, is_study: bool = True) -> str:
+    """A user's own problem need have no gradients."""
+    exhausted = result.unpolished or result.algorithm == AUTO or not is_study
+    polish = "" if exhausted else "--polish"
     return " ".join(_remedies([result.best], [result.settings], polish, attainable=False))
 
 
 def _remedies(
     points: Sequence[Point], settings: Sequence[Mapping[str, Any]], polish: str, attainable: bool
 ) -> Iterator[str]:
-    """``polish`` is how to ask for one, or empty if these runs had it."""
+    """``polish`` is how to ask for one, or empty if neither it nor `auto` has more to offer."""
     if any(point.details.get("unmendable") for point in points):
         yield (
             "No search can mend a fixed Q that is beyond its limit. Correct it in the network, or "

@@ -1,5 +1,6 @@
 """What a paper on a new algorithm prints, and what is said in place of a figure."""
 
+import dataclasses
 import json
 
 import moocore
@@ -157,5 +158,7 @@ def test_the_commands_and_the_page_say_what_would_help(tmp_path):
         assert "out of reach" in said
     stored = StoredRun.read(next(tmp_path.glob("runs/*/seed-0.json")))
     assert "--polish" in run_report(stored).warnings[1]
+    own_problem = dataclasses.replace(stored, summary=[])
+    assert "polish" not in run_report(own_problem).warnings[1]
     solved = run("solve", "ieee30_19", *QUICK, "--set", "study.load_scale=2.5")
     assert run_report(stored).warnings[1] in " ".join(solved.stdout.split())

@@ -1,5 +1,7 @@
 import csv
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pandas
@@ -168,3 +170,8 @@ def test_a_sweep_without_a_finished_run_still_has_a_page(sample):
         path.unlink()
     assert run("report", sample).exit_code == 0
     assert "12 of 12 runs have not been run yet" in (sample / "report.html").read_text("utf-8")
+
+
+def test_a_runs_report_does_not_wait_for_jax():
+    code = "import sys, jaxorpd.report.pages.run; sys.exit('jax' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -18,7 +18,7 @@ def run_report(run: StoredRun) -> Report:
     if not result.best.feasible:
         subject = "the least-violating point (infeasible)"
         warnings.append("No feasible point was found. This report shows the least-violating one.")
-        warnings.append(run_advice(result))
+        warnings.append(run_advice(result, is_study=bool(run.summary)))
     elif unenforced(result.best):
         warnings.append(verdict(result.best))
     about = [run.title] if run.title else []

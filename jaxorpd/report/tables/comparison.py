@@ -65,6 +65,7 @@ def solutions_table(case: Case, run: StoredRun) -> Table:
     caption = f"The {which if case.several else 'best run of each algorithm'} on {case.study}."
     if not all(trial.feasible for trial in trials):
         caption += " Where no run is feasible, it is the least-violating one."
+    caption += " As given, the power flow does not converge." * (not points[0].converged)
     caption += _unequal_terms([case])
     foot = len(rows) - len(run.controls)
     return Table("solutions", caption, header, rows, bold=bold, keys=2, foot=foot)
