@@ -10,7 +10,7 @@ from jaxorpd.grid.case import some
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.point import Point, Violation
-from jaxorpd.problem.verdict import unenforced, verdict
+from jaxorpd.problem.verdict import is_qualified, unenforced, verdict
 from jaxorpd.published.vectors.cells import as_text
 
 _MOST_IN_A_TABLE = 30  # controls; more are packed side by side
@@ -108,7 +108,7 @@ def _say_packed(controls: Sequence[Control], point: Point) -> None:
 def say_limits(problem: Problem, point: Point, most: int | None = None) -> None:
     """The verdict, then the violations: up to ``most`` of them, or every one."""
     reported = unenforced(point)
-    colour = "red" if not point.feasible else "yellow" if reported else "green"
+    colour = "red" if not point.feasible else "yellow" if is_qualified(point) else "green"
     say_wrapped(verdict(point), f"bold {colour}")
     _say_violations(problem, point.violations, most)
     if reported:

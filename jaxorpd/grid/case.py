@@ -63,6 +63,7 @@ class Case:
     branch_names: tuple[str, ...]  # as a study file names them
     outputs: tuple[FixedOutput, ...] = ()  # of the elements that are not among the generators
     unused: tuple[str, ...] = ()  # what the file holds that has no bearing on a dispatch
+    unchecked: tuple[str, ...] = ()  # its limits that may be broken without our knowing
 
 
 def check_size(buses: int, origin: str) -> None:

@@ -81,5 +81,6 @@ class Dispatch:
     # Of outputs that no control moves, so every point has them.
     fixed_violations: tuple[Violation, ...] = ()
     fixed_unenforced: tuple[Violation, ...] = ()
+    unchecked: tuple[str, ...] = ()  # limits in the network that no point is tested against
     start: tuple[float, ...] = ()  # where to search from, if the network as given diverges
     best_known: Mapping[str, float] = field(default_factory=dict)

@@ -90,6 +90,7 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
         limit_branches=study.limits.branches,
         fixed_violations=broken,
         fixed_unenforced=tuple(each for each in beyond if not each.what.startswith("qg")),
+        unchecked=case.unchecked,
         best_known=study.best_known if same_optimum else {},
     )
 

@@ -51,6 +51,11 @@ def _imbalance(network: Network) -> str:
     generators = network.generators
     scheduled, load = _totals(network)
     is_scheduled = (generators.node >= 0) & (network.nodes.kind[generators.node] != SLACK)
+    at_slack = (generators.node >= 0) & ~is_scheduled
+    # An external grid has neither a schedule nor a limit, and is meant to supply the rest.
+    is_grid = at_slack & (generators.power.real == 0) & np.isinf(generators.p_max)
+    if is_grid.any() and scheduled < load:
+        return ""
     if not generators.power.real[is_scheduled].any() or abs(scheduled - load) <= _FAR_APART * load:
         return ""
     return (

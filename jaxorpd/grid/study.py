@@ -33,7 +33,7 @@ from jaxorpd_kernels.limits import judge
 from jaxorpd_kernels.tiling import CPU_TILE
 
 _ONLY_SHOWN: dict[str, Any] = dict.fromkeys(
-    ["name", "source", "title", "summary", "best_known", "fixed_unenforced"]
+    ["name", "source", "title", "summary", "best_known", "fixed_unenforced", "unchecked"]
 )
 _FEW = 8  # candidates, for which a quick solver does not repay its compiling
 _REMEMBERED_VOLTAGES = 2**16
@@ -268,6 +268,8 @@ class DispatchStudy(Study):
             details["switched"] = switched
         if self.dispatch.fixed_violations:
             details["unmendable"] = len(self.dispatch.fixed_violations)
+        if self.dispatch.unchecked:
+            details["unchecked"] = list(self.dispatch.unchecked)
         details["unenforced"] = [dict(vars(violation)) for violation in unenforced]
         objectives: dict[str, float | None] = {name: float(seen.objectives[name]) for name in shown}
         return Point(self.named(x), objectives, True, not violations, violations, details)

@@ -43,6 +43,7 @@ def summarise(
         *[f"Not dispatched: the Q of {_counted(sources, 'generator')}"] * bool(sources),
         *["Not used: " + "; ".join(case.unused)] * bool(case.unused),
         *_limits(network, outputs, settings),
+        *["Not checked: " + "; ".join(case.unchecked)] * bool(case.unchecked),
     )
 
 

@@ -36,9 +36,16 @@ def caveat(point: Point) -> str:
     return " and ".join(filter(None, [", ".join(phrases[:-1]), *phrases[-1:]]))
 
 
+def is_qualified(point: Point) -> bool:
+    """Whether "feasible" would say too much of it."""
+    return bool(point.details.get("unenforced") or point.details.get("unchecked"))
+
+
 def verdict(point: Point) -> str:
-    if point.feasible and (exceeded := caveat(point)):
-        return f"Feasible: every enforced limit holds, but {exceeded}."
+    if point.feasible and is_qualified(point):
+        exceeded, unchecked = caveat(point), "; ".join(point.details.get("unchecked", ()))
+        but, rest = f", but {exceeded}" * bool(exceeded), f" Not checked: {unchecked}."
+        return f"Feasible: every enforced limit holds{but}.{rest * bool(unchecked)}"
     if point.feasible:
         return "Feasible: every limit holds."
     if not point.converged:

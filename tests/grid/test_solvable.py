@@ -81,3 +81,11 @@ def test_a_network_that_diverges_only_when_generators_switch_is_left_to_the_sear
     with pytest.warns(Notice, match="if no generator switches"):
         study = load_grid(case, {"enforce_q_limits": True})
     assert not study.points(study.initial)[0].converged
+
+
+def test_an_external_grid_is_not_blamed_for_supplying_the_load():
+    net = high_voltage()
+    net.load["p_mw"] = 5000.0
+    pp.create_gen(net, 1, 2.0)
+    with pytest.raises(InputError, match="Check the loads, their units"):
+        load_grid(net, {})

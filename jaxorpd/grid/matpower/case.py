@@ -61,7 +61,8 @@ class MatpowerSource:
 def matpower_case(data: CaseData, name: str, adjustments: Adjustments) -> Case:
     tables = _with_slacks(checked_tables(data))
     tables.bus[:, [c.PD, c.QD]] *= adjustments.load_scale
-    limits.notify_of_unchecked(tables)
+    unchecked = tuple(limits.unchecked(tables))
+    limits.notify_of_fillers(tables)
     q_limits = limits.q_limits(tables)
     if adjustments.clip_q:
         tables = _with_fixed_q_within(q_limits, tables)
@@ -77,7 +78,8 @@ def matpower_case(data: CaseData, name: str, adjustments: Adjustments) -> Case:
     names = _branch_names(tables)
     offers, refusals = _offers(tables, network, names)
     source = MatpowerSource(tables, _labels(tables))
-    return Case(name, network, source, offers, refusals, names, unused=tuple(limits.unused(tables)))
+    unused = tuple(limits.unused(tables))
+    return Case(name, network, source, offers, refusals, names, unused=unused, unchecked=unchecked)
 
 
 def _with_fixed_q_within(q_limits: Float[np.ndarray, "2 gen"], tables: Tables) -> Tables:

@@ -85,16 +85,21 @@ def angle_limits(tables: Tables) -> Float[np.ndarray, "branch 2"] | None:
     return np.where(given, np.deg2rad(degrees), [-np.inf, np.inf]) if given.any() else None
 
 
-def notify_of_unchecked(tables: Tables) -> None:
+def unchecked(tables: Tables) -> Iterator[str]:
+    """The constraints that no point is tested against. A notice says more of each."""
     origin, gen = tables.data.origin, tables.gen
     for name, what in _UNCHECKED_FIELDS.items():
         if np.size(tables.data.fields.get(name, ())):
             notify(f"{origin}: the {what} in mpc.{name} are left out, as in MATPOWER's runpf")
-    _notify_of(
-        tables,
-        tables.gen_on & (gen[:, c.PMIN] < 0) & (gen[:, c.PMAX] == 0),
-        "a dispatchable load stays at its Pg, and need not keep its power factor",
-    )
+            yield f"the {what} in mpc.{name}"
+    if (is_load := tables.gen_on & (gen[:, c.PMIN] < 0) & (gen[:, c.PMAX] == 0)).any():
+        problem = "a dispatchable load stays at its Pg, and need not keep its power factor"
+        _notify_of(tables, is_load, problem)
+        yield "the power factor of dispatchable loads"
+
+
+def notify_of_fillers(tables: Tables) -> None:
+    origin = tables.data.origin
     if _has_lost_its_limits(tables):
         notify(
             f"{origin}: pandapower's converter wrote fillers for the voltage limits, the "

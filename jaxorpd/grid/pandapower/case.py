@@ -100,7 +100,6 @@ def pandapower_case(source: Any, adjustments: Adjustments) -> Case:
         net = document.net()
     solved = solve(net, origin)
     network, labels = network_and_labels(solved, limits.q_limits(net, "gen", origin), origin)
-    limits.notify_of_unchecked(solved, net, origin)
     name = source.stem if isinstance(source, Path) else one_line(net.name or "pandapower", 60)
     return Case(
         name,
@@ -110,6 +109,7 @@ def pandapower_case(source: Any, adjustments: Adjustments) -> Case:
         branch_names=tuple(map(str, network.branches.ids)),
         outputs=tuple(limits.fixed_outputs(solved, net, origin)),
         unused=tuple(limits.unused(net)),
+        unchecked=tuple(limits.unchecked(solved, net, origin)),
     )
 
 

@@ -76,20 +76,24 @@ def fixed_outputs(solved: Solved, net: Any, origin: str) -> Iterator[FixedOutput
                 yield FixedOutput(what, element, nodes[row], *figures[row])
 
 
-def notify_of_unchecked(solved: Solved, net: Any, origin: str) -> None:
-    def tell(name: str, rows: Bool[np.ndarray, " element"], problem: str) -> None:
+def unchecked(solved: Solved, net: Any, origin: str) -> Iterator[str]:
+    """The limits that no point is tested against. A notice says more of each."""
+
+    def tell(name: str, rows: Bool[np.ndarray, " element"], column: str, why: str) -> Iterator[str]:
         if rows.any():
-            elements = some(f"{name}.{index}" for index in net[name].index[rows])
-            notify(f"{origin}: {elements}: {problem}")
+            notify(f"{origin}: {_named(net, name, rows)}: {column} {why}")
+            yield f"{column} of {_named(net, name, rows, 3)}"
 
     for name in MODELLED:
         on = flags(net[name], "closed" if name == "switch" else "in_service")
         for column in map(str, net[name]):
             if column.startswith(("min_", "max_")) and column not in _KNOWN_LIMITS.get(name, ()):
-                tell(name, on & np.isfinite(numbers(net[name], column)), f"{column} is not checked")
+                given = on & np.isfinite(numbers(net[name], column))
+                yield from tell(name, given, column, "is not checked")
     is_branch = (net.switch.et == "b").to_numpy() & (numbers(net.switch, "z_ohm") > 0)
     rated = flags(net.switch, "closed") & (numbers(net.switch, "in_ka") > 0)
-    tell("switch", rated & ~is_branch, "in_ka is not checked on a switch without an impedance")
+    why = "is not checked on a switch without an impedance"
+    yield from tell("switch", rated & ~is_branch, "in_ka", why)
     for name in ("gen", "sgen", "storage"):
         results = solved.net[f"res_{name}"]
         q = numbers(results, "q_mvar")
@@ -97,10 +101,14 @@ def notify_of_unchecked(solved: Solved, net: Any, origin: str) -> None:
             q = np.abs(q_limits(net, name, origin)).max(axis=0)
         rating = numbers(net[name], "sn_mva")
         beyond = (np.hypot(numbers(results, "p_mw"), q) > rating * _RATING_MARGIN) & (rating > 0)
-        problem = "sn_mva is no limit, as in pandapower, and the output may exceed it"
-        tell(name, _is_live(solved, name) & beyond, problem)
-    steps = numbers(net.shunt, "step") > numbers(net.shunt, "max_step")
-    tell("shunt", _is_live(solved, "shunt") & steps, "step is above max_step, and ends the range")
+        why = "is no limit, as in pandapower, and the output may exceed it"
+        yield from tell(name, _is_live(solved, name) & beyond, "sn_mva", why)
+    steps = _is_live(solved, "shunt") & (
+        numbers(net.shunt, "step") > numbers(net.shunt, "max_step")
+    )
+    yield from tell("shunt", steps, "max_step", "is below step, so step ends the range")
+    if (cut_off := flags(net.load, "in_service") & _is_in_island(solved, "load")).any():
+        yield f"the voltage of {_named(net, 'load', cut_off, 3)}, which no slack supplies"
 
 
 def unused(net: Any) -> Iterator[str]:
@@ -120,3 +128,12 @@ def _limits(table: Any, column: str) -> Float[np.ndarray, "2 element"]:
 
 def _is_live(solved: Solved, name: str) -> Bool[np.ndarray, " element"]:
     return flags(solved.net[name], "in_service") & (solved.nodes(solved.net[name].bus) >= 0)
+
+
+def _is_in_island(solved: Solved, name: str) -> Bool[np.ndarray, " element"]:
+    buses, at = solved.net.bus, solved.net[name].bus
+    return np.isin(at, buses.index[flags(buses, "in_service")]) & (solved.nodes(at) < 0)
+
+
+def _named(net: Any, name: str, rows: Bool[np.ndarray, " element"], most: int = 8) -> str:
+    return some((f"{name}.{index}" for index in net[name].index[rows]), most)

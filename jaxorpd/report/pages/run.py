@@ -1,6 +1,6 @@
 """The report of one run."""
 
-from jaxorpd.problem.verdict import unenforced, verdict
+from jaxorpd.problem.verdict import is_qualified, verdict
 from jaxorpd.report.advice import run_advice
 from jaxorpd.report.content import Cell, Report, Section, Table
 from jaxorpd.report.figures.front import Front, front_charts
@@ -19,7 +19,7 @@ def run_report(run: StoredRun) -> Report:
         subject = "the least-violating point (infeasible)"
         warnings.append("No feasible point was found. This report shows the least-violating one.")
         warnings.append(run_advice(result, is_study=bool(run.summary)))
-    elif unenforced(result.best):
+    elif is_qualified(result.best):
         warnings.append(verdict(result.best))
     about = [run.title] if run.title else []
     sections = [Section("Result", [*about, objectives_table(result, subject)])]

@@ -1,5 +1,6 @@
 """Each column of a case that holds a limit, against PYPOWER."""
 
+import json
 from types import SimpleNamespace
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 from pypower.makeApq import makeApq
 
+from command_line import run
 from jaxorpd.grid.load import load_dispatch
 from jaxorpd.grid.matpower import columns as c
 from jaxorpd.grid.matpower.script import parse_script
@@ -149,3 +151,14 @@ def test_the_summary_lists_what_is_not_used():
 def test_an_ordinary_case_gets_no_notice(name, recwarn):
     load_dispatch(case_fields(name), {})
     assert not [each.message for each in recwarn if each.category is Notice]
+
+
+def test_a_limit_that_is_not_checked_stays_in_the_verdict_the_result_and_the_report(tmp_path):
+    case = case9() | {"if": {"map": np.ones((1, 2)), "lims": np.array([[1.0, -1.0, 1.0]])}}
+    (tmp_path / "a.m").write_text(case_text("a", case))
+    done = run("solve", tmp_path / "a.m", "--out", tmp_path / "out")
+    said = "every enforced limit holds. Not checked: the interface flow limits in mpc.if."
+    assert said in " ".join(done.stdout.split())
+    assert said in (tmp_path / "out" / "report.html").read_text()
+    best = json.loads((tmp_path / "out" / "result.json").read_text())["best"]
+    assert best["unchecked"] == ["the interface flow limits in mpc.if"]

@@ -10,6 +10,7 @@ from pandapower.converter.matpower import to_mpc
 from pandapower.converter.pypower import to_ppc
 
 from jaxorpd.grid.load import load_dispatch
+from jaxorpd.problem.verdict import verdict
 from jaxorpd.support.errors import InputError, Notice
 from networks import as_given, broken
 from small_nets import high_voltage, loss_by_runpp, medium_voltage, written
@@ -154,7 +155,7 @@ def test_naming_a_tap_without_a_type_makes_it_a_ratio_tap(missing):
     [
         (lambda net: pp.create_switch(net, 1, 0, "l", in_ka=0.1), "switch.0: in_ka is not checked"),
         (lambda net: pp.create_sgen(net, 2, 3, 3, sn_mva=4), "sgen.0: sn_mva is no limit"),
-        (lambda net: pp.create_shunt(net, 2, -1, step=3, max_step=2), "shunt.0: step is above"),
+        (lambda net: pp.create_shunt(net, 2, -1, step=3, max_step=2), "shunt.0: max_step is below"),
         (lambda net: net.line.insert(0, "max_angle", 5.0), "line.0: max_angle is not checked"),
         (
             lambda net: net.update(trafo=net.trafo.assign(tap_changer_type="Ideal", tap_pos=10)),
@@ -167,3 +168,13 @@ def test_what_is_not_checked_is_named(edit, notice):
     edit(net)
     with pytest.warns(Notice, match=notice):
         load_dispatch(net, {})
+
+
+def test_the_verdict_names_an_unchecked_rating_and_a_load_without_supply():
+    net = medium_voltage()
+    pp.create_switch(net, 1, 0, "l", in_ka=0.001)
+    pp.create_load(net, pp.create_bus(net, 20), 1.0, index=70)
+    pp.create_load(net, pp.create_bus(net, 20, in_service=False), 1.0, index=71)
+    study, point = as_given(net)
+    said = "Not checked: in_ka of switch.0; the voltage of load.70, which no slack supplies"
+    assert said in study.summary and verdict(point).endswith(f"{said}.")
