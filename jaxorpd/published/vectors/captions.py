@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxorpd.published.vectors.units import clauses, folded
+from jaxorpd.published.vectors.units import between_units, clauses, folded, split_multiplier
 from jaxorpd.support.text import one_line
 
 _LONGEST_CAPTION = 1000
@@ -36,6 +36,7 @@ class Caption(NamedTuple):
     unit: str
     subjects: frozenset[str]  # families such as qc or loss, CONTROLS, OBJECTIVES, or none
     base_mva: float = 0  # in place of a unit and subjects, where the text states the base of pu
+    multiplier: float = 1  # in place of a unit, where the text has a power of ten
 
 
 def family(name: str) -> str:
@@ -44,18 +45,22 @@ def family(name: str) -> str:
 
 
 def read_captions(text: str, of_everything: bool = False) -> list[Caption]:
-    """One for each unit or base in the text. ``of_everything`` settles a unit without a subject."""
-    plain = folded(text[:_LONGEST_CAPTION]).replace("_", " ")
+    """One for each unit, base or factor. ``of_everything`` settles one without a subject."""
+    before, after, multiplier = split_multiplier(text[:_LONGEST_CAPTION])
+    plain = folded(before + after).replace("_", " ")
+    otherwise = {CONTROLS, OBJECTIVES} if of_everything else set()
     found = [
         Caption(one_line(text, 60), "", frozenset(["base"]), float("".join(mva).replace(",", ".")))
         for mva in _BASE.findall(plain)
     ]
     for words, unit in clauses(plain):
-        subjects = _subjects(words)
-        if not subjects and of_everything:
-            subjects = {CONTROLS, OBJECTIVES}
+        subjects = _subjects(words) or otherwise
         if unit != "%" or (subjects and subjects <= set(_CONTROL_WORDS)):  # others are savings
             found.append(Caption(one_line(text, 60), unit, frozenset(subjects)))
+    if multiplier != 1:
+        nearest_first = map(_subjects, reversed(between_units(folded(before).replace("_", " "))))
+        subjects = next(filter(None, nearest_first), otherwise)
+        found.append(Caption(one_line(text, 60), "", frozenset(subjects), multiplier=multiplier))
     return found
 
 

@@ -1,5 +1,6 @@
 """Where a sheet's names and vectors are: in rows or columns, under titles, in several blocks."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from itertools import pairwise, takewhile
@@ -12,7 +13,7 @@ from jaxorpd.published.vectors.names import Meaning, Names
 from jaxorpd.published.vectors.places import with_places_in_names, with_sections_in_names
 from jaxorpd.published.vectors.ranges import range_ends, with_merged_limits
 from jaxorpd.published.vectors.sheets import Sheet
-from jaxorpd.published.vectors.units import folded, split_unit, unit_alone
+from jaxorpd.published.vectors.units import folded, split_multiplier, split_unit, unit_alone
 from jaxorpd.support.errors import InputError, notify
 
 _LABEL = re.compile(
@@ -242,8 +243,10 @@ def _is_units(cells: Sequence[Any]) -> bool:
 
 
 def _with_unit(heading: str, cell: Any) -> str:
-    unit = unit_alone(cell)
-    return f"{heading} ({unit})" if unit and not split_unit(folded(heading))[1] else heading
+    before, after, multiplier = split_multiplier(cell if isinstance(cell, str) else "")
+    if (unit := unit_alone(before + after)) and not split_unit(folded(heading))[1]:
+        heading = f"{heading} ({unit})"
+    return heading if multiplier == 1 else f"{heading} ×10^{round(math.log10(multiplier))}"
 
 
 def _is_total(line: Sequence[Any]) -> bool:

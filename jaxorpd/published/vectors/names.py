@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from jaxorpd.problem.base import Problem
 from jaxorpd.published.vectors import strays
 from jaxorpd.published.vectors.cells import SUPERSCRIPTS
-from jaxorpd.published.vectors.units import folded, split_unit
+from jaxorpd.published.vectors.units import folded, split_unit, without_multiplier
 from jaxorpd.support.errors import InputError, notify, unknown_name
 from jaxorpd.support.text import listed, one_line
 
@@ -67,7 +67,7 @@ class Names:
         if not isinstance(heading, str) or len(heading) > LONGEST_NAME:
             return Meaning("other")
         if heading not in self._known:
-            self._known[heading] = self._read(heading)
+            self._known[heading] = self._read(without_multiplier(heading))
         return self._known[heading]
 
     def assign(self, headings: Sequence[str], source: str) -> list[Meaning]:

@@ -10,6 +10,7 @@ from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxorpd.published.vectors.assignments import assigned_rows, assigned_vectors
 from jaxorpd.published.vectors.cells import is_numeric
 from jaxorpd.published.vectors.typeset import (
     KindOf,
@@ -45,7 +46,10 @@ def text_sheet(text: str, path: Path, kind_of: KindOf) -> Sheet:
     comments = [line for line in lines if line.startswith("# ") and separator not in line[1:]]
     text = "\n".join("" if _RULE.fullmatch(line) else line for line in lines)
     rows: Iterator[tuple[int, list[Any]]]
-    if is_stacked(text[:_SAMPLE], kind_of):
+    assigned, remarks = assigned_vectors(text, kind_of) if "=" in text[:_SAMPLE] else ([], [])
+    if assigned:
+        rows, comments = assigned_rows(assigned), remarks
+    elif is_stacked(text[:_SAMPLE], kind_of):
         rows = stacked_rows(re.sub(r"(?m)^# .*", "", text), kind_of, str(path))
     elif separator == "&" and not declared:
         rows = latex_rows(text)

@@ -22,6 +22,27 @@ _BRACKETED = re.compile(rf"[(\[] ?(?:in )?({_UNIT}|w|var|-) ?[)\]]")
 _TRAILING = re.compile(rf"(?<![a-z])(?:in )?({_UNIT})$")
 # In a sentence, a unit after a number is that number's: "at 120 % load".
 _IN_PROSE = re.compile(rf"{_BRACKETED.pattern}|(?<![\w.])(?<!\d )({_UNIT})(?!\w)")
+# A factor that is printed once for many values. After a number, it is that number's.
+_MULTIPLIER = re.compile(
+    r"\$?(?:(?<![\d.])(?<!\d )(?:×|\\times|(?<![^\W_])[x*])|(?<=[(\[])(?=10(?:⁻|\^\{?[-−]))) ?"
+    r"(?:10(?P<power>[⁺⁻]?[⁰¹²³⁴-⁹]{1,2}|\^\{[-−+]?\d\d?\}|\^[-−+]?\d\d?|[-−–]\d\d?)"
+    r"|(?P<plain>0\.0{0,5}1|10{2,6}))(?!\d)\$? ?"
+)
+
+
+def split_multiplier(text: str) -> tuple[str, str, float]:
+    """The text before and after a factor such as ``x10^-2``, and that factor or 1."""
+    found = _MULTIPLIER.search(text)
+    if not found:
+        return text, "", 1.0
+    before, after = text[: found.start()], text[found.end() :]
+    if before.endswith(("(", "[")) and after.startswith((")", "]")):
+        before, after = before[:-1], after[1:]
+    return before, after, float(found["plain"] or f"1e{folded(found['power']).strip('^{}')}")
+
+
+def without_multiplier(text: str) -> str:
+    return "".join(split_multiplier(text)[:2])
 
 
 def folded(text: str) -> str:
@@ -51,6 +72,10 @@ def clauses(text: str) -> list[tuple[str, str]]:
             found.append((text[start : each.start()], unit))
         start = each.end()
     return found
+
+
+def between_units(text: str) -> list[str]:
+    return _IN_PROSE.sub("\n", text).split("\n")
 
 
 def _spelt(unit: str) -> str:

@@ -15,7 +15,7 @@ from jaxorpd.published.vectors.captions import Caption
 from jaxorpd.published.vectors.columns import Column, block_columns
 from jaxorpd.published.vectors.layout import Block, Entry
 from jaxorpd.published.vectors.names import Names
-from jaxorpd.published.vectors.units import factor, folded
+from jaxorpd.published.vectors.units import factor, folded, split_multiplier
 from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.text import listed, one_line
 
@@ -40,6 +40,7 @@ class _Unit(NamedTuple):
 
     name: str = ""
     caption: str = ""  # where it stands, if not with the column's name
+    multiplier: float = 1  # of each printed number
 
 
 class Reader:
@@ -55,6 +56,7 @@ class Reader:
         self.left_out: dict[tuple[str, ...], list[str]] = {}  # vectors' places, by what they lack
         self.doubts: dict[str, list[str]] = {}  # vectors' places, by the doubt about their shunts
         self.converted: dict[_Unit, dict[str, None]] = {}  # names, by the caption that did it
+        self.multiplied: dict[float, dict[str, None]] = {}  # names, by the table's factor
         self.marked: dict[str, None] = {}  # cells that were read without their mark
 
     def vectors(self, block: Block) -> list[Vector]:
@@ -84,6 +86,8 @@ class Reader:
 
         for unit, converted in self.converted.items():
             notify(f"{unit.caption!r} gives the unit {unit.name} to {listed(converted)}")
+        for multiplier, names_of in self.multiplied.items():
+            notify(f"the table's factor of {multiplier:g} is applied to {listed(names_of)}")
         if self.marked:
             notify(f"what follows the number is ignored in {listed(map(repr, self.marked))}")
         for names, places in self.left_out.items():
@@ -161,15 +165,17 @@ class Reader:
         return Vector(one_line(entry.label), x, claimed)
 
     def _unit(self, block: Block, column: Column, label: Sequence[Caption] = ()) -> _Unit:
-        if column.printed_unit or block.exact:
+        if block.exact:
+            return _Unit(column.printed_unit)
+        unit = self._named_unit(block, column, label)
+        return unit._replace(multiplier=_multiplier(block, column, label))
+
+    def _named_unit(self, block: Block, column: Column, label: Sequence[Caption]) -> _Unit:
+        if column.printed_unit:
             return _Unit(column.printed_unit)
         if self.shunt_unit and _is_shunt(column.name):
             return _Unit(self.shunt_unit, _FLAG)
-        section = block.sections[column.position] if block.sections else ()
-        if not (section or label or block.captions):
-            return _Unit()
-        is_control = column.control is not None
-        for group in captions.ranked(column.name, is_control, section, label, block.captions):
+        for group in _captions_of(block, column, label):
             fitting = {each.unit: each.text for each in group if self._fits(each.unit, column)}
             if len(fitting) > 1:
                 said = " and ".join(f"{unit} by {text!r}" for unit, text in fitting.items())
@@ -182,7 +188,7 @@ class Reader:
 
     def _fits(self, unit: str, column: Column) -> bool:
         is_kilovolts = unit == "kv" and captions.family(column.name) == "vg"
-        return is_kilovolts or factor(unit, column.unit, self.base_mva) is not None
+        return is_kilovolts or bool(unit and factor(unit, column.unit, self.base_mva))
 
     def _value(self, cell: Any, column: Column, unit: _Unit, marks: set[str]) -> float:
         if cell is None:
@@ -193,6 +199,9 @@ class Reader:
         value, own = cells.number(plain, _is_small(column, unit), marks)
         if mark:
             self.marked[one_line(cell, 40)] = None
+        if unit.multiplier != 1:
+            self.multiplied.setdefault(unit.multiplier, {})[column.name] = None
+            value = float(f"{value * unit.multiplier:.15g}")
         if own and column.printed_unit not in ("", own):
             raise ValueError(f"the value is in {own}, but its heading says {column.printed_unit}")
         if unit.caption and unit.name == "kv" and value < _HIGHEST_PU_VOLTAGE:
@@ -226,6 +235,25 @@ class Reader:
             if vanishes or (unit_name == "pu" and largest > 10 * reach):
                 return f"are read as {unit_name} but look like Mvar. If so, {cure.format('Mvar')}"
         return ""
+
+
+def _captions_of(block: Block, column: Column, label: Sequence[Caption]) -> list[list[Caption]]:
+    section = block.sections[column.position] if block.sections else ()
+    if not (section or label or block.captions):
+        return []
+    return captions.ranked(column.name, column.control is not None, section, label, block.captions)
+
+
+def _multiplier(block: Block, column: Column, label: Sequence[Caption]) -> float:
+    own = split_multiplier(block.headings[column.position])[2]
+    others = (each.multiplier for group in _captions_of(block, column, label) for each in group)
+    multiplier = next((each for each in (own, *others) if each != 1), 1)
+    if multiplier > 1 and column.control:
+        raise InputError(
+            f"{block.source}: {column.name} has a factor of {multiplier:g}, which may have been "
+            "applied already or not. Write its values without it"
+        )
+    return multiplier
 
 
 def _limit_fields(entry: Entry, columns: Sequence[Column]) -> tuple[str, ...]:

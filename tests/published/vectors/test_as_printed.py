@@ -297,3 +297,34 @@ def test_other_words_for_the_loss(read, heading):
 
 def test_a_dash_in_a_row_of_units_joins_no_label(read):
     assert read("Variable,A,B\n,-,–\nVG1,1.06,1.07").labels == ["A", "B"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "A: VG1=1.06, T(6,9)=0.97, QC10=4\nB: VG1=1.07, T(6,9)=1.02, QC10=2.5",
+        "A: VG1 = 1,06; T6-9 = 0,97; QC10 = 4.\nB: VG1 = 1,07; T6-9 = 1,02; QC10 = 2,5.",
+        "A:\nVG1=1.06 QC10=0.04 pu T6-9=0.97\n\nB:\nVG1 = 1.07 p.u. and T6-9 = 1.02\nQC10 = 2.5",
+        "Shunts in pu\nA: vg:1=1.06,tap:6-9=0.97,qc:10=0.04\nB: qc:10=0.025,vg:1=1.07,tap:6-9=1.02",
+    ],
+)
+def test_vectors_in_running_text(read, text):
+    reading = read(text, suffix=".txt")
+    assert reading.changed == TWO and reading.labels == ["A", "B"]
+
+
+def test_the_first_name_again_starts_the_next_vector(read):
+    reading = read("VG1 = 1.06, Ploss = 4500 kW, QC10 = 4\nVG1 = 1.07", suffix=".txt")
+    assert reading.changed == [{"vg:1": 1.06, "qc:10": 4}, {"vg:1": 1.07}]
+    assert reading.claimed == [{"loss": 4.5}, {}]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Note: VG2 = 1.04\nVariable,A,B\nVG1,1.06,1.07\nT6-9,0.97,1.02\nQC10,4,2.5",
+        "VG1 = 1.06 1.07\nT6-9 = 0.97 1.02\nQC10 = 4 2.5",
+    ],
+)
+def test_an_equals_sign_leaves_a_table_a_table(read, text):
+    assert read(text, suffix=".txt").changed == TWO

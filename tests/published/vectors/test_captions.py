@@ -128,3 +128,30 @@ def test_other_mva_are_no_base(read):
 def test_shunts_that_vanish_in_their_unit_get_a_hint(read):
     notices = read("Variable,A\nCapacitor banks (VAR)\nQC10,4").notices
     assert "are read as var but look like Mvar" in notices
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Variable,A\nVG1,1.06\nShunts (×10⁻² p.u.)\nQC10,4\nPloss,4.5",
+        "Variable,A\nVG1,1.06\nShunts (p.u.) x 10^-3\nQC10,40\nPloss,4.5",
+        "Variable,A\nVG1,1.06\nQC10 (10⁻² pu),4\nPloss (×10³ kW),4.5",
+        "Variable,A\nVG1,1.06\nQC10 ($\\times 10^{-1}$),40\nPloss,4.5",
+        "Variable,Unit,A\nVG1,pu,1.06\nQC10,×0.01 pu,4\nPloss,MW,4.5",
+        "Variable,A\nVG1,1.06\nQC10,4\nPloss,4.5\nVoltages in pu and shunts in pu ×10−2",
+    ],
+)
+def test_a_factor_multiplies_the_values_that_it_speaks_of(read, text):
+    reading = read(text)
+    assert reading.changed == [{"vg:1": 1.06, "qc:10": 4}] and reading.claimed == [{"loss": 4.5}]
+    assert "factor of 0.0" in reading.notices or "factor of 0.1" in reading.notices
+
+
+def test_a_number_in_a_title_is_no_factor(read):
+    text = "Settings after 5 × 10⁴ evaluations with tolerance 1×10⁻⁶\nVariable,A\nQC10,4"
+    assert read(text).changed == [{"qc:10": 4}]
+
+
+def test_a_factor_that_may_have_been_applied_is_refused(read):
+    with pytest.raises(InputError, match="qc:10 has a factor of 100"):
+        read("Variable,A\nQC10 (pu ×100),4")
