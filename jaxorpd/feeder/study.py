@@ -19,7 +19,7 @@ from jaxorpd.feeder.planning.cost import annual_cost
 from jaxorpd.feeder.planning.layout import layout_of
 from jaxorpd.feeder.planning.measures import Measures, PowerFlow, cells, one_by_one
 from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
-from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, stated_band, voltage_band
+from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, stated_band, unsupplied, voltage_band
 from jaxorpd.feeder.summary import summarise
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.evaluation import Evaluation, Objective
@@ -219,6 +219,7 @@ class FeederStudy(Study):
         broken = {(each.what, each.where) for each in enforced}
         reported = self._outside(vm, *stated_band(limits))
         reported = [each for each in reported if (each.what, each.where) not in broken]
+        reported += unsupplied(self.planning.circuit, band, flows.voltages, stated_band(limits)[0])
         loading = self._measures.loading(plan, flows)
         reported += self._overloaded(self._measures.lines, loading)
         reported += self._overloaded(

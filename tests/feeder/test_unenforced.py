@@ -1,11 +1,13 @@
 """The limits that a feeder study only reports."""
 
+import warnings
+
 import numpy as np
 import opendssdirect
 import pytest
 
 import jaxorpd
-from feeders import SOLVE, tiny, written
+from feeders import BASES, SOLVE, TINY, plain_opendss, tiny, written
 from jaxorpd.problem.verdict import unenforced, verdict
 
 OVERLOADED = """\
@@ -44,3 +46,23 @@ def test_a_voltage_that_only_a_widened_or_dropped_limit_allows_is_reported(tmp_p
 def test_the_files_own_band_is_named(tmp_path):
     with pytest.warns(jaxorpd.Notice, match="normvminpu and normvmaxpu, 0.97-1.05"):
         tiny(tmp_path, "Set normvminpu=0.97")
+
+
+@pytest.mark.parametrize("backend", ["jax", "opendss"])
+@pytest.mark.filterwarnings("ignore::jaxorpd.support.errors.Notice")
+def test_a_load_behind_an_open_conductor_is_reported(tmp_path, backend):
+    more = "Edit Load.Town conn=delta\nOpen Line.Spur 1 2\n"
+    study = tiny(tmp_path, more, backend=backend)
+    [point] = study.points(study.initial)
+    expected = plain_opendss(TINY + more + BASES + SOLVE)[1]["end.2"]
+    assert {v.where: v.value for v in unenforced(point)} == pytest.approx({"End.2": expected}, 1e-5)
+    assert "but 1 voltage is out of range" in verdict(point)
+
+
+def test_a_load_that_is_rated_for_another_voltage_is_named(tmp_path):
+    with pytest.warns(
+        jaxorpd.Notice, match="Middle is rated for 12470 V and connected across 7200"
+    ):
+        tiny(tmp_path, "New Load.One bus1=Middle.1 phases=1 kv=12.47 kw=90")
+    with warnings.catch_warnings(action="error", category=jaxorpd.Notice):
+        tiny(tmp_path, "New Load.One bus1=Middle.1.2 phases=1 kv=12.47 kw=90")

@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from jaxorpd.feeder.circuit import Branch, Script, Wires
+from jaxorpd.feeder.circuit import Branch, Circuit, Script, Wires
 from jaxorpd.feeder.opendss.engine import Engine, each_enabled, number
-from jaxorpd.feeder.wiring.levels import ROOT_3, Section, are_rated_for, mended_bases
+from jaxorpd.feeder.wiring.levels import ROOT_3, Section, are_rated_for, fits, mended_bases
+from jaxorpd.feeder.wiring.unloaded import Unloaded
 from jaxorpd.support.errors import InputError, notify
 
 _MOST_LEVELS = 3  # that a notice names
+_MISRATED = 1.4  # more than any band of voltages explains, and less than the root of 3
 _STATES_BASES = re.compile(r"Set .*\bvoltagebases=|Setkvbase ", re.IGNORECASE)
 
 
@@ -75,6 +77,28 @@ def checked_bases(
         )
     commands = [f"SetkVBase bus={bus} kvln={value / 1e3!r}" for bus, value in mended.items()]
     return base_volts, ("MakeBusList", *commands) if commands else ()
+
+
+def notify_of_misrated(
+    path: Path, circuit: Circuit, unloaded: Unloaded, loads: Sequence[Branch]
+) -> None:
+    """Far from its rated voltage, OpenDSS makes a load an impedance, which draws another power."""
+    wrong = {}
+    for load in loads:
+        first, second = sorted(load.nodes, key=lambda node: not unloaded.live[node])
+        bus = circuit.nodes[first].rpartition(".")[0]
+        is_fixed = unloaded.live[second] or bus not in circuit.service.delta_volts
+        volts = abs(unloaded.voltages[first] - unloaded.voltages[second])
+        if unloaded.live[first] and is_fixed and not fits(volts, load.volts, _MISRATED):
+            wrong[bus] = f"is rated for {load.volts:.5g} V and connected across {volts:.0f} V"
+    if wrong:
+        bus = next(iter(wrong))
+        others = f", and {len(wrong) - 1} more are as far off" * (len(wrong) > 1)
+        notify(
+            f"{path}: a load at bus {circuit.bus_name(bus)} {wrong[bus]}{others}. Such a load may "
+            "not draw its kW, here as in OpenDSS. Its kv is between phases, unless it has one "
+            "phase: then it is the voltage across it"
+        )
 
 
 def _changes(script: Script, given: Mapping[str, float], mended: Mapping[str, float]) -> str:

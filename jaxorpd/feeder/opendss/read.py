@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxorpd.feeder.circuit import GROUND, Branch, Circuit, Element, Script, Wires
-from jaxorpd.feeder.opendss.checks import check_supply, checked_bases
+from jaxorpd.feeder.opendss.checks import check_supply, checked_bases, notify_of_misrated
 from jaxorpd.feeder.opendss.engine import (
     FORGET_VOLTAGES,
     Engine,
@@ -109,7 +109,7 @@ def _read(
     sections = find_sections(unloaded)
     volts = np.pad(np.abs(voltages), added)
     base_volts, commands = checked_bases(path, wires, script, sections, bases, loads, volts)
-    return Circuit(
+    circuit = Circuit(
         *parts,
         script=replace(script, commands=script.commands + commands),
         given_nodes=len(voltages),
@@ -123,6 +123,8 @@ def _read(
         unsupported=tuple(reader.unsupported),
         lengths_km=_lengths_km(dss),
     )
+    notify_of_misrated(path, circuit, unloaded, loads)
+    return circuit
 
 
 def _lengths_km(dss: Engine) -> dict[str, float]:

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Complex, Float, Int
 
+from jaxorpd.feeder.circuit import Circuit
 from jaxorpd.feeder.planning.plans import Planning
 from jaxorpd.feeder.planning.topology import Supply
 from jaxorpd.feeder.settings import LimitSettings
+from jaxorpd.problem.point import Violation
 
 USUAL_BAND = (0.95, 1.05)
 TOLERANCE = 1e-4  # pu, as for grids
@@ -49,3 +51,16 @@ def voltage_band(planning: Planning) -> Band:
         upper[:] = limits.vm_max
     references = service.reference[nodes] % (len(circuit.nodes) + 1)
     return Band(nodes, references, service.volts[nodes], given, lower, upper)
+
+
+def unsupplied(
+    circuit: Circuit, band: Band, voltages: Complex[np.ndarray, "weather node"], lower: float
+) -> list[Violation]:
+    """The loads on phases that are cut off, and so have no limit in the band."""
+    nodes = np.setdiff1d(circuit.load_nodes[circuit.is_phase[circuit.load_nodes]], band.nodes)
+    vm = np.abs(circuit.service.per_unit(voltages))[:, nodes].min(axis=0)
+    return [
+        Violation("vm_min", circuit.node_name(node), value, lower)
+        for node, value in zip(nodes.tolist(), vm.tolist(), strict=True)
+        if lower - value > TOLERANCE
+    ]
