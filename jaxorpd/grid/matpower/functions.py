@@ -29,7 +29,10 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
 }
 _OF_EACH_CELL: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "abs")},
-    **{name: getattr(np, name) for name in ("floor", "ceil", "isinf", "isnan")},
+    **{
+        name: getattr(np, name)
+        for name in ("floor", "ceil", "isinf", "isnan", "deg2rad", "rad2deg")
+    },
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan")},
     "round": lambda x: np.trunc(x + np.copysign(0.5, x)),  # NumPy rounds a half to even
 }
@@ -90,6 +93,21 @@ def _extreme(function: np.ufunc, budget: Budget, one: Value, other: Value | None
     return _cell_by_cell(function, budget, one, other)
 
 
+def _mean(budget: Budget, value: Value) -> Value:
+    counts = _reduced(np.add, budget, np.ones(as_numbers(value).shape))
+    return combine("./", _reduced(np.add, budget, value), counts, budget)
+
+
+def _mod(budget: Budget, value: Value, divisor: Value) -> Value:
+    return _cell_by_cell(lambda x, y: np.where(y == 0, x, np.mod(x, y)), budget, value, divisor)
+
+
+def _repmat(budget: Budget, value: Value, rows: Value, columns: Value | None = None) -> Value:
+    table, times = as_numbers(value), as_numbers(_filled(0.0, budget, rows, columns))
+    budget.spend(max(*table.shape, table.size) * max(*times.shape, times.size))
+    return simplest(np.tile(table, times.shape))
+
+
 def _filled(fill: float, budget: Budget, rows: Value = 1.0, columns: Value | None = None) -> Value:
     sizes = as_numbers(rows).ravel() if columns is None else [as_number(rows), as_number(columns)]
     if len(sizes) not in (1, 2) or not all(0 <= n < 2**31 and n % 1 == 0 for n in sizes):
@@ -147,6 +165,9 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "sum": partial(_reduced, np.add),
     "any": partial(_reduced, np.logical_or),
     "all": partial(_reduced, np.logical_and),
+    "mean": _mean,
+    "mod": _mod,
+    "repmat": _repmat,
     "min": partial(_extreme, np.fmin),
     "max": partial(_extreme, np.fmax),
     "size": _size,

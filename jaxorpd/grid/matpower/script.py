@@ -154,7 +154,7 @@ class _Script:
     def _run_statement(self) -> None:
         tokens, first = self._tokens, self._tokens.next
         if tokens.accept("["):
-            self._bind_column_names()
+            self._assign_several()
             return
         word = tokens.name().lower()
         if tokens.next.text in ("=", ".") or first.text in self._variables:
@@ -193,10 +193,16 @@ class _Script:
             self._tokens.accept(",")
         return names
 
-    def _bind_column_names(self) -> None:
+    def _assign_several(self) -> None:
         tokens = self._tokens
         names = self._name_list()
         tokens.expect("=")
+        if self._at_word("size") and len(names) == 2:
+            shape = v.as_numbers(self._expressions.value()).ravel().tolist()
+            if len(shape) != 2:
+                raise tokens.error("only size(x) gives two values")
+            self._variables.update(zip(names, shape, strict=True))
+            return
         if not self._at_word(*INDEX_FUNCTIONS):
             raise tokens.unexpected()
         function = tokens.take().text.lower()
