@@ -31,7 +31,7 @@ class Point:
         controls = {k: list(v) if isinstance(v, tuple) else v for k, v in self.controls.items()}
         violations = [dict(vars(each)) for each in self.violations]
         copies = {"controls": controls, "objectives": dict(self.objectives)}
-        fields = vars(self) | copies | {"violations": violations}
+        fields: dict[str, Any] = vars(self) | copies | {"violations": violations}
         details = copy.deepcopy(fields.pop("details"))
         return fields | details
 
