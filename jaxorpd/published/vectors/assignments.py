@@ -9,6 +9,7 @@ from jaxorpd.published.vectors.units import unit_alone
 
 _BEFORE_A_WORD = re.compile(r"[\s,;]++(?:and )?(?=([^\W\d][^\s,;]*|\$))")
 _NO_SINGLE_VALUE = re.compile(r"^$|^,|[;\t|]|\d,? +[+-]?\.?\d")
+_LONGEST_NAME = 4  # words
 
 _Pairs = list[tuple[str, str]]
 
@@ -19,24 +20,24 @@ class _Vector(NamedTuple):
     pairs: _Pairs
 
 
-def assigned_vectors(text: str, kind_of: KindOf) -> tuple[list[_Vector], list[str]]:
+def assigned_vectors(text: str, kind_of: KindOf) -> tuple[list[_Vector], dict[int, str]]:
     """The vectors and the other lines. There are no vectors if the text is a table."""
     vectors: list[_Vector] = []
-    remarks, label = [], ""
+    remarks, label = {}, ""
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         own_label, pairs = _pairs(line, kind_of)
         if any(kind_of(name) != "other" for name, _ in pairs) or (pairs and vectors):
             if any(_NO_SINGLE_VALUE.search(value) for _, value in pairs):
-                return [], []
+                return [], {}
             for name, value in pairs:
                 if label or own_label or not vectors or name == vectors[-1].pairs[0][0]:
                     vectors.append(_Vector(number, own_label or label, []))
                     label = own_label = ""
                 vectors[-1].pairs.append((name, value))
         elif any(kind_of(word) == "control" for word in re.split(r"[,;|\t]", line) + line.split()):
-            return [], []
+            return [], {}
         else:
-            remarks.append(line)
+            remarks[number] = line
             label = line[:-1] if line.endswith(":") else label
     names = (name for vector in vectors for name, _ in vector.pairs)
     return (vectors if "control" in map(kind_of, names) else []), remarks
@@ -56,6 +57,10 @@ def _pairs(line: str, kind_of: KindOf) -> tuple[str, _Pairs]:
     name, *pieces = (piece.strip() for piece in line.rstrip(",;. ").split("="))
     label, colon, rest = name.partition(": ")
     label, name = (label, rest) if colon and kind_of(name) != "control" else ("", name)
+    if pieces and kind_of(name) == "other":  # a sentence may lead up to the first name
+        words = name.split()
+        tails = (" ".join(words[-count:]) for count in range(_LONGEST_NAME, 0, -1))
+        name = next((tail for tail in tails if kind_of(tail) == "control"), name)
     pairs = []
     for piece in pieces[:-1]:
         ends = (gap for gap in _BEFORE_A_WORD.finditer(piece) if not unit_alone(gap[1]))

@@ -19,7 +19,7 @@ from jaxorpd.published.vectors.typeset import (
     spaced_rows,
     stacked_rows,
 )
-from jaxorpd.support.errors import InputError
+from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.files import unescape_cell
 from jaxorpd.support.text import MEGABYTE, one_line, read_bytes
 
@@ -46,9 +46,12 @@ def text_sheet(text: str, path: Path, kind_of: KindOf) -> Sheet:
     comments = [line for line in lines if line.startswith("# ") and separator not in line[1:]]
     text = "\n".join("" if _RULE.fullmatch(line) else line for line in lines)
     rows: Iterator[tuple[int, list[Any]]]
-    assigned, remarks = assigned_vectors(text, kind_of) if "=" in text[:_SAMPLE] else ([], [])
+    assigned, remarks = assigned_vectors(text, kind_of) if "=" in text[:_SAMPLE] else ([], {})
     if assigned:
-        rows, comments = assigned_rows(assigned), remarks
+        rows, comments = assigned_rows(assigned), list(remarks.values())
+        for number, remark in remarks.items():
+            if re.search(r"\d", remark) and not remark.endswith(":"):
+                notify(f"{path}, line {number} is taken as a remark: it is no list of name = value")
     elif is_stacked(text[:_SAMPLE], kind_of):
         rows = stacked_rows(re.sub(r"(?m)^# .*", "", text), kind_of, str(path))
     elif separator == "&" and not declared:

@@ -328,3 +328,9 @@ def test_the_first_name_again_starts_the_next_vector(read):
 )
 def test_an_equals_sign_leaves_a_table_a_table(read, text):
     assert read(text, suffix=".txt").changed == TWO
+
+
+def test_running_text_loses_no_figure_in_silence(read):
+    reading = read("The best is VG 1 = 1.06 and QC10 = 4 Mvar.\nPloss 4.5", suffix=".txt")
+    assert reading.changed == [{"vg:1": 1.06, "qc:10": 4}]
+    assert "line 2 is taken as a remark" in reading.notices
