@@ -1,6 +1,7 @@
 """Figures that OpenDSS gave for the IEEE test feeders, and worked examples."""
 
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -49,7 +50,10 @@ def test_the_deviations_of_ieee123_as_given():
 @pytest.mark.parametrize("name", ["ieee13", "ieee34", "ieee123", "ieee8500"])
 def test_the_public_ieee_feeders(shared, name):
     expected = json.loads((shared / "feeders" / "expected.json").read_text())["feeders"][name]
-    study = jaxorpd.load(shared / "feeders" / expected["master"])
+    # IEEE 34 has six delta loads that name one phase, and so draw a third of their power.
+    misrated = pytest.warns(jaxorpd.Notice, match="bus 832 is rated for 24900 V")
+    with misrated if name == "ieee34" else nullcontext():
+        study = jaxorpd.load(shared / "feeders" / expected["master"])
     flow, nodes = study.power_flow(), [node.lower() for node in study.nodes]
     assert (study.backend, len(nodes)) == ("jax", expected["nodes"])
     assert flow.loss == pytest.approx(expected["loss_kw"], abs=1e-3)

@@ -93,7 +93,7 @@ def notify_of_misrated(
             wrong[bus] = f"is rated for {load.volts:.5g} V and connected across {volts:.0f} V"
     if wrong:
         bus = next(iter(wrong))
-        others = f", and {len(wrong) - 1} more are as far off" * (len(wrong) > 1)
+        others = f", and {len(wrong)} buses in all have one like it" * (len(wrong) > 1)
         notify(
             f"{path}: a load at bus {circuit.bus_name(bus)} {wrong[bus]}{others}. Such a load may "
             "not draw its kW, here as in OpenDSS. Its kv is between phases, unless it has one "
