@@ -7,20 +7,21 @@ from functools import cached_property, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxorpd.feeder.circuit import Element
 from jaxorpd.feeder.model.solver import Solver
 from jaxorpd.feeder.opendss.oracle import plan_script, solve_in_opendss
 from jaxorpd.feeder.planning import encoding
 from jaxorpd.feeder.planning.cost import annual_cost
+from jaxorpd.feeder.planning.judging import Judge, Judged
 from jaxorpd.feeder.planning.layout import layout_of
 from jaxorpd.feeder.planning.measures import Measures, PowerFlow, cells, one_by_one
 from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
-from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, stated_band, unsupplied, voltage_band
+from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, stated_band, unsupplied
 from jaxorpd.feeder.summary import summarise
+from jaxorpd.problem.base import Evaluator
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.evaluation import Evaluation, Objective
 from jaxorpd.problem.layout import Layout
@@ -28,8 +29,10 @@ from jaxorpd.problem.point import Point, Violation
 from jaxorpd.problem.study import Study, Table
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import one_line
-from jaxorpd_kernels.limits import Verdict, judge
-from jaxorpd_kernels.three_phase.devices import across, squared
+from jaxorpd_kernels import placement
+from jaxorpd_kernels.arrays import namespace
+from jaxorpd_kernels.limits import Verdict
+from jaxorpd_kernels.tiling import CPU_TILE
 
 OBJECTIVES = {
     "loss": Objective("kW", "loss in lines and transformers"),
@@ -45,7 +48,9 @@ class FeederStudy(Study):
 
     def __init__(self, name: str, planning: Planning, solver: Solver | None) -> None:
         self.planning, self._solver = planning, solver
-        self._band, self._measures = voltage_band(planning), Measures(planning)
+        self._judge, self._measures = Judge.of(planning), Measures(planning)
+        self._band = self._judge.band
+        self.tile = max(1, CPU_TILE // len(solver.watts_per_kw)) if solver else 1
         self._weathers = len(planning.weather.irradiance)
         self._samples = slice(1 if self._weathers > 1 else 0, None)
         super().__init__(
@@ -198,13 +203,6 @@ class FeederStudy(Study):
         kvar = xp.maximum(kvar, 0)
         return annual_cost(settings.cost, plans.pv_kw, kvar, moved[plans.configuration])
 
-    def _costs_of_flows(self, vm: Float[Any, "watched flow"], watts: Any) -> dict[str, Any]:
-        return {
-            "loss": watts / 1e3,
-            "vd": abs(vm - 1).sum(axis=0),
-            "ivd": abs(vm - self._band.given[:, None]).sum(axis=0),
-        }
-
     def _point(
         self, x: np.ndarray, cost: float, plan: Plans, flows: Flows, shown: Sequence[str]
     ) -> Point:
@@ -225,7 +223,7 @@ class FeederStudy(Study):
         reported += self._overloaded(
             self._measures.transformers, self._measures.transformer_loading(flows)
         )
-        costs = self._costs_of_flows(vm[:, self._samples], flows.loss[self._samples])
+        costs = self._judge.costs(vm[:, self._samples], flows.loss[self._samples])
         costs["cost"] = np.array([cost])
         taps = self._measures.tap_numbers(flows.taps[0]).tolist()
         details = {
@@ -266,63 +264,83 @@ class FeederStudy(Study):
             for k in np.flatnonzero(worst > 100 * (1 + TOLERANCE)).tolist()
         ]
 
+    @property
+    def identity(self) -> str:
+        return f"{self.fingerprint} {self._solver and self._solver.identity}"
+
     def traced(
         self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
     ) -> Evaluation:
-        costs, verdict, converged = _as_one_population(partial(self._judged, objectives))(x)
-        return Evaluation(
-            costs,
-            converged=converged,
-            terms={name: cost[:, None] for name, cost in costs.items()} if detail else None,
-            limited=x[:, :0] if detail else None,
-            **verdict._asdict(),
+        measure = self._solver.measure if self._solver else self._measure_by_callback
+        costs, verdict, converged = _as_one_population(partial(self._judged, measure, objectives))(
+            x
         )
+        return _evaluation(x, costs, verdict, converged, detail)
+
+    def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, singly: bool) -> Evaluator:
+        measure: Callable[[Plans], Judged] = self._measure_in_opendss
+        if self._solver:
+            if placement.accelerator_memory() is not None:
+                return super()._new_evaluator(objectives, detail, singly)
+            measure = partial(self._solver.measure_from_host, singly=singly)
+
+        @np.errstate(all="ignore")  # a plan that diverged has NaN
+        def evaluate(x: Float[np.ndarray, "pop control"]) -> Evaluation:
+            return _evaluation(x, *self._judged(measure, objectives, x), detail)
+
+        return evaluate
 
     def _judged(
-        self, objectives: tuple[str, ...], x: Float[Array, "pop control"]
+        self,
+        measure: Callable[[Plans], Judged],
+        objectives: tuple[str, ...],
+        x: Float[Any, "pop control"],
     ) -> tuple[dict[str, Array], Verdict, Bool[Array, " pop"]]:
         """Objectives are means over the samples. Limits hold in each, and in their mean."""
-        plans = encoding.decode(jnp, self.planning, x)
-        measure = self._solver.measure if self._solver else self._measure_in_opendss
-        costs, flow = measure(plans, partial(self._summary, objectives))
-        costs = {name: each[:, self._samples].mean(axis=1) for name, each in costs.items()}
-        costs["cost"] = self._cost(jnp, x, plans)
-        converged = jnp.isfinite(flow.violation).all(axis=1) & jnp.isfinite(x).all(axis=1)
-        excess = self._control_excess(self._with_absent_units_in_range(jnp, x).T)
+        xp = namespace(x)
+        plans = encoding.decode(xp, self.planning, x)
+        costs, flow = measure(plans)
+        costs = {name: _means(each[:, self._samples]) for name, each in costs.items()}
+        costs["cost"] = self._cost(xp, x, plans)
+        converged = xp.isfinite(flow.violation).all(axis=1) & xp.isfinite(x).all(axis=1)
+        excess = self._control_excess(self._with_absent_units_in_range(xp, x).T)
         loose, strict = (
-            jnp.where(converged, each.mean(axis=1) + excess, jnp.inf)
+            xp.where(converged, _means(each) + excess, np.inf)
             for each in (flow.violation, flow.strict_violation)
         )
-        costs = {name: jnp.where(converged, costs[name], jnp.nan) for name in objectives}
+        costs = {name: xp.where(converged, costs[name], np.nan) for name in objectives}
         return costs, Verdict(loose == 0, loose, strict), converged
 
-    def _summary(
-        self,
-        objectives: tuple[str, ...],
-        voltages: Complex[Array, "node flow"],
-        watts: Float[Array, " flow"],
-        converged: Bool[Array, " flow"],
-    ) -> tuple[dict[str, Array], Verdict]:
-        band = self._band
-        served = across(voltages, np.stack([band.nodes, band.references]))
-        vm = jnp.sqrt(squared(served)) * (1 / band.base_volts[:, None])
-        limited = slice(None if self.planning.settings.limits.voltage else 0)
-        limits = band.lower[limited], band.upper[limited], np.full(1, TOLERANCE)
-        verdict = judge(vm[limited], *limits, converged, jnp.zeros_like(watts))
-        costs = self._costs_of_flows(vm, watts)
-        return {name: costs[name] for name in objectives if name in costs}, verdict
+    def _measure_in_opendss(self, plans: Plans) -> Judged:
+        flows = solve_in_opendss(self.planning, Plans(*map(np.asarray, plans)), self._weathers)
+        voltages = np.pad(flows.voltages, ((0, 0), (0, 0), (0, 1)))  # the earth
+        flat = voltages.reshape(flows.loss.size, -1).T, flows.loss.ravel(), flows.converged.ravel()
+        with np.errstate(all="ignore"):
+            return jax.tree.map(lambda a: a.reshape(flows.loss.shape), self._judge(*flat))
 
-    def _measure_in_opendss(self, plans: Plans, summarise: Callable[..., Any]) -> Any:
-        def solve(plans: Plans) -> tuple[np.ndarray, ...]:
-            flows = solve_in_opendss(self.planning, Plans(*map(np.asarray, plans)), self._weathers)
-            return flows.voltages, flows.loss, flows.converged
+    def _measure_by_callback(self, plans: Plans) -> Judged:
+        shape = len(plans.configuration), self._weathers
+        none = np.zeros((len(self.planning.circuit.nodes) + 1, 1), complex), np.zeros(1)
+        like = self._judge(*none, np.ones(1, bool))
+        shapes = jax.tree.map(lambda each: jax.ShapeDtypeStruct(shape, each.dtype), like)
+        return jax.pure_callback(self._measure_in_opendss, shapes, plans)
 
-        shape = (len(plans.configuration), self._weathers)
-        layout = [((len(self.planning.circuit.nodes),), complex), ((), float), ((), bool)]
-        shapes = tuple(jax.ShapeDtypeStruct(shape + more, kind) for more, kind in layout)
-        voltages, watts, converged = jax.pure_callback(solve, shapes, plans)
-        voltages = jnp.pad(voltages, ((0, 0), (0, 0), (0, 1)))  # the earth
-        return jax.vmap(summarise)(voltages.swapaxes(1, 2), watts, converged)
+
+def _means(values: Float[Any, "pop weather"]) -> Float[Any, " pop"]:
+    """NumPy's order of adding depends on the layout, which must not depend on the population."""
+    return (np.ascontiguousarray(values) if isinstance(values, np.ndarray) else values).mean(axis=1)
+
+
+def _evaluation(
+    x: Any, costs: dict[str, Array], verdict: Verdict, converged: Array, detail: bool
+) -> Evaluation:
+    return Evaluation(
+        costs,
+        converged=converged,
+        terms={name: cost[:, None] for name, cost in costs.items()} if detail else None,
+        limited=x[:, :0] if detail else None,
+        **verdict._asdict(),
+    )
 
 
 def _as_one_population(function: Callable[[Array], Any]) -> Callable[[Array], Any]:

@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import numpy as np
@@ -28,7 +28,7 @@ Evaluator = Callable[[Float[np.ndarray, "pop control"]], Evaluation]  # NumPy in
 class Problem(ControlSpace, ABC):
     """Controls, objectives and limits. Never changed once made, and hashed by identity."""
 
-    tile: ClassVar[int] = 1  # so many candidates take a CPU as long as one
+    tile = 1  # so many candidates take a CPU as long as one
 
     objectives: Mapping[str, Objective]
     standard_objectives: tuple[str, ...]  # shown for every point

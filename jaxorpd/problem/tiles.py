@@ -60,8 +60,7 @@ class Tiles(Generic[Out]):
             for array, part in zip(whole, self._results(some), strict=True):
                 array[first : first + size] = np.asarray(part)[: len(some)]
 
-        firsts = range(0, len(rows), size)
-        list((_threads(cores).map if min(cores, len(firsts)) > 1 else map)(fill, firsts))
+        on_cores(fill, range(0, len(rows), size), cores)
         return jax.tree.unflatten(tree, whole)
 
     def _results(self, rows: Float[np.ndarray, "pop column"]) -> list[Array]:
@@ -91,6 +90,11 @@ class Tiles(Generic[Out]):
 
         block = jax.ShapeDtypeStruct((rows, self._columns), float)
         return trace(program, block, jax.ShapeDtypeStruct((), np.int32))
+
+
+def on_cores(function: Callable[[int], Out], items: range, cores: int) -> list[Out]:
+    """Compiled code releases Python's lock, so threads are enough."""
+    return list((_threads(cores).map if min(cores, len(items)) > 1 else map)(function, items))
 
 
 @functools.cache

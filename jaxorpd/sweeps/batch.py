@@ -16,6 +16,7 @@ from jaxorpd_kernels import placement
 
 WIDEST = 32  # seeds; a sweep that is killed loses at most this many runs
 _MOST_TILES = 16  # in a CPU's batch
+_MOST_NUMBERS = 100_000  # of its controls, so that a large network stores its runs soon
 _MOST_CANDIDATES = 16_384  # in a GPU's
 _MEMORY_SHARE = 0.25
 
@@ -42,7 +43,7 @@ class SeedRunner:
         if prepared.method is None or prepared.method.draws_on_host:
             return 1
         if memory is None:
-            room = _MOST_TILES * prepared.problem.tile
+            room = min(_MOST_TILES * prepared.problem.tile, _MOST_NUMBERS // prepared.space.dim)
             return int(np.clip(room // prepared.population, 1, WIDEST))
         width = min(WIDEST, _MOST_CANDIDATES // prepared.population)
         if width < 2 or not prepared.is_fused:

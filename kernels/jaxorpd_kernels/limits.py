@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+
+from jaxorpd_kernels.arrays import namespace
 
 STRICT_SHARE = 0.01  # of a tolerance: what an optimiser may use up
 
@@ -23,13 +24,14 @@ def control_excess(
     tolerance: float,
 ) -> Float[Array, " pop"]:
     """Distance out of range or off the steps, as a share of each range, summed."""
+    xp = namespace(x)
     lower, upper, step = lower[:, None], upper[:, None], step[:, None]
-    excess = jnp.maximum(lower - x, x - upper)
+    excess = xp.maximum(lower - x, x - upper)
     if step.any():
-        nearest = lower + jnp.round((x - lower) / np.where(step > 0, step, 1.0)) * step
-        excess = jnp.maximum(excess, jnp.where(step > 0, jnp.abs(x - nearest), 0.0))
+        nearest = lower + xp.round((x - lower) / np.where(step > 0, step, 1.0)) * step
+        excess = xp.maximum(excess, xp.where(step > 0, xp.abs(x - nearest), 0.0))
     share = 1 / np.where(upper > lower, upper - lower, 1.0)
-    return jnp.where(excess <= tolerance, 0.0, excess * share).sum(axis=0)
+    return xp.where(excess <= tolerance, 0.0, excess * share).sum(axis=0)
 
 
 def judge(
@@ -41,13 +43,14 @@ def judge(
     other_excess: Float[Array, " pop"],
 ) -> Verdict:
     """Feasible means converged, every value within its tolerance, and no other excess."""
-    excess = jnp.maximum(lower[:, None] - values, values - upper[:, None])
+    xp = namespace(values)
+    excess = xp.maximum(lower[:, None] - values, values - upper[:, None])
     allowed = tolerance[:, None]
-    strict = jnp.where(excess <= STRICT_SHARE * allowed, 0.0, excess).sum(axis=0) + other_excess
-    loose = jnp.where(excess <= allowed, 0.0, excess).sum(axis=0) + other_excess
-    valid = converged & ~jnp.isnan(strict)
+    strict = xp.where(excess <= STRICT_SHARE * allowed, 0.0, excess).sum(axis=0) + other_excess
+    loose = xp.where(excess <= allowed, 0.0, excess).sum(axis=0) + other_excess
+    valid = converged & ~xp.isnan(strict)
     return Verdict(
         feasible=valid & (loose == 0),
-        violation=jnp.where(valid, loose, jnp.inf),
-        strict_violation=jnp.where(valid, strict, jnp.inf),
+        violation=xp.where(valid, loose, np.inf),
+        strict_violation=xp.where(valid, strict, np.inf),
     )

@@ -15,6 +15,7 @@ from jaxorpd import InputError, Notice
 from jaxorpd.report.content import Report, Section, Table
 from jaxorpd.report.publish import publish
 from jaxorpd.runs.solve import Prepared
+from jaxorpd.sweeps import batch
 from sweeping import SMALL, stored_runs, write_sweep
 
 NARROW = {"vm_min": 0.9999, "vm_max": 1.0}  # no point is feasible
@@ -120,12 +121,13 @@ def test_a_reports_table_that_excel_holds_does_not_end_the_report(tmp_path, held
 
 
 def test_a_run_cut_short_by_ctrl_c_is_not_stored(tmp_path, monkeypatch):
-    solve = Prepared.run
+    search = Prepared.search_together
 
-    def interrupted_at_seed_2(self, seed):
-        return solve(self, seed, lambda *_: seed == 2 and signal.raise_signal(signal.SIGINT))
+    def interrupted_at_seed_2(self, seeds, width):
+        return search(self, seeds, lambda *_: 2 in seeds and signal.raise_signal(signal.SIGINT))
 
-    monkeypatch.setattr(Prepared, "run", interrupted_at_seed_2)
+    monkeypatch.setattr(batch, "WIDEST", 2)
+    monkeypatch.setattr(Prepared, "search_together", interrupted_at_seed_2)
     done = run("sweep", write_sweep(tmp_path / "sweep.toml"), "--out", tmp_path)
     assert done.exit_code == 130
     assert len(stored_runs(tmp_path)) == 2
@@ -155,10 +157,12 @@ def test_a_damaged_run_is_done_again(tmp_path):
 
 
 def test_a_failed_run_is_recorded_and_tried_again(tmp_path, monkeypatch):
-    solve = Prepared.run
+    finish = Prepared.finish
     file = write_sweep(tmp_path / "sweep.toml", seeds=3)
     with monkeypatch.context() as broken:
-        broken.setattr(Prepared, "run", lambda self, seed: solve(self, seed + 0 // (seed - 1)))
+        broken.setattr(
+            Prepared, "finish", lambda *run: finish(*run[:2], run[2] + 0 // (run[2] - 1))
+        )
         done = run("sweep", file, "--out", tmp_path, "--no-report")
     assert done.exit_code == 1
     assert "pso on ieee30_19 (loss), seed 1: ZeroDivisionError" in done.stderr

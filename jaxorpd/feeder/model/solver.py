@@ -1,9 +1,7 @@
 """Plans solved in JAX, each in every weather."""
 
 import math
-from collections.abc import Callable
-from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +12,20 @@ from jaxorpd.feeder.circuit import GROUND
 from jaxorpd.feeder.model.assemble import assemble
 from jaxorpd.feeder.model.round_off import round_off
 from jaxorpd.feeder.planning.configurations import Controls
+from jaxorpd.feeder.planning.judging import Judge, Judged
 from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
 from jaxorpd.feeder.planning.weather import pv_output
+from jaxorpd.problem.tiles import on_cores
+from jaxorpd.support.programs import Program, compiled, identity_of
+from jaxorpd.support.tracing import Trace, trace
+from jaxorpd_kernels import placement
 from jaxorpd_kernels.three_phase.devices import Pv, Upqc
 from jaxorpd_kernels.three_phase.flow import Flow, Tile
 from jaxorpd_kernels.three_phase.queue import drain, solve_all
 from jaxorpd_kernels.tiling import CPU_TILE, tile_width
 
-Out = TypeVar("Out")
-
+_QUEUE = 2048  # flows that one call has room for
+_FEW_LANES = 4  # for a search that asks for one plan at a time
 _BYTES_PER_NODE = 200  # of one flow
 AGREEMENT = 1e-6  # pu, between the base cases here and in OpenDSS, beyond round-off
 _MARGIN = 4  # on estimates of round-off, and on the last step that OpenDSS took
@@ -42,20 +45,34 @@ class Solver:
         self.base = np.array([self._numbers(each.base) for each in planning.configurations])
         units = planning.settings.pv.count, planning.settings.upqc.count
         self.splits = np.cumsum([*np.repeat(units, 2), len(planning.circuit.regulators)])
+        self._judge = Judge.of(planning)
+        sites = planning.pv_sites, planning.upqc_lines
+        self.identity = identity_of(self.network, self.splits, sites, self._judge)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_drained"}
-
-    def measure(self, plans: Plans, summarise: Callable[[Array, Array, Array], Out]) -> Out:
-        """``summarise(voltages, loss, converged)`` of each flow, as [pop, weather]."""
+    def measure(self, plans: Plans) -> Judged:
+        """Each flow, as [pop, weather], inside other JAX code."""
         rows = self._rows(jnp, plans, self.watts_per_kw)
-        out = solve_all(
-            self._tile,
-            lambda flow: summarise(flow.voltages, flow.loss, flow.converged),
-            rows.reshape(-1, rows.shape[2]),
-            self._lanes(rows.shape[0] * rows.shape[1]),
-        )
+        flat = rows.reshape(-1, rows.shape[2])
+        out = solve_all(self._tile, self._judged, flat, self._lanes(len(flat)))
         return jax.tree.map(lambda a: a.reshape(rows.shape[:2])[:, self.level_of], out)
+
+    def measure_from_host(self, plans: Plans, singly: bool = False) -> Judged:
+        """The same in NumPy arrays, with one program for any number of plans."""
+        rows = self._rows(np, plans, self.watts_per_kw)
+        flat, lanes = rows.reshape(-1, rows.shape[2]), _FEW_LANES if singly else CPU_TILE
+        program, order = self._program(lanes), np.argsort(flat[:, 0], kind="stable")
+        cores = min(len(placement.devices()), math.ceil(len(flat) / CPU_TILE))
+        calls = cores * math.ceil(len(flat) / cores / _QUEUE)
+        judged = jax.tree.map(lambda like: np.empty(len(flat), like.dtype), program.gives[0])
+
+        def fill(first: int) -> None:
+            some = order[first::calls]  # so that all calls have the same mix of hard and easy ones
+            parts = jax.tree.leaves(program(_queue(flat[some]))[0])
+            for whole, part in zip(jax.tree.leaves(judged), parts, strict=True):
+                whole[some] = np.asarray(part)[: len(some)]
+
+        on_cores(fill, range(calls), len(placement.devices()))
+        return jax.tree.map(lambda a: a.reshape(rows.shape[:2])[:, self.level_of], judged)
 
     def solve(self, plans: Plans, weathers: int) -> Flows:
         """Everything about the plans in the first ``weathers`` of the study's weathers."""
@@ -104,22 +121,31 @@ class Solver:
         return xp.concatenate([for_each_weather(plans.configuration[:, None]), watts, rest], axis=2)
 
     def _solve_rows(self, rows: Float[np.ndarray, "pop weather column"]) -> Flows:
-        """A tile at a time from the host, so that one compilation serves any number of plans."""
+        """A tile at a time, since the program gives no more flows in full."""
         flows = Flows.unsolved(self.planning, *rows.shape[:2])
         order = np.argsort(rows[:, :, 0], axis=None, kind="stable")
         for first in range(0, len(order), CPU_TILE):
             at = np.unravel_index(order[first : first + CPU_TILE], rows.shape[:2])
-            queue = np.full((rows.shape[2], CPU_TILE), np.inf)
-            queue[:, : len(at[0])] = rows[at].T
-            flow = jax.device_get(self._drained(queue))
+            flow = jax.device_get(self._program(CPU_TILE)(_queue(rows[at]))[1])
             flow = flow._replace(voltages=flow.voltages[:GROUND])
             for whole, part in zip(flows, flow, strict=True):
                 whole[at] = np.moveaxis(part, -1, 0)[: len(at[0])]
         return flows
 
-    @cached_property
-    def _drained(self) -> Callable[[np.ndarray], Flow]:
-        return jax.jit(lambda queue: drain(self._tile, lambda flow: flow, queue, CPU_TILE))
+    def _program(self, lanes: int) -> Program:
+        """One serves the check against OpenDSS, every search and the reported points."""
+
+        def drained(queue: Float[Array, "column flow"]) -> tuple[Judged, Flow | None]:
+            return drain(self._tile, self._judged, queue, lanes, whole=lanes)
+
+        def tracing() -> Trace:
+            columns = 1 + self.splits[-2] + self.base.shape[1]
+            return trace(drained, jax.ShapeDtypeStruct((int(columns), _QUEUE), float))
+
+        return compiled(tracing, (self.identity, lanes))
+
+    def _judged(self, flow: Flow) -> Judged:
+        return self._judge(flow.voltages, flow.loss, flow.converged)
 
     def _tile(self, configuration: Int[Array, ""], columns: Float[Array, "column tile"]) -> Tile:
         watts, sites, ratings, lines, taps, closed = jnp.split(columns, self.splits)
@@ -157,6 +183,12 @@ class Solver:
             volts=_looked_up(np.reshape([each.volts for each in lines], (-1, 1)), line),
             rating=rating[:, None] / _looked_up(acts.sum(axis=1, keepdims=True), line),
         )
+
+
+def _queue(rows: Float[np.ndarray, "flow column"]) -> Float[np.ndarray, "column room"]:
+    queue = np.full((rows.shape[1], _QUEUE), np.inf)
+    queue[:, : len(rows)] = rows.T
+    return queue
 
 
 def _looked_up(table: np.ndarray, index: Int[Array, "unit tile"]) -> Array:

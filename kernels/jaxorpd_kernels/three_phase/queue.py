@@ -28,6 +28,7 @@ class _Progress(NamedTuple):
     flow: Int[Array, " tile"]  # in each lane; the length of the queue if there is none
     state: State
     out: Any
+    first: Flow | None
 
 
 def solve_all(
@@ -45,7 +46,7 @@ def solve_all(
         rows[order], ((0, queues * length - len(rows)), (0, 0)), constant_values=jnp.inf
     )
     dealt = dealt.reshape(length, queues, -1).swapaxes(0, 1).reshape(queues * length, -1)
-    out = map_tiles(lambda queue: drain(prepare, summarise, queue, lanes), dealt, length)
+    out = map_tiles(lambda queue: drain(prepare, summarise, queue, lanes)[0], dealt, length)
     rank = jnp.argsort(order)
     return jax.tree.map(lambda array: array[rank % queues * length + rank // queues], out)
 
@@ -55,8 +56,12 @@ def drain(
     summarise: Callable[[Flow], Out],
     queue: Float[Array, "column flow"],
     lanes: int,
-) -> Out:
-    """Summaries with the flows last. The first row is sorted, and infinite in any padding."""
+    whole: int = 0,
+) -> tuple[Out, Flow | None]:
+    """Summaries with the flows last, and the first ``whole`` flows in full.
+
+    The queue's first row is sorted, and infinite in any padding, which takes no time.
+    """
     configurations, columns, none = queue[0], queue[1:], queue.shape[1]
     count = jnp.isfinite(configurations).sum()
     is_last = configurations != jnp.append(configurations[1:], jnp.inf)
@@ -79,24 +84,33 @@ def drain(
             jax.tree.map(lambda new, kept: jnp.where(fresh, new, kept), begin(tile), old.state),
         )
         done = jnp.where(state.active, none, flow)
-        out = jax.tree.map(
-            lambda whole, part: whole.at[..., done].set(part, mode="drop"),
-            old.out,
-            summarise(finish(tile, state)),
-        )
-        return _Progress(taken, flow, state, out)
+        finished = finish(tile, state)
 
-    def shapes() -> tuple[State, Out]:
+        def stored(before: Any, new: Any) -> Any:
+            return jax.tree.map(lambda a, b: a.at[..., done].set(b, mode="drop"), before, new)
+
+        first = old.first
+        if whole:
+            first = lax.cond((done < whole).any(), stored, lambda a, _: a, first, finished)
+        return _Progress(taken, flow, state, stored(old.out, summarise(finished)), first)
+
+    def shapes() -> tuple[State, Out, Flow]:
         tile = prepare(jnp.zeros((), int), jnp.zeros((len(columns), lanes)))
-        return begin(tile), summarise(finish(tile, begin(tile)))
+        finished = finish(tile, begin(tile))
+        return begin(tile), summarise(finished), finished
 
-    state, out = jax.eval_shape(shapes)
+    def room(tree: Any, flows: int) -> Any:
+        return jax.tree.map(lambda like: jnp.zeros((*like.shape[:-1], flows), like.dtype), tree)
+
+    state, out, first = jax.eval_shape(shapes)
     start = _Progress(
         taken=jnp.zeros((), int),
         flow=jnp.full(lanes, none, int),
         state=jax.tree.map(jnp.zeros_like, state),
-        out=jax.tree.map(lambda like: jnp.zeros((*like.shape[:-1], none), like.dtype), out),
+        out=room(out, none),
+        first=room(first, whole) if whole else None,
     )
-    return lax.while_loop(
+    end = lax.while_loop(
         lambda now: (now.taken < count) | now.state.active.any(), refill_and_run, start
-    ).out
+    )
+    return end.out, end.first
