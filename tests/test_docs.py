@@ -1,7 +1,7 @@
 """Runs the examples of the README and the manual, each page in an empty folder.
 
-A block after the line `<!-- not run -->` is left out, and a TOML block that starts with
-`# NAME.toml` is saved under that name.
+A block after the line `<!-- not run -->` is left out, and a block that starts with
+`# NAME.toml` or `# NAME.py` is saved under that name.
 """
 
 import re
@@ -45,12 +45,14 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     for skipped, language, code in BLOCK.findall(page.read_text("utf-8")):
         if skipped:
             continue
-        if language == "python":
+        if name := re.match(r"# (\S+\.(?:toml|py))\n", code):
+            Path(name[1]).write_text(code, "utf-8")
+        elif language == "python":
             exec(compile(code, page.name, "exec"), names)
         elif language == "bash":
             run_commands(code)
-        elif language == "toml" and (name := re.match(r"# (\S+\.toml)\n", code)):
-            Path(name[1]).write_text(code, "utf-8")
+    for name in re.findall(r"`([\w-]+\.(?:tex|pdf))`", page.read_text("utf-8")):
+        assert page.stem != "compare-your-algorithm" or list(tmp_path.rglob(name)), name
 
 
 @each_page
