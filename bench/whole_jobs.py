@@ -42,7 +42,8 @@ def main(parts: list[str]) -> None:
 
 def _python(cache: Path, *arguments: object) -> float:
     """The seconds that a new process takes."""
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    dropped = "JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"  # pip writes byte code too
+    environment = {k: v for k, v in os.environ.items() if k not in dropped}
     began = time.perf_counter()
     subprocess.run(
         [sys.executable, *map(str, arguments)],

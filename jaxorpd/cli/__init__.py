@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs as it runs, so that help is instant."""
 
+import atexit
 import gc
 import io
 import sys
@@ -51,6 +52,7 @@ def _common_options(
 
 def main() -> None:
     gc.set_threshold(100_000)  # importing and tracing make millions of objects, and little garbage
+    atexit.register(gc.freeze)  # or Python looks through all of them once more as it exits
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a bus name in a legacy code page
     app(prog_name="jaxorpd")

@@ -3,12 +3,11 @@
 import functools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxorpd.optimizers import auto, registry
 from jaxorpd.optimizers.own.outside import Outside
 from jaxorpd.optimizers.parameters import Value, real_number, whole_number
-from jaxorpd.optimizers.polish.refine import Polish
 from jaxorpd.optimizers.protocol import Searcher, Space
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.function import Extended, extended, named_functions
@@ -16,6 +15,9 @@ from jaxorpd.runs.options import RunOptions
 from jaxorpd.runs.switching import smooth_equivalent
 from jaxorpd.support.errors import InputError, notify, unknown_name
 from jaxorpd.support.hardware import usable_memory
+
+if TYPE_CHECKING:
+    from jaxorpd.optimizers.polish.refine import Polish
 
 _MOST_ITERATIONS = 10_000_000  # each adds a row to the history
 _ARRAYS_PER_CANDIDATE = 16  # positions, speeds, memories and their copies between chunks
@@ -115,7 +117,7 @@ def choose_polish(
     objectives: tuple[str, ...],
     chosen: Chosen,
     options: RunOptions,
-) -> Polish | None:
+) -> "Polish | None":
     """``problem`` and ``objectives`` are what ``choose_objectives`` made of the study."""
     is_auto = isinstance(options.algorithm, str) and options.algorithm == registry.AUTO
     if not (options.polish or is_auto):
@@ -130,6 +132,8 @@ def choose_polish(
         return None
     if (smooth := smooth_equivalent(study)) is not study:
         problem = choose_objectives(smooth, options.objectives)[0]
+    from jaxorpd.optimizers.polish.refine import Polish  # it imports SciPy, which is slow
+
     return Polish(problem, objectives, **own)
 
 

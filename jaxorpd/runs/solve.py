@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 
@@ -13,8 +13,6 @@ from jaxorpd.optimizers.own.frozen import traced_anew
 from jaxorpd.optimizers.own.generators import seeded_globals
 from jaxorpd.optimizers.own.plain import PlainFunction
 from jaxorpd.optimizers.parameters import whole_number
-from jaxorpd.optimizers.polish.refine import Polish
-from jaxorpd.optimizers.polish.scout import scout
 from jaxorpd.optimizers.protocol import AskTell, Searcher, Space
 from jaxorpd.optimizers.search import Search
 from jaxorpd.problem.base import Problem
@@ -41,6 +39,9 @@ from jaxorpd.runs.switching import switches
 from jaxorpd.support import devices
 from jaxorpd.support.errors import notify
 from jaxorpd_kernels import placement
+
+if TYPE_CHECKING:
+    from jaxorpd.optimizers.polish.refine import Polish
 
 Objectives = str | Function | Sequence[str | Function] | Mapping[str, str | Function]
 
@@ -122,7 +123,7 @@ class Prepared:
     objectives: tuple[str, ...]
     space: Space
     method: Searcher | None  # None for the short search of `auto`, which has a loop of its own
-    polish: Polish | None
+    polish: "Polish | None"
     settings: dict[str, Any]
     compromise: Compromise
     keep: int | None
@@ -205,6 +206,8 @@ class Prepared:
 
     def _search(self, seed: int, progress: Progress | None) -> Outcome:
         if self.method is None:
+            from jaxorpd.optimizers.polish.scout import scout
+
             assert self.polish is not None
             return scout(self.polish.problem, self.objectives, self.space, seed, progress)
         if not self.method.draws_on_host:
@@ -215,7 +218,7 @@ class Prepared:
             with traced_anew():
                 return loop.run(self.search, [seed], progress)[0]
 
-    def _polished(self, polish: Polish, outcome: Outcome, progress: Progress | None) -> Outcome:
+    def _polished(self, polish: "Polish", outcome: Outcome, progress: Progress | None) -> Outcome:
         polished = polish(outcome, progress)
         if polish.problem is self.problem or polished.interrupted or polish.is_feasible(polished):
             return polished
