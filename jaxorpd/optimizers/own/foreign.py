@@ -17,6 +17,7 @@ from jaxorpd.support.errors import InputError
 class State(NamedTuple):
     own: Any
     archive: Members | None  # kept here, so that a multi-objective user need not keep a front
+    asked_with: tuple[PRNGKeyArray, Any] | None = None  # only between an ask and its tell
 
 
 def is_multi_objective(algorithm: AskTell) -> bool:
@@ -42,9 +43,13 @@ class Foreign(Method):
         length = {"iterations": space.iterations} if _takes_iterations(self.algorithm.init) else {}
         with users_code():
             own = self.algorithm.init(key, *space.shape, **length)
+            if self._holds_traced_values:  # constants such as `self.ones = jnp.ones(controls)`
+                with jax.ensure_compile_time_eval():
+                    own = self.algorithm.init(key, *space.shape, **length)
         return State(jax.tree.map(_typed, own), archive)
 
     def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
+        before = jax.tree.map(lambda leaf: leaf, state.own)  # ask may change a dict in place
         with users_code():
             asked = self.algorithm.ask(key, state.own)
         x, own = asked if isinstance(asked, tuple) and len(asked) == 2 else (asked, state.own)
@@ -54,21 +59,24 @@ class Foreign(Method):
                 f"the algorithm's ask must return an array of shape {list(self.space.shape)} "
                 f"(population, controls), or a pair of it and the state, not {found}"
             )
-        return jnp.asarray(x, float), state._replace(own=own)
+        asked_with = (key, before) if self._holds_traced_values else None
+        return jnp.asarray(x, float), State(own, state.archive, asked_with)
 
     def tell(self, state: State, told: Members) -> State:
         cost = told.cost if is_multi_objective(self.algorithm) else told.cost[:, 0]
         with users_code():
+            if state.asked_with:  # what ask noted on the object belongs to an earlier call
+                self.algorithm.ask(*state.asked_with)
             own = self.algorithm.tell(state.own, told.x, cost)
-        if _layout(own) != _layout(state.own):
-            raise InputError(
-                "the algorithm's tell must return a state with the same structure and shapes as "
-                f"init's: {_layout(state.own)}, not {_layout(own)}"
-            )
         return State(own, None if state.archive is None else keep_spread(state.archive, told))
 
     def front(self, state: State) -> Members | None:
         return state.archive
+
+    @property
+    def _holds_traced_values(self) -> bool:
+        values = getattr(self.algorithm, "__dict__", {}).values()
+        return any(isinstance(each, jax.core.Tracer) for each in values)
 
 
 def _takes_iterations(init: Any) -> bool:
@@ -82,10 +90,7 @@ def _typed(leaf: Any) -> jax.Array:
     except TypeError:
         raise InputError(
             f"the algorithm's state may hold only arrays and numbers, not a {type(leaf).__name__}. "
-            "Draw from `key` with jax.random, or write the algorithm as a plain function."
+            "Group them in a dict or a NamedTuple, and draw from `key` with jax.random, or write "
+            "the algorithm as a plain function."
         ) from None
     return array.astype(array.dtype) if array.weak_type else array
-
-
-def _layout(state: Any) -> str:
-    return str(jax.tree.map(lambda leaf: list(jnp.shape(leaf)), state))

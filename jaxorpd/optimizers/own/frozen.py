@@ -14,8 +14,9 @@ import jax
 import numpy as np
 
 from jaxorpd.optimizers.own.authorship import users_line
+from jaxorpd.optimizers.own.foreign import Foreign
 from jaxorpd.optimizers.own.generators import DrawWatch, seeded_globals
-from jaxorpd.optimizers.protocol import GENERATOR, Members, Method
+from jaxorpd.optimizers.protocol import GENERATOR, Members
 from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.tracing import Trace, trace
 
@@ -35,9 +36,10 @@ _KEY = jax.ShapeDtypeStruct((2,), np.uint32)
 _numbers = itertools.count()
 
 
-def check_tracing(method: Method, name: str) -> bool:
+def check_tracing(method: Foreign, name: str) -> bool:
     """Refuse frozen numbers. The answer is whether ``init`` draws on the host, as it may."""
     watch = DrawWatch()
+    noted: list[dict[str, Any]] = []  # on the object, after each trace
     with seeded_globals(0), _explained(name):
         starts, start_draws = _traced_twice(watch, lambda key: method.init(_key(key)), _KEY)
         space, state = method.space, starts[0].gives
@@ -45,11 +47,26 @@ def check_tracing(method: Method, name: str) -> bool:
 
         def generation(key: jax.Array, cost: jax.Array, state: Any) -> Any:
             x, asked = method.ask(_key(key), state)
-            return x, method.tell(asked, Members(x, cost))
+            told = method.tell(asked, Members(x, cost))
+            noted.append(_plain_numbers(method.algorithm))
+            return x, told
 
         steps, step_draws = _traced_twice(watch, generation, _KEY, cost, state)
-    if step_draws:
-        raise _frozen(name)
+        if step_draws:
+            raise _frozen(name)
+        with _at_the_end_of_the_run(method, *noted) as counters, traced_anew():
+            if counters and not trace(generation, _KEY, cost, state).same_as(steps[0]):
+                raise _frozen(name)
+    if (first := _layout(state.own)) != (later := _layout(steps[0].gives[1].own)):
+        raise InputError(
+            "the algorithm's tell must return a state with the same structure and shapes as "
+            f"init's, and the same types of number: {first}, not {later}"
+        )
+    if counters:
+        notify(
+            f"{name} changes self.{counters[0]} in ask or tell, but they run only to be compiled, "
+            "so it does not follow the iterations. Keep it in the state."
+        )
     if not _has_random_input(steps[0], state):
         notify(f"{name} does not use its key, so any random numbers are alike in every iteration")
     if start_draws:
@@ -84,6 +101,33 @@ def _traced_twice(watch: DrawWatch, function: Any, *takes: Any) -> tuple[list[Tr
 
     draws = [watch.draws(add), watch.draws(add)]
     return traces, all(draws) or not traces[0].same_as(traces[1])
+
+
+def _plain_numbers(algorithm: Any) -> dict[str, Any]:
+    values = {**vars(type(algorithm)), **getattr(algorithm, "__dict__", {})}
+    return {name: each for name, each in values.items() if isinstance(each, int | float)}
+
+
+@contextmanager
+def _at_the_end_of_the_run(
+    method: Foreign, before: dict[str, Any], now: dict[str, Any]
+) -> Iterator[list[str]]:
+    """Wind the object's counters forward, since a test such as `self.t < 50` changes only late."""
+    algorithm = method.algorithm
+    steps = {name: now[name] - before[name] for name in now if name in before}
+    counters = [name for name, step in steps.items() if abs(step) > 0]
+    for name in counters:
+        last = before[name] + steps[name] * (method.space.iterations - 2)
+        setattr(algorithm, name, type(now[name])(last))
+    try:
+        yield counters
+    finally:
+        for name in counters:
+            setattr(algorithm, name, now[name])
+
+
+def _layout(state: Any) -> str:
+    return str(jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", state))
 
 
 @contextmanager

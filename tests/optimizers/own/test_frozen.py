@@ -121,3 +121,37 @@ def test_a_class_takes_parameters_and_its_init_the_iterations():
     assert of_class.settings["reach"] == of_object.settings["reach"] == 1.5
     with pytest.raises(InputError, match="pass the algorithm's class"):
         solve(GreyWolf(), settings={"reach": 1})
+
+
+def test_a_counter_is_refused_if_it_matters_late_and_gets_a_notice_otherwise():
+    with pytest.raises(InputError, match="keeps a value outside JAX"):
+        solve(Walk(lambda walk, x: 1.0 if count(walk, x) > 1 / 30 else 0.1))
+    with pytest.warns(Notice, match="changes self.count"):
+        solve(Walk(lambda walk, x: 1.0 + 0 * count(walk, x)))
+
+
+def test_init_and_ask_may_note_arrays_on_the_object():
+    class Noting(Walk):
+        def init(self, key, population, controls):
+            self.ones = jnp.ones(controls)
+            return super().init(key, population, controls)
+
+        def ask(self, key, x):
+            self.count = len(x)
+            self.asked = super().ask(key, x)
+            return self.asked
+
+        def tell(self, state, x, cost):
+            return super().tell(state, self.asked, cost)
+
+    noted, plain = solve(Noting(lambda walk, x: walk.ones)), solve(Walk(lambda walk, x: 1.0))
+    assert noted.best.controls == pytest.approx(plain.best.controls, abs=1e-12)
+
+
+def test_a_state_whose_type_of_number_changes_is_explained():
+    class Whole(Walk):
+        def init(self, key, population, controls):
+            return jnp.zeros((population, controls), int)
+
+    with pytest.raises(InputError, match=r"types of number: int64\[8, 3\], not float64"):
+        solve(Whole(lambda walk, x: 1.0))
