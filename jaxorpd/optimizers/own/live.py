@@ -3,13 +3,16 @@
 Both come from the objects themselves, since their files may have changed, or never existed.
 """
 
+import dis
 import functools
 import hashlib
+import importlib.util
 import random
 import sys
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
+from importlib.machinery import ModuleSpec
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -44,7 +47,7 @@ class _Contents:
     def __init__(self, value: Any) -> None:
         self.digest = hashlib.sha256()
         self.modules: set[str] = set()  # the user's, from which something was met
-        self._met: dict[int, Any] = {}
+        self._met: dict[int, tuple[int, Any]] = {}  # by id, with its place in the order
         try:
             self._add(value)
         except RecursionError:  # too deep to compare, so it equals nothing
@@ -54,10 +57,13 @@ class _Contents:
         self.digest.update(f"{type(value).__name__}(".encode())
         if isinstance(value, _PLAIN):
             self.digest.update(repr(value).encode())
-        elif type(value) in (tuple, frozenset) or id(value) not in self._met:
-            self._met[id(value)] = value  # kept alive, so that no other takes its id
+        elif (is_constant := type(value) in (tuple, frozenset)) or id(value) not in self._met:
+            if not is_constant:  # whether equal constants are one object differs between processes
+                self._met[id(value)] = len(self._met), value  # alive, so no other takes its id
             for part in self._parts(value):
                 self._add(part)
+        else:
+            self.digest.update(f"again {self._met[id(value)][0]}".encode())
         self.digest.update(b")")
 
     def _parts(self, value: Any) -> Iterator[Any]:
@@ -79,6 +85,8 @@ class _Contents:
             if self._note_if_users(value.__module__):
                 yield value.__bases__
                 yield {name: each for name, each in vars(value).items() if name not in _BOOKKEEPING}
+            else:
+                yield value.__module__
         elif isinstance(value, FunctionType):
             yield from self._parts_of_function(value)
         elif not isinstance(value, _GENERATORS):
@@ -86,13 +94,18 @@ class _Contents:
 
     def _parts_of_function(self, function: FunctionType) -> Iterator[Any]:
         yield from (function.__qualname__, vars(function))
-        if not is_users(function.__code__.co_filename):
+        is_own = is_users(function.__code__.co_filename)
+        # A library's closure, such as optax.sgd(0.1), holds what the user gave it.
+        if is_own or "<locals>" in function.__qualname__:
+            for cell in function.__closure__ or ():
+                with suppress(ValueError):  # not yet filled
+                    yield cell.cell_contents
+        if not is_own:
+            yield function.__module__
             return
         self._note_if_users(function.__module__)
         yield from (function.__code__, function.__defaults__, function.__kwdefaults__)
-        for cell in function.__closure__ or ():
-            with suppress(ValueError):  # not yet filled
-                yield cell.cell_contents
+        yield from _imported_inside(function.__code__, function.__globals__.get("__package__"))
         names: Mapping[str, Any] = function.__globals__
         yield {name: names[name] for name in _names(function.__code__) if name in names}
 
@@ -110,6 +123,8 @@ def _parts_of_instance(value: Any) -> Iterator[Any]:
         yield value.fget
     elif isinstance(value, functools.cached_property):
         yield value.func
+    elif isinstance(value, functools.partial):
+        yield from (value.func, value.args, value.keywords, vars(value))
     elif callable(value) and hasattr(value, "__wrapped__"):  # such as by jax.jit
         yield value.__wrapped__
     elif hasattr(value, "__func__"):
@@ -122,6 +137,26 @@ def _parts_of_instance(value: Any) -> Iterator[Any]:
         with suppress(Exception):
             parts = value.__reduce_ex__(4)
             yield [list(part) if isinstance(part, Iterator) else part for part in parts]
+
+
+def _imported_inside(code: CodeType, package: str | None) -> Iterator[ModuleType]:
+    """The user's modules that a function imports as it runs. No library is imported for this."""
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    for level, names, step in zip(steps, steps[1:], steps[2:], strict=False):
+        if step.opname == "IMPORT_NAME":
+            with suppress(Exception):  # the run will report it
+                name = importlib.util.resolve_name("." * level.argval + step.argval, package)
+                spec = importlib.util.find_spec(name.partition(".")[0])
+                if spec and _is_users_module(spec):
+                    yield __import__(name, fromlist=names.argval or ["__name__"])
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _imported_inside(constant, package)
+
+
+def _is_users_module(spec: ModuleSpec) -> bool:
+    places = [spec.origin] if spec.has_location else spec.submodule_search_locations or ()
+    return any(map(is_users, places))
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -58,6 +58,9 @@ class NamedCode:
                 module += "_"
             files[module] = _File(str(path), read_text(path))
         _gather([module], files, [str(folder.absolute()), *sys.path])
+        if any("sys.path" in file.text for file in files.values()):
+            cls(module, attribute, dict(files))._import()  # to learn which folders it adds
+            _gather([module], files, [str(folder.absolute()), *sys.path])
         return cls(module, attribute, files)
 
     @functools.cached_property

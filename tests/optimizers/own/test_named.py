@@ -150,3 +150,37 @@ def test_parameters_that_differ_are_recorded_differently():
     values = [np.inf, -np.inf, None, np.ones(2), {"a": 1}, np.sin, np.cos, lambda: 1, lambda: 2]
     records = [Outside.of(search).with_parameters({"p": value}).recorded["p"] for value in values]
     assert len(set(map(repr, records))) == len(values)
+
+
+def test_a_file_in_a_folder_that_the_code_adds_to_the_path_is_part_of_it(folder, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    adding = f"import sys\nsys.path.append({str(folder / 'pack/deep')!r})\nimport first\n"
+    (folder / "adds.py").write_text(f"{adding}{HEAD}  return first.N")
+    before = Outside.of("adds.py:search", folder)
+    assert Outside.of("adds.py:search", folder).source_hash == before.source_hash
+    (folder / "pack/deep/first.py").write_text("N = 22")
+    after = Outside.of("adds.py:search", folder)
+    sys.modules.pop("first")
+    assert after.source_hash != before.source_hash and (answer(before), answer(after)) == (1, 22)
+
+
+def test_an_objects_hash_covers_a_module_that_it_imports_as_it_runs(folder, monkeypatch):
+    def search():
+        from unused import step
+
+        return step
+
+    monkeypatch.syspath_prepend(folder)
+    digests = set()
+    for text in ("step = 1", "step = 22"):
+        (folder / "unused.py").write_text(text)
+        digests.add(digest_of(search))
+        del sys.modules["unused"]
+    assert len(digests) == 2
+
+
+def test_an_objects_hash_tells_repeats_and_a_librarys_closures_apart():
+    import optax
+
+    assert digest_of([answer, run, answer]) != digest_of([answer, run, run])
+    assert digest_of(optax.sgd(0.1)) == digest_of(optax.sgd(0.1)) != digest_of(optax.sgd(0.2))
