@@ -19,12 +19,11 @@ from jaxorpd.optimizers.own.foreign import Foreign, is_multi_objective
 from jaxorpd.optimizers.own.frozen import check_tracing
 from jaxorpd.optimizers.own.live import digest_of
 from jaxorpd.optimizers.own.named import NamedCode
-from jaxorpd.optimizers.own.plain import PlainFunction
+from jaxorpd.optimizers.own.plain import ARGUMENTS, PlainFunction, arguments_for, signature_of
 from jaxorpd.optimizers.protocol import Searcher, Space
 from jaxorpd.support.errors import InputError, unknown_name
 
 _STEPS = ("init", "ask", "tell")
-_ARGUMENTS = ("cost", "controls", "population", "iterations", "rng")
 _OUR_SETTINGS = ("source", "source_hash")
 _HASH_DIGITS = 16
 _before_runs: dict[str, str] = {}  # hashes of objects, by their hashes after a sweep
@@ -81,10 +80,10 @@ class Outside:
             return Configured(self, "ask/tell", own, _attributes(algorithm))
         if is_class or not callable(algorithm):
             raise InputError(
-                f"algorithm must be a name, a function of ({', '.join(_ARGUMENTS)}), or an object "
+                f"algorithm must be a name, a function of ({', '.join(ARGUMENTS)}), or an object "
                 f"with the functions init, ask and tell; {algorithm!r} lacks {', '.join(lacking)}"
             )
-        parameters = _parameters(self.name, algorithm, _ARGUMENTS, settings)
+        parameters = _parameters(self.name, algorithm, ARGUMENTS, settings)
         return Configured(self, "function", algorithm, parameters)
 
 
@@ -144,7 +143,7 @@ def _needs_an_instance(kind: type, given: Mapping[str, Any]) -> bool:
 
 
 def _to_pass(function: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
-    named = inspect.signature(function).parameters
+    named = signature_of(function).parameters
     return {name: each for name, each in settings.items() if name != "penalty" or name in named}
 
 
@@ -152,9 +151,10 @@ def _parameters(
     name: str, function: Any, arguments: tuple[str, ...], settings: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Every keyword of the function: those given, over its defaults."""
-    signature, given = inspect.signature(function), _to_pass(function, settings)
+    signature, given = signature_of(function), _to_pass(function, settings)
+    ordered, by_name = arguments_for(function, arguments) if arguments else ((), {})
     try:
-        taken = signature.bind_partial(*arguments).arguments
+        taken = signature.bind_partial(*ordered, **by_name).arguments
     except TypeError:
         raise InputError(
             f"{name} must take the arguments ({', '.join(arguments)}), but takes {signature}"

@@ -1,6 +1,8 @@
 """A user's plain function, which runs on the host and calls ``cost`` itself."""
 
-from collections.abc import Callable
+import functools
+import inspect
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +10,8 @@ import numpy as np
 
 from jaxorpd.optimizers.own.authorship import users_code
 from jaxorpd.optimizers.protocol import Searcher
+
+ARGUMENTS = ("cost", "controls", "population", "iterations", "rng")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,5 +22,23 @@ class PlainFunction(Searcher):
     draws_on_host: bool = True
 
     def call(self, cost: Callable[[Any], Any], rng: np.random.Generator) -> None:
+        given = cost, self.space.dim, self.space.population, self.space.iterations, rng
+        ordered, named = arguments_for(self.function, given)
         with users_code():
-            self.function(cost, self.space.dim, self.space.population, self.space.iterations, rng)
+            self.function(*ordered, **named)
+
+
+def arguments_for(function: Any, given: Sequence[Any]) -> tuple[Sequence[Any], dict[str, Any]]:
+    """By name if it has all of ``ARGUMENTS`` in another order, so that no two are swapped."""
+    takes = signature_of(function).parameters
+    ordered = [name for name, each in takes.items() if each.kind != each.KEYWORD_ONLY]
+    if tuple(ordered[: len(ARGUMENTS)]) == ARGUMENTS or not takes.keys() >= set(ARGUMENTS):
+        return given, {}
+    return (), dict(zip(ARGUMENTS, given, strict=True))
+
+
+def signature_of(function: Any) -> inspect.Signature:
+    """A partial that was given its function's name would otherwise lose its keywords."""
+    if isinstance(function, functools.partial):
+        function = functools.partial(function.func, *function.args, **function.keywords)
+    return inspect.signature(function)

@@ -145,3 +145,17 @@ def test_an_error_of_the_function_keeps_its_type_and_names_its_line():
 
     with pytest.raises(ZeroDivisionError, match=r"test_plain.py, line \d+: cost\(np.ones"):
         solve(broken)
+
+
+def test_a_partial_that_has_its_functions_name_keeps_its_keywords():
+    named = functools.update_wrapper(functools.partial(grey_wolf, reach=0.5), grey_wolf)
+    result = solve(named)
+    assert result.settings["reach"] == 0.5
+    assert result.best == solve(grey_wolf, settings={"reach": 0.5}).best != solve(grey_wolf).best
+
+
+def test_arguments_in_another_order_go_by_name():
+    def swapped(cost, controls, iterations, population, *, rng):
+        grey_wolf(cost, controls, population, iterations, rng)
+
+    assert solve(swapped).best == solve(grey_wolf).best
