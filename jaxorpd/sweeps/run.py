@@ -93,6 +93,7 @@ def run_sweep(
     }
     reused, ran = store.finished, 0
     told: set[str] = set()
+    twins = _Twins(plan)
     with ExitStack() as stack:
         stack.callback(_write_table_if_possible, store)
         for job in jobs.values():
@@ -112,7 +113,7 @@ def run_sweep(
                 ran += 1
             else:
                 store.add_failure(key, seed, outcome.failure)
-            for notice in set(outcome.notices) - told:
+            for notice in {*outcome.notices, *twins.notices(key, outcome.record)} - told:
                 told.add(notice)
                 notify(notice)
             if progress:
@@ -120,6 +121,29 @@ def run_sweep(
         store.write_table()
     unwritten = store.table_text() if store.table_is_held else None
     return SweepResult(folder, ran, reused, plan.manifest.failures(folder), unwritten)
+
+
+class _Twins:
+    """Finds runs of a user's algorithm that are alike for different seeds."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._names = {
+            group.key: group.algorithm
+            for group in plan.manifest.groups
+            if isinstance(plan.jobs[group.key].options.algorithm, Outside)
+        }
+        self._seen: set[int] = set()
+
+    def notices(self, key: str, record: dict[str, Any] | None) -> Iterator[str]:
+        if not record or key not in self._names:
+            return
+        course = hash(repr((key, record["history"], record["best"]["controls"])))
+        if course in self._seen:
+            yield (
+                f"{self._names[key]} gave the very same run for different seeds, so its spread and "
+                "its tests mean nothing. Draw from `rng` or `key`, and set no seed in your code."
+            )
+        self._seen.add(course)
 
 
 def _write_table_if_possible(store: Store) -> None:

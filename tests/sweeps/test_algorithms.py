@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 
 import jaxorpd
@@ -119,3 +120,12 @@ def test_an_option_for_fronts_gets_the_same_notice_as_in_solve(tmp_path, name, v
     with pytest.warns(jaxorpd.Notice) as swept:
         assert jaxorpd.sweep(keys, tmp_path, report=False).ran == 1
     assert {str(each.message) for each in swept} == {str(each.message) for each in alone}
+
+
+def test_a_function_that_sets_its_own_seed_gets_a_notice(tmp_path, recwarn):
+    def fixed(cost, controls, population, iterations, rng):
+        wolves.grey_wolf(cost, controls, population, iterations, np.random.default_rng(42))
+
+    jaxorpd.sweep(SMALL | {"algorithms": [wolves.grey_wolf, fixed]}, tmp_path, report=False)
+    told = [str(each.message) for each in recwarn if "very same run" in str(each.message)]
+    assert [each.split()[0] for each in told] == ["fixed"]
