@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from jaxorpd.problem.controls import Control
 from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
 from jaxorpd.problem.point import Point, Violation
 from jaxorpd.support.errors import InputError
+from jaxorpd.support.tracing import trace
 from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.limits import judge
 
@@ -178,9 +179,19 @@ def _joined(
     )
 
 
+def extended(base: Problem, functions: Mapping[str, Function]) -> Problem:
+    """The same object while the functions do the same, so that a second run compiles nothing."""
+    if not all(isinstance(function, Hashable) for function in functions.values()):
+        return Extended(base, functions)
+    _check_objectives(functions, len(base.controls))
+    candidates = jax.ShapeDtypeStruct((1, len(base.controls)), float)
+    # A function may read a weight that the user has changed since.
+    doing = trace(functools.partial(_apply, functions), candidates).description
+    return _extended(base, tuple(functions.items()), doing)
+
+
 @functools.lru_cache(maxsize=16)
-def extended(base: Problem, functions: tuple[tuple[str, Function], ...]) -> Problem:
-    """The same object for the same functions, so that a second run compiles nothing."""
+def _extended(base: Problem, functions: tuple[tuple[str, Function], ...], _doing: Any) -> Problem:
     return Extended(base, dict(functions))
 
 

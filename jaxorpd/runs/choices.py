@@ -1,7 +1,7 @@
 """What `solve` was asked for, checked and resolved: the objectives, the method and its budget."""
 
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,7 +10,7 @@ from jaxorpd.optimizers.own.outside import Outside
 from jaxorpd.optimizers.parameters import Value, real_number, whole_number
 from jaxorpd.optimizers.protocol import Searcher, Space
 from jaxorpd.problem.base import Problem
-from jaxorpd.problem.function import Extended, extended, named_functions
+from jaxorpd.problem.function import extended, named_functions
 from jaxorpd.runs.options import RunOptions
 from jaxorpd.runs.switching import smooth_equivalent
 from jaxorpd.support.errors import InputError, notify, unknown_name
@@ -46,11 +46,7 @@ def choose_objectives(study: Problem, asked: Any) -> tuple[Problem, tuple[str, .
     if not entries:
         raise InputError(f"give at least one objective. Known: {', '.join(study.objectives)}.")
     functions = named_functions("objective", own)
-    problem = study
-    if not all(isinstance(function, Hashable) for function in functions.values()):
-        problem = Extended(study, functions)
-    elif functions:
-        problem = extended(study, tuple(functions.items()))
+    problem = extended(study, functions) if functions else study
     own_names = iter(functions)
     names = [entry if isinstance(entry, str) else next(own_names) for entry in entries]
     return problem, problem.check_objectives(names)

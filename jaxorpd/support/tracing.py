@@ -40,14 +40,12 @@ class Trace:
             return None
         return hashlib.sha256("\n".join(words).encode()).hexdigest()
 
-    def same_as(self, other: "Trace") -> bool:
-        """In structure and in numbers. Callbacks count as alike."""
-        return self._description() == other._description()
-
-    def _description(self) -> list[str]:
+    @property
+    def description(self) -> tuple[str, ...]:
+        """Of the structure and the numbers. Callbacks count as alike."""
         words: list[str] = []
         _describe_program(self.structure, words, strict=False)
-        return [*words, *map(_array_word, self.numbers)]
+        return *words, *map(_array_word, self.numbers)
 
 
 def trace(function: Callable[..., Any], *takes: Any) -> Trace:

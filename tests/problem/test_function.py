@@ -65,3 +65,13 @@ def test_an_own_objective_cannot_hide_another():
 def test_a_malformed_problem_is_named(arguments, message):
     with pytest.raises(InputError, match=message):
         FunctionProblem(*arguments)
+
+
+def test_an_own_objective_follows_a_weight_that_is_changed_between_runs():
+    def weighted(x):
+        return weight * x[:, 0] + offset[0]
+
+    offset = np.zeros(1)
+    for weight, offset[0] in [(1.0, 0.0), (2.0, 0.0), (2.0, 5.0)]:
+        best = prepare(PROBLEM, "pso", weighted, 8, 3).run().best
+        assert best.objectives["weighted"] == pytest.approx(weight * best.controls["a"] + offset[0])

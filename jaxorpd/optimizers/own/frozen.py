@@ -55,7 +55,10 @@ def check_tracing(method: Foreign, name: str) -> bool:
         if step_draws:
             raise _frozen(name)
         with _at_the_end_of_the_run(method, *noted) as counters, traced_anew():
-            if counters and not trace(generation, _KEY, cost, state).same_as(steps[0]):
+            if (
+                counters
+                and trace(generation, _KEY, cost, state).description != steps[0].description
+            ):
                 raise _frozen(name)
     if (first := _layout(state.own)) != (later := _layout(steps[0].gives[1].own)):
         raise InputError(
@@ -100,7 +103,7 @@ def _traced_twice(watch: DrawWatch, function: Any, *takes: Any) -> tuple[list[Tr
             raise jax.errors.UnexpectedTracerError("a traced value was kept outside the state")
 
     draws = [watch.draws(add), watch.draws(add)]
-    return traces, all(draws) or not traces[0].same_as(traces[1])
+    return traces, all(draws) or traces[0].description != traces[1].description
 
 
 def _plain_numbers(algorithm: Any) -> dict[str, Any]:
