@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from jaxorpd import __version__
+from jaxorpd.optimizers.own.generators import keep_dask_off_the_globals
 from jaxorpd.problem.study import Study
 from jaxorpd.runs.options import RunOptions
 from jaxorpd.runs.record import result_to_dict
@@ -60,6 +61,7 @@ def run_sent(study: bytes, options: bytes, seeds: list[int], version: str) -> li
     if version != __version__:
         cause = f"the worker has jaxorpd {__version__}, and the sweep {version}"
         return [Outcome(failure=cause)] * len(seeds)
+    keep_dask_off_the_globals()
     with _ONE_AT_A_TIME:
         return list(_attempts(functools.partial(_prepared, study, options), seeds))
 

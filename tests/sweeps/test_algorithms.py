@@ -4,6 +4,7 @@ import importlib
 import shutil
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -129,3 +130,23 @@ def test_a_function_that_sets_its_own_seed_gets_a_notice(tmp_path, recwarn):
     jaxorpd.sweep(SMALL | {"algorithms": [wolves.grey_wolf, fixed]}, tmp_path, report=False)
     told = [str(each.message) for each in recwarn if "very same run" in str(each.message)]
     assert [each.split()[0] for each in told] == ["fixed"]
+
+
+def test_the_global_generators_follow_the_seed_on_a_worker(tmp_path):
+    pytest.importorskip("distributed")
+    from random import random
+
+    from numpy.random import rand
+
+    def search(cost, controls, population, iterations, rng):
+        from dask.sizeof import sizeof
+
+        if threading.current_thread() is not threading.main_thread():
+            sizeof(list(range(100)))  # as a worker's heartbeat does at any moment
+        while True:
+            cost(rand(population, controls) * random())  # noqa: NPY002
+
+    keys = SMALL | {"algorithms": [search]}
+    here = jaxorpd.sweep(keys, tmp_path / "here", report=False)
+    there = jaxorpd.sweep(keys, tmp_path / "there", workers=1, report=False)
+    assert there.failures == [] and stored_runs(there.folder) == stored_runs(here.folder)

@@ -10,6 +10,20 @@ from typing import Any
 import numpy as np
 
 _GLOBAL: Any = np.random.mtrand._rand  # what np.random.seed and np.random.rand work on
+# Dask's own thread draws in these while a run goes on: to estimate sizes, and to wait or choose.
+_DRAWING_IN_DASK = "dask.sizeof", "distributed.comm.core", "distributed.utils_comm"
+
+
+def global_generators() -> tuple[Any, Any]:
+    """NumPy's and Python's."""
+    return _GLOBAL, vars(random)["_inst"]
+
+
+def keep_dask_off_the_globals() -> None:
+    """Or it would take numbers from a run's sequence, at moments that no seed decides."""
+    for name in _DRAWING_IN_DASK:
+        if getattr(sys.modules.get(name), "random", None) is random:
+            vars(sys.modules[name])["random"] = random.Random()
 
 
 @contextmanager

@@ -7,6 +7,7 @@ import dis
 import functools
 import hashlib
 import importlib.util
+import io
 import random
 import sys
 import uuid
@@ -20,6 +21,7 @@ import jax
 import numpy as np
 
 from jaxorpd.optimizers.own.authorship import is_users
+from jaxorpd.optimizers.own.generators import global_generators
 
 _PLAIN = type(None), bool, int, float, complex, str, bytes
 # Their state moves with every run.
@@ -36,11 +38,24 @@ def sendable(value: Any) -> bytes:
     """For ``pickle.loads`` in a process that lacks the user's files."""
     import cloudpickle
 
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, each: Any) -> Any:
+            # After `from numpy.random import rand`, a copy of the generator would miss the seed.
+            for place, generator in enumerate(global_generators()):
+                if each is generator:
+                    return _global_generator, (place,)
+            return super().reducer_override(each)
+
     with ExitStack() as stack:
         for name in _Contents(value).modules - cloudpickle.list_registry_pickle_by_value():
             cloudpickle.register_pickle_by_value(sys.modules[name])
             stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
-        return cloudpickle.dumps(value)
+        Pickler(content := io.BytesIO()).dump(value)
+        return content.getvalue()
+
+
+def _global_generator(place: int) -> Any:
+    return global_generators()[place]
 
 
 class _Contents:
