@@ -1,4 +1,4 @@
-"""Two cores against two processes, a million candidates, and the start of the command.
+"""Two cores against two processes, and a million candidates.
 
 Usage: python -m bench.scaling. It needs two cores.
 """
@@ -9,17 +9,14 @@ import resource
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
-from functools import partial
 
 from bench.common import machine, race, table
 
 STUDIES = ("ieee30_19", "ieee118_77")
 SHARDED_POPULATION = 16_384
 WINDOW = 1.5  # seconds for which a throughput is counted
-SOLVE = ("-m", "jaxorpd", "solve", "ieee30_19")
 
 
 def main() -> None:
@@ -37,9 +34,6 @@ def main() -> None:
     print(
         table(header, [[f"{small:.1f}", f"{huge:.1f}", f"**{huge / small:.2f}**", f"{extra:.0f}"]])
     )
-
-    print("\nSeconds from start to exit.\n")
-    print(table(["Command", "Empty cache", "Warm cache", "Times the first row"], _starts()))
     print("\n" + machine())
 
 
@@ -61,31 +55,6 @@ def _rate(*children: subprocess.Popen) -> float:
     for child in children:
         print(file=child.stdin, flush=True)
     return sum(float(child.stdout.readline()) for child in children)
-
-
-def _starts() -> list[list[str]]:
-    commands = {
-        'python -c "import jax; jax.numpy.zeros(1)"': ("-c", "import jax; jax.numpy.zeros(1)"),
-        "jaxorpd solve ieee30_19 --algorithm apopso": (*SOLVE, "--algorithm", "apopso"),
-        "jaxorpd solve ieee30_19": SOLVE,
-    }
-    with tempfile.TemporaryDirectory() as caches:
-        runners, cold = {}, {}
-        for number, (shown, arguments) in enumerate(commands.items()):
-            environment = _plain_environment() | {"XDG_CACHE_HOME": f"{caches}/{number}"}
-            command = [sys.executable, *arguments]
-            runners[shown] = partial(
-                subprocess.run, command, env=environment, check=True, capture_output=True
-            )
-            began = time.perf_counter()
-            runners[shown]()
-            cold[shown] = time.perf_counter() - began
-        warm = race(runners, repeats=5)
-    bare = next(iter(warm.values()))
-    return [
-        [f"`{shown}`", f"{cold[shown]:.1f}", f"{warm[shown]:.2f}", f"**{warm[shown] / bare:.1f}**"]
-        for shown in commands
-    ]
 
 
 def _plain_environment() -> dict[str, str]:
