@@ -1,5 +1,6 @@
 """A method's init, tell and ask as one small program, which knows nothing of the problem."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ from jaxorpd.support.tracing import Trace, trace
 Key = UInt32[Any, "2"]
 
 _KEYS_AT_ONCE = 256
+# A third less time to compile, and as quick to run on a population of few numbers.
+_QUICKER_TO_COMPILE, _FEW_NUMBERS = {"xla_cpu_use_fusion_emitters": False}, 20_000
 
 
 class Asked(NamedTuple):
@@ -26,7 +29,8 @@ class Asked(NamedTuple):
 
 def step_program(search: Search) -> Program:
     identity = search.method.identity
-    return compiled(lambda: _trace_step(search), identity and (identity, search.pick))
+    options = _QUICKER_TO_COMPILE if math.prod(search.space.shape) <= _FEW_NUMBERS else None
+    return compiled(lambda: _trace_step(search), identity and (identity, search.pick), options)
 
 
 class Stepper:
