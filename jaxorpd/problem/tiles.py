@@ -48,10 +48,13 @@ class Tiles(Generic[Out]):
         self._cores = len(placement.devices())
 
     def __call__(self, rows: Float[np.ndarray, "pop column"]) -> Out:
-        gives, tree = jax.tree.flatten(self._program.gives)
+        tree = self._program.tree
+        cores = self._cores if len(rows) >= self._fewest_shared else 1
+        if len(rows) <= self._room * self._width and cores == 1:
+            return tree.unflatten([np.asarray(a)[: len(rows)].copy() for a in self._results(rows)])
+        gives = jax.tree.leaves(self._program.gives)
         whole = [np.empty((len(rows), *each.shape[1:]), each.dtype) for each in gives]
         tiles = math.ceil(len(rows) / self._width)
-        cores = self._cores if len(rows) >= self._fewest_shared else 1
         calls = cores * math.ceil(tiles / cores / self._room)
         size = self._width * math.ceil(tiles / calls)
 
@@ -61,7 +64,7 @@ class Tiles(Generic[Out]):
                 array[first : first + size] = np.asarray(part)[: len(some)]
 
         on_cores(fill, range(0, len(rows), size), cores)
-        return jax.tree.unflatten(tree, whole)
+        return tree.unflatten(whole)
 
     def _results(self, rows: Float[np.ndarray, "pop column"]) -> list[Array]:
         tiles = math.ceil(len(rows) / self._width)
@@ -69,7 +72,7 @@ class Tiles(Generic[Out]):
         block[: len(rows)] = rows
         # A repeated candidate takes no more iterations than a real one.
         block[len(rows) : tiles * self._width] = rows[-1]
-        return jax.tree.leaves(self._program(block, np.int32(tiles)))
+        return self._program.leaves(block, np.int32(tiles))
 
     def _trace(self) -> Trace:
         width, rows = self._width, self._room * self._width
@@ -89,7 +92,8 @@ class Tiles(Generic[Out]):
             return jax.tree.unflatten(tree, lax.fori_loop(np.int32(0), filled, add, empty))
 
         block = jax.ShapeDtypeStruct((rows, self._columns), float)
-        return trace(program, block, jax.ShapeDtypeStruct((), np.int32))
+        traced = trace(program, block, jax.ShapeDtypeStruct((), np.int32))
+        return traced.packed() if width == 1 else traced
 
 
 def on_cores(function: Callable[[int], Out], items: range, cores: int) -> list[Out]:

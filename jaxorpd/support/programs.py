@@ -58,12 +58,16 @@ class Program:
 
     def __init__(self, executable: Any, recipe: _Recipe) -> None:
         self.executable, self.takes, self.gives = executable, recipe.takes, recipe.gives
-        self._tree = jax.tree.structure(recipe.gives)
+        self.tree = jax.tree.structure(recipe.gives)
         with jax.ensure_compile_time_eval():
             self._numbers = jax.device_put(recipe.numbers)
 
     def __call__(self, *leaves: Any) -> Any:
-        return jax.tree.unflatten(self._tree, self.executable(self._numbers, *leaves))
+        return self.tree.unflatten(self.leaves(*leaves))
+
+    def leaves(self, *leaves: Any) -> list[Any]:
+        """Those of the result."""
+        return self.executable(self._numbers, *leaves)
 
 
 def compiled(

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -39,6 +39,24 @@ class Trace:
         except _Opaque:
             return None
         return hashlib.sha256("\n".join(words).encode()).hexdigest()
+
+    def packed(self) -> "Trace":
+        """With one array of numbers per type, since each argument adds to the time of a call."""
+        numbers = [np.asarray(each) for each in self.numbers]
+        flat = {
+            kind: np.concatenate([each.ravel() for each in numbers if each.dtype == kind])
+            for kind in dict.fromkeys(each.dtype for each in numbers)
+        }
+
+        def function(*arguments: Any) -> Any:
+            ends, unpacked = dict.fromkeys(flat, 0), []
+            for each in numbers:
+                start, ends[each.dtype] = ends[each.dtype], ends[each.dtype] + each.size
+                part = jax.lax.slice(flat[each.dtype], (start,), (ends[each.dtype],))
+                unpacked.append(part.reshape(each.shape))
+            return replace(self, numbers=unpacked)(*jax.tree.leaves(arguments))
+
+        return trace(function, *self.takes)
 
     @property
     def description(self) -> tuple[str, ...]:

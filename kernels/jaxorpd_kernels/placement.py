@@ -5,7 +5,7 @@ import jax
 
 def devices() -> list[jax.Device]:
     """All of the default platform, or the one device that the user has made the default."""
-    default = jax.config.values["jax_default_device"]
+    default = jax.default_device.value
     if default is None or isinstance(default, str):
         return jax.local_devices(backend=default)
     return [default]
