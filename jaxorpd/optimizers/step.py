@@ -13,12 +13,12 @@ from jaxorpd.optimizers.protocol import GENERATOR, Members, Positions
 from jaxorpd.optimizers.search import Search, Standing
 from jaxorpd.support.programs import Program, compiled
 from jaxorpd.support.tracing import Trace, trace
+from jaxorpd_kernels.fusion import QUICK_TO_COMPILE
 
 Key = UInt32[Any, "2"]
 
 _KEYS_AT_ONCE = 256
-# A third less time to compile, and as quick to run on a population of few numbers.
-_QUICKER_TO_COMPILE, _FEW_NUMBERS = {"xla_cpu_use_fusion_emitters": False}, 20_000
+_FEW_NUMBERS = 20_000  # in a population
 
 
 class Asked(NamedTuple):
@@ -29,7 +29,7 @@ class Asked(NamedTuple):
 
 def step_program(search: Search) -> Program:
     identity = search.method.identity
-    options = _QUICKER_TO_COMPILE if math.prod(search.space.shape) <= _FEW_NUMBERS else None
+    options = QUICK_TO_COMPILE if math.prod(search.space.shape) <= _FEW_NUMBERS else None
     return compiled(lambda: _trace_step(search), identity and (identity, search.pick), options)
 
 

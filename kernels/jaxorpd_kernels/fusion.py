@@ -11,8 +11,11 @@ from jaxorpd_kernels import placement
 
 Out = TypeVar("Out")
 
-# For code that runs a few times on a few candidates: half the compile time, and fast enough.
-QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 0}
+# For code on few numbers: a fifth to a half less time to compile, and nearly as quick to run.
+QUICK_TO_COMPILE: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+}
 _NARROW = 8
 
 
