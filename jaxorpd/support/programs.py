@@ -58,7 +58,7 @@ class Program:
 
     def __init__(self, executable: Any, recipe: _Recipe) -> None:
         self.executable, self.takes, self.gives = executable, recipe.takes, recipe.gives
-        self.tree = jax.tree.structure(recipe.gives)
+        self.tree: Any = jax.tree.structure(recipe.gives)
         with jax.ensure_compile_time_eval():
             self._numbers = jax.device_put(recipe.numbers)
 

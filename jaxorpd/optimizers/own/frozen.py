@@ -52,7 +52,8 @@ def check_tracing(method: Foreign, name: str) -> bool:
             return x, told
 
         steps, step_draws = _traced_twice(watch, generation, _KEY, cost, state)
-        if step_draws:
+        is_fixed = watch.saw_a_new_generator or _draws_from_a_constant(steps[0])
+        if step_draws or (is_fixed and not _uses_a_key(steps[0], state)):
             raise _frozen(name)
         with _at_the_end_of_the_run(method, *noted) as counters, traced_anew():
             if (
@@ -70,8 +71,10 @@ def check_tracing(method: Foreign, name: str) -> bool:
             f"{name} changes self.{counters[0]} in ask or tell, but they run only to be compiled, "
             "so it does not follow the iterations. Keep it in the state."
         )
-    if not _has_random_input(steps[0], state):
-        notify(f"{name} does not use its key, so any random numbers are alike in every iteration")
+    if is_fixed:
+        notify(f"{name} draws from a fixed seed, and those numbers are alike in every iteration")
+    elif not _uses_a_key(steps[0], state) and "random_bits" in str(steps[0].structure):
+        notify(f"{name} does not use its key, so its draws may be alike in every iteration and run")
     if start_draws:
         notify(
             f"{name} draws its start outside JAX, so it is traced again for each seed. The seed "
@@ -157,13 +160,23 @@ def _frozen(name: str) -> InputError:
     )
 
 
-def _has_random_input(step: Trace, state: Any) -> bool:
-    """The key of ``ask`` is used, or the state may hold one, or JAX draws nothing."""
+def _uses_a_key(step: Trace, state: Any) -> bool:
+    """The key of ``ask`` is used, or the state may hold one."""
     program = step.structure
     keys = [each.outvars[0] for each in program.eqns if program.invars[0] in each.invars]
     used = any(atom is key for each in program.eqns for atom in each.invars for key in keys)
     kinds = {str(leaf.dtype)[:4] for leaf in jax.tree.leaves(state)}
-    return used or bool(kinds & {"key<", "uint"}) or "random_bits" not in str(program)
+    return used or bool(kinds & {"key<", "uint"})
+
+
+def _draws_from_a_constant(step: Trace) -> bool:
+    varying = set(map(id, step.structure.invars))
+    for equation in step.structure.eqns:
+        if not varying.isdisjoint(map(id, equation.invars)):
+            varying.update(map(id, equation.outvars))
+        elif "random_bits" in str(equation):
+            return True
+    return False
 
 
 def _key(data: jax.Array) -> jax.Array:

@@ -45,12 +45,15 @@ class DrawWatch:
     def __init__(self) -> None:
         kinds = set(np.random.BitGenerator.__subclasses__())
         self._generators = [each for each in gc.get_objects() if type(each) in kinds]
+        self.saw_a_new_generator = False  # of NumPy, in the latest call
 
     def draws(self, call: Callable[[], object]) -> bool:
+        _GLOBAL.random()  # or a call that seeds it would leave it as the last call did
         before = self._states()
-        with _python_draws() as drawn:
+        with _python_events() as seen:
             call()
-        return bool(drawn) or self._states() != before
+        self.saw_a_new_generator = "seeding" in seen
+        return "draw" in seen or self._states() != before
 
     def _states(self) -> str:
         with np.printoptions(threshold=8):  # a position or a counter moves with every draw
@@ -58,22 +61,27 @@ class DrawWatch:
 
 
 @contextmanager
-def _python_draws() -> Iterator[list[Any]]:
+def _python_events() -> Iterator[set[str]]:
     """Of this thread alone. It also sees a generator that is seeded from the system."""
-    drawn: list[Any] = []
+    seen: set[str] = set()
 
     def watch(frame: Any, event: str, function: Any) -> None:
         if event == "c_call" and (
             isinstance(getattr(function, "__self__", None), random.Random)
             or getattr(function, "__name__", "") == "urandom"
         ):
-            drawn.append(function)
+            seen.add("draw")
+        elif event == "call" and frame.f_code.co_name == "inner":
+            # NumPy's seeding is compiled, but passes through the wrapper of np.errstate.
+            wrapped = getattr(frame.f_locals.get("func"), "__name__", "")
+            if wrapped == "generate_state":
+                seen.add("seeding")
 
     if sys.getprofile() is not None:  # a profiler could not be put back
-        yield drawn
+        yield seen
         return
     sys.setprofile(watch)
     try:
-        yield drawn
+        yield seen
     finally:
         sys.setprofile(None)

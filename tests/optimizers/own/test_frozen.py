@@ -64,6 +64,7 @@ FROZEN = {
     "fresh generator": lambda walk, x: 2.0 if np.random.default_rng().random() < 1e-9 else 1.0,
     "python": lambda walk, x: 2.0 if random.random() < 1e-9 else 1.0,
     "python's own": lambda walk, x: walk.own.choice([1.0, 1.0]),
+    "seeded each time": lambda walk, x: LEGACY.seed(1) or LEGACY.rand(),
     "scipy": lambda walk, x: stats.levy.rvs(),
     "key from numpy": lambda walk, x: jax.random.uniform(jax.random.key(LEGACY.randint(2))),
     "own key": split_own_key,
@@ -94,13 +95,22 @@ def test_numpy_constants_and_idle_generators_are_accepted():
     assert solve(Walk(lambda walk, x: np.linspace(0.5, 1, 3))).best.objectives["f"] < 0.05
 
 
-def test_a_fixed_key_gets_a_notice():
+FIXED = {
+    "key": lambda walk, x: jax.random.normal(walk.key, x.shape),
+    "seed": lambda walk, x: np.random.default_rng(0).normal(size=x.shape),
+}
+
+
+@pytest.mark.parametrize("noise", FIXED.values(), ids=FIXED)
+def test_a_fixed_seed_is_refused_if_it_is_the_only_one_and_else_gets_a_notice(noise):
     class Fixed(Walk):
         def ask(self, key, x):
-            return super().ask(jax.random.key(0), x)
+            return x + self.noise(self, x)
 
-    with pytest.warns(Notice, match="does not use its key"):
-        solve(Fixed(lambda walk, x: 1.0))
+    with pytest.raises(InputError, match="every iteration would reuse"):
+        solve(Fixed(noise))
+    with pytest.warns(Notice, match="draws from a fixed seed"):  # it may be meant as a constant
+        solve(Walk(noise))
 
 
 def test_a_start_that_is_drawn_with_numpy_follows_the_seed():
