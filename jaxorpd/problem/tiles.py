@@ -22,8 +22,10 @@ from jaxorpd_kernels import placement
 
 Out = TypeVar("Out")
 
-_NUMBERS_PER_CALL = 2**15  # each call copies this many, however few are filled
-_MOST_TILES = 16
+_RESULTS_PER_CALL = 2**15  # numbers; each call clears this many, however few are filled
+_INPUTS_PER_CALL = 2**20
+_MOST_TILES = 64
+_ALIGNMENT = 64  # bytes; JAX reads such an array in place, and copies any other
 _OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
@@ -42,9 +44,8 @@ class Tiles(Generic[Out]):
     ) -> None:
         self._function, self._fewest_shared = function, fewest_shared
         self._columns, self._width = shape
-        room = _NUMBERS_PER_CALL // max(1, math.prod(shape))
-        self._room = int(np.clip(room, 1, _MOST_TILES)) if self._width > 1 else 1
         self._program = compiled(self._trace, identity and (identity, shape), _OPTIONS)
+        self._room = self._program.takes[0][0][0] // self._width
         self._cores = len(placement.devices())
 
     def __call__(self, rows: Float[np.ndarray, "pop column"]) -> Out:
@@ -68,15 +69,18 @@ class Tiles(Generic[Out]):
 
     def _results(self, rows: Float[np.ndarray, "pop column"]) -> list[Array]:
         tiles = math.ceil(len(rows) / self._width)
-        block = np.empty((self._room * self._width, self._columns))
+        block = _aligned(self._room * self._width, self._columns)
         block[: len(rows)] = rows
         # A repeated candidate takes no more iterations than a real one.
         block[len(rows) : tiles * self._width] = rows[-1]
         return self._program.leaves(block, np.int32(tiles))
 
     def _trace(self) -> Trace:
-        width, rows = self._width, self._room * self._width
+        width = self._width
         one = trace(self._function, jax.ShapeDtypeStruct((self._columns, width), float))
+        results = sum(each.size for each in jax.tree.leaves(one.gives))
+        room = min(_RESULTS_PER_CALL // results, _INPUTS_PER_CALL // max(1, self._columns * width))
+        rows = width * int(np.clip(room, 1, _MOST_TILES)) if width > 1 else 1
 
         def program(block: Float[Array, "row column"], filled: Int[Array, ""]) -> Out:
             def add(tile: Array, whole: list[Array]) -> list[Array]:
@@ -94,6 +98,12 @@ class Tiles(Generic[Out]):
         block = jax.ShapeDtypeStruct((rows, self._columns), float)
         traced = trace(program, block, jax.ShapeDtypeStruct((), np.int32))
         return traced.packed() if width == 1 else traced
+
+
+def _aligned(rows: int, columns: int) -> Float[np.ndarray, "row column"]:
+    spare = np.empty(rows * columns + _ALIGNMENT // 8)
+    first = -spare.ctypes.data % _ALIGNMENT // 8
+    return spare[first : first + rows * columns].reshape(rows, columns)
 
 
 def on_cores(function: Callable[[int], Out], items: range, cores: int) -> list[Out]:
