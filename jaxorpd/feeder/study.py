@@ -272,9 +272,8 @@ class FeederStudy(Study):
         self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
     ) -> Evaluation:
         measure = self._solver.measure if self._solver else self._measure_by_callback
-        costs, verdict, converged = _as_one_population(partial(self._judged, measure, objectives))(
-            x
-        )
+        judged = _as_one_population(partial(self._judged, measure, objectives))
+        costs, verdict, converged = judged(x)
         return _evaluation(x, costs, verdict, converged, detail)
 
     def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, singly: bool) -> Evaluator:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -14,6 +15,7 @@ from jaxorpd_kernels.arrays import namespace
 # and plain Pareto dominance are then feasibility first, and no optimiser handles constraints.
 INFEASIBLE = 1e30
 GENERATOR = "threefry2x32"  # named, so that no JAX setting changes what a seed means
+KEY_DATA = jax.ShapeDtypeStruct((2,), np.uint32)  # how a program takes a key
 
 Positions = Float[Array, "pop dim"]  # in the unit box
 Costs = Float[Array, "pop objective"]  # never NaN; inf for a candidate that did not converge
@@ -133,6 +135,10 @@ class Method(Searcher, ABC):
     def swarm_repository(self, state: Any) -> Members | None:
         """MOPSO's repository, for a method that has one."""
         return None
+
+
+def key_from(data: Array) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(data, impl=GENERATOR)
 
 
 def feasibility_first(objectives: Costs, violation: Float[Array, " pop"]) -> Costs:

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
-from jaxorpd.optimizers.protocol import GENERATOR, Members, Positions
+from jaxorpd.optimizers.protocol import KEY_DATA, Members, Positions, key_from
 from jaxorpd.optimizers.search import Search, Standing
 from jaxorpd.support.programs import Program, compiled
-from jaxorpd.support.tracing import Trace, trace
+from jaxorpd.support.tracing import Trace, is_key, trace
 from jaxorpd_kernels.fusion import QUICK_TO_COMPILE
 
 Key = UInt32[Any, "2"]
@@ -67,9 +67,9 @@ class Stepper:
 def _trace_keys() -> Trace:
     def keys(data: Key, first: Array) -> Array:
         numbers = first + jnp.arange(_KEYS_AT_ONCE, dtype=np.uint32)
-        return jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(_key(data), numbers))
+        return jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key_from(data), numbers))
 
-    return trace(keys, _shape(np.uint32, 2), _shape(np.uint32))
+    return trace(keys, KEY_DATA, _shape(np.uint32))
 
 
 def _trace_step(search: Search) -> Trace:
@@ -78,9 +78,9 @@ def _trace_step(search: Search) -> Trace:
     trees: list[Any] = []
 
     def first_state(data: Key) -> list[Array]:
-        state = method.ask(_key(data), method.init(_key(data)))[1]
+        state = method.ask(key_from(data), method.init(key_from(data)))[1]
         leaves, tree = jax.tree.flatten(state)
-        generators.extend(jax.random.key_impl(a) if _is_key(a) else None for a in leaves)
+        generators.extend(jax.random.key_impl(a) if is_key(a) else None for a in leaves)
         trees.append(tree)
         return _leaves(state)
 
@@ -95,32 +95,21 @@ def _trace_step(search: Search) -> Trace:
     ) -> Asked:
         state = lax.cond(
             is_first,
-            lambda: method.init(_key(first_key)),
+            lambda: method.init(key_from(first_key)),
             lambda: method.tell(state_from(own), Members(x, cost)),
         )
-        unit, after = method.ask(_key(key), state)
+        unit, after = method.ask(key_from(key), state)
         return Asked(unit, _leaves(after), search.standing(state))
 
     told = _shape(float, *space.shape), _shape(float, space.population, space.objectives)
-    leaves = [_shape(leaf.dtype, *leaf.shape) for leaf in jax.eval_shape(first_state, _KEY)]
-    return trace(step, _KEY, _shape(bool), _KEY, *told, *leaves)
+    leaves = [_shape(leaf.dtype, *leaf.shape) for leaf in jax.eval_shape(first_state, KEY_DATA)]
+    return trace(step, KEY_DATA, _shape(bool), KEY_DATA, *told, *leaves)
 
 
 def _leaves(state: Any) -> list[Array]:
     """Plain arrays, with a key as its numbers."""
-    return [jax.random.key_data(a) if _is_key(a) else a for a in jax.tree.leaves(state)]
-
-
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
-
-
-def _key(data: Key) -> Array:
-    return jax.random.wrap_key_data(data, impl=GENERATOR)
+    return [jax.random.key_data(a) if is_key(a) else a for a in jax.tree.leaves(state)]
 
 
 def _shape(dtype: Any, *shape: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, dtype)
-
-
-_KEY = _shape(np.uint32, 2)

@@ -73,6 +73,11 @@ def trace(function: Callable[..., Any], *takes: Any) -> Trace:
     return Trace(closed.jaxpr, list(closed.consts), takes, gives)
 
 
+def is_key(value: Any) -> bool:
+    """Whether it is a JAX key, or the shape of one. NumPy cannot hold those."""
+    return jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+
+
 def _describe_program(program: core.Jaxpr, words: list[str], strict: bool = True) -> None:
     names: dict[Any, int] = {}
 
@@ -126,7 +131,7 @@ def _type_word(aval: Any) -> str:
 
 
 def _array_word(value: Any) -> str:
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if is_key(value):
         return f"{value.dtype} {_array_word(jax.random.key_data(value))}"
     array = np.asarray(value)
     content = array.tobytes() if array.size < 2 else hashlib.sha256(array.tobytes()).digest()

@@ -124,9 +124,10 @@ class Solver:
         """A tile at a time, since the program gives no more flows in full."""
         flows = Flows.unsolved(self.planning, *rows.shape[:2])
         order = np.argsort(rows[:, :, 0], axis=None, kind="stable")
+        program = self._program(CPU_TILE)
         for first in range(0, len(order), CPU_TILE):
             at = np.unravel_index(order[first : first + CPU_TILE], rows.shape[:2])
-            flow = jax.device_get(self._program(CPU_TILE)(_queue(rows[at]))[1])
+            flow = jax.device_get(program(_queue(rows[at]))[1])
             flow = flow._replace(voltages=flow.voltages[:GROUND])
             for whole, part in zip(flows, flow, strict=True):
                 whole[at] = np.moveaxis(part, -1, 0)[: len(at[0])]

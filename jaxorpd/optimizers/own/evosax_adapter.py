@@ -19,7 +19,7 @@ from jaxorpd.optimizers.parameters import Value, real_number
 from jaxorpd.optimizers.protocol import INFEASIBLE, Members, Method, Positions, Space
 from jaxorpd.support.errors import InputError, unknown_name
 from jaxorpd.support.programs import compiled
-from jaxorpd.support.tracing import trace
+from jaxorpd.support.tracing import is_key, trace
 
 _HALF_BOX = 2.0
 _OUTSIDE = 100.0  # above the inverse sinh of any feasible cost
@@ -170,7 +170,8 @@ class Evosax(Method):
 
 def _typed_like(tree: Any, like: Any) -> Any:
     def typed(leaf: Any, other: Any) -> Array:
-        is_key = jnp.issubdtype(other.dtype, jax.dtypes.prng_key)
-        return leaf if is_key else jnp.broadcast_to(jnp.asarray(leaf, other.dtype), other.shape)
+        if is_key(other):
+            return leaf
+        return jnp.broadcast_to(jnp.asarray(leaf, other.dtype), other.shape)
 
     return jax.tree.map(typed, tree, like)

@@ -11,12 +11,11 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxorpd.optimizers.own.authorship import users_line
 from jaxorpd.optimizers.own.foreign import Foreign
 from jaxorpd.optimizers.own.generators import DrawWatch, seeded_globals
-from jaxorpd.optimizers.protocol import GENERATOR, Members
+from jaxorpd.optimizers.protocol import KEY_DATA, Members, key_from
 from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.tracing import Trace, trace
 
@@ -32,7 +31,6 @@ _NOT_TRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.UnexpectedTracerError,
 )
-_KEY = jax.ShapeDtypeStruct((2,), np.uint32)
 _numbers = itertools.count()
 
 
@@ -41,24 +39,24 @@ def check_tracing(method: Foreign, name: str) -> bool:
     watch = DrawWatch()
     noted: list[dict[str, Any]] = []  # on the object, after each trace
     with seeded_globals(0), _explained(name):
-        starts, start_draws = _traced_twice(watch, lambda key: method.init(_key(key)), _KEY)
+        starts, start_draws = _traced_twice(watch, lambda key: method.init(key_from(key)), KEY_DATA)
         space, state = method.space, starts[0].gives
         cost = jax.ShapeDtypeStruct((space.population, space.objectives), float)
 
         def generation(key: jax.Array, cost: jax.Array, state: Any) -> Any:
-            x, asked = method.ask(_key(key), state)
+            x, asked = method.ask(key_from(key), state)
             told = method.tell(asked, Members(x, cost))
             noted.append(_plain_numbers(method.algorithm))
             return x, told
 
-        steps, step_draws = _traced_twice(watch, generation, _KEY, cost, state)
+        steps, step_draws = _traced_twice(watch, generation, KEY_DATA, cost, state)
         is_fixed = watch.saw_a_new_generator or _draws_from_a_constant(steps[0])
         if step_draws or (is_fixed and not _uses_a_key(steps[0], state)):
             raise _frozen(name)
         with _at_the_end_of_the_run(method, *noted) as counters, traced_anew():
             if (
                 counters
-                and trace(generation, _KEY, cost, state).description != steps[0].description
+                and trace(generation, KEY_DATA, cost, state).description != steps[0].description
             ):
                 raise _frozen(name)
     if (first := _layout(state.own)) != (later := _layout(steps[0].gives[1].own)):
@@ -177,7 +175,3 @@ def _draws_from_a_constant(step: Trace) -> bool:
         elif "random_bits" in str(equation):
             return True
     return False
-
-
-def _key(data: jax.Array) -> jax.Array:
-    return jax.random.wrap_key_data(data, impl=GENERATOR)

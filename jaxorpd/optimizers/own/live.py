@@ -22,6 +22,7 @@ import numpy as np
 
 from jaxorpd.optimizers.own.authorship import is_users
 from jaxorpd.optimizers.own.generators import global_generators
+from jaxorpd.support.tracing import is_key
 
 _PLAIN = type(None), bool, int, float, complex, str, bytes
 # Their state moves with every run.
@@ -145,8 +146,7 @@ def _parts_of_instance(value: Any) -> Iterator[Any]:
     elif hasattr(value, "__func__"):
         yield from (value.__func__, getattr(value, "__self__", None))
     elif isinstance(value, jax.Array):
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        yield np.asarray(jax.random.key_data(value) if is_key else value)
+        yield np.asarray(jax.random.key_data(value) if is_key(value) else value)
     else:
         # What cannot be pickled, such as an open file, is known by its type alone.
         with suppress(Exception):

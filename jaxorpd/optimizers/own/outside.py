@@ -32,7 +32,6 @@ _before_runs: dict[str, str] = {}  # hashes of objects, by their hashes after a 
 @dataclass(frozen=True)
 class Outside:
     name: str
-    source: str
     source_hash: str
     code: Any  # the object itself, or `NamedCode`
 
@@ -42,13 +41,12 @@ class Outside:
         if isinstance(algorithm, Outside):
             return algorithm
         if not isinstance(algorithm, str):
-            name = name_of(algorithm)
             digest = digest_of(algorithm)[:_HASH_DIGITS]
-            return cls(name, name, _before_runs.get(digest, digest), algorithm)
+            return cls(name_of(algorithm), _before_runs.get(digest, digest), algorithm)
         if ":" not in algorithm and not algorithm.lower().endswith(".py"):
             return None
         code = NamedCode.read(algorithm, folder)
-        return cls(algorithm, algorithm, code.digest[:_HASH_DIGITS], code)
+        return cls(algorithm, code.digest[:_HASH_DIGITS], code)
 
     def has_run(self) -> None:
         """What an algorithm changes as it runs, such as its own log, is no edit."""
@@ -104,9 +102,7 @@ class Configured:
     @property
     def recorded(self) -> dict[str, Any]:
         """For a result's settings."""
-        origin = dict(
-            zip(_OUR_SETTINGS, (self.origin.source, self.origin.source_hash), strict=True)
-        )
+        origin = {"source": self.origin.name, "source_hash": self.origin.source_hash}
         return {name: _recorded(value) for name, value in self.parameters.items()} | origin
 
     def make(self, space: Space, penalty: float) -> Searcher:
