@@ -1,0 +1,1 @@
+"""A dispatch as a mathematical programme: for its optimum, and for a bound on its loss."""
