@@ -45,6 +45,16 @@ class _Inspection(NamedTuple):
     flow: PowerFlow
 
 
+def fingerprint_of(dispatch: Dispatch) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(astuple(replace(dispatch, **_ONLY_SHOWN))):
+        # The last bits depend on the machine's mathematical library.
+        is_inexact = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "fc"
+        rounded = np.round(leaf, 9) + 0 if is_inexact else leaf
+        digest.update(repr(np.asarray(rounded).tolist()).encode() + b";")
+    return digest.hexdigest()
+
+
 class DispatchStudy(Study):
     tile = CPU_TILE
 
@@ -91,16 +101,7 @@ class DispatchStudy(Study):
 
     @cached_property
     def fingerprint(self) -> str:
-        digest = hashlib.sha256()
-        for leaf in jax.tree.leaves(astuple(replace(self.dispatch, **_ONLY_SHOWN))):
-            # The last bits depend on the machine's mathematical library.
-            rounded = (
-                np.round(leaf, 9) + 0
-                if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "fc"
-                else leaf
-            )
-            digest.update(repr(np.asarray(rounded).tolist()).encode() + b";")
-        return digest.hexdigest()
+        return fingerprint_of(self.dispatch)
 
     @cached_property
     def identity(self) -> str:
