@@ -55,7 +55,7 @@ def test_a_serial_loop_is_seen():
         pytest.param("ieee30_19", {}, marks=SERIAL),
         pytest.param("ieee30_19", {"enforce_q_limits": True}, marks=SERIAL),
         pytest.param("ieee30_19", {"gradient": True}, marks=SERIAL),
-        pytest.param("ieee123", {}, marks=SERIAL),
+        ("ieee123", {}),
     ],
     ids=["grid", "switching", "gradient", "feeder"],
 )

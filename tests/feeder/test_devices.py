@@ -19,7 +19,14 @@ import pickle, sys, jax
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_enable_x64", True)
 study, x = pickle.load(sys.stdin.buffer)
-pickle.dump(jax.device_get(study.evaluate(x)), sys.stdout.buffer)
+as_cpus = study.evaluate(x)
+from jaxorpd_kernels import placement
+from jaxorpd_kernels.three_phase import at_once
+placement.accelerator_memory, at_once._FEWEST_SHARED = lambda: 2**33, 1
+jax.config.update("jax_disable_most_optimizations", True)
+lowered = jax.jit(study.evaluate).lower(x)
+assert "mhlo.num_partitions = 3" in lowered.as_text()
+pickle.dump(jax.device_get((as_cpus, lowered.compile()(x))), sys.stdout.buffer)
 """
 
 
@@ -40,7 +47,13 @@ def as_on_a_gpu(study, monkeypatch):
     return copy_of(study)
 
 
-def test_three_devices_give_the_same_bits(on_one_cpu):
+def assert_close(out, expected):
+    np.testing.assert_array_equal(out.feasible, expected.feasible)
+    for name, values in out.objectives.items():
+        np.testing.assert_allclose(values, expected.objectives[name], rtol=1e-7)
+
+
+def test_three_cpus_give_the_same_bits_and_three_gpus_the_same_results(on_one_cpu):
     study, x, expected = on_one_cpu
     done = subprocess.run(
         [sys.executable, "-c", ON_THREE_DEVICES],
@@ -49,15 +62,9 @@ def test_three_devices_give_the_same_bits(on_one_cpu):
         env=os.environ | {"JAX_PLATFORMS": "cpu"},
         check=True,
     )
-    jax.tree.map(np.testing.assert_array_equal, pickle.loads(done.stdout), expected)
-
-
-def test_a_gpus_wide_tile_gives_the_same_results(on_one_cpu, monkeypatch):
-    study, x, expected = on_one_cpu
-    out = as_on_a_gpu(study, monkeypatch).evaluate(x)
-    np.testing.assert_array_equal(out.feasible, expected.feasible)
-    for name, values in out.objectives.items():
-        np.testing.assert_allclose(values, expected.objectives[name], rtol=1e-7)
+    as_cpus, as_gpus = pickle.loads(done.stdout)
+    jax.tree.map(np.testing.assert_array_equal, as_cpus, expected)
+    assert_close(as_gpus, expected)
 
 
 def test_vmap_gives_the_same_results(on_one_cpu):

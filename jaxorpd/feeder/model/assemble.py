@@ -19,10 +19,11 @@ from jaxorpd.feeder.planning.configurations import Configuration
 from jaxorpd.feeder.planning.plans import Planning
 from jaxorpd_kernels.three_phase.devices import UpqcMode
 from jaxorpd_kernels.three_phase.flow import Network
-from jaxorpd_kernels.three_phase.lu import factorise, solve_each
+from jaxorpd_kernels.three_phase.lu import Matrix, factorise, solve_each
 
 
-def assemble(planning: Planning) -> Network:
+def assemble(planning: Planning) -> tuple[Network, Matrix]:
+    """The network with a CPU's factors, and the matrix that they are of."""
     circuit, configurations = planning.circuit, planning.configurations
     size, upqc = len(circuit.nodes) + 1, planning.settings.upqc
     start = np.array([np.append(each.voltages, 0) for each in configurations])
@@ -44,10 +45,11 @@ def assemble(planning: Planning) -> Network:
     (rows, columns), entries = _on_one_pattern(matrices + mirrored)
     linear, conjugate = np.split(entries, 2)
     pairs = np.stack([linear + conjugate, 1j * (linear - conjugate)], axis=-1)
-    factors = factorise(size, rows, columns, pairs)
+    matrix = Matrix(size, rows, columns, pairs)
+    factors = factorise(matrix)
     loss_pairs, loss_weights = _on_one_pattern(conductances, symmetric=False)
     acting = not planning.frozen
-    return Network(
+    network = Network(
         factors=factors,
         unloaded=solve_each(factors, np.append(circuit.source_currents, 0)),
         start=start,
@@ -60,6 +62,7 @@ def assemble(planning: Planning) -> Network:
         upqc_mode=UpqcMode(upqc.mode != 2, upqc.mode != 1, upqc.reference),
         pv_unearthed=any(site.pairs[0][1] != GROUND for site in planning.pv_sites),
     )
+    return network, matrix
 
 
 def _element_blocks(

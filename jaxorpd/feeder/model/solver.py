@@ -1,7 +1,9 @@
 """Plans solved in JAX, each in every weather."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +19,19 @@ from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
 from jaxorpd.feeder.planning.weather import pv_output
 from jaxorpd.problem.tiles import on_cores
 from jaxorpd.support.programs import Program, compiled, identity_of
-from jaxorpd.support.tracing import Trace, trace
+from jaxorpd.support.tracing import trace
 from jaxorpd_kernels import placement
+from jaxorpd_kernels.three_phase.at_once import lanes_for, solve_at_once
 from jaxorpd_kernels.three_phase.devices import Pv, Upqc
-from jaxorpd_kernels.three_phase.flow import Flow, Tile
+from jaxorpd_kernels.three_phase.flow import Flow, Network, Tile
+from jaxorpd_kernels.three_phase.lu import Factors
 from jaxorpd_kernels.three_phase.queue import drain, solve_all
-from jaxorpd_kernels.tiling import CPU_TILE, tile_width
+from jaxorpd_kernels.three_phase.reduction import reduce_in_stages
+from jaxorpd_kernels.three_phase.tables import Configuration
+from jaxorpd_kernels.tiling import CPU_TILE, map_tiles
 
 _QUEUE = 2048  # flows that one call has room for
 _FEW_LANES = 4  # for a search that asks for one plan at a time
-_BYTES_PER_NODE = 200  # of one flow
 AGREEMENT = 1e-6  # pu, between the base cases here and in OpenDSS, beyond round-off
 _MARGIN = 4  # on estimates of round-off, and on the last step that OpenDSS took
 _LEAST_WATTS = 1.0
@@ -37,8 +42,8 @@ class Solver:
 
     def __init__(self, planning: Planning) -> None:
         self.planning = planning
-        self.network = assemble(planning)
-        self.round_off = round_off(planning, self.network.factors)
+        self.network, self._matrix = assemble(planning)
+        self.round_off = round_off(planning, cast(Factors, self.network.factors))
         # Weathers that give the same power, such as none, are solved once.
         output = 1e3 * pv_output(planning.settings.pv, planning.weather)
         self.watts_per_kw, self.level_of = np.unique(output, return_inverse=True)
@@ -52,8 +57,13 @@ class Solver:
     def measure(self, plans: Plans) -> Judged:
         """Each flow, as [pop, weather], inside other JAX code."""
         rows = self._rows(jnp, plans, self.watts_per_kw)
-        flat = rows.reshape(-1, rows.shape[2])
-        out = solve_all(self._tile, self._judged, flat, self._lanes(len(flat)))
+        flat, memory = rows.reshape(-1, rows.shape[2]), placement.accelerator_memory()
+        if memory is None:
+            out = solve_all(self._tile, self._judged, flat, CPU_TILE)
+        else:
+            units = plans.pv_kw.shape[1] + plans.upqc_kvar.shape[1]
+            lanes = lanes_for(len(flat), self._matrix.size, units, memory)
+            out = map_tiles(lambda tile: self._judged(self._solve_at_once(tile)), flat, lanes)
         return jax.tree.map(lambda a: a.reshape(rows.shape[:2])[:, self.level_of], out)
 
     def measure_from_host(self, plans: Plans, singly: bool = False) -> Judged:
@@ -107,9 +117,16 @@ class Solver:
     def _numbers(self, controls: Controls) -> list[float]:
         return [*controls.taps, *controls.closed(self.planning.circuit)]
 
-    def _lanes(self, flows: int) -> int:
-        widest = tile_width(_BYTES_PER_NODE * len(self.network.base_volts))
-        return min(widest, math.ceil(flows / CPU_TILE) * CPU_TILE)
+    @cached_property
+    def _staged(self) -> Network:
+        """The network for an accelerator."""
+        bus_of = np.full(self._matrix.size, -1)  # the earth is a bus of its own
+        for bus, nodes in enumerate(self.planning.circuit.bus_nodes.values()):
+            bus_of[nodes] = bus
+        return self.network._replace(factors=reduce_in_stages(self._matrix, bus_of))
+
+    def _solve_at_once(self, rows: Float[Array, "column tile"]) -> Flow:
+        return solve_at_once(self._tile(rows[0].astype(np.int32), rows[1:]))
 
     def _rows(self, xp: Any, plans: Plans, levels: np.ndarray) -> Float[Any, "pop weather column"]:
         def for_each_weather(*parts: Any) -> Any:
@@ -124,34 +141,43 @@ class Solver:
         """A tile at a time, since the program gives no more flows in full."""
         flows = Flows.unsolved(self.planning, *rows.shape[:2])
         order = np.argsort(rows[:, :, 0], axis=None, kind="stable")
-        program = self._program(CPU_TILE)
+        in_full = self._in_full()
         for first in range(0, len(order), CPU_TILE):
             at = np.unravel_index(order[first : first + CPU_TILE], rows.shape[:2])
-            flow = jax.device_get(program(_queue(rows[at]))[1])
+            flow = jax.device_get(in_full(rows[at]))
             flow = flow._replace(voltages=flow.voltages[:GROUND])
             for whole, part in zip(flows, flow, strict=True):
                 whole[at] = np.moveaxis(part, -1, 0)[: len(at[0])]
         return flows
 
+    def _in_full(self) -> Callable[[Float[np.ndarray, "flow column"]], Flow]:
+        """Solves up to a CPU's tile of flows as the searches on this device do."""
+        if placement.accelerator_memory() is None:
+            drained = self._program(CPU_TILE)
+            return lambda rows: drained(_queue(rows))[1]
+        at_once = self._compiled(self._solve_at_once, CPU_TILE, "at once")
+        return lambda rows: at_once(np.pad(rows, ((0, CPU_TILE - len(rows)), (0, 0)), "edge").T)
+
     def _program(self, lanes: int) -> Program:
-        """One serves the check against OpenDSS, every search and the reported points."""
+        """On a CPU one serves the check against OpenDSS, every search and the reported points."""
 
         def drained(queue: Float[Array, "column flow"]) -> tuple[Judged, Flow | None]:
             return drain(self._tile, self._judged, queue, lanes, whole=lanes)
 
-        def tracing() -> Trace:
-            columns = 1 + self.splits[-2] + self.base.shape[1]
-            return trace(drained, jax.ShapeDtypeStruct((int(columns), _QUEUE), float))
+        return self._compiled(drained, _QUEUE, lanes)
 
-        return compiled(tracing, (self.identity, lanes))
+    def _compiled(self, function: Callable[[Array], Any], flows: int, name: object) -> Program:
+        rows = jax.ShapeDtypeStruct((int(1 + self.splits[-2] + self.base.shape[1]), flows), float)
+        return compiled(lambda: trace(function, rows), (self.identity, name))
 
     def _judged(self, flow: Flow) -> Judged:
         return self._judge(flow.voltages, flow.loss, flow.converged)
 
-    def _tile(self, configuration: Int[Array, ""], columns: Float[Array, "column tile"]) -> Tile:
+    def _tile(self, configuration: Configuration, columns: Float[Array, "column tile"]) -> Tile:
         watts, sites, ratings, lines, taps, closed = jnp.split(columns, self.splits)
         pv, upqc = self._pv(watts, sites.astype(int)), self._upqc(ratings, lines.astype(int))
-        return Tile(self.network.configured(configuration), pv, upqc, taps, closed > 0)
+        network = self.network if placement.accelerator_memory() is None else self._staged
+        return Tile(network.configured(configuration), pv, upqc, taps, closed > 0)
 
     def _pv(self, watts: Float[Array, "unit tile"], site: Int[Array, "unit tile"]) -> Pv:
         sites, size = self.planning.pv_sites, len(self.network.base_volts)

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxorpd_kernels.sparse.rows import take
-from jaxorpd_kernels.three_phase.devices import Table, Voltages, across, scaled, squared
+from jaxorpd_kernels.three_phase.devices import Voltages, across, scaled, squared
+from jaxorpd_kernels.three_phase.tables import Configuration, Table, of_lanes
 
 VOLTAGE, CURRENT, KVAR, POWER_FACTOR = range(4)  # what a capacitor control goes by
 MAX, MIN, MEAN = range(3)  # how a control picks among phases
@@ -24,8 +25,11 @@ class Rows(NamedTuple):
     columns: Int[np.ndarray, "entry row"]
     values: Complex[Table, "*configuration entry row"]
 
+    def configured(self, index: Configuration) -> "Rows":
+        return self._replace(values=of_lanes(self.values, index))
+
     def __matmul__(self, x: Complex[Array, "column tile"]) -> Complex[Array, "row tile"]:
-        terms = [self.values[k][:, None] * take(x, at) for k, at in enumerate(self.columns)]
+        terms = [self.values[k] * take(x, at) for k, at in enumerate(self.columns)]
         return sum(terms[1:], terms[0])
 
 
@@ -64,7 +68,7 @@ class Capacitors(NamedTuple):
 
     port_nodes: Int[np.ndarray, " port"]
     port_owner: Int[np.ndarray, " port"]
-    admittance: Rows  # from nodes to ports, when switched in
+    admittance: Rows  # from nodes to ports, when switched in; the same in every configuration
     base_closed: Bool[Table, "*configuration capacitor"]
     sensed: Int[np.ndarray, "2 capacitor phase"]
     sensed_used: Bool[np.ndarray, "capacitor phase"]
@@ -140,7 +144,7 @@ def wanted_taps(regs: Regulators, taps: Taps, reading: Reading) -> tuple[Taps, T
     steps = jnp.take_along_axis(regs.steps, count.astype(np.int32), 1, mode="promise_in_bounds")
     wanted = jnp.clip(taps + jnp.sign(need) * steps * regs.tap_step, regs.lowest, regs.highest)
     room = jnp.where(need > 0, regs.highest - taps, taps - regs.lowest)
-    moves = regs.acts[:, None] & (steps > 0) & (room > SAME_TAP)
+    moves = regs.acts & (steps > 0) & (room > SAME_TAP)
     haste = jnp.where(regs.inverse_time, jnp.minimum(10.0, 2 * jnp.abs(error) / regs.band), 1.0)
     return jnp.where(moves, wanted, taps), jnp.where(moves, regs.delay / haste, jnp.inf)
 
@@ -148,8 +152,9 @@ def wanted_taps(regs: Regulators, taps: Taps, reading: Reading) -> tuple[Taps, T
 def capacitor_currents(
     caps: Capacitors, closed: Bool[Array, "capacitor tile"], v: Voltages
 ) -> Ports:
-    removed = caps.base_closed[:, None].astype(float) - closed
-    return scaled(caps.admittance @ v, take(removed, caps.port_owner))
+    removed = caps.base_closed.astype(float) - closed
+    admittance = caps.admittance._replace(values=caps.admittance.values[..., None])
+    return scaled(admittance @ v, take(removed, caps.port_owner))
 
 
 def switching_delays(
@@ -177,7 +182,7 @@ def switching_delays(
 
 
 def _ratio(regs: Regulators, taps: Taps) -> Float[Array, "port tile"]:
-    ratios = take(taps / regs.base_taps[:, None], regs.port_owner)
+    ratios = take(taps / regs.base_taps, regs.port_owner)
     return jnp.where(regs.port_tapped[:, None], ratios, 1.0)
 
 

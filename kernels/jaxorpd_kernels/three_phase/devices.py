@@ -1,5 +1,6 @@
 """The currents of loads, PV units and UPQCs, in volts and amperes. Candidates are the last axis."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,15 +8,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxorpd_kernels import placement
 from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.sparse.rows import take
+from jaxorpd_kernels.three_phase.tables import Table
 
 MOST_BOOST = 0.1  # pu, of a UPQC's series converter
 PV_BAND = (0.9, 1.1)  # pu; outside it a PV unit is a constant admittance, as in OpenDSS
 FIRST_PACE, _LEAST_PACE = 4.0, 0.1  # so the first two overshoots, which are usual, cost nothing
 _TINY = 1e-30  # keeps a dead node's 0 V out of a divisor
+_MERGED_PORTS = 30  # each is compared with each
 
-Table = Array | np.ndarray  # by configuration on the host; one configuration's inside a tile
 Voltages = Complex[Array, "node tile"]  # the last row is the earth
 
 
@@ -65,6 +68,13 @@ class Series(NamedTuple):
     pace: Float[Array, "unit conductor tile"]  # the share of a gap to close, if below 1
 
 
+class Injection(NamedTuple):
+    """Currents into each candidate's own nodes. Those of one unit differ, or are the earth."""
+
+    nodes: Int[Array, "unit port tile"]
+    currents: Complex[Array, "unit port tile"]
+
+
 def squared(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
     return z.real * z.real + z.imag * z.imag
 
@@ -87,16 +97,33 @@ def own_rows(v: Voltages, nodes: Int[Array, "*shape tile"]) -> Complex[Array, "*
     )
 
 
-def add_own_rows(
-    total: Voltages, nodes: Int[Array, "unit port tile"], currents: Complex[Array, "unit port tile"]
-) -> Voltages:
-    """Unit by unit, so that no node is written twice at once and sums have a fixed order."""
-    currents = jnp.where(nodes == len(total) - 1, 0, currents)  # the earth stays at 0 V
-    for rows, values in zip(nodes, currents, strict=True):
-        total = total.at[rows, np.arange(total.shape[1])].add(
-            values, mode="promise_in_bounds", wrap_negative_indices=False
+def add_injections(total: Voltages, injections: Sequence[Injection]) -> Voltages:
+    """No node gets two currents at once, so that sums have a fixed order on any device."""
+    earth, lanes = len(total) - 1, np.arange(total.shape[1])
+    batches = [
+        batch
+        for nodes, currents in injections
+        for batch in zip(nodes, jnp.where(nodes == earth, 0, currents), strict=True)
+    ]
+    if batches and placement.accelerator_memory() is not None:  # where each scatter is a launch
+        batches = list(_merged(*map(jnp.concatenate, zip(*batches, strict=True))))
+    for nodes, currents in batches:
+        total = total.at[nodes, lanes].add(
+            currents, mode="promise_in_bounds", wrap_negative_indices=False
         )
     return total
+
+
+def _merged(
+    nodes: Int[Array, "port tile"], currents: Complex[Array, "port tile"]
+) -> Iterator[tuple[Array, Array]]:
+    """Batches of ports, in which the first port at a node has the current of all that are there."""
+    nodes, currents = stored(lambda: (nodes, currents))
+    for first in range(0, len(nodes), _MERGED_PORTS):
+        at, amps = (each[first : first + _MERGED_PORTS] for each in (nodes, currents))
+        same = at[:, None] == at
+        repeated = (same & ~np.tri(len(at), dtype=bool)[..., None]).any(axis=0)
+        yield at, jnp.where(same & ~repeated, amps[:, None], 0).sum(axis=0)
 
 
 def branch_currents(branches: Branches, v: Voltages) -> Complex[Array, "branch tile"]:
@@ -105,7 +132,7 @@ def branch_currents(branches: Branches, v: Voltages) -> Complex[Array, "branch t
     # Apart from the complex arithmetic, XLA takes the roots and branches a vector at a time.
     u2 = stored(lambda: jnp.maximum(squared(voltage) * branches.volts[:, None] ** -2.0, _TINY))
     g, b = stored(lambda: _admittances(branches, u2))
-    y, z = branches.in_matrix[:, :, None]
+    y, z = branches.in_matrix
     return (lax.complex(g, b) - y) * voltage - z * voltage.conj()
 
 
@@ -133,24 +160,24 @@ def _admittances(branches: Branches, u2: Float[Array, "branch tile"]) -> tuple[A
     return g, b
 
 
-def add_pv_currents(total: Voltages, pv: Pv, v: Voltages, unearthed: bool) -> Voltages:
+def pv_currents(pv: Pv, v: Voltages, unearthed: bool) -> list[Injection]:
     voltage = own_rows(v, pv.nodes[0])
     if unearthed:
         voltage -= own_rows(v, pv.nodes[1])
     least, most = (np.square(edge) * pv.volts**2 for edge in PV_BAND)
     currents = scaled(voltage, pv.watts / jnp.clip(squared(voltage), least, most))
-    total = add_own_rows(total, pv.nodes[0], currents)
+    out = Injection(pv.nodes[0], currents)
     if not unearthed:
-        return total
+        return [out]
     # Phase by phase, as they may share a neutral.
     nodes, currents = (each.reshape(-1, 1, v.shape[1]) for each in (pv.nodes[1], currents))
-    return add_own_rows(total, nodes, -currents)
+    return [out, Injection(nodes, -currents)]
 
 
-def add_upqc_currents(
-    total: Voltages, upqc: Upqc, mode: UpqcMode, v: Voltages, series: Series
-) -> tuple[Series, Voltages]:
-    """The next series voltages, and ``total`` with their currents; ``series`` made ``v``."""
+def upqc_currents(
+    upqc: Upqc, mode: UpqcMode, v: Voltages, series: Series
+) -> tuple[Series, list[Injection]]:
+    """The next series voltages and their currents; ``series`` made ``v``."""
     boost, count = series.boost, series.boost.shape[1]
     ends = stored(lambda: own_rows(v, upqc.nodes) + _padded(boost))
     near = ends[:, :count] - boost
@@ -174,10 +201,10 @@ def add_upqc_currents(
     var = jnp.where(upqc.acts & mode.shunt, var, 0.0)
     shunt = scaled(lax.complex(watts, var) * near, -1 / near_squared)
     currents = _padded(shunt) - _times(upqc.admittance[:, :, :count], boost)
-    total = add_own_rows(total, upqc.nodes, currents)
+    injections = [Injection(upqc.nodes, currents)]
     if upqc.neutral.size:
-        total = add_own_rows(total, upqc.neutral, -shunt.sum(axis=1, keepdims=True))
-    return series, total
+        injections.append(Injection(upqc.neutral, -shunt.sum(axis=1, keepdims=True)))
+    return series, injections
 
 
 def paced(xp: Any, pace: Any, earlier_gap: Any, gap: Any) -> tuple[Any, Any]:

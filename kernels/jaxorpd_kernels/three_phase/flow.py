@@ -12,13 +12,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.sparse.rows import row_sums, take
 from jaxorpd_kernels.three_phase import controls, devices
-from jaxorpd_kernels.three_phase.controls import Capacitors, Reading, Regulators, Table
+from jaxorpd_kernels.three_phase.controls import Capacitors, Reading, Regulators
 from jaxorpd_kernels.three_phase.devices import (
     Branches,
     Pv,
@@ -28,7 +27,9 @@ from jaxorpd_kernels.three_phase.devices import (
     Voltages,
     squared,
 )
-from jaxorpd_kernels.three_phase.lu import Factors, substitute
+from jaxorpd_kernels.three_phase.lu import Factors
+from jaxorpd_kernels.three_phase.reduction import Reduction
+from jaxorpd_kernels.three_phase.tables import Configuration, Table, of_lanes
 
 TOLERANCE = 1e-8  # pu, on the estimated distance to the solution
 JITTER = 2e-7  # pu; round-off may keep an ungrounded section moving by this much for ever
@@ -42,7 +43,7 @@ _FIRST_STEP, _SLOWEST = 4.0, 0.85
 class Network(NamedTuple):
     """A feeder. Its last node is the earth. Tables have a first axis by configuration."""
 
-    factors: Factors
+    factors: Factors | Reduction
     unloaded: Complex[Table, "*configuration node"]  # V0
     start: Complex[Table, "*configuration node"]
     base_volts: Float[np.ndarray, " node"]
@@ -54,23 +55,20 @@ class Network(NamedTuple):
     upqc_mode: UpqcMode
     pv_unearthed: bool  # some PV site returns its current on a neutral or another phase
 
-    def configured(self, index: Int[Array, ""]) -> "Network":
-        def one(table: Table) -> Array:
-            return lax.dynamic_index_in_dim(jnp.asarray(table), index, keepdims=False)
-
+    def configured(self, index: Configuration) -> "Network":
+        one = partial(of_lanes, index=index)
         regs, caps = self.regulators, self.capacitors
         if regs:
-            admittance = regs.admittance._replace(values=one(regs.admittance.values))
+            admittance = regs.admittance.configured(index)
             regs = regs._replace(
                 admittance=admittance, base_taps=one(regs.base_taps), acts=one(regs.acts)
             )
         if caps:
-            currents = caps.line_currents._replace(values=one(caps.line_currents.values))
+            currents = caps.line_currents.configured(index)
             caps = caps._replace(line_currents=currents, base_closed=one(caps.base_closed))
         branches = self.branches and self.branches._replace(in_matrix=one(self.branches.in_matrix))
-        factors = Factors(self.factors.rows, *map(one, self.factors[1:]))
         return self._replace(
-            factors=factors,
+            factors=self.factors.configured(index),
             unloaded=one(self.unloaded),
             start=one(self.start),
             loss_weights=one(self.loss_weights),
@@ -130,7 +128,7 @@ def begin(tile: Tile) -> State:
     shape = tile.upqc.acts.shape
     pace = jnp.full(shape, devices.FIRST_PACE, float)
     return State(
-        voltages=jnp.broadcast_to(network.start[:, None], (len(network.base_volts), lanes)),
+        voltages=jnp.broadcast_to(network.start, (len(network.base_volts), lanes)),
         offset=jnp.zeros((ports, lanes), complex),
         series=Series(jnp.zeros(shape, complex), jnp.zeros(shape), pace),
         settings=settings,
@@ -147,7 +145,7 @@ def begin(tile: Tile) -> State:
 
 def finish(tile: Tile, end: State) -> Flow:
     network, v, boost = tile.network, end.voltages, end.series.boost
-    weights = network.loss_weights[:, None]
+    weights = network.loss_weights
     loss = _folded(
         jnp.add, stored(lambda: squared(devices.across(v, network.loss_pairs)) * weights)
     )
@@ -163,7 +161,7 @@ def iterate(tile: Tile, old: State) -> State:
     """One pass for the lanes that are active."""
     network, pv, upqc, _, _ = tile
     currents, offset, series = _injections(network, pv, upqc, old)
-    v = network.unloaded[:, None] + substitute(network.factors, currents)
+    v = network.unloaded + network.factors.solve(currents)
     change = squared(v - old.voltages) * network.base_volts[:, None] ** -2.0
     step = jnp.sqrt(_folded(jnp.maximum, change))
     taken = old.active & (step >= 0)  # not NaN; and as it waits for `step`, XLA updates in place
@@ -214,11 +212,11 @@ def _injections(
         currents = controls.capacitor_currents(caps, state.settings.closed, v)
         parts.append((caps.port_nodes[None], currents))
     total = sum((_by_node(*part, len(v)) for part in parts), jnp.zeros_like(v))
-    if len(pv.watts):
-        total = devices.add_pv_currents(total, pv, v, network.pv_unearthed)
+    of_units = devices.pv_currents(pv, v, network.pv_unearthed) if len(pv.watts) else []
     if len(upqc.acts):
-        series, total = devices.add_upqc_currents(total, upqc, network.upqc_mode, v, series)
-    return total, offset, series
+        series, more = devices.upqc_currents(upqc, network.upqc_mode, v, series)
+        of_units += more
+    return devices.add_injections(total, of_units), offset, series
 
 
 def _by_node(

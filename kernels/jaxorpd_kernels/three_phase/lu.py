@@ -6,6 +6,7 @@ terms, which saves most of the scatters.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from jaxtyping import Array, Complex, Int
 
 from jaxorpd_kernels.sparse.ordering import Schedule, eliminate
 from jaxorpd_kernels.sparse.rows import rank_within, take
-from jaxorpd_kernels.three_phase.devices import Table
+from jaxorpd_kernels.three_phase.tables import Configuration, Table, of_lanes
 
 _TERMS = 3  # of an operation: the phases of a neighbouring bus
 _NARROWEST, _WIDEST = 4, 64
@@ -26,6 +27,15 @@ Pairs = Complex[np.ndarray, "*shape 2"]
 Order = list[tuple[int, list[int]]]
 
 
+class Matrix(NamedTuple):
+    """Its pattern is symmetric, and its last node has only its diagonal."""
+
+    size: int
+    rows: Int[np.ndarray, " entry"]
+    columns: Int[np.ndarray, " entry"]
+    entries: Complex[np.ndarray, "configuration entry 2"]
+
+
 class Factors(NamedTuple):
     """Step by step ``x[target] += sum(weight(x[source]))``, and then the inverse pivots."""
 
@@ -33,66 +43,65 @@ class Factors(NamedTuple):
     weights: Complex[Table, "*configuration step term 2 width"]
     inverse_pivots: Complex[Table, "*configuration 2 node"]
 
+    def configured(self, index: Configuration) -> "Factors":
+        return Factors(self.rows, *(of_lanes(table, index) for table in self[1:]))
 
-def factorise(
-    size: int, rows: Int[np.ndarray, " entry"], columns: Int[np.ndarray, " entry"], entries: Pairs
-) -> Factors:
-    """``entries`` is [configuration, entry, 2]. The last node must have only its diagonal."""
+    def solve(self, right_side: Complex[Array, "node tile"]) -> Complex[Array, "node tile"]:
+        def replay(x: Array, step: tuple[Any, Any]) -> tuple[Array, None]:
+            rows, weights = step
+            total = take(x, rows[0])
+            for term in range(_TERMS):
+                total += mapped(weights[term], take(x, rows[1 + term]))
+            targets = rows[0, :, None]
+            return lax.scatter(x, targets, total, _ROW_SCATTER, mode="promise_in_bounds"), None
+
+        x, _ = lax.scan(replay, right_side, (self.rows, self.weights))
+        return mapped(self.inverse_pivots, x)
+
+
+def factorise(given: Matrix) -> Factors:
+    size, rows, columns, entries = given
     order = list(eliminate(range(size), zip(rows.tolist(), columns.tolist(), strict=True)))
     ends = [(k, k) for k in range(size)]
     ends += [pair for k, later in order for i in later for pair in ((i, k), (k, i))]
     slot = {pair: number for number, pair in enumerate(ends)}
     matrix = np.zeros((len(ends) + 1, len(entries), 2), complex)  # the last entry stays zero
-    given = [slot[pair] for pair in zip(rows.tolist(), columns.tolist(), strict=True)]
-    matrix[given] = entries.swapaxes(0, 1)
+    places = [slot[pair] for pair in zip(rows.tolist(), columns.tolist(), strict=True)]
+    matrix[places] = entries.swapaxes(0, 1)
     for k, later in order:
-        matrix[k] = _inverse(matrix[k])
+        matrix[k] = inverse(matrix[k])
         if later:
-            lower = _after(matrix[[slot[i, k] for i in later]], matrix[k])
+            lower = after(matrix[[slot[i, k] for i in later]], matrix[k])
             upper = matrix[[slot[k, j] for j in later]]
-            matrix[[[slot[i, j] for j in later] for i in later]] -= _after(lower[:, None], upper)
+            matrix[[[slot[i, j] for j in later] for i in later]] -= after(lower[:, None], upper)
     column_of = np.array([*(j for _, j in ends), 0])
     steps, slots = _tape(size, order, slot)
-    weights = -_after(matrix, matrix[column_of])[slots]
+    weights = -after(matrix, matrix[column_of])[slots]
     return Factors(steps, weights.transpose(3, 0, 1, 4, 2), matrix[:size].transpose(1, 2, 0))
-
-
-def substitute(factors: Factors, right_side: Complex[Array, "node tile"]) -> Array:
-    """With the factors of one configuration."""
-
-    def replay(x: Array, step: tuple[Any, Any]) -> tuple[Array, None]:
-        rows, weights = step
-        total = take(x, rows[0])
-        for term in range(_TERMS):
-            total += _mapped(weights[term], take(x, rows[1 + term]))
-        return lax.scatter(x, rows[0, :, None], total, _ROW_SCATTER, mode="promise_in_bounds"), None
-
-    x, _ = lax.scan(replay, right_side, (factors.rows, factors.weights))
-    return _mapped(factors.inverse_pivots, x)
 
 
 def solve_each(
     factors: Factors, right_side: Complex[np.ndarray, "*configuration node"]
 ) -> Complex[np.ndarray, "configuration node"]:
-    """The same on the host, for every configuration."""
+    """On the host, for every configuration."""
     pivots, weights = (np.moveaxis(np.asarray(each), -2, -1) for each in factors[:0:-1])
     x = np.broadcast_to(right_side, pivots.shape[:2]).copy()
     for step, (targets, *sources) in enumerate(factors.rows):
-        x[:, targets] += _after(weights[:, step], x[:, sources, None])[..., 0].sum(axis=1)
-    return _after(pivots, x[..., None])[..., 0]
+        x[:, targets] += after(weights[:, step], x[:, sources, None])[..., 0].sum(axis=1)
+    return after(pivots, x[..., None])[..., 0]
 
 
-def _mapped(pairs: Complex[Table, "2 row"], x: Complex[Array, "row tile"]) -> Array:
-    a, b = pairs[0, :, None], pairs[1, :, None]
+def mapped(pair: Table | Sequence[Table], x: Complex[Array, "*row tile"]) -> Array:
+    a, b = pair[0], pair[1]
     return lax.complex(a.real * x.real + b.real * x.imag, a.imag * x.real + b.imag * x.imag)
 
 
-def _after(outer: Pairs, inner: Pairs) -> Pairs:
+def after(outer: Pairs, inner: Pairs) -> Pairs:
     """One map applied after another."""
     return outer[..., :1] * inner.real + outer[..., 1:] * inner.imag
 
 
-def _inverse(pairs: Pairs) -> Pairs:
+def inverse(pairs: Pairs) -> Pairs:
     a, b = pairs[..., 0], pairs[..., 1]
     adjugate = np.stack([b.imag - 1j * a.imag, 1j * a.real - b.real], axis=-1)
     with np.errstate(all="ignore"):  # a singular network gives NaN, and so never converges

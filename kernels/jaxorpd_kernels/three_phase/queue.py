@@ -1,4 +1,4 @@
-"""Feeds a queue of power flows through one tile, refilling the lanes of those that finish.
+"""Feeds a queue of power flows through a CPU's tile, refilling the lanes of those that finish.
 
 Flows take from 5 to 25 iterations, so a tile that waited for its slowest would idle half the time.
 A tile holds one switch configuration at a time, so the queue is sorted by configuration.
