@@ -59,7 +59,7 @@ def candidates(study: Any, algorithm: str, objectives: Any, *budget: int, seed: 
     stepper, rows = Stepper(step_program(search), seed), []
     for _ in range(search.space.iterations):
         asked = stepper.ask()
-        scored = search.score(np.asarray(asked.unit))
+        scored = search.score(asked.unit)
         stepper.tell(asked, scored.unit, scored.cost)
         rows.append(scored.x)
     return np.stack(rows)

@@ -8,11 +8,11 @@ from typing import Any, NoReturn
 import numpy as np
 from jaxtyping import Float
 
-from jaxorpd.optimizers.loop import Record
 from jaxorpd.optimizers.operators.archive import keep_spread
 from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, stop_on_interrupt
 from jaxorpd.optimizers.own.plain import PlainFunction
 from jaxorpd.optimizers.protocol import Members
+from jaxorpd.optimizers.record import Record
 from jaxorpd.optimizers.scoring import Scored
 from jaxorpd.optimizers.search import Search, Standing
 from jaxorpd.support.errors import InputError, blame, notify
@@ -117,7 +117,7 @@ class Cost:
         self._unrecorded.append(scored)
         population = self._search.space.population
         if generations := self._spent // population - self._record.length:
-            waiting = Scored._make(map(np.concatenate, zip(*self._unrecorded, strict=True)))
+            waiting = Scored.joined(self._unrecorded)
             for first in range(0, generations * population, population):
                 self._add_generation(waiting.take(slice(first, first + population)))
             self._unrecorded = [waiting.take(slice(generations * population, None))]
@@ -125,7 +125,7 @@ class Cost:
 
     def _add_generation(self, scored: Scored) -> None:
         standing = self._front.after(scored) if self._front else Standing({})
-        self._record.add(scored.take(None), np.array([len(scored.x)]), [standing])
+        self._record.add(scored, len(scored.x), [standing])
         if self._progress and self._record.length % self._search.chunk == 0:
             self._progress(self._record.length, self._search.space.iterations)
 

@@ -1,5 +1,6 @@
 """From positions to the costs that a method is told, and the best so far. In NumPy or in JAX."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -23,6 +24,15 @@ class Scored(NamedTuple):
     violation: Float[Any, "*pop"]  # strict; inf if not converged
     feasible: Bool[Any, "*pop"]
     cost: Float[Any, "*pop objective"]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Scored"]) -> "Scored":
+        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
+
+    def grouped(self, *shape: int) -> "Scored":
+        """With its first axis split into several."""
+        shape = self.violation.reshape(shape).shape
+        return Scored._make(field.reshape(*shape, *field.shape[1:]) for field in self)
 
     def take(self, index: Any) -> "Scored":
         return Scored._make(field[index] for field in self)
@@ -49,8 +59,9 @@ class Scoring:
 
     def _scored(self, unit: Any, x: Any, out: Evaluation) -> Scored:
         xp = namespace(x)
-        objectives = xp.array([out.objectives[name] for name in self.objectives]).T
-        valid = xp.isfinite(objectives).all(axis=1) & (out.strict_violation < np.inf)
+        columns = xp.array([out.objectives[name] for name in self.objectives])
+        valid = xp.isfinite(columns).all(axis=0) & (out.strict_violation < np.inf)
+        objectives = columns.T
         violation = xp.where(valid, out.strict_violation, np.inf)
         if self.penalty:
             penalised = objectives + self.penalty * self._squared_excess(out)[:, None]
@@ -71,12 +82,23 @@ class Scoring:
 
 def leaders(scored: Scored) -> Scored:
     """Of ``[run, pop]``, each run's best: least violation, and then the lowest first objective."""
-    xp, violation = namespace(scored.x), scored.violation
-    value = xp.where(violation < np.inf, scored.objectives[..., 0], 0.0)
+    xp, violation, value = namespace(scored.x), scored.violation, _first_objective(scored)
     rows = xp.where(violation == violation.min(axis=1, keepdims=True), value, np.inf).argmin(axis=1)
     return scored.take((np.arange(len(rows)), rows))
+
+
+def running_best(scored: Scored) -> Scored:
+    """Of NumPy's ``[generation, run]``, the best up to each generation. Of equals, the earliest."""
+    order = np.lexsort((_first_objective(scored), scored.violation), axis=0)
+    places = np.minimum.accumulate(order.argsort(axis=0))
+    return scored.take((np.take_along_axis(order, places, 0), np.arange(order.shape[1])))
 
 
 def beats(rival: Scored, best: Scored) -> Bool[Any, "*run"]:
     lower = rival.objectives[..., 0] < best.objectives[..., 0]
     return (rival.violation < best.violation) | ((rival.violation == best.violation) & lower)
+
+
+def _first_objective(scored: Scored) -> Float[Any, "*pop"]:
+    """0 in place of the NaN of a candidate that diverged."""
+    return namespace(scored.x).where(scored.violation < np.inf, scored.objectives[..., 0], 0.0)

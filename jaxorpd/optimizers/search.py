@@ -27,9 +27,9 @@ _MOST_FRONTS = 19  # on the way; a polish adds one
 class Standing(NamedTuple):
     """What a method's state says of its run."""
 
-    sizes: dict[str, Array]  # by the history's names
+    sizes: dict[str, Any]  # by the history's names
     front: Members | None = None
-    chosen: Float[Array, " objective"] | None = None  # NaN while no member is feasible
+    chosen: Float[Any, " objective"] | None = None  # NaN while no member is feasible
 
 
 @dataclass(frozen=True)

@@ -19,12 +19,24 @@ Key = UInt32[Any, "2"]
 
 _KEYS_AT_ONCE = 256
 _FEW_NUMBERS = 20_000  # in a population
+# Each array that passes between NumPy and JAX costs microseconds, so a step is told all in one. It
+# begins with the step's key, whether it is the first, and the key of `init`.
+_HEADER = 5
+_LATER = np.zeros(3)
 
 
 class Asked(NamedTuple):
-    unit: Positions
+    unit: Float[np.ndarray, "pop dim"]
     state: list[Array]  # its leaves, after the ask
-    standing: Standing  # before the ask
+    standing: Standing  # before the ask, with its figures in NumPy
+
+
+class _Step(NamedTuple):
+    unit: Positions
+    state: list[Array]
+    front: Members | None
+    sizes: dict[str, None]  # only their names
+    figures: Float[Array, " figure"] | None  # the sizes, and then the compromise's objectives
 
 
 def step_program(search: Search) -> Program:
@@ -42,20 +54,25 @@ class Stepper:
         first, self._key = self._keys_from(np.array(divmod(seed, 2**32), np.uint32), 0)[:2]
         self._keys = self._keys_from(self._key, 0)
         self._generation = 0
-        self._told = [np.True_, first, *(np.zeros(*each) for each in program.takes[3:])]
+        (length,), _ = program.takes[0]
+        self._told = [np.ones(1), first, np.zeros(length - _HEADER)]
+        self._state: list[Any] = [np.zeros(*each) for each in program.takes[1:]]
 
     def ask(self, attempt: int | None = None) -> Asked:
         """It changes nothing, so that it can be repeated with another ``attempt``."""
         key = self._keys[self._generation % _KEYS_AT_ONCE]
-        return self._program(
-            key if attempt is None else self._keys_from(key, attempt)[0], *self._told
-        )
+        key = key if attempt is None else self._keys_from(key, attempt)[0]
+        step = self._program(np.concatenate([key, *self._told], axis=None), *self._state)
+        figures = [] if step.figures is None else np.asarray(step.figures).tolist()
+        sizes = {name: int(figures.pop(0)) for name in step.sizes}
+        standing = Standing(sizes, step.front, figures or None)
+        return Asked(np.asarray(step.unit), step.state, standing)
 
     def tell(
         self, asked: Asked, unit: np.ndarray, cost: Float[np.ndarray, "pop objective"]
     ) -> None:
         """The next ``ask`` does the work."""
-        self._told = [np.False_, self._key, unit, cost, *asked.state]
+        self._told, self._state = [_LATER, unit, cost], asked.state
         self._generation += 1
         if self._generation % _KEYS_AT_ONCE == 0:
             self._keys = self._keys_from(self._key, self._generation)
@@ -90,20 +107,23 @@ def _trace_step(search: Search) -> Trace:
             for leaf, impl in zip(leaves, generators, strict=True)
         )
 
-    def step(
-        key: Key, is_first: Array, first_key: Key, x: Array, cost: Array, *own: Array
-    ) -> Asked:
+    def step(told: Float[Array, " number"], *own: Array) -> _Step:
+        key, is_first, first_key, x, cost = jnp.split(told, [2, 3, _HEADER, _HEADER + size])
+        members = Members(x.reshape(space.shape), cost.reshape(space.population, -1))
         state = lax.cond(
-            is_first,
-            lambda: method.init(key_from(first_key)),
-            lambda: method.tell(state_from(own), Members(x, cost)),
+            is_first[0] > 0,
+            lambda: method.init(key_from(first_key.astype(np.uint32))),
+            lambda: method.tell(state_from(own), members),
         )
-        unit, after = method.ask(key_from(key), state)
-        return Asked(unit, _leaves(after), search.standing(state))
+        unit, after = method.ask(key_from(key.astype(np.uint32)), state)
+        sizes, front, chosen = search.standing(state)
+        figures = jnp.hstack(jax.tree.leaves([sizes, chosen])) if sizes else None
+        return _Step(unit, _leaves(after), front, dict.fromkeys(sizes), figures)
 
-    told = _shape(float, *space.shape), _shape(float, space.population, space.objectives)
+    size = math.prod(space.shape)
+    told = _shape(float, _HEADER + size + space.population * space.objectives)
     leaves = [_shape(leaf.dtype, *leaf.shape) for leaf in jax.eval_shape(first_state, KEY_DATA)]
-    return trace(step, KEY_DATA, _shape(bool), KEY_DATA, *told, *leaves)
+    return trace(step, told, *leaves)
 
 
 def _leaves(state: Any) -> list[Array]:

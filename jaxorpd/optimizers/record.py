@@ -1,0 +1,92 @@
+"""The best points and the histories of runs that the host drives together."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxorpd.optimizers.outcome import Outcome, Stopwatch
+from jaxorpd.optimizers.scoring import Scored, leaders, running_best
+from jaxorpd.optimizers.search import Search, Standing, history_row, snapshot
+
+_MOST_WAITING = 50_000  # numbers, of the candidates' controls
+
+
+class _Generation(NamedTuple):
+    scored: Scored
+    evaluations: Int[np.ndarray, " run"]  # so far
+    sizes: list[dict[str, Any]]
+    chosen: list[Float[Any, " objective"] | None]
+
+
+class Record:
+    """Generations wait to be entered together, since NumPy takes as long for one as for twenty."""
+
+    def __init__(self, search: Search, runs: int) -> None:
+        self._search, self._runs = search, runs
+        self.length = 0
+        self._evaluations = np.zeros(runs, int)
+        self._history: dict[str, np.ndarray] = {}
+        self._fronts: list[list[dict[str, Any]]] = [[] for _ in range(runs)]
+        self._waiting: list[_Generation] = []
+        self._best: Scored | None = None  # [1, run]
+        self._latest: tuple[Scored, Sequence[Standing]] | None = None
+
+    def add(
+        self, scored: Scored, counts: int | Int[np.ndarray, " run"], standings: Sequence[Standing]
+    ) -> None:
+        """One generation of each run, one population after the other."""
+        self._evaluations = self._evaluations + counts
+        sizes, chosen = [each.sizes for each in standings], [each.chosen for each in standings]
+        self._waiting.append(_Generation(scored, self._evaluations, sizes, chosen))
+        self._latest, self.length = (scored, standings), self.length + 1
+        if len(self._waiting) * scored.x.size >= _MOST_WAITING:
+            self._enter()
+        if self._search.keeps_front_after(self.length):
+            for kept, count, each in zip(self._fronts, self._evaluations, standings, strict=True):
+                kept += [snapshot(count, each.front)] if each.front else []
+
+    def outcomes(self, watch: Stopwatch, interrupted: bool) -> list[Outcome]:
+        self._enter()
+        if self._latest is None or self._best is None:
+            raise KeyboardInterrupt
+        last, standings = self._latest
+        times, populations = watch.times(self._runs), np.split(last.x, self._runs)
+        return [
+            self._search.outcome(
+                {name: column[: self.length, k] for name, column in self._history.items()},
+                self._best.take((0, k)),
+                populations[k],
+                standing.front,
+                fronts=self._fronts[k],
+                interrupted=interrupted,
+                **times,
+            )
+            for k, standing in enumerate(standings)
+        ]
+
+    def _enter(self) -> None:
+        if not self._waiting:
+            return
+        scored, evaluations, sizes, chosen = zip(*self._waiting, strict=True)
+        shape = len(scored), self._runs
+        every = Scored.joined(scored).grouped(shape[0] * shape[1], -1)
+        best = leaders(every).grouped(*shape)
+        best = running_best(best if self._best is None else Scored.joined([self._best, best]))
+        standing = Standing(
+            {name: np.array([[run[name] for run in row] for row in sizes]) for name in sizes[0][0]},
+            chosen=None if chosen[0][0] is None else np.array(chosen),
+        )
+        rows = history_row(
+            np.array(evaluations),
+            best.take(slice(-len(scored), None)),
+            every.feasible.reshape(*shape, -1),
+            standing,
+        )
+        for name, values in rows.items():
+            if name not in self._history:
+                whole = self._search.space.iterations, *values.shape[1:]
+                self._history[name] = np.empty(whole, values.dtype)
+            self._history[name][self.length - len(values) : self.length] = values
+        self._best, self._waiting = best.take(slice(-1, None)), []
