@@ -13,8 +13,10 @@ from jaxorpd.cli.point_view import (
 )
 from jaxorpd.cli.terminal import say, say_table, say_wrapped
 from jaxorpd.problem.base import Problem
+from jaxorpd.problem.bound import in_words
 from jaxorpd.problem.point import Point
 from jaxorpd.problem.verdict import unenforced
+from jaxorpd.support.text import listed
 
 
 def say_points(points: Sequence[Point], problem: Problem, as_given: bool) -> None:
@@ -24,14 +26,38 @@ def say_points(points: Sequence[Point], problem: Problem, as_given: bool) -> Non
         label = point.details.get("label")
         say("")
         say_wrapped(f"{heading}: {label}" if label else heading, "bold underline")
-        _say_objectives(point, problem)
-        say_details(point, problem.units)
-        say_limits(problem, point)
+        if point.details.get("claim_only"):
+            _say_claims(point, problem)
+        else:
+            _say_objectives(point, problem)
+            say_details(point, problem.units)
+            say_limits(problem, point)
+        _say_bound(point)
         if sensitivities := point.details.get("sensitivities"):
             _say_sensitivities(sensitivities, problem)
     if len(points) > 1:
         say("")
         _say_overview(points, problem)
+
+
+def _say_claims(point: Point, problem: Problem) -> None:
+    rows = [
+        [with_unit(name, problem.units[name]), f"{claim:.6g}"]
+        for name, claim in point.details["claimed"].items()
+    ]
+    say_table(["objective", "claimed"], rows)
+    say("No control is given a value, so nothing is recomputed.")
+
+
+def _say_bound(point: Point) -> None:
+    bound = point.details.get("bound")
+    if point.details.get("impossible"):
+        claim = f"The claimed loss of {point.details['claimed']['loss']:.6g} MW"
+        say_wrapped(f"{claim} is impossible under this study's limits.", "bold red")
+    if bound:
+        is_reached = point.feasible and not point.details.get("claim_only")
+        found = point.objectives["loss"] if is_reached else None
+        say_wrapped(in_words(bound, found, "This point's loss"))
 
 
 def _say_objectives(point: Point, problem: Problem) -> None:
@@ -60,16 +86,23 @@ def _say_sensitivities(table: Mapping[str, Mapping[str, float | None]], problem:
 
 def _say_overview(points: Sequence[Point], problem: Problem) -> None:
     names = list(points[0].objectives)
-    rows = [
-        [str(number), _verdict(point), *(figure(point.objectives[name]) for name in names)]
-        for number, point in enumerate(points, 1)
-    ]
-    say_table(["vector", "verdict", *(with_unit(n, problem.units[n]) for n in names)], rows, left=2)
-    feasible = sum(point.feasible for point in points)
-    say(f"Feasible: {feasible:,} of {len(points):,} vectors.", style="bold")
+    rows = []
+    for number, point in enumerate(points, 1):
+        values = {} if point.details.get("claim_only") else point.objectives
+        rows.append([str(number), _verdict(point), *(figure(values.get(name)) for name in names)])
+    if vectors := [point for point in points if not point.details.get("claim_only")]:
+        headings = ["vector", "verdict", *(with_unit(name, problem.units[name]) for name in names)]
+        say_table(headings, rows, left=2)
+        feasible = sum(point.feasible for point in vectors)
+        say(f"Feasible: {feasible:,} of {len(vectors):,} vectors.", style="bold")
+    if marked := [str(k) for k, point in enumerate(points, 1) if point.details.get("impossible")]:
+        which = f"vector{'s' * (len(marked) > 1)} {listed(marked, 40)}"
+        say_wrapped(f"The claimed loss is impossible under this study's limits in {which}.", "bold")
 
 
 def _verdict(point: Point) -> str:
+    if point.details.get("claim_only"):
+        return "only a claim"
     if not point.converged:
         return "does not converge"
     if point.feasible and (reported := unenforced(point)):

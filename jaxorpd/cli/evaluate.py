@@ -33,6 +33,9 @@ def evaluate(
     sensitivities: Annotated[
         bool, Option("--sensitivities", help="Add what each control does to each objective.")
     ] = False,
+    bound: Annotated[
+        bool, Option("--bound", help="Prove the bound on the loss in full, and show it.")
+    ] = False,
     weights: Annotated[
         str | None, Option(metavar="W,W,W", help="Of loss, vd and lindex in `weighted`.")
     ] = None,
@@ -49,7 +52,8 @@ def evaluate(
     """Check a network, or control vectors such as a paper's.
 
     Vectors may be rows or columns, with names as papers print them. Claimed objectives are shown
-    beside the recomputed ones. The exit code is 0 whether or not the vectors are feasible.
+    beside the recomputed ones, and a loss that no setting can reach is marked. The exit code
+    is 0 whether or not the vectors are feasible.
     """
     parameters, settings = options.split_settings(assignments)
     for name in parameters:
@@ -69,7 +73,7 @@ def evaluate(
     options.start_computing(context, device)
     study = load(source, **settings)
     asked = options.objective_names(objective)
-    points = audit(study, vectors, objectives=asked, shunt_unit=shunt_unit)
+    points = audit(study, vectors, objectives=asked, shunt_unit=shunt_unit, bound=bound)
     if sensitivities:
         points = [_with_sensitivities(study, point) for point in points]
     if not as_json:

@@ -41,9 +41,11 @@ def say_result(result: Result, problem: Problem) -> None:
             "No feasible point was found. This is the search's least-violating one.", "bold red"
         )
     say_limits(problem, result.best, _MOST_VIOLATIONS)
+    if result.bound:
+        say_wrapped(result.bound_in_words(), "bold")
     if result.interrupted:
         say("Interrupted: this is the best so far, not a finished run.", style="yellow")
-    elif not result.best.feasible:
+    elif not result.best.feasible and not result.is_out_of_reach:
         from jaxorpd.report.advice import run_advice
 
         say_wrapped(run_advice(result))

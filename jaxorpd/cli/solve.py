@@ -52,6 +52,9 @@ def solve(
         str | None, Option(metavar="paper", help="The settings of the algorithm's paper.")
     ] = None,
     polish: Annotated[bool, Option("--polish", help="Refine the result with gradients.")] = False,
+    bound: Annotated[
+        bool, Option("--bound", help="Prove how far the loss can be from the least possible.")
+    ] = False,
     compromise: Annotated[
         str | None, Option(metavar="fuzzy|topsis", help="How to pick one point of a front.")
     ] = None,
@@ -94,6 +97,7 @@ def solve(
         raise InputError("--out needs the name of a folder")
     folder = Path(out) if out else None
 
+    from jaxorpd.runs.bounds import with_bound
     from jaxorpd.runs.folder import check_folder, save
     from jaxorpd.runs.load import load
     from jaxorpd.runs.options import RunOptions
@@ -105,6 +109,9 @@ def solve(
         if folder:
             check_folder(folder, run.study, force)
         result = run.run(seed, progress)
+    if bound:
+        with progress_bar("bound") as progress:
+            result = with_bound(result, run.study, progress)
     # Neither a full disk nor a closed pipe loses the result.
     try:
         if folder:
@@ -132,9 +139,8 @@ def _show(result: "Result", study: "Problem", as_json: bool) -> None:
     if not result.best.feasible:
         from jaxorpd.report.advice import run_advice
 
-        warn(
-            f"no feasible point was found: `best` is the least-violating one. {run_advice(result)}"
-        )
+        advice = result.bound_in_words() if result.is_out_of_reach else run_advice(result)
+        warn(f"no feasible point was found: `best` is the least-violating one. {advice}")
 
 
 def _finish_folder(folder: Path, report: bool) -> None:

@@ -5,7 +5,7 @@ from jaxorpd.cli.terminal import say, say_json, say_table
 
 
 def studies(as_json: options.Json = False) -> None:
-    """List the built-in studies, with their best-known values."""
+    """List the built-in studies, with their best-known values and the bounds on their loss."""
     from jaxorpd.runs.load import built_in_studies
 
     listed = built_in_studies()
@@ -14,9 +14,14 @@ def studies(as_json: options.Json = False) -> None:
         return
     say_table(["study", "title"], [[each.name, each.title] for each in listed], left=2)
     rows = [
-        [each.name, *(f"{each.best_known[name]:.6g}" for name in ("loss", "vd", "lindex"))]
+        [
+            each.name,
+            *(f"{each.best_known[name]:.6g}" for name in ("loss", "vd", "lindex")),
+            f"{each.bound['loss']:.6g}" if each.bound else "",
+        ]
         for each in listed
         if each.best_known
     ]
     say("")
-    say_table(["best known", "loss (MW)", "vd (pu)", "lindex"], rows)
+    say_table(["best known", "loss (MW)", "vd (pu)", "lindex", "loss bound (MW)"], rows)
+    say("No setting within a study's limits has a loss below its bound.")

@@ -29,12 +29,19 @@ class Constraint:
 
     what: str
     where: list[ElementId]
+    at: Int[np.ndarray, " limit"]  # the nodes, the branches, or the rows of ``branch_loads``
     lower: Float[np.ndarray, " limit"]
     upper: Float[np.ndarray, " limit"]
     tolerance: Float[np.ndarray, " limit"]
     scale: float  # from per unit to the unit that people see
     values: Callable[[State], Values]
     enforced: bool = True  # or only reported
+
+    @property
+    def sides(self) -> tuple[str, str]:
+        """What a violation is called below the limits, and above them."""
+        one_sided = self.what == "branch_mva"
+        return (self.what, self.what) if one_sided else (f"{self.what}_min", f"{self.what}_max")
 
     def excess(self, values: Values) -> Values:
         xp = namespace(values)
@@ -48,10 +55,8 @@ class Constraint:
         worst = {self.where[k]: k for k in broken[np.argsort(excess[broken])]}
         found = []
         for k in sorted(worst.values()):
-            side, limit = (
-                ("min", self.lower[k]) if values[k] < self.lower[k] else ("max", self.upper[k])
-            )
-            what = self.what if self.what == "branch_mva" else f"{self.what}_{side}"
+            above = int(values[k] >= self.lower[k])
+            what, limit = self.sides[above], (self.lower, self.upper)[above][k]
             value, limit = float(values[k] * self.scale), round(float(limit * self.scale), 10)
             found.append(Violation(what, self.where[k], value, limit))
         return found
@@ -104,6 +109,7 @@ def _every_kind(model: Model) -> Iterator[Constraint]:
         return Constraint(
             what,
             where=[model.bus_of_node.get(node, f"node {node}") for node in nodes.tolist()],
+            at=nodes,
             lower=lower,
             upper=upper,
             tolerance=power_tolerance(lower * base, upper * base) / base
@@ -157,14 +163,16 @@ def _ratings(model: Model) -> Constraint:
     rating = network.branches.rating[model.live_branches]
     branch, end = np.nonzero(np.isfinite(rating))
     lower, upper = np.full(len(branch), -np.inf), rating[branch, end]
+    rows = end * len(rating) + branch
     return Constraint(
         "branch_mva",
         where=[network.branches.ids[k] for k in model.live_branches[branch]],
+        at=rows,
         lower=lower,
         upper=upper,
         tolerance=power_tolerance(lower, upper * base) / base,
         scale=base,
-        values=lambda state: take(branch_loads(model, state), end * len(rating) + branch),
+        values=lambda state: take(branch_loads(model, state), rows),
         enforced=model.dispatch.limit_branches,
     )
 
@@ -181,6 +189,7 @@ def _angles(model: Model, limits: Float[np.ndarray, "branch 2"]) -> Constraint:
     return Constraint(
         "angle",
         where=[branches.ids[k] for k in limited],
+        at=limited,
         lower=limits[limited, 0],
         upper=limits[limited, 1],
         tolerance=np.full(len(limited), np.deg2rad(ANGLE_TOLERANCE)),

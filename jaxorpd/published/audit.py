@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxorpd.problem.point import Point
 from jaxorpd.problem.study import Study
+from jaxorpd.published.claims import claim_details
 from jaxorpd.published.vectors.read import read_vectors
 from jaxorpd.published.vectors.values import Vector
 from jaxorpd.runs.load import load
@@ -21,6 +22,7 @@ def audit(
     *,
     objectives: Sequence[str] = (),
     shunt_unit: str | None = None,
+    bound: bool = False,
 ) -> list[Point]:
     """Evaluate each vector of a CSV, Excel or JSON file exactly as it stands there.
 
@@ -29,24 +31,34 @@ def audit(
         table: the file. Without one, the network is evaluated as given.
         objectives: to compute beside the standard ones and those that the file claims.
         shunt_unit: Mvar, kvar or pu, for shunts whose unit the file does not give.
+        bound: prove the bound on the loss in full, and give it with every point. Otherwise a
+            claim is tested against a bound that takes at most a few seconds.
 
     Returns:
         A point per vector, with ``label`` and ``claimed`` in its details if the file has them.
+        A claimed loss below the bound adds ``impossible`` and ``bound``. A claim that comes with
+        no control's value adds ``claim_only``, and its point is the network as given.
     """
     problem = load(study)
     asked = problem.check_objectives(objectives)
     if table is None:
         vectors = [Vector("", problem.initial, {})]
     else:
-        vectors = read_vectors(Path(table), problem, shunt_unit)
+        vectors = read_vectors(Path(table), problem, shunt_unit, skipped_claims=True)
     claimed = dict.fromkeys(name for vector in vectors for name in vector.claimed)
     points = problem.points(np.stack([vector.x for vector in vectors]), [*asked, *claimed])
     if isinstance(problem, Study):
         points = problem.cross_checked(points)
-    return [_with_claims(point, vector) for point, vector in zip(points, vectors, strict=True)]
+    verdicts = claim_details(problem, vectors, points, in_full=bound)
+    return [
+        _with_claims(point, vector, verdict)
+        for point, vector, verdict in zip(points, vectors, verdicts, strict=True)
+        if verdict.get("impossible") or not vector.is_skipped
+    ]
 
 
-def _with_claims(point: Point, vector: Vector) -> Point:
-    from_file = {"label": vector.label, "claimed": vector.claimed}
+def _with_claims(point: Point, vector: Vector, verdict: dict[str, Any]) -> Point:
+    from_file: dict[str, Any] = {"label": vector.label, "claimed": vector.claimed}
+    from_file["claim_only"] = not vector.gives_controls
     details = {key: value for key, value in from_file.items() if value}
-    return dataclasses.replace(point, details=point.details | details)
+    return dataclasses.replace(point, details=point.details | details | verdict)

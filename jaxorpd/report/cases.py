@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxorpd.analysis.metrics import Front, front_metrics, hypervolumes, reference_front
+from jaxorpd.problem.bound import LossBound
 from jaxorpd.problem.point import Point
 from jaxorpd.report.stored import costs, front_costs, snapshots
 from jaxorpd.runs.result import Result
@@ -110,6 +111,7 @@ class Case:
     best_known: dict[str, float]
     entrants: list[Entrant]
     reference: str = ""  # where the front metrics' reference comes from
+    bound: LossBound | None = None
 
     @property
     def several(self) -> bool:
@@ -118,6 +120,14 @@ class Case:
     @property
     def title(self) -> str:
         return f"{self.study}: {', '.join(self.objectives)}"
+
+    def least_loss(self) -> float | None:
+        """Of the feasible points of all runs, where loss is minimised."""
+        if "loss" not in self.objectives:
+            return None
+        fronts = (trial.front for entrant in self.entrants for trial in entrant.feasible)
+        column = self.objectives.index("loss")
+        return min((float(front[:, column].min()) for front in fronts if len(front)), default=None)
 
     def best_run(self) -> tuple[Entrant, Trial]:
         entrant = min(self.entrants, key=lambda each: each.best_trial.rank)
@@ -154,7 +164,8 @@ def _read_case(
     study, objectives = groups[0].study, groups[0].objectives
     given = manifest.reference_fronts.get(study, {})
     reference = _measure_fronts(entrants, objectives, given) if len(objectives) > 1 else ""
-    return Case(study, objectives, last.units, last.best_known, entrants, reference)
+    bound = manifest.bounds.get(study) or last.known_bound
+    return Case(study, objectives, last.units, last.best_known, entrants, reference, bound)
 
 
 def _trial(file: Path, result: Result) -> Trial:

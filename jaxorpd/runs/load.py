@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxorpd.problem.bound import stored_bounds
 from jaxorpd.support.errors import InputError, unknown_name
 from jaxorpd.support.settings_file import SettingsFile
 from jaxorpd.support.study_paths import DATA_FOLDER, named_network, network_name
@@ -19,6 +20,7 @@ class BuiltIn(NamedTuple):
     name: str
     title: str
     best_known: dict[str, float]
+    bound: dict[str, float]  # by objective, a value that no setting within the limits can beat
 
 
 def load(source: Any, /, **settings: Any) -> Any:
@@ -55,7 +57,11 @@ def built_in_paths() -> dict[str, Path]:
 def built_in_studies() -> list[BuiltIn]:
     """Needs neither JAX nor the networks."""
     files = {name: SettingsFile.read(path) for name, path in built_in_paths().items()}
-    return [BuiltIn(n, f.get("title"), f.get("best_known") or {}) for n, f in files.items()]
+    bounds = {name: {"loss": each["loss"]} for name, each in stored_bounds().items()}
+    return [
+        BuiltIn(name, file.get("title"), file.get("best_known") or {}, bounds.get(name, {}))
+        for name, file in files.items()
+    ]
 
 
 def locate(source: str | os.PathLike[str]) -> Path:

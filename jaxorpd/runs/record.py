@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxorpd import __version__
+from jaxorpd.problem.bound import read_bound
 from jaxorpd.problem.point import Point
 from jaxorpd.runs.result import Result
 from jaxorpd.support.errors import InputError
@@ -24,6 +25,7 @@ RESULT_FILE = "result.json"
 FORMAT, VERSION = "jaxorpd-result", 1
 _PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "optax", "evosax", "pandapower", "opendssdirect.py")
 _CONVERTED = ("objectives", "initial", "best", "front", "unpolished", "history", "fronts")
+_BOUNDS = ("bound", "known_bound")  # left out where there is none
 
 
 def result_fields(result: Result) -> dict[str, Any]:
@@ -32,7 +34,7 @@ def result_fields(result: Result) -> dict[str, Any]:
     for name in ("initial", "best", "unpolished"):
         fields[name] = fields[name] and fields[name].to_dict()
     fields["front"] = [point.to_dict() for point in result.front]
-    return json_ready(fields)
+    return json_ready({k: v for k, v in fields.items() if v or k not in _BOUNDS})
 
 
 def result_to_dict(result: Result, problem: "Problem | None" = None) -> dict[str, Any]:
@@ -44,9 +46,10 @@ def result_to_dict(result: Result, problem: "Problem | None" = None) -> dict[str
 
 def result_from_dict(stored: Any, source: object = RESULT_FILE) -> Result:
     check_format(stored, FORMAT, VERSION, source)
-    names = [field.name for field in dataclasses.fields(Result) if field.name not in _CONVERTED]
+    names = {field.name for field in dataclasses.fields(Result)} - {*_CONVERTED, *_BOUNDS}
     try:
         unpolished = stored.get("unpolished")
+        bound, known = (read_bound(stored[k]) if stored.get(k) else None for k in _BOUNDS)
         return Result(
             **{name: stored[name] for name in names if name in stored},
             objectives=tuple(stored["objectives"]),
@@ -54,6 +57,8 @@ def result_from_dict(stored: Any, source: object = RESULT_FILE) -> Result:
             best=Point.from_dict(stored["best"]),
             front=[Point.from_dict(point) for point in stored["front"]],
             unpolished=Point.from_dict(unpolished) if unpolished else None,
+            bound=bound,
+            known_bound=known,
             history={name: _history(name, rows) for name, rows in stored["history"].items()},
             fronts=tuple(_snapshot(f, stored["objectives"]) for f in stored.get("fronts", ())),
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxorpd.problem.bound import LossBound, in_words
 from jaxorpd.problem.point import Point
 
 
@@ -44,5 +45,21 @@ class Result:
     fronts: Sequence[dict[str, Any]] = ()
     unpolished: Point | None = None  # what the search alone found, if a polish followed
     best_known: dict[str, float] = field(default_factory=dict)
+    bound: LossBound | None = None  # if it was asked for
+    known_bound: LossBound | None = None  # a built-in study's, whether asked for or not
     backend: str = "jax"
     interrupted: bool = False  # stopped by Ctrl-C
+
+    @property
+    def is_out_of_reach(self) -> bool:
+        """Whether the relaxation proves that no search can meet the limits."""
+        return bool(self.bound and self.bound["infeasible"] and self.bound["relaxation"])
+
+    def bound_in_words(self) -> str:
+        """With the gap, if loss was minimised and a feasible point was found."""
+        if not (bound := self.bound or self.known_bound):
+            return ""
+        losses = [point.objectives.get("loss") for point in self.front]
+        found = min((loss for loss in losses if loss is not None), default=None)
+        subject = "The front's least loss" if self.objectives[1:] else "The loss found"
+        return in_words(bound, found if "loss" in self.objectives else None, subject)

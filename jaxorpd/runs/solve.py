@@ -19,6 +19,7 @@ from jaxorpd.problem.base import Problem
 from jaxorpd.problem.function import Function
 from jaxorpd.problem.point import Point
 from jaxorpd.problem.study import Study
+from jaxorpd.runs.bounds import known_bound, with_bound
 from jaxorpd.runs.choices import (
     choose_method,
     choose_objectives,
@@ -59,6 +60,7 @@ def solve(
     settings: Mapping[str, Any] | None = None,
     preset: str | None = None,
     polish: bool = False,
+    bound: bool = False,
     compromise: str | None = None,
     weights: Sequence[float] | None = None,
     keep: int | None = None,
@@ -76,6 +78,7 @@ def solve(
         settings: the algorithm's parameters by name.
         preset: "paper" for the budget and the parameters of the algorithm's paper.
         polish: refine the search's result with gradients, as "auto" always does where it can.
+        bound: also prove a loss that no setting within the limits can beat, as ``result.bound``.
         compromise: "fuzzy" or "topsis", the rule that picks ``best`` from a front.
         weights: of each objective in that rule; for the objective "weighted", of its terms.
         keep: thin the front to this many representative points.
@@ -83,7 +86,9 @@ def solve(
         progress: called now and then with the iterations done and their total; with a polish,
             with a rough percentage and 100.
     """
-    return prepare(study, RunOptions.among(locals())).run(seed, progress)
+    prepared = prepare(study, RunOptions.among(locals()))
+    result = prepared.run(seed, progress)
+    return with_bound(result, prepared.study) if bound else result
 
 
 def prepare(study: Any, options: RunOptions) -> "Prepared":
@@ -200,6 +205,7 @@ class Prepared:
             fronts=self._fronts(outcome, points),
             unpolished=unpolished,
             best_known=dict(self.problem.best_known),
+            known_bound=known_bound(self.study),
             backend=self._backend,
             interrupted=outcome.interrupted,
         )

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import fields
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, StrictInt, create_model
+from pydantic import BeforeValidator, Field, StrictBool, StrictInt, create_model
 
 from jaxorpd.optimizers.registry import TooManyObjectives
 from jaxorpd.runs.options import Count, PlainOptions
@@ -74,6 +74,7 @@ class AlgorithmOptions(Options):
 class SweepFile(Experiment, Options):
     title: str = ""
     paper: str | None = None
+    bound: StrictBool = False
     settings: dict[str, dict[str, Any]] = Field(default_factory=dict)
     study_settings: dict[str, dict[str, Any]] = Field(default_factory=dict)
     reference_fronts: dict[str, str] = Field(default_factory=dict)

@@ -14,6 +14,7 @@ from jaxorpd import __version__
 from jaxorpd.optimizers import registry
 from jaxorpd.problem.study import Study
 from jaxorpd.published.papers import PAPERS
+from jaxorpd.runs.bounds import whole_bound
 from jaxorpd.runs.options import RunOptions
 from jaxorpd.runs.solve import Prepared, prepare
 from jaxorpd.support.errors import InputError, notify, unknown_name
@@ -73,6 +74,7 @@ class _Planner:
         self.studies.check_all_used()
         if not self.groups:
             raise self.file.error([], f"there is nothing to run: {next(iter(self.skipped))}")
+        studies = {group.study: self.jobs[group.key].study for group in self.groups.values()}
         manifest = Manifest(
             title=sweep.title,
             paper=sweep.paper,
@@ -81,6 +83,7 @@ class _Planner:
             polished=self.polished,
             skipped=tuple(self.skipped),
             reference_fronts=self.studies.reference_fronts(sweep.reference_fronts),
+            bounds={label: whole_bound(each) for label, each in studies.items() if sweep.bound},
         )
         for sentence in self.skipped:
             notify(sentence)

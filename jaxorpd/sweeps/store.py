@@ -17,6 +17,7 @@ from typing import Any
 
 import filelock
 
+from jaxorpd.problem.bound import LossBound, read_bound
 from jaxorpd.runs.record import RESULT_FILE, result_from_dict
 from jaxorpd.runs.result import Result
 from jaxorpd.support.errors import InputError, notify
@@ -76,6 +77,7 @@ class Manifest:
     skipped: tuple[str, ...] = ()  # a sentence for each pairing that cannot run
     # By study, a column of values for each objective.
     reference_fronts: dict[str, dict[str, list[float]]] = dataclasses.field(default_factory=dict)
+    bounds: dict[str, LossBound] = dataclasses.field(default_factory=dict)  # by study, if asked for
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":
@@ -84,10 +86,11 @@ class Manifest:
         check_format(stored, FORMAT, VERSION, path)
         try:
             groups = tuple(Group(**_with_tuples(group)) for group in stored["groups"])
+            stored["bounds"] = {k: read_bound(v) for k, v in stored.get("bounds", {}).items()}
             fields = {field.name: stored[field.name] for field in dataclasses.fields(cls)}
             if not all(group.key.isalnum() for group in groups):
                 raise TypeError("a key is not a hash")
-        except (AttributeError, KeyError, TypeError) as error:
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path} is damaged: {error}") from None
         return cls(**_with_tuples(fields | {"groups": groups}))
 

@@ -88,6 +88,18 @@ def number(cell: Any, small: bool, marks: set[str]) -> tuple[float, str]:
     return value, unit
 
 
+def rounding(cell: Any) -> float:
+    """Half a unit of a number's last printed digit, as a share of it; NaN for a zero."""
+    text = without_mark(cell)[0] if isinstance(cell, str) else repr(float(cell)).removesuffix(".0")
+    number = re.search(r"\d[\d.,' ]*", folded(text))
+    printed = number[0].strip() if number else ""
+    # The zeros at the end of 4500 or 4,500 may only fill places. Those of 4.500 may not.
+    may_fill = "." not in printed and not re.search(r",\d{1,2}$|,\d{4}", printed)
+    digits = re.sub(r"\D", "", printed)
+    whole = int("0" + (digits.rstrip("0") if may_fill else digits))
+    return 0.5 / whole if whole else math.nan
+
+
 def _parse(text: str, small: bool, marks: set[str]) -> float:
     grouped = _GROUPED.fullmatch(text)
     if _PLAIN.fullmatch(text):

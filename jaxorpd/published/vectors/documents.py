@@ -9,6 +9,7 @@ from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.files import check_format
 
 _LABEL_KEYS = ("label", "name", "id")
+_NO_CONTROL_KEYS = (*_LABEL_KEYS, "claimed")
 
 
 def json_blocks(document: Any, names: Names, source: str) -> list[Block]:
@@ -45,7 +46,7 @@ def _vectors(document: Any, names: Names, source: str) -> list[tuple[str, Any]]:
         return [("best", best), *others]
     if isinstance(listed := _key(document, "points", "vectors"), list):
         return [("", each) for each in listed]
-    if _key(document, "controls") is not None or not document:
+    if _key(document, "controls", "claimed") is not None or not document:
         return [("", document)]
     if all(isinstance(each, dict) for each in document.values()):
         if any(names.meaning(key).kind == "control" for key in document):
@@ -71,7 +72,8 @@ def _block(vector: Any, label: str, place: str, names: Names, source: str) -> Bl
         label = label or str(_key(vector, *_LABEL_KEYS) or "")
         given = _key(vector, "controls")
         if given is None:
-            given = {k: v for k, v in vector.items() if k.casefold() not in _LABEL_KEYS}
+            given = {k: v for k, v in vector.items() if k.casefold() not in _NO_CONTROL_KEYS}
+            claimed = _key(vector, "claimed") or {}
         else:
             claimed = _key(vector, "claimed", "objectives") or {}
     if isinstance(given, list):
@@ -80,6 +82,7 @@ def _block(vector: Any, label: str, place: str, names: Names, source: str) -> Bl
         raise InputError(f"{source}, {place}: expected an object of names and values")
     is_point = _key(vector, "controls") is not None
     is_strict = is_point or not any(names.meaning(key).kind == "control" for key in given)
+    is_strict &= is_point or not all(names.meaning(key).kind == "objective" for key in given)
     for key, value in given.items():
         kind = names.meaning(key).kind
         if is_strict and kind != "control":

@@ -39,6 +39,7 @@ class Block(NamedTuple):
     exact: bool = False  # written by jaxorpd, so its units are the study's
     sections: Sequence[Sequence[Caption]] = ()  # for each heading, if any has one
     captions: Sequence[Caption] = ()  # of the whole sheet
+    skipped: Sequence[Entry] = ()  # for giving no control a value, though they may claim a figure
 
 
 class _Lines(NamedTuple):
@@ -50,8 +51,8 @@ class _Lines(NamedTuple):
     are_columns: bool
 
 
-def sheet_blocks(sheet: Sheet, names: Names, source: str) -> list[Block]:
-    """No blocks if the sheet names no control."""
+def sheet_blocks(sheet: Sheet, names: Names, source: str, kinds: tuple[str, ...]) -> list[Block]:
+    """No blocks if the sheet has no name of these kinds."""
     if not sheet.rows:
         return []
     sheet = with_sections_in_names(with_places_in_names(sheet, names), names)
@@ -59,8 +60,8 @@ def sheet_blocks(sheet: Sheet, names: Names, source: str) -> list[Block]:
     column_places = [f"column {k}" for k in range(1, len(sheet.rows[0]) + 1)]
     as_rows = _Lines(sheet.rows, row_places, column_places, False)
     as_columns = _Lines(list(zip(*sheet.rows, strict=True)), column_places, row_places, True)
-    lines = max(as_rows, as_columns, key=lambda each: _merit(each, names))
-    starts = _heading_lines(lines, names)
+    lines = max(as_rows, as_columns, key=lambda each: _merit(each, names, kinds))
+    starts = _heading_lines(lines, names, kinds)
     if not starts:
         return _unnamed(as_rows, as_columns, names, source)
     earlier = [k for k in range(starts[0]) if _has_values(lines, k, starts[0], names)]
@@ -86,18 +87,18 @@ def _count(line: Sequence[Any], names: Names, kinds: tuple[str, ...]) -> int:
     return sum(names.meaning(cell).kind in kinds for cell in texts)
 
 
-def _merit(lines: _Lines, names: Names) -> tuple[int, ...]:
+def _merit(lines: _Lines, names: Names, kinds: tuple[str, ...]) -> tuple[int, ...]:
     """The most controls in one line; with a single one, whether values follow it."""
-    counts = [_count(line, names, ("control", "stray")) for line in lines.cells]
+    counts = [_count(line, names, kinds) for line in lines.cells]
     best = counts.index(max(counts))
-    named = [k for k, cell in enumerate(lines.cells[best]) if _count([cell], names, ("control",))]
+    named = [k for k, cell in enumerate(lines.cells[best]) if _count([cell], names, kinds[:1])]
     following = [line[k] for line in lines.cells[best + 1 : best + 4] for k in named[:1]]
     numeric_headings = sum(map(is_numeric, lines.cells[best]))
     return counts[best], any(map(is_numeric, following)), -numeric_headings
 
 
-def _heading_lines(lines: _Lines, names: Names) -> list[int]:
-    counts = [_count(line, names, ("control", "stray")) for line in lines.cells]
+def _heading_lines(lines: _Lines, names: Names, kinds: tuple[str, ...]) -> list[int]:
+    counts = [_count(line, names, kinds) for line in lines.cells]
     if not any(counts):
         return []
     best = counts.index(max(counts))
@@ -136,6 +137,7 @@ def _block(lines: _Lines, start: int, stop: int, names: Names, source: str) -> B
             headings = [_with_unit(*pair) for pair in zip(headings, line, strict=True)]
         elif k > start:
             kept.append(k)
+    every = kept
     kept = list(_vector_lines(lines, kept, [names.meaning(h) for h in headings], names, source))
 
     labelling = [
@@ -148,6 +150,11 @@ def _block(lines: _Lines, start: int, stop: int, names: Names, source: str) -> B
         Entry(label, lines.places[k], [lines.cells[k][c] for c in used])
         for k, label in zip(kept, _labels(lines, kept, labelling, source), strict=True)
     ]
+    skipped = [
+        Entry(_label(line, labelling), lines.places[k], [line[c] for c in used])
+        for k in sorted(set(every) - set(kept))
+        if any(map(is_numeric, line := lines.cells[k])) and not _is_total(line)
+    ]
     places = [lines.cross_places[c] for c in used]
     texts = _texts_around(lines, range(start, stop), kept, named, labelling)
     meanings = map(names.meaning, headings)
@@ -155,7 +162,12 @@ def _block(lines: _Lines, start: int, stop: int, names: Names, source: str) -> B
     by_line = [captions.sections(line, families) for line in texts]
     sections = [[each for line in by_line for each in line[c]] for c in used]
     shared = _shared_captions(texts, named, lines.are_columns)
-    return Block(source, [headings[c] for c in used], places, entries, False, sections, shared)
+    headings = [headings[c] for c in used]
+    return Block(source, headings, places, entries, False, sections, shared, skipped)
+
+
+def _label(line: Sequence[Any], labelling: list[int]) -> str:
+    return " / ".join(as_text(line[c]) for c in labelling if not is_blank(line[c]))
 
 
 def _texts_around(

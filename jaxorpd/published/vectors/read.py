@@ -8,7 +8,13 @@ from jaxorpd.published.vectors import cells
 from jaxorpd.published.vectors.documents import json_blocks
 from jaxorpd.published.vectors.layout import Block, sheet_blocks
 from jaxorpd.published.vectors.names import Names
-from jaxorpd.published.vectors.sheets import LARGEST_TABLE, MOST_CELLS, excel_sheets, text_sheet
+from jaxorpd.published.vectors.sheets import (
+    LARGEST_TABLE,
+    MOST_CELLS,
+    Sheet,
+    excel_sheets,
+    text_sheet,
+)
 from jaxorpd.published.vectors.units import folded, split_unit
 from jaxorpd.published.vectors.values import Reader, Vector
 from jaxorpd.support.errors import InputError, notify, unknown_name
@@ -19,7 +25,9 @@ MOST_VECTORS = 100_000
 SHUNT_UNITS = ("Mvar", "kvar", "pu")
 
 
-def read_vectors(path: Path, problem: Problem, shunt_unit: str | None = None) -> list[Vector]:
+def read_vectors(
+    path: Path, problem: Problem, shunt_unit: str | None = None, skipped_claims: bool = False
+) -> list[Vector]:
     """Controls that a vector leaves out keep their initial values. Each assumption is a notice."""
     if shunt_unit is not None and _unit_name(shunt_unit) not in map(str.lower, SHUNT_UNITS):
         raise unknown_name("shunt unit", shunt_unit, SHUNT_UNITS)
@@ -34,6 +42,8 @@ def read_vectors(path: Path, problem: Problem, shunt_unit: str | None = None) ->
     if not vectors:
         raise InputError(f"{path} holds no vector")
     reader.announce(len(vectors))
+    if skipped_claims:
+        vectors += [vector for block in blocks for vector in reader.skipped_claims(block)]
     return vectors
 
 
@@ -46,6 +56,7 @@ def _blocks(path: Path, names: Names) -> list[Block]:
     suffix = path.suffix.lower()
     if suffix in (".xls", ".xlsb", ".ods", ".numbers"):
         raise InputError(f"{path}: {suffix} files are not read. Save the table as .xlsx or .csv")
+    text = None
     if suffix in (".xlsx", ".xlsm"):
         sheets = excel_sheets(path)
     else:
@@ -53,17 +64,32 @@ def _blocks(path: Path, names: Names) -> list[Block]:
         if suffix == ".json" or (suffix != ".csv" and re.match(r"\s*[{\[]", text)):
             return json_blocks(parse_json(text, str(path)), names, str(path))
         sheets = [text_sheet(text, path, lambda cell: names.meaning(cell).kind)]
+    if blocks := _in_sheets(sheets, path, names, ("control", "stray")):
+        return blocks
+
+    def claims_as_controls(cell: str) -> str:
+        return "control" if names.meaning(cell).kind == "objective" else "other"
+
+    # A table may hold only claims, whose names then show how it is laid out.
+    of_claims = sheets if text is None else [text_sheet(text, path, claims_as_controls)]
+    blocks = _in_sheets(of_claims, path, names, ("objective",))
+    if not blocks and any(sheet.rows for sheet in sheets):
+        top = next(sheet.rows[0] for sheet in sheets if sheet.rows)
+        first = next(cell for cell in top if not cells.is_blank(cell))
+        raise names.unknown(str(first), f"{path} names no control of {names.problem.name}")
+    return blocks
+
+
+def _in_sheets(
+    sheets: list[Sheet], path: Path, names: Names, kinds: tuple[str, ...]
+) -> list[Block]:
     found = {}
     for sheet in sheets:
         source = f"{path}, sheet {sheet.name!r}" if len(sheets) > 1 else str(path)
-        if blocks := sheet_blocks(sheet, names, source):
+        if blocks := sheet_blocks(sheet, names, source, kinds):
             found[sheet.name] = blocks
     if len(found) > 1:
         notify(
             f"{path}: vectors are read from the sheets {listed(map(repr, found))}, in that order"
         )
-    if not found and any(sheet.rows for sheet in sheets):
-        top = next(sheet.rows[0] for sheet in sheets if sheet.rows)
-        first = next(cell for cell in top if not cells.is_blank(cell))
-        raise names.unknown(str(first), f"{path} names no control of {names.problem.name}")
     return [block for blocks in found.values() for block in blocks]

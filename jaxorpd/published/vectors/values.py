@@ -1,6 +1,7 @@
 """From a block's cells to vectors in the study's units, and what the user must be told of them."""
 
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -16,13 +17,17 @@ from jaxorpd.published.vectors.columns import Column, block_columns
 from jaxorpd.published.vectors.layout import Block, Entry
 from jaxorpd.published.vectors.names import Names
 from jaxorpd.published.vectors.units import factor, folded, split_multiplier
-from jaxorpd.support.errors import InputError, notify
+from jaxorpd.support.errors import InputError, Notice, notify
 from jaxorpd.support.text import listed, one_line
 
 _NO_SOLUTION = re.compile(
     r"(?:bus|node|branch|line)(?: no\.?| number)?|(?:from|to)(?: bus)?|location"
     r"|s\.?t?d\.?(?: dev\.?)?|standard deviation|variance"
     r"|(?:% ?)?(?:change|diff(?:erence|\.)?|error|reduction|saving|improvement)s?(?: ?\(?%\)?)?"
+)
+_NO_METHOD = re.compile(
+    r"%|[Δδ∆σ]|\bs\.?t?d\b|deviation|variance|spread|range|gap|gain|change|diff|error|reduc|sav|improv"
+    r"|decrease|margin|tolerance|step|limit|rank"
 )
 _PLAIN_VALUE = re.compile(r"[+-]?[\d.,]+[^\d]*")
 _HIGHEST_PU_VOLTAGE = 2
@@ -33,6 +38,9 @@ class Vector(NamedTuple):
     label: str
     x: Float[np.ndarray, " control"]
     claimed: dict[str, float]  # by objective
+    highest_loss: float | None = None  # that rounds to the claimed one
+    gives_controls: bool = True
+    is_skipped: bool = False  # a claim alone, among vectors
 
 
 class _Unit(NamedTuple):
@@ -79,6 +87,22 @@ class Reader:
         elif limits:
             self._compare(block, limits, columns, marks)
         return [self._vector(block, entry, columns, marks) for entry in solutions]
+
+    def skipped_claims(self, block: Block) -> list[Vector]:
+        """The losses claimed beside the vectors, for methods whose settings are not given."""
+        if not block.skipped:
+            return []
+        found = []
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", Notice)  # all has been said of this block
+            columns = [each for each in block_columns(block, self.names) if each.name == "loss"]
+            self.base_mva = self._base(block)
+            for entry in block.skipped:
+                if cells.is_numeric(columns and entry.cells[columns[0].position]):
+                    with suppress(InputError):
+                        found.append(self._vector(block, entry, columns, set()))
+        of_methods = (each for each in found if not _NO_METHOD.search(folded(each.label)))
+        return [each._replace(is_skipped=True) for each in of_methods if each.label]
 
     def announce(self, count: int) -> None:
         def where(places: list[str]) -> str:
@@ -136,6 +160,7 @@ class Reader:
     def _vector(self, block: Block, entry: Entry, columns: list[Column], marks: set[str]) -> Vector:
         x, claimed = self.initial.copy(), {}
         given: dict[str, _Unit] = {}
+        highest_loss = None
         label = captions.read_captions(entry.label, of_everything=True)
         for column in columns:
             cell = entry.cells[column.position]
@@ -157,12 +182,14 @@ class Reader:
                 given[column.name] = unit
             else:
                 claimed[column.name] = value
-        if len(given) < len(x):
+            if column.name == "loss" and value:  # a zero only fills the cell
+                highest_loss = value + abs(value) * cells.rounding(cell)
+        if len(given) < len(x) and (given or not claimed):
             lacking = tuple(name for name in self.position if name not in given)
             self.left_out.setdefault(lacking, []).append(entry.place)
         if not block.exact and (doubt := self._doubt(x, given)):
             self.doubts.setdefault(doubt, []).append(entry.place)
-        return Vector(one_line(entry.label), x, claimed)
+        return Vector(one_line(entry.label), x, claimed, highest_loss, bool(given or not claimed))
 
     def _unit(self, block: Block, column: Column, label: Sequence[Caption] = ()) -> _Unit:
         if block.exact:

@@ -28,6 +28,7 @@ from jaxorpd.report.figures.history import (
     JUMPS,
     NO_SNAPSHOTS,
     SIZES,
+    bound_rules,
 )
 from jaxorpd.report.stored import titled
 from jaxorpd.report.tables.case_tables import METRICS, with_unpolished
@@ -82,6 +83,7 @@ def _objective_charts(case: Case) -> Iterator[Chart | str]:
         layers = _bands(case.entrants, _feasible_best(column, by_evaluations=not case.several))
         if layers and not case.several and objective in case.best_known:
             layers.append(Rule("y", case.best_known[objective], "Best known"))
+        layers += bound_rules("y", case.bound, objective) if layers else []
         x = ITERATION if case.several else EVALUATIONS
         panels.append(Panel(x, Axis(titled(objective, case.units)), layers))
     if panels[0].layers:
@@ -120,6 +122,7 @@ def box_chart(case: Case) -> Chart:
     else:
         (objective,) = case.objectives
         rules = [Rule("x", v, "Best known") for k, v in case.best_known.items() if k == objective]
+        rules += bound_rules("x", case.bound, objective)
         axis = Axis(titled(objective, case.units))
         panels = [_box_panel(list(with_unpolished(case)), axis, rules)]
     caption = (

@@ -1,10 +1,12 @@
 """The charts of one run's history."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 
 from jaxorpd.analysis.metrics import hypervolumes, reference_front
+from jaxorpd.problem.bound import LossBound
 from jaxorpd.report.content import (
     GREY,
     Axis,
@@ -28,6 +30,7 @@ NO_SNAPSHOTS = (
     "earlier versions did not store. A new run has them."
 )
 JUMPS = "They jump when another point of the front is chosen, which is no divergence."
+_BOUND_COLOR = "#AA3377"
 
 
 def history_charts(result: Result) -> Iterator[Chart | str]:
@@ -76,6 +79,12 @@ def history_charts(result: Result) -> Iterator[Chart | str]:
         yield Chart("archive-size", "Points kept in each iteration.", [panel], height=2.0)
 
 
+def bound_rules(axis: Literal["x", "y"], bound: LossBound | None, objective: str) -> list[Rule]:
+    if objective != "loss" or bound is None or bound["loss"] is None:
+        return []
+    return [Rule(axis, bound["loss"], "Proven bound", _BOUND_COLOR)]
+
+
 def _hypervolume_panel(result: Result) -> Panel:
     fronts = snapshots(result)
     x = np.array(list(fronts))
@@ -108,6 +117,7 @@ def _progress_panel(result: Result, steps: np.ndarray, column: int) -> Panel:
         layers += _polish_layers(steps[-1] + np.arange(2), np.array([values[-1], end]))
     if len(result.objectives) == 1 and name in result.best_known:
         layers.append(Rule("y", result.best_known[name], "Best known"))
+    layers += bound_rules("y", result.bound or result.known_bound, name)
     return Panel(ITERATION, Axis(titled(name, result.units)), layers)
 
 

@@ -88,13 +88,15 @@ def _claims_table(claims: Sequence[Printed], cases: Sequence[Case], vectors: Vec
                         *(ours.best if least else None, ours.median),
                         f"{ours.feasible}/{ours.runs}",
                         case.best_known.get(name) if least else None,
+                        case.bound["loss"] if case.bound and name == "loss" else None,
                     ]
                 )
     header = ["Study", "Method", "Figure", "Claimed", "Recomputed", "Vector feasible"]
-    header += ["Our best", "Our median", "Feasible runs", "Best known"]
+    header += ["Our best", "Our median", "Feasible runs", "Best known", "Proven bound"]
     caption = (
         "What the paper claims, what the vector that it prints with that claim recomputes to, what "
-        "our implementation of its method gets in its feasible runs, and the best known value."
+        "our implementation of its method gets in its feasible runs, the best known value, and the "
+        "loss that no setting within our study's limits can beat."
     )
     return Table("comparison", caption, header, rows)
 

@@ -18,11 +18,14 @@ def run_report(run: StoredRun) -> Report:
     if not result.best.feasible:
         subject = "the least-violating point (infeasible)"
         warnings.append("No feasible point was found. This report shows the least-violating one.")
-        warnings.append(run_advice(result, is_study=bool(run.summary)))
+        advice = run_advice(result, is_study=bool(run.summary))
+        warnings.append(result.bound_in_words() if result.is_out_of_reach else advice)
     elif is_qualified(result.best):
         warnings.append(verdict(result.best))
     about = [run.title] if run.title else []
-    sections = [Section("Result", [*about, objectives_table(result, subject)])]
+    has_bound = result.bound or (result.known_bound and "loss" in result.objectives)
+    proven = [result.bound_in_words()] if has_bound and not result.is_out_of_reach else []
+    sections = [Section("Result", [*about, objectives_table(result, subject), *proven])]
     if several and result.front:
         name = f"Pareto front of {result.algorithm} on {result.study}"
         front = Front("Front", result, look=0)

@@ -1,0 +1,76 @@
+"""The bound on the loss of any study, and its check against the points that were found."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+from jaxorpd.optimizers.outcome import Progress, stop_on_interrupt
+from jaxorpd.problem.base import Problem
+from jaxorpd.problem.bound import INTERRUPTED, LossBound, no_figure
+from jaxorpd.problem.point import Point
+from jaxorpd.problem.study import Study
+from jaxorpd.runs.result import Result
+from jaxorpd.support.hardware import usable_memory
+
+_QUICK_WORK = 1_000_000  # a few seconds
+_BYTES_PER_WORK = 240  # thrice what the solver takes: out of memory, it would end the process
+_STORED: WeakKeyDictionary[Problem, LossBound | None] = WeakKeyDictionary()
+
+
+def known_bound(study: Problem) -> LossBound | None:
+    """That of the built-in study with the same network, controls and limits, if there is one."""
+    if (dispatch := getattr(study, "dispatch", None)) is None:
+        return None
+    if study not in _STORED:
+        from jaxorpd.grid.programmes.bound.stored import stored_bound
+
+        _STORED[study] = stored_bound(dispatch)
+    return (known := _STORED[study]) and known.copy()
+
+
+def _bound_of(
+    study: Problem,
+    stopped: Callable[[], bool],
+    progress: Progress | None = None,
+    quick: bool = False,
+) -> LossBound:
+    if (dispatch := getattr(study, "dispatch", None)) is None:
+        what = "three-phase feeders" if isinstance(study, Study) else "a problem of your own"
+        return no_figure(f"the relaxation covers balanced networks, and not {what}")
+    if known := known_bound(study):
+        return known
+    from jaxorpd.grid.programmes.bound.prove import MOST_WORK, prove_bound
+
+    most_work = min(_QUICK_WORK if quick else MOST_WORK, usable_memory() / _BYTES_PER_WORK)
+    return prove_bound(dispatch, stopped, progress, most_work)
+
+
+def whole_bound(study: Problem, quick: bool = False) -> LossBound:
+    """Ctrl-C is raised. ``quick`` settles for a weaker bound beyond some hundred buses."""
+    with stop_on_interrupt() as stop:
+        bound = _bound_of(study, stop.is_set, quick=quick)
+    if stop.is_set():
+        raise KeyboardInterrupt
+    return bound
+
+
+def with_bound(result: Result, study: Problem, progress: Progress | None = None) -> Result:
+    """Whatever stops the proof, the search's result is kept."""
+    bound = known_bound(study) or no_figure(INTERRUPTED)
+    if not result.interrupted:
+        with stop_on_interrupt() as stop:
+            try:
+                bound = _bound_of(study, stop.is_set, progress)
+            except MemoryError:
+                bound = no_figure("the relaxation needs more memory than there is")
+    points = [result.initial, result.best, *result.front]
+    return replace(result, bound=unless_refuted(bound, points))
+
+
+def unless_refuted(bound: LossBound, points: Iterable[Point]) -> LossBound:
+    """A feasible point outweighs a proof."""
+    least = float("inf") if bound["infeasible"] else bound["loss"]
+    losses = (point.objectives.get("loss") for point in points if point.feasible)
+    if least is not None and any(loss is not None and loss < least for loss in losses):
+        return no_figure("a feasible point contradicts the proof, which is a fault in jaxorpd")
+    return bound
