@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxorpd_kernels import placement
 from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.sparse.rows import row_sums, take
 from jaxorpd_kernels.three_phase import controls, devices
@@ -267,6 +268,8 @@ def _control(
 
 def _folded(join: Callable[[Array, Array], Array], rows: Float[Array, "row tile"]) -> Array:
     """The sum or the maximum of rows. XLA's tall reductions are several times slower on a CPU."""
+    if placement.accelerator_memory() is not None:  # where slabs fuse into one long, serial kernel
+        return rows.sum(axis=0) if join is jnp.add else rows.max(axis=0)
     while len(rows) > _SHORT:
         height = len(rows) // _SHORT
         slabs = [rows[k * height : (k + 1) * height] for k in range(_SHORT)]
