@@ -22,11 +22,17 @@ study, x = pickle.load(sys.stdin.buffer)
 as_cpus = study.evaluate(x)
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.three_phase import at_once
-placement.accelerator_memory, at_once._FEWEST_SHARED = lambda: 2**33, 1
+placement.accelerator_memory = lambda: 2**33
+def devices_used(plans):
+    flows = jax.ShapeDtypeStruct((9 * plans, 2), float)
+    mapped = jax.jit(lambda rows: at_once.map_flows(lambda tile: -tile, rows, 275, 6, 2**33))
+    return 3 if "mhlo.num_partitions = 3" in mapped.lower(flows).as_text() else 1
+assert (devices_used(200), devices_used(400)) == (1, 3)
+at_once._FEWEST_SHARED = 1
 jax.config.update("jax_disable_most_optimizations", True)
-lowered = jax.jit(study.evaluate).lower(x)
-assert "mhlo.num_partitions = 3" in lowered.as_text()
-pickle.dump(jax.device_get((as_cpus, lowered.compile()(x))), sys.stdout.buffer)
+as_gpus = study.evaluate(x)
+assert len(as_gpus.violation.devices()) == 3
+pickle.dump(jax.device_get((as_cpus, as_gpus)), sys.stdout.buffer)
 """
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -9,7 +10,7 @@ import jaxorpd
 from feeders import FOLDER, random_plans
 from jaxorpd.feeder.opendss.oracle import solve_in_opendss
 from jaxorpd_kernels import placement
-from jaxorpd_kernels.three_phase.at_once import lanes_for
+from jaxorpd_kernels.three_phase.at_once import map_flows
 from jaxorpd_kernels.three_phase.lu import Factors
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
@@ -46,8 +47,12 @@ def test_a_whole_search_finds_the_loss_that_its_plan_has(study):
     assert abs(point.details["opendss"]["loss_difference"]) < 1e-3
 
 
-def test_a_tile_fits_the_memory_and_only_a_large_one_is_shared_out(monkeypatch):
-    assert lanes_for(150_000, 275, 6, 2**36) == 150_000
-    assert 1000 < lanes_for(150_000, 8535, 6, 2**33) < 2**33 / 4 / (100 * 8535)
-    monkeypatch.setattr(placement, "devices", lambda: [None] * 4)
-    assert [lanes_for(flows, 275, 6, 2**36) for flows in (1800, 18_000)] == [1800, 4500]
+def test_a_tile_is_as_wide_as_the_memory_allows():
+    def width(nodes, memory):
+        def own_width(tile):
+            return jnp.full(tile.shape[1], tile.shape[1])
+
+        return map_flows(own_width, np.zeros((150_000, 1)), nodes, 6, memory)[0]
+
+    assert width(275, 2**36) == 150_000
+    assert 1000 < width(8535, 2**33) < 2**33 / 4 / (100 * 8535)

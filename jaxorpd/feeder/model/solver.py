@@ -21,14 +21,14 @@ from jaxorpd.problem.tiles import on_cores
 from jaxorpd.support.programs import Program, compiled, identity_of
 from jaxorpd.support.tracing import trace
 from jaxorpd_kernels import placement
-from jaxorpd_kernels.three_phase.at_once import lanes_for, solve_at_once
+from jaxorpd_kernels.three_phase.at_once import map_flows, solve_at_once
 from jaxorpd_kernels.three_phase.devices import Pv, Upqc
 from jaxorpd_kernels.three_phase.flow import Flow, Network, Tile
 from jaxorpd_kernels.three_phase.lu import Factors
 from jaxorpd_kernels.three_phase.queue import drain, solve_all
 from jaxorpd_kernels.three_phase.reduction import reduce_in_stages
 from jaxorpd_kernels.three_phase.tables import Configuration
-from jaxorpd_kernels.tiling import CPU_TILE, map_tiles
+from jaxorpd_kernels.tiling import CPU_TILE
 
 _QUEUE = 2048  # flows that one call has room for
 _FEW_LANES = 4  # for a search that asks for one plan at a time
@@ -62,8 +62,8 @@ class Solver:
             out = solve_all(self._tile, self._judged, flat, CPU_TILE)
         else:
             units = plans.pv_kw.shape[1] + plans.upqc_kvar.shape[1]
-            lanes = lanes_for(len(flat), self._matrix.size, units, memory)
-            out = map_tiles(lambda tile: self._judged(self._solve_at_once(tile)), flat, lanes)
+            sizes = self._matrix.size, units, memory
+            out = map_flows(lambda tile: self._judged(self._solve_at_once(tile)), flat, *sizes)
         return jax.tree.map(lambda a: a.reshape(rows.shape[:2])[:, self.level_of], out)
 
     def measure_from_host(self, plans: Plans, singly: bool = False) -> Judged:

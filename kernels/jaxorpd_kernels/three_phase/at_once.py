@@ -5,16 +5,22 @@ flow needs. The price is that lanes which have finished are carried along.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 from jax import lax
+from jaxtyping import Array, Float
 
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.three_phase.flow import Flow, Tile, begin, finish, iterate
+from jaxorpd_kernels.tiling import map_blocks
+
+Out = TypeVar("Out")
 
 _MEMORY_SHARE = 0.25
 _BYTES_PER_NODE, _BYTES_PER_UNIT = 200, 2000  # of one flow: about twice what XLA allots
-_FEWEST_SHARED = 2**18  # voltages on a device: 4 MB, which take about as long to read as a launch
+_FEWEST_SHARED = 2**18  # voltages on each device, 4 MB. With fewer, launches outweigh the work
 
 
 def solve_at_once(tile: Tile) -> Flow:
@@ -22,9 +28,16 @@ def solve_at_once(tile: Tile) -> Flow:
     return finish(tile, end)
 
 
-def lanes_for(flows: int, nodes: int, units: int, memory: int) -> int:
-    """A tile for each device if all then have enough to do, and more only if memory is short."""
+def map_flows(
+    function: Callable[[Float[Array, "column tile"]], Out],
+    rows: Float[Array, "flow column"],
+    nodes: int,
+    units: int,
+    memory: int,
+) -> Out:
+    """In a tile for each device if all then have enough to do, and in more if memory is short."""
     devices = len(placement.devices())
-    tiles = devices if flows * nodes >= devices * _FEWEST_SHARED else 1
+    fewest_shared = math.ceil(devices * _FEWEST_SHARED / nodes)
+    share = math.ceil(len(rows) / devices) if len(rows) >= fewest_shared else len(rows)
     room = int(_MEMORY_SHARE * memory / (nodes * _BYTES_PER_NODE + units * _BYTES_PER_UNIT))
-    return max(1, min(math.ceil(flows / tiles), room))
+    return map_blocks(partial(lax.map, function), rows, max(1, min(share, room)), 1, fewest_shared)
