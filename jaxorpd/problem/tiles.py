@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, Int
 from jaxorpd.support.programs import compiled
 from jaxorpd.support.tracing import Trace, trace
 from jaxorpd_kernels import placement
+from jaxorpd_kernels.fusion import stored
 
 Out = TypeVar("Out")
 
@@ -45,7 +46,7 @@ class Tiles(Generic[Out]):
         self._function, self._fewest_shared = function, fewest_shared
         self._columns, self._width = shape
         self._program = compiled(self._trace, identity and (identity, shape), _OPTIONS)
-        self._room = self._program.takes[0][0][0] // self._width
+        self._room = self._program.takes[0][0][0]
         self._cores = len(placement.devices())
 
     def __call__(self, rows: Float[np.ndarray, "pop column"]) -> Out:
@@ -68,23 +69,24 @@ class Tiles(Generic[Out]):
         return tree.unflatten(whole)
 
     def _results(self, rows: Float[np.ndarray, "pop column"]) -> list[Array]:
-        tiles = math.ceil(len(rows) / self._width)
-        block = _aligned(self._room * self._width, self._columns)
-        block[: len(rows)] = rows
-        # A repeated candidate takes no more iterations than a real one.
-        block[len(rows) : tiles * self._width] = rows[-1]
-        return self._program.leaves(block, np.int32(tiles))
+        full, rest = divmod(len(rows), self._width)
+        block = _aligned((self._room, self._columns, self._width))
+        lanes = block.swapaxes(1, 2)
+        lanes[:full] = rows[: len(rows) - rest].reshape(lanes[:full].shape)
+        if rest:  # a repeated candidate takes no more iterations than a real one
+            lanes[full, :rest], lanes[full, rest:] = rows[-rest:], rows[-1]
+        return self._program.leaves(block, np.int32(full + bool(rest)))
 
     def _trace(self) -> Trace:
         width = self._width
         one = trace(self._function, jax.ShapeDtypeStruct((self._columns, width), float))
         results = sum(each.size for each in jax.tree.leaves(one.gives))
         room = min(_RESULTS_PER_CALL // results, _INPUTS_PER_CALL // max(1, self._columns * width))
-        rows = width * int(np.clip(room, 1, _MOST_TILES)) if width > 1 else 1
+        room = int(np.clip(room, 1, _MOST_TILES)) if width > 1 else 1
 
-        def program(block: Float[Array, "row column"], filled: Int[Array, ""]) -> Out:
+        def program(block: Float[Array, "tile column width"], filled: Int[Array, ""]) -> Out:
             def add(tile: Array, whole: list[Array]) -> list[Array]:
-                x = lax.dynamic_slice_in_dim(block, tile * width, width).T
+                x = stored(lambda: lax.dynamic_index_in_dim(block, tile, keepdims=False))
                 parts = jax.tree.leaves(one(x))
                 return [
                     lax.dynamic_update_slice_in_dim(old, jnp.moveaxis(new, -1, 0), tile * width, 0)
@@ -92,18 +94,18 @@ class Tiles(Generic[Out]):
                 ]
 
             shapes, tree = jax.tree.flatten(one.gives)
-            empty = [jnp.zeros((rows, *each.shape[:-1]), each.dtype) for each in shapes]
+            empty = [jnp.zeros((room * width, *each.shape[:-1]), each.dtype) for each in shapes]
             return jax.tree.unflatten(tree, lax.fori_loop(np.int32(0), filled, add, empty))
 
-        block = jax.ShapeDtypeStruct((rows, self._columns), float)
+        block = jax.ShapeDtypeStruct((room, self._columns, width), float)
         traced = trace(program, block, jax.ShapeDtypeStruct((), np.int32))
         return traced.packed() if width == 1 else traced
 
 
-def _aligned(rows: int, columns: int) -> Float[np.ndarray, "row column"]:
-    spare = np.empty(rows * columns + _ALIGNMENT // 8)
+def _aligned(shape: tuple[int, ...]) -> Float[np.ndarray, "..."]:
+    spare = np.empty(math.prod(shape) + _ALIGNMENT // 8)
     first = -spare.ctypes.data % _ALIGNMENT // 8
-    return spare[first : first + rows * columns].reshape(rows, columns)
+    return spare[first : first + math.prod(shape)].reshape(shape)
 
 
 def on_cores(function: Callable[[int], Out], items: range, cores: int) -> list[Out]:

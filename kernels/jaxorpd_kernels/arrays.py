@@ -9,8 +9,11 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Complex, Float
 
 State = TypeVar("State")
+# Two real numbers for each row, such as a phasor's parts. XLA vectorises complex arrays poorly.
+Pairs = Float[Array, "2 row pop"]
 
 
 def namespace(array: Any) -> Any:
@@ -21,9 +24,17 @@ def namespace(array: Any) -> Any:
 def complex_of(real: Any, imag: Any) -> Any:
     if namespace(real) is jnp or namespace(imag) is jnp:
         return lax.complex(real, imag)
-    joined = np.empty(real.shape, np.result_type(real, 1j))
-    joined.real, joined.imag = real, imag
-    return joined
+    value = np.empty(real.shape, np.result_type(real, 1j))
+    value.real, value.imag = real, imag
+    return value
+
+
+def pairs_of(value: Complex[Array | np.ndarray, "row pop"]) -> Pairs:
+    return namespace(value).stack([value.real, value.imag])
+
+
+def joined(pairs: Pairs) -> Complex[Array, "row pop"]:
+    return complex_of(pairs[0], pairs[1])
 
 
 def while_loop(

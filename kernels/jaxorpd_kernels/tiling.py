@@ -1,7 +1,7 @@
 """Cuts a population into tiles that fit the cache, and spreads them over the devices.
 
-The width of a tile depends only on the population and the kind of device, and no candidate's
-result on its neighbours. So results do not depend on the number of devices.
+No candidate's result depends on its neighbours. On a CPU the width of a tile depends only on the
+population, so results do not depend on the number of cores. Each GPU gets at least one tile.
 """
 
 import math
@@ -56,9 +56,10 @@ def map_tiles(
     function: Callable[[Float[Array, "control tile"]], Out],
     x: Float[Array, "pop control"],
     tile: int,
+    fewest_sharded: int = 0,
 ) -> Out:
     """Apply a function whose arrays have the candidates last; the result has them first."""
-    return map_blocks(lambda tiles: lax.map(function, tiles), x, tile, tiles_per_block=1)
+    return map_blocks(lambda tiles: lax.map(function, tiles), x, tile, 1, fewest_sharded)
 
 
 def map_blocks(
@@ -66,14 +67,17 @@ def map_blocks(
     x: Float[Array, "pop control"],
     tile: int,
     tiles_per_block: int,
-    fewest_sharded: int = 0,
+    fewest_sharded: int,
 ) -> Out:
     """Like ``map_tiles``, for a function of several tiles at once.
 
     Padding repeats the last candidate, so it takes no more iterations than a real one.
     """
     population, controls = x.shape
-    even = math.ceil(population / math.ceil(population / tile))
+    fewest_tiles = 1
+    if placement.accelerator_memory() is not None and population >= fewest_sharded:
+        fewest_tiles = len(_usable_devices())
+    even = math.ceil(population / max(fewest_tiles, math.ceil(population / tile)))
     tile = population if population < _VECTOR else _VECTOR * math.ceil(even / _VECTOR)
     tiles = math.ceil(population / tile)
     devices = _devices_for(tiles) if population >= fewest_sharded else []
@@ -117,10 +121,14 @@ def with_mapped_axis_as_candidates(
 
 def _devices_for(tiles: int) -> list[jax.Device]:
     """All devices or none, because one compiled program cannot mix sets of them."""
-    devices = placement.devices()
-    users_own_mesh = not jax.sharding.get_abstract_mesh().empty
+    devices = _usable_devices()
     worthwhile = len(devices) > 1 and tiles >= max(_FEWEST_SHARDED_TILES, len(devices) // 2)
-    return devices if worthwhile and not users_own_mesh else []
+    return devices if worthwhile else []
+
+
+def _usable_devices() -> list[jax.Device]:
+    users_own_mesh = not jax.sharding.get_abstract_mesh().empty
+    return placement.devices()[: 1 if users_own_mesh else None]
 
 
 def _sharded(function: Callable[[Array], Out], devices: list[jax.Device]) -> Callable[[Array], Out]:

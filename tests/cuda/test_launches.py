@@ -12,7 +12,6 @@ from bench import cuda
 from bench.cuda_compiler import compile_for_cuda
 
 FEW, MANY = 256, 4096
-SERIAL = pytest.mark.xfail(reason="it has a serial loop")
 
 
 def serial_steps(program):
@@ -39,6 +38,14 @@ def test_a_gather_touches_only_its_rows():
     assert work.touched == pytest.approx(2 * 10 * 500 * 8, rel=0.01)
 
 
+@pytest.mark.parametrize(
+    ("study", "population", "most"),
+    [("ieee30_19", 200, 250), ("ieee118_77", 16_384, 400), ("ieee123", 200, 400)],
+)
+def test_an_evaluation_takes_few_launches(study, population, most):
+    assert cuda.evaluation(study, population).launches <= most
+
+
 def test_a_serial_loop_is_seen():
     def running(count):
         def function(x):
@@ -52,9 +59,9 @@ def test_a_serial_loop_is_seen():
 @pytest.mark.parametrize(
     ("study", "asked"),
     [
-        pytest.param("ieee30_19", {}, marks=SERIAL),
-        pytest.param("ieee30_19", {"enforce_q_limits": True}, marks=SERIAL),
-        pytest.param("ieee30_19", {"gradient": True}, marks=SERIAL),
+        ("ieee30_19", {}),
+        ("ieee30_19", {"enforce_q_limits": True}),
+        ("ieee30_19", {"gradient": True}),
         ("ieee123", {}),
     ],
     ids=["grid", "switching", "gradient", "feeder"],

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import jaxorpd
+from jaxorpd.runs.load import locate
+from jaxorpd_kernels.balanced import equations
 from networks import case_fields
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
@@ -64,14 +66,18 @@ def test_vmap_of_grad_gives_each_candidates_own_gradient(small):
 
 
 @pytest.mark.parametrize("switching", [False, True])
-def test_the_gradient_of_a_batch(switching):
+def test_the_gradient_of_a_batch(switching, monkeypatch):
     study = jaxorpd.load("ieee57_25", enforce_q_limits=switching)
     x = np.array(study.sample(jax.random.key(0), 100))
+    found = jax.jit(jax.grad(lambda rows: study.evaluate(rows, "loss").objectives["loss"].sum()))(x)
+
+    # Differences magnify what the usual tolerance leaves of the mismatch.
+    monkeypatch.setattr(equations, "TOLERANCE", 1e-12)
+    exact = jaxorpd.load(locate("ieee57_25"), enforce_q_limits=switching)
 
     def loss(rows):
-        return study.evaluate(rows, "loss").objectives["loss"]
+        return [point.objectives["loss"] for point in exact.points(rows)]
 
-    found = jax.jit(jax.grad(lambda rows: loss(rows).sum()))(x)
     for k in (0, 99):
         assert_close(study, found[k], differences(study, loss, x[k])[0])
 

@@ -26,6 +26,17 @@ out, traced = study.evaluate(x), jax.jit(study.evaluate)(x)
 np.save(sys.argv[1], [[*each.objectives.values(), each.violation] for each in (out, traced)])
 print(len(traced.violation.devices()), sum("jaxorpd" in t.name for t in threading.enumerate()))
 """
+TWO_GPUS = """
+import jax, jaxorpd, numpy as np
+from jaxorpd_kernels import placement, tiling
+placement.accelerator_memory = lambda: 2**35
+sizes = jaxorpd.load("ieee118_77")._model.careful_solver.tiling()
+for population in (276, 278, 16_384):
+    x = np.random.default_rng(0).random((population, 3))
+    out = jax.jit(lambda x: tiling.map_blocks(lambda tiles: -tiles, x, *sizes))(x)
+    assert (out == -x).all()
+    print(len(out.devices()) == 2)
+"""
 
 
 def python(code, *arguments, **environment):
@@ -86,13 +97,8 @@ print(json.dumps([started, jax.numpy.zeros(1).dtype.name, len(jax.devices("cpu")
     assert json.loads(python(code, **environment)) == [False, "float64", count or usable_cores()]
 
 
-def test_a_gpus_tiles_give_the_cpus_answers(on_one_core, as_on_a_gpu):
-    x, expected = on_one_core
-    assert as_on_a_gpu._model.quick_solver.tiling()[0] > len(x)
-    out = as_on_a_gpu.evaluate(x, ("loss", "lindex"))
-    for name, values in out.objectives.items():
-        np.testing.assert_allclose(values, expected.objectives[name], rtol=0, atol=1e-6)
-    np.testing.assert_array_equal(out.feasible, expected.feasible)
+def test_a_second_gpu_is_used_from_the_population_that_the_manual_gives():
+    assert python(TWO_GPUS, JAX_NUM_CPU_DEVICES="2").split() == ["False", "True", "True"]
 
 
 @pytest.mark.parametrize("switching", [False, True])

@@ -1,16 +1,21 @@
 """The node admittance matrix, of which taps and shunts change a few entries per candidate."""
 
+import operator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxorpd_kernels.arrays import namespace
+from jaxorpd_kernels.arrays import Pairs, namespace, pairs_of
 from jaxorpd_kernels.fusion import stored
-from jaxorpd_kernels.sparse.rows import row_sums, take
+from jaxorpd_kernels.sparse.rows import rank_within, row_sums, take, take_both, take_flat
+
+# A slab is a pass over all nodes. Rows that are longer than most are summed apart.
+_MOST_SLABS = 6
+_ROWS_THAT_FIT = 0.8
 
 Changes = Complex[Array, "changed pop"]  # added to the entries that vary; the last row is zero
 Voltage = Complex[Array, "node pop"]
@@ -123,22 +128,77 @@ class Admittance:
             xp,
         )
 
-    def entries(self, changes: Changes, entry: Int[np.ndarray, " pick"]) -> Any:
-        """The picked entries as [pick, pop], or as constants if none varies. Entry -1 is zero."""
-        values = np.append(self.values, 0)[entry, None].astype(changes.dtype)
+    def entries(self, changes: Pairs, entry: Int[np.ndarray, " pick"]) -> list[Any]:
+        """The picked entries' two parts, which are constants if none varies. Entry -1 is zero."""
+        values = pairs_of(np.append(self.values, 0)[entry, None]).astype(changes.dtype)
         row = np.append(self.change_row, -1)[entry]
-        return values if (row < 0).all() else values + take(changes, row % len(changes))
+        if (row < 0).all():
+            return list(values)
+        return list(map(operator.add, values, take_both(changes, row % changes.shape[1])))
 
-    def currents(
-        self, changes: Changes, voltage: Complex[Array, "node pop"]
-    ) -> Complex[Array, "node pop"]:
-        columns = np.append(self.columns, 0)
-        return row_sums(
-            self.rows,
-            self.size,
-            lambda k: self.entries(changes, k) * take(voltage, columns[k]),
-            namespace(voltage),
-        )
+    def currents(self, changes: Pairs, voltage: Pairs) -> Pairs:
+        return self._summed(changes, voltage, np.arange(len(self.rows)), self.rows, self.size)
+
+    def powers(self, changes: Pairs, voltage: Pairs) -> Pairs:
+        """P and Q at each node, in one pass over the diagonal and a few constant entries a row.
+
+        Q is the P that j times the admittances would give, so one formula serves both.
+        """
+        xp, turn = namespace(voltage), np.array([1, 1j])[:, None, None]
+        values, columns = np.append(self.values, 0), np.append(self.columns, 0)
+        slabs, rest = self._slabs
+        long_rows, compact = np.unique(self.rows[rest], return_inverse=True)
+        count = len(long_rows) + 1  # the last stays zero
+        tail = stored(lambda: self._summed(changes, voltage, rest, compact, count), xp)
+        place = np.full(self.size, count - 1)
+        place[long_rows] = np.arange(count - 1)
+
+        dtype, side = voltage.dtype, np.arange(2)[:, None]
+        sign = np.array([1, -1], dtype)[:, None, None]
+        change = self.change_row[: self.size] % changes.shape[1] + side * changes.shape[1]
+        own = (turn * values[: self.size, None]).real.astype(dtype)
+        own = own + sign * take_flat(changes, change)
+        real = own * voltage[0] + sign * take_flat(tail, place + count * side)
+        imag = own * voltage[1] + take_flat(tail, place + count * (1 - side))
+        for slab in slabs:
+            g, b = pairs_of(turn * values[slab, None]).astype(dtype)
+            e, f = take_both(voltage, np.tile(columns[slab], (2, 1)))
+            real, imag = real + g * e - b * f, imag + g * f + b * e
+        return voltage[0] * real + voltage[1] * imag
+
+    @cached_property
+    def _slabs(self) -> tuple[Int[np.ndarray, "slab node"], Int[np.ndarray, " rest"]]:
+        """As many constant entries of each row as most rows have, or -1, and all the others."""
+        beside = np.arange(self.size, len(self.rows))
+        fixed = beside[self.change_row[beside] < 0]
+        rank = rank_within(self.rows[fixed])
+        lengths = np.bincount(self.rows[fixed], minlength=self.size)
+        width = min(int(np.quantile(lengths, _ROWS_THAT_FIT)), _MOST_SLABS)
+        slabs = np.full((width, self.size), -1)
+        slabs[rank[rank < width], self.rows[fixed[rank < width]]] = fixed[rank < width]
+        return slabs, np.setdiff1d(beside, slabs)
+
+    def _summed(
+        self,
+        changes: Pairs,
+        voltage: Pairs,
+        entries: Int[np.ndarray, " pick"],
+        rows: Int[np.ndarray, " pick"],
+        count: int,
+    ) -> Pairs:
+        """The currents through some entries, summed by row as a real matrix of twice the size."""
+        part, entry = np.repeat([0, 1, 0], [len(rows), len(rows), 1]), np.r_[entries, entries, -1]
+
+        def term(k: Int[np.ndarray, " row"]) -> Float[Array, "row pop"]:
+            g, b = self.entries(changes, entry[k])
+            same, other = (
+                take_flat(voltage, (part[k] ^ flip) * self.size + self.columns[entry[k]])
+                for flip in (0, 1)
+            )
+            return g * same + (2 * part[k, None] - 1).astype(voltage.dtype) * b * other
+
+        sums = row_sums(np.r_[rows, count + rows], 2 * count, term, namespace(voltage))
+        return sums.reshape(2, count, -1)
 
     def transposable_currents(
         self, changes: Changes, voltage: Complex[Array, "node pop"]

@@ -5,15 +5,20 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxorpd_kernels.balanced.equations import Case, Equations, scaled
-from jaxorpd_kernels.balanced.newton import Flow, solve_carefully
+from jaxorpd_kernels import placement
+from jaxorpd_kernels.arrays import Pairs, joined, pairs_of
+from jaxorpd_kernels.balanced.equations import Case, Equations, turned
+from jaxorpd_kernels.balanced.newton import Flow, factors_at, solve_carefully
 from jaxorpd_kernels.fusion import stored
-from jaxorpd_kernels.sparse.rows import row_sums, take
-from jaxorpd_kernels.sparse.tape import factorise
+from jaxorpd_kernels.sparse.rows import row_sums, take, take_flat
+from jaxorpd_kernels.sparse.tape import substitute
+from jaxorpd_kernels.sparse.tape_plan import Tape
 
 LARGE = 200  # nodes
+_ROUGH_ERROR = 1e5  # tolerances; a prediction is seldom better, so so much round-off does no harm
 _SINGLE_PRECISION_ERROR = 1e-3  # the relative error of a step up to which float32 factors serve
 
 
@@ -22,24 +27,59 @@ class Anchor:
     x: Float[np.ndarray, " control"]
     voltage: Complex[np.ndarray, " node"]
     factors: Float[np.ndarray, "slot 1"]
-    # The derivative of the scaled mismatch by the controls, as a sparse matrix with a last zero.
-    slope_node: Int[np.ndarray, " slope"]
+    # The derivative of the mismatch by the controls, as a sparse matrix with a last zero.
+    slope_row: Int[np.ndarray, " slope"]
     slope_control: Int[np.ndarray, " slope+1"]
-    slope: Complex[np.ndarray, " slope+1"]
+    slope: Float[np.ndarray, " slope+1"]
 
     def linearised(self, equations: Equations, x: Float[Array, "control pop"]) -> Flow:
         """The anchor's voltages with their mismatch to first order: one step from it predicts."""
         start = equations.with_set_points(x, self.voltage)
-        mismatch = jnp.zeros_like(start)
-        if len(self.slope_node):
-            shift = stored(lambda: (x - self.x[:, None]).astype(self.factors.dtype))
-            slope = self.slope[:, None]
-            mismatch = row_sums(
-                self.slope_node,
-                len(self.voltage),
-                lambda k: scaled(slope[k], take(shift, self.slope_control[k])),
-            )
-        return Flow(start, mismatch.astype(complex), jnp.full(x.shape[1], jnp.inf))
+        unknown = jnp.full(x.shape[1], np.inf, np.float32)
+        return Flow(start, self._linear_mismatch(x).astype(float), unknown)
+
+    def predicted(self, equations: Equations, case: Case, x: Float[Array, "control pop"]) -> Flow:
+        """Two steps, mostly in single precision, which is ample so far from the solution.
+
+        The mismatch is too rough to tell convergence, so the result never counts as converged.
+        """
+        dtype = self.factors.dtype if equations.round_off(np.float32) < _ROUGH_ERROR else float
+        case, size = Case(case.changes.astype(dtype)), equations.magnitudes(x, self.voltage)
+        unit = pairs_of((self.voltage / np.abs(self.voltage))[:, None])
+        rough = stored(lambda: size.astype(dtype))
+
+        def advance(_: Array, state: tuple[Pairs, Pairs]) -> tuple[Pairs, Pairs]:
+            total, mismatch = state
+            right_side = (mismatch / (rough + total[1])).astype(self.factors.dtype)
+            total = stored(lambda: total - self._solved(equations.tape, right_side))
+            voltage = stored(lambda: turned(unit.astype(dtype), rough + total[1], total[0]))
+            return total, equations.mismatch(case, voltage)
+
+        mismatch = self._linear_mismatch(x).astype(dtype)
+        total = jnp.zeros(mismatch.shape, self.factors.dtype)
+        total, mismatch = lax.fori_loop(0, 2, advance, (total, mismatch))
+        error = jnp.maximum(equations.error(case, mismatch), _ROUGH_ERROR)
+        return Flow(turned(unit, size + total[1], total[0]), mismatch.astype(float), error)
+
+    def _solved(self, tape: Tape, right_side: Pairs) -> Pairs:
+        """On a GPU, one product with the dense inverse replaces dozens of launches."""
+        if placement.accelerator_memory() is None:
+            return substitute(tape, self.factors, right_side)
+        rows = tape.right_side
+        units: Any = np.eye(2 * len(self.voltage))[:, rows].reshape(2, -1, len(rows))
+        inverse = substitute(tape, self.factors, units).astype(self.factors.dtype)
+        return jnp.matmul(inverse, take_flat(right_side, rows), precision="highest")
+
+    def _linear_mismatch(self, x: Float[Array, "control pop"]) -> Pairs:
+        shape = 2, len(self.voltage), x.shape[1]
+        if not len(self.slope_row):
+            return jnp.zeros(shape, np.float32)
+        shift = stored(lambda: (x - self.x[:, None]).astype(np.float32))
+        return row_sums(
+            self.slope_row,
+            2 * len(self.voltage),
+            lambda k: self.slope[k, None] * take(shift, self.slope_control[k]),
+        ).reshape(shape)
 
 
 def choose_anchor(
@@ -57,16 +97,16 @@ def choose_anchor(
         with np.errstate(all="ignore"):
             flow = solve_carefully(equations, column)
             if flow.error[0] <= 1:
-                return _anchor(equations, x, Case(equations.admittance.changes(column)), flow)
+                return _anchor(equations, x, equations.case(column), flow)
     return None
 
 
 def _anchor(
     equations: Equations, x: Float[np.ndarray, " control"], case: Case, flow: Flow
 ) -> Anchor:
-    y, voltage = equations.admittance, np.asarray(flow.voltage)[:, 0]
+    y, voltage = equations.admittance, np.asarray(joined(flow.voltage))[:, 0]
     unit = voltage / np.abs(voltage)
-    values = y.values + np.asarray(case.changes)[y.change_row, 0]
+    values = y.values + np.asarray(joined(case.changes))[y.change_row, 0]
     held = np.flatnonzero(equations.set_point[y.columns] >= 0)
     own = np.flatnonzero(equations.set_point >= 0)
     entry = np.concatenate([y.term_entry, held])
@@ -87,15 +127,20 @@ def _anchor(
         ]
     )
     (node, control), merged = np.unique([node, control], axis=1, return_inverse=True)
-    summed = np.zeros(len(node) + 1, complex)
+    summed = np.zeros(len(node), complex)
     np.add.at(summed, merged, slope)
-    summed[:-1] *= np.abs(voltage[node])
+    part, pick = np.nonzero(equations.unknowns[node] > np.arange(2)[:, None])
+    slopes = pairs_of(summed * np.abs(voltage[node]))[part, pick]
 
-    jacobian = equations.jacobian(case, flow.voltage, flow.mismatch, complex)
-    factors = np.asarray(factorise(equations.tape, jacobian))
+    factors = np.asarray(factors_at(equations, case, flow.voltage, flow.mismatch, float))
     if _fits_single_precision(equations, factors):
-        factors, summed = factors.astype(np.float32), summed.astype(np.complex64)
-    return Anchor(x, voltage, factors, node, np.append(control, 0), summed)
+        factors = factors.astype(np.float32)
+    return Anchor(
+        *(x, voltage, factors),
+        slope_row=part * len(voltage) + node[pick],
+        slope_control=np.append(control[pick], 0),
+        slope=np.append(slopes, 0).astype(np.float32),
+    )
 
 
 def _fits_single_precision(equations: Equations, factors: Float[np.ndarray, "slot 1"]) -> bool:

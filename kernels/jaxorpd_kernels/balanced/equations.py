@@ -1,26 +1,27 @@
 """The power-flow equations of a balanced network, their Jacobian, and a Newton step.
 
 Each node's power mismatch is divided by its voltage magnitude, which makes the equations nearly
-linear in the magnitudes and lets one factorisation serve several steps. A step is one complex
-number per node: the change of angle, and as imaginary part the change of magnitude.
+linear in the magnitudes and lets one factorisation serve several steps. All arrays are pairs: the
+parts of a phasor, P and Q, or a step's change of angle and of magnitude.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxorpd_kernels.arrays import complex_of, namespace
-from jaxorpd_kernels.balanced.admittance import Admittance, Changes
+from jaxorpd_kernels.arrays import Pairs, complex_of, namespace, pairs_of
+from jaxorpd_kernels.balanced.admittance import Admittance
 from jaxorpd_kernels.fusion import stored
-from jaxorpd_kernels.sparse.rows import take
-from jaxorpd_kernels.sparse.tape_plan import Tape, plan_tape
+from jaxorpd_kernels.sparse.rows import take, take_both
+from jaxorpd_kernels.sparse.tape_plan import Pattern, Slots, Tape
 
 TOLERANCE = 1e-8  # pu of power
 _ROUND_OFF = 8 * np.finfo(float).eps  # of a node's summed admittances
+_FIRST = np.array([True, False])[:, None, None]
 
 Voltage = Complex[Array, "node pop"]
 Power = Complex[Array, "node pop"]
@@ -29,7 +30,7 @@ Power = Complex[Array, "node pop"]
 class Case(NamedTuple):
     """What differs between candidates."""
 
-    changes: Changes
+    changes: Pairs  # of the admittances
     # With PV-to-PQ switching: the nodes that hold their voltage, and the Q of those at a limit.
     holds: Bool[Array, "node pop"] | None = None
     limit_q: Float[Array, "node pop"] | None = None
@@ -43,92 +44,121 @@ class Equations:
     start: Complex[np.ndarray, " node"]
     set_point: Int[np.ndarray, " node"]  # the control that sets the node's magnitude, or -1
 
-    @cached_property
+    @property
     def tape(self) -> Tape:
-        return plan_tape(self.unknowns, self.admittance.rows, self.admittance.columns)
+        return self._pattern.tape
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        return Pattern(self.unknowns, self.admittance.rows, self.admittance.columns)
+
+    @cached_property
+    def _node_scale(self) -> Float[np.ndarray, " node"]:
+        return np.bincount(self.admittance.rows, np.abs(self.admittance.values))
 
     @cached_property
     def _weights(self) -> Float[np.ndarray, "2 node 1"]:
         """One over each equation's tolerance, which near-zero impedances raise."""
-        scale = np.bincount(self.admittance.rows, np.abs(self.admittance.values))
-        weight = 1 / np.maximum(TOLERANCE, _ROUND_OFF * scale)
-        return (weight * (self.unknowns > np.arange(2)[:, None]))[..., None]
+        weight = 1 / np.maximum(TOLERANCE, _ROUND_OFF * self._node_scale)
+        return (weight * (self.unknowns > np.arange(2)[:, None]))[..., None].astype(np.float32)
+
+    def round_off(self, dtype: DTypeLike) -> float:
+        """The error that arithmetic in this precision leaves, as a multiple of the tolerance."""
+        return float(np.finfo(dtype).eps * self._node_scale.max() / TOLERANCE)
+
+    def case(self, x: Float[Array, "control pop"]) -> Case:
+        return Case(stored(lambda: pairs_of(self.admittance.changes(x)), namespace(x)))
+
+    def magnitudes(
+        self, x: Float[Array, "control pop"], voltage: Complex[np.ndarray, " node"]
+    ) -> Float[Array, "node pop"]:
+        """Those of one set of voltages for all, with each candidate's own where it sets them."""
+        xp, controlled, given = namespace(x), self.set_point >= 0, np.abs(voltage)[:, None]
+        if not controlled.any():
+            return xp.broadcast_to(given, (len(voltage), x.shape[1]))
+        return xp.where(controlled[:, None], take(x, np.maximum(self.set_point, 0)), given)
 
     def with_set_points(
         self, x: Float[Array, "control pop"], voltage: Complex[np.ndarray, " node"]
-    ) -> Voltage:
-        """One set of voltages for all, with each candidate's own magnitudes where it sets them."""
-        xp, controlled = namespace(x), self.set_point >= 0
-        if not controlled.any():
-            return xp.broadcast_to(voltage[:, None], (len(voltage), x.shape[1]))
-        wanted = take(x, np.maximum(self.set_point, 0))
-        size = xp.where(controlled[:, None], wanted, np.abs(voltage)[:, None])
-        return scaled((voltage / np.abs(voltage))[:, None], size)
+    ) -> Pairs:
+        return pairs_of((voltage / np.abs(voltage))[:, None]) * self.magnitudes(x, voltage)
 
-    def mismatch(self, case: Case, voltage: Voltage) -> Power:
+    def mismatch(self, case: Case, voltage: Pairs) -> Pairs:
         """Computed less scheduled injection. Where there is no equation, generators make it up."""
-        power = voltage * self.admittance.currents(case.changes, voltage).conj()
-        return power - self._scheduled(case)
+        scheduled = self._scheduled(case).astype(voltage.dtype)
+        return self.admittance.powers(case.changes, voltage) - scheduled
 
-    def error(self, case: Case, mismatch: Power) -> Float[Array, " pop"]:
-        """The largest mismatch as a multiple of its tolerance; infinite for NaN."""
-        xp, solved = namespace(mismatch), self.residual(case, mismatch)
-        p, q = xp.abs(solved.real) * self._weights[0], xp.abs(solved.imag) * self._weights[1]
-        return xp.where(p + q < xp.inf, xp.where(p > q, p, q), xp.inf).max(axis=0)
-
-    def residual(self, case: Case, mismatch: Power) -> Power:
+    def residual(self, case: Case, mismatch: Pairs) -> Pairs:
         """The mismatch without the Q of nodes that could switch but have not."""
-        if case.holds is None:
-            return mismatch
-        return complex_of(mismatch.real, namespace(mismatch).where(case.holds, 0, mismatch.imag))
+        if case.holds is not None:
+            mismatch = namespace(mismatch).where(case.holds & ~_FIRST, 0, mismatch)
+        return mismatch
+
+    def error(self, case: Case, mismatch: Pairs) -> Float[Array, " pop"]:
+        """The largest mismatch as a multiple of its tolerance; infinite for NaN."""
+        xp, residual = namespace(mismatch), self.residual(case, mismatch).astype(np.float32)
+        share = (xp.abs(residual) * self._weights).reshape(-1, residual.shape[-1])
+        return xp.where(share < xp.inf, share, xp.inf).max(axis=0)
 
     def jacobian(
-        self, case: Case, voltage: Voltage, mismatch: Power, dtype: DTypeLike
-    ) -> Complex[Array, "column pop"]:
-        """The block columns that the tape asks for: by angle, and by magnitude."""
-        entry, side = self.tape.column_entry, self.tape.column_side
-        row, column = self.admittance.rows[entry], self.admittance.columns[entry]
-        xp, count = namespace(voltage), self.admittance.size
-        voltage = voltage.astype(dtype)
-        scheduled = xp.broadcast_to(self._scheduled(case), voltage.shape).astype(dtype)
+        self, slots: Slots, case: Case, voltage: Pairs, mismatch: Pairs, dtype: DTypeLike
+    ) -> Float[Array, "slot pop"]:
+        """Each number is the real part of ``unit[row] * conj(turn * y * moved[column])``."""
+        y, xp, count = self.admittance, namespace(voltage), self.admittance.size
+        entry, equation, unknown = slots
+        row, column = y.rows[entry], y.columns[entry]
+        diagonal = (entry >= 0) & (row == column)
+        voltage, changes = voltage.astype(dtype), case.changes.astype(dtype)
+        inverse = stored(lambda: inverse_magnitude(voltage), xp)
+        # What a unit step in angle, over j, and in magnitude adds to the voltage.
+        moved = stored(lambda: xp.concatenate([voltage, voltage * inverse], axis=1), xp)
 
-        def by_node() -> tuple[Complex[Array, "2*node pop"], Complex[Array, "2*node+1 pop"]]:
-            """The derivatives of the voltage, and what the diagonal blocks have besides."""
-            inverse = inverse_magnitude(voltage)
-            return xp.concatenate([_times_j(voltage), scaled(voltage, inverse)]), xp.concatenate(
-                [
-                    scaled(_times_j(mismatch.astype(dtype) + scheduled), inverse),
-                    scaled(scheduled, inverse * inverse),
-                    xp.zeros_like(voltage[:1]),
-                ]
-            )
+        def terms(pick: Any, g: Any, b: Any) -> Float[Array, "slot pop"]:
+            e, f = take_both(moved, unknown[pick] * count + column[pick])
+            real, imag = take_both(moved, count + row[pick])
+            return real * (g * e - b * f) + imag * (g * f + b * e)
 
-        moved, own = stored(by_node, xp)
-        values = self.admittance.entries(case.changes.astype(dtype), entry)
-        columns = take(moved, count + row) * (values * take(moved, side * count + column)).conj()
-        columns += take(own, np.where(row == column, side * count + row, 2 * count))
-        if case.holds is not None:
-            stays = ((row == column) & (side == 1)).astype(voltage.real.dtype)[:, None]
-            by_q = xp.where(take(case.holds, row), stays, columns.imag)
-            columns = complex_of(columns.real, by_q)
-        return columns
+        turn = (1j ** (1 + equation - unknown))[:, None]
+        tapped = np.flatnonzero((entry >= count) & (y.change_row[entry] >= 0))
 
-    def _scheduled(self, case: Case) -> Complex[Array | np.ndarray, "node #pop"]:
-        if case.limit_q is None:
-            return self.injection[:, None]
-        return self.injection[:, None] + 1j * case.limit_q
+        def varying() -> Float[Array, "4*node+tapped+1 pop"]:
+            """What the diagonal blocks have besides, and what taps add to the others."""
+            scheduled = self._scheduled(case).astype(dtype)
+            own = take_both(changes, y.change_row[:count] % changes.shape[1])
+            own = xp.stack([own[0], -own[1]])
+            by_angle = _times_j((mismatch.astype(dtype) + scheduled) * inverse - own / inverse)
+            g, b = take_both(changes, y.change_row[entry[tapped]])
+            real, imag = pairs_of(turn[tapped]).astype(dtype)
+            by_taps = terms(tapped, real * g - imag * b, real * b + imag * g)
+            parts = *by_angle, *(scheduled * inverse**2 + own), by_taps, xp.zeros_like(inverse[:1])
+            return xp.concatenate(parts)
+
+        place = np.where(diagonal, (2 * unknown + equation) * count + row, 4 * count + len(tapped))
+        place[tapped] = 4 * count + np.arange(len(tapped))
+        fixed = pairs_of(turn * np.append(y.values, 0)[entry, None]).astype(dtype)
+        values = terms(slice(None), *fixed) + take(stored(varying, xp), place)
+        if case.holds is None:
+            return values
+        is_held = take(case.holds, row) & ((entry >= 0) & (equation == 1))[:, None]
+        return xp.where(is_held, (diagonal & (unknown == 1)).astype(dtype)[:, None], values)
+
+    def _scheduled(self, case: Case) -> Pairs:
+        fixed = pairs_of(self.injection[:, None])
+        return fixed if case.limit_q is None else fixed + ~_FIRST * case.limit_q
 
 
-def moved(voltage: Voltage, step: Complex[Array, "node pop"]) -> Voltage:
-    """Take a step. The Cayley transform turns the phasor exactly, without a sine or cosine."""
-    stretch = (step.imag * inverse_magnitude(voltage.astype(step.dtype))).astype(float)
-    half = 0.5 * step.real.astype(float)
-    scale = (1 + stretch) / (1 + half * half)
-    return voltage * complex_of(scale * (1 - half * half), scale * 2 * half)
+def turned(
+    voltage: Pairs, stretch: Float[Array, "node pop"], angle: Float[Array, "node pop"]
+) -> Pairs:
+    """The Cayley transform keeps the magnitude exactly, without a sine or cosine."""
+    half = 0.5 * angle.astype(voltage.dtype)
+    return (
+        stretch / (1 + half * half) * ((1 - half * half) * voltage + 2 * half * _times_j(voltage))
+    )
 
 
-def inverse_magnitude(voltage: Voltage) -> Float[Array, "node pop"]:
-    return 1 / magnitude(voltage)
+def inverse_magnitude(voltage: Pairs) -> Float[Array, "node pop"]:
+    return 1 / namespace(voltage).sqrt(voltage[0] * voltage[0] + voltage[1] * voltage[1])
 
 
 def magnitude(value: Complex[Array, "..."]) -> Float[Array, "..."]:
@@ -143,5 +173,5 @@ def scaled(
     return complex_of(value.real * factor, value.imag * factor)
 
 
-def _times_j(value: Complex[Array, "..."]) -> Complex[Array, "..."]:
-    return complex_of(-value.imag, value.real)
+def _times_j(value: Pairs) -> Pairs:
+    return value[::-1] * np.where(_FIRST, -1, 1).astype(value.dtype)

@@ -9,14 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxorpd_kernels.balanced.equations import Case, Power, Voltage, inverse_magnitude, scaled
+from jaxorpd_kernels.arrays import joined, pairs_of
+from jaxorpd_kernels.balanced.equations import Case, Power, Voltage, magnitude, scaled
+from jaxorpd_kernels.balanced.newton import factors_at
 from jaxorpd_kernels.balanced.solver import Solution, Solver
 from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.sparse.rows import take
-from jaxorpd_kernels.sparse.tape import Factors, factorise, substitute
+from jaxorpd_kernels.sparse.tape import Factors, substitute
 from jaxorpd_kernels.sparse.tape_plan import Tape
 
-Pairs = Complex[Array, "node pop"]  # a node's two unknowns, or its two equations
+Packed = Complex[Array, "node pop"]  # a node's two unknowns or equations, as one number
 
 _ACCURACY = 1e-9  # of a linear solve, relative to its right side
 _MOST_REFINEMENTS = 12
@@ -37,35 +39,33 @@ def _derivative(
     (x, solution), (dx, _) = primals, tangents
     equations = solver.switchable
     voltage, surplus = as_function_of(solver, x, solution)
-    y, inverse = equations.admittance, stored(lambda: inverse_magnitude(voltage))
+    y, inverse = equations.admittance, stored(lambda: 1 / magnitude(voltage))
     changes, d_changes = jax.jvp(y.changes, (x,), (dx,))
     power = surplus + equations.injection[:, None]
     has_p, has_q = (equations.unknowns > np.arange(2)[:, None])[..., None]
     if solution.holds is not None:
         has_q = has_q & ~solution.holds
 
-    def present(pairs: Pairs) -> Pairs:
+    def present(pairs: Packed) -> Packed:
         return lax.complex(pairs.real * has_p, pairs.imag * has_q)
 
-    def relative(step: Pairs) -> Complex[Array, "node pop"]:
+    def relative(step: Packed) -> Complex[Array, "node pop"]:
         """dV / V for a step in angle and magnitude."""
         return lax.complex(step.imag * inverse, step.real)
 
     def power_change(ratio: Complex[Array, "node pop"]) -> Power:
         return ratio * power + voltage * y.transposable_currents(changes, ratio * voltage).conj()
 
-    def jacobian_times(step: Pairs) -> Pairs:
+    def jacobian_times(step: Packed) -> Packed:
         return present(scaled(power_change(relative(present(step))), inverse))
 
-    def solve(transposed: bool, product: Callable[[Pairs], Pairs], right_side: Pairs) -> Pairs:
+    def solve(transposed: bool, product: Callable[[Packed], Packed], right_side: Packed) -> Packed:
         # A switched node's surplus is scheduled, so that its mismatch is zero, as in Newton's.
         limit_q = None if solution.holds is None else jnp.where(has_q, solution.surplus.imag, 0)
-        case = Case(lax.stop_gradient(changes), solution.holds, limit_q)
+        case = Case(pairs_of(lax.stop_gradient(changes)), solution.holds, limit_q)
         mismatch = solution.surplus if limit_q is None else solution.surplus - 1j * limit_q
-        jacobian = stored(
-            lambda: equations.jacobian(case, solution.voltage, mismatch, solver.dtype)
-        )
-        factors = factorise(equations.tape, jacobian, transposed)
+        point = pairs_of(solution.voltage), pairs_of(mismatch)
+        factors = factors_at(equations, case, *point, solver.dtype, transposed)
         # JAX transposes a complex function with conjugates on both sides.
         mirror = jnp.conj if transposed else lambda pairs: pairs
         return present(
@@ -92,18 +92,18 @@ def _derivative(
     return (voltage, surplus), ((direct + induced) * voltage, forced + power_change(induced))
 
 
-def _substituted(tape: Tape, factors: Factors, right_side: Pairs) -> Pairs:
-    dtype = jnp.result_type(factors.dtype, jnp.complex64)
-    return substitute(tape, factors, right_side.astype(dtype)).astype(complex)
+def _substituted(tape: Tape, factors: Factors, right_side: Packed) -> Packed:
+    solved = substitute(tape, factors, pairs_of(right_side).astype(factors.dtype))
+    return joined(solved.astype(float))
 
 
 def _refined(
-    roughly: Callable[[Pairs], Pairs], product: Callable[[Pairs], Pairs], right_side: Pairs
-) -> Pairs:
+    roughly: Callable[[Packed], Packed], product: Callable[[Packed], Packed], right_side: Packed
+) -> Packed:
     """Iterative refinement, which gives double precision from single-precision factors."""
-    State = tuple[Pairs, Float[Array, " pop"], Bool[Array, " pop"], Int[Array, ""]]
+    State = tuple[Packed, Float[Array, " pop"], Bool[Array, " pop"], Int[Array, ""]]
 
-    def size(pairs: Pairs) -> Float[Array, " pop"]:
+    def size(pairs: Packed) -> Float[Array, " pop"]:
         return stored(lambda: jnp.abs(pairs.real) + jnp.abs(pairs.imag)).max(axis=0)
 
     whole = size(right_side)

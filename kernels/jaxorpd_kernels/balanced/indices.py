@@ -9,11 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxorpd_kernels.arrays import namespace
+from jaxorpd_kernels.arrays import joined, namespace, pairs_of
 from jaxorpd_kernels.balanced.admittance import Admittance, Changes
 from jaxorpd_kernels.balanced.equations import Power, Voltage, scaled
-from jaxorpd_kernels.sparse.tape import complex_columns, factorise, substitute
-from jaxorpd_kernels.sparse.tape_plan import Tape, plan_tape
+from jaxorpd_kernels.sparse.tape import factorise, substitute
+from jaxorpd_kernels.sparse.tape_plan import Pattern
 
 
 def _per_candidate(kernel: Callable[..., Array]) -> Callable[..., Array]:
@@ -35,7 +35,8 @@ def loss(power: Complex[Array, " node"], shunt_draw: Float[Array, ""]) -> Float[
 
 @_per_candidate
 def voltage_deviation(deviation: Float[Array, " load"]) -> Float[Array, ""]:
-    return abs(deviation).sum(axis=0)
+    # XLA hands abs of float64 within a sum to a library that is slow at it.
+    return namespace(deviation).where(deviation < 0, -deviation, deviation).sum(axis=0)
 
 
 @_per_candidate
@@ -64,8 +65,8 @@ class LoadNetwork:
     is_load: Bool[np.ndarray, " node"]
 
     @cached_property
-    def _tape(self) -> Tape:
-        return plan_tape(2 * self.is_load, self.admittance.rows, self.admittance.columns)
+    def _pattern(self) -> Pattern:
+        return Pattern(2 * self.is_load, self.admittance.rows, self.admittance.columns)
 
     def drop(self, changes: Changes, voltage: Voltage, power: Power) -> Voltage:
         """``solve(Y_LL, I_L)`` at the load nodes, and zero elsewhere."""
@@ -77,17 +78,24 @@ class LoadNetwork:
 
         def solve(transposed: bool, _: object, right_side: Voltage) -> Voltage:
             fixed = changes if xp is np else lax.stop_gradient(changes)
-            entries = y.entries(fixed, np.arange(len(y.rows)))
-            columns = complex_columns(self._tape, xp.asarray(entries))
-            factors = factorise(self._tape, columns, transposed)
-            if transposed:  # the transposed real blocks are the conjugate transpose
-                return substitute(self._tape, factors, right_side.conj()).conj()
-            return substitute(self._tape, factors, right_side)
+            tape = self._pattern.tape
+            entry, equation, unknown = tape.transposed if transposed else tape.matrix
+            g, b = y.entries(pairs_of(fixed), entry)
+            # A complex entry is the block [[g, -b], [b, g]].
+            slots = (equation == unknown)[:, None] * g + (equation - unknown)[:, None] * b
+            factors = factorise(tape, xp.asarray(slots))
+            # The transposed real blocks are the conjugate transpose.
+            mirror = xp.conj if transposed else lambda value: value
+            return mirror(joined(substitute(tape, factors, pairs_of(mirror(right_side)))))
+
+        def product(drop: Voltage) -> Voltage:
+            currents = y.currents(pairs_of(changes), pairs_of(scaled(drop, mask)))
+            return scaled(joined(currents), mask)
 
         if xp is np:
             return solve(False, None, current)
         return lax.custom_linear_solve(
-            lambda drop: scaled(y.currents(changes, scaled(drop, mask)), mask),
+            product,
             current,
             partial(solve, False),
             partial(solve, True),

@@ -4,18 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxorpd_kernels.arrays import namespace, while_loop
-from jaxorpd_kernels.balanced.equations import (
-    Case,
-    Equations,
-    Power,
-    Voltage,
-    inverse_magnitude,
-    moved,
-    scaled,
-)
+from jaxorpd_kernels.arrays import Pairs, namespace, while_loop
+from jaxorpd_kernels.balanced.equations import Case, Equations, inverse_magnitude, turned
 from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.sparse.tape import Factors, factorise, substitute
 
@@ -23,8 +15,8 @@ Mask = Bool[Array, " pop"]
 
 
 class Flow(NamedTuple):
-    voltage: Voltage
-    mismatch: Power
+    voltage: Pairs
+    mismatch: Pairs
     error: Float[Array, " pop"]  # at most 1 once converged
 
 
@@ -35,17 +27,17 @@ class Effort(NamedTuple):
     patience: int  # factors are kept while they promise convergence within this many steps
 
 
-CAREFUL = Effort(np.complex128, factorisations=25, setbacks=3, patience=1)
+CAREFUL = Effort(np.float64, factorisations=25, setbacks=3, patience=1)
 
 
-def measure(equations: Equations, case: Case, voltage: Voltage) -> Flow:
+def measure(equations: Equations, case: Case, voltage: Pairs) -> Flow:
     mismatch = stored(lambda: equations.mismatch(case, voltage), namespace(voltage))
     return Flow(voltage, mismatch, equations.error(case, mismatch))
 
 
 def solve_carefully(equations: Equations, x: Float[Array, "control pop"]) -> Flow:
     """Plain double-precision Newton from the network's stored voltages."""
-    case = Case(equations.admittance.changes(x))
+    case = equations.case(x)
     flow = measure(equations, case, equations.with_set_points(x, equations.start))
     return newton(equations, case, flow, namespace(x).ones(x.shape[1], bool), CAREFUL)
 
@@ -57,10 +49,7 @@ def newton(equations: Equations, case: Case, flow: Flow, active: Mask, effort: E
 
     def refactorise(state: State) -> State:
         before, active, setbacks, count = state
-        jacobian = stored(
-            lambda: equations.jacobian(case, before.voltage, before.mismatch, effort.dtype), xp
-        )
-        factors = factorise(equations.tape, jacobian)
+        factors = factors_at(equations, case, before.voltage, before.mismatch, effort.dtype)
         flow = descend(equations, case, factors, before, active, effort.patience)
         setbacks += flow.error >= before.error
         return flow, active & unfinished(flow) & (setbacks <= effort.setbacks), setbacks, count + 1
@@ -72,6 +61,21 @@ def newton(equations: Equations, case: Case, flow: Flow, active: Mask, effort: E
     return while_loop(xp, goes_on, refactorise, state)[0]
 
 
+def factors_at(
+    equations: Equations,
+    case: Case,
+    voltage: Pairs,
+    mismatch: Pairs,
+    dtype: DTypeLike,
+    transposed: bool = False,
+) -> Factors:
+    tape, xp = equations.tape, namespace(voltage)
+    slots = tape.transposed if transposed else tape.matrix
+    return factorise(
+        tape, stored(lambda: equations.jacobian(slots, case, voltage, mismatch, dtype), xp)
+    )
+
+
 def descend(
     equations: Equations, case: Case, factors: Factors, flow: Flow, active: Mask, patience: int
 ) -> Flow:
@@ -80,8 +84,13 @@ def descend(
 
     def advance(state: tuple[Flow, Mask]) -> tuple[Flow, Mask]:
         before, active = state
-        step = xp.where(active, _step(equations, case, factors, before), 0)
-        flow = measure(equations, case, moved(before.voltage, step))
+        inverse = inverse_magnitude(before.voltage.astype(factors.dtype))
+        right_side = -inverse * equations.residual(case, before.mismatch).astype(factors.dtype)
+        angle, size = stored(
+            lambda: xp.where(active, substitute(equations.tape, factors, right_side), 0), xp
+        )
+        stretch = 1 + (size * inverse).astype(float)
+        flow = measure(equations, case, turned(before.voltage, stretch, angle))
         rate = flow.error / before.error
         return flow, active & (flow.error > 1) & (rate < 0.5) & (flow.error * rate**patience < 1)
 
@@ -90,12 +99,3 @@ def descend(
 
 def unfinished(flow: Flow) -> Mask:
     return (flow.error > 1) & (flow.error < np.inf)
-
-
-def _step(
-    equations: Equations, case: Case, factors: Factors, flow: Flow
-) -> Complex[Array, "node pop"]:
-    dtype = np.result_type(factors.dtype, np.complex64)
-    residual = equations.residual(case, flow.mismatch).astype(dtype)
-    right_side = scaled(residual, -inverse_magnitude(flow.voltage.astype(dtype)))
-    return substitute(equations.tape, factors, right_side)

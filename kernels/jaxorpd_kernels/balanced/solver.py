@@ -11,7 +11,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from jaxorpd_kernels.arrays import namespace, while_loop
+from jaxorpd_kernels.arrays import complex_of, joined, namespace, while_loop
 from jaxorpd_kernels.balanced.anchor import LARGE, Anchor
 from jaxorpd_kernels.balanced.equations import Case, Equations, Power, Voltage
 from jaxorpd_kernels.balanced.newton import (
@@ -68,13 +68,13 @@ class Solver:
     @property
     def dtype(self) -> DTypeLike:
         """The precision in which this network's Jacobians are factorised."""
-        return CAREFUL.dtype if self.anchor is None else self.anchor.slope.dtype
+        return CAREFUL.dtype if self.anchor is None else self.anchor.factors.dtype
 
     def tiling(self) -> tuple[int, int, int]:
         """The candidates in a tile, the tiles in a block, and the least population to share out."""
         nodes = len(self.equations.unknowns)
         # Two sets of factors and a dozen complex arrays are alive at once.
-        tile = tile_width(16 * len(self.switchable.tape.matrix.source) + 400 * nodes)
+        tile = tile_width(16 * len(self.switchable.tape.matrix.entry) + 400 * nodes)
         tiles_per_block = int(np.clip(_BLOCK_VOLTAGES // (tile * nodes), 1, 16))
         return tile, tiles_per_block, self.fewest_shared
 
@@ -88,9 +88,7 @@ class Solver:
             flows = lax.map(partial(solve_carefully, self.equations), tiles)
         else:
             flows = self._finish_stragglers(tiles, lax.map(self._solve_quickly, tiles))
-        if self.switching is None:
-            return Solution(flows.voltage, flows.mismatch, flows.error <= 1, None)
-        return lax.map(lambda each: self._switch(*each), (tiles, flows))
+        return lax.map(lambda each: self._solution(*each), (tiles, flows))
 
     def solve_tile(self, x: Controls) -> tuple[Solution, Mask]:
         """Also gives the stragglers, which it leaves to a solver without an anchor.
@@ -99,24 +97,28 @@ class Solver:
         """
         quick = self.anchor is not None
         flow = self._solve_quickly(x) if quick else solve_carefully(self.equations, x)
-        stragglers = (flow.error > 1) & quick
-        if self.switching is None:
-            return Solution(flow.voltage, flow.mismatch, flow.error <= 1, None), stragglers
-        return self._switch(x, flow), stragglers
+        return self._solution(x, flow), (flow.error > 1) & quick
+
+    def _solution(self, x: Controls, flow: Flow) -> Solution:
+        if self.switching is not None:
+            return self._switch(x, flow)
+        return Solution(joined(flow.voltage), joined(flow.mismatch), flow.error <= 1, None)
 
     def _solve_quickly(self, x: Controls) -> Flow:
         equations, anchor = self.equations, self.anchor
         assert anchor is not None
-        case = Case(equations.admittance.changes(x))
+        case = equations.case(x)
         everyone = jnp.ones(x.shape[1], bool)
-        flow = anchor.linearised(equations, x)
         # Candidates of a small network lie far from its anchor, and soon need factors of their own.
-        patience = _PATIENCE if len(equations.unknowns) >= LARGE else 1
-        flow = descend(equations, case, jnp.asarray(anchor.factors), flow, everyone, patience)
+        if len(equations.unknowns) < LARGE:
+            flow = anchor.predicted(equations, case, x)
+        else:
+            flow = anchor.linearised(equations, x)
+            flow = descend(equations, case, anchor.factors, flow, everyone, _PATIENCE)
         effort = Effort(self.dtype, factorisations=4, setbacks=0, patience=_PATIENCE)
         flow = newton(equations, case, flow, everyone, effort)
         floor = (_LEAST_SHARE_OF_ANCHOR * np.abs(anchor.voltage[:, None])) ** 2
-        sunk = stored(lambda: flow.voltage.real**2 + flow.voltage.imag**2 - floor).min(axis=0) < 0
+        sunk = stored(lambda: flow.voltage[0] ** 2 + flow.voltage[1] ** 2 - floor).min(axis=0) < 0
         return flow._replace(error=jnp.where(sunk, jnp.inf, flow.error))
 
     def _finish_stragglers(self, tiles: Float[Array, "tiles control pop"], flows: Flow) -> Flow:
@@ -131,7 +133,7 @@ class Solver:
             tile, lane = jnp.divmod(picked, width)
             x = tiles.at[tile, :, lane].get(mode="fill", fill_value=jnp.nan).T
             flows = jax.tree.map(
-                lambda old, new: old.at[tile, ..., lane].set(new.T, mode="drop"),
+                lambda old, new: old.at[tile, ..., lane].set(jnp.moveaxis(new, -1, 0), mode="drop"),
                 flows,
                 solve_carefully(self.equations, x),
             )
@@ -147,7 +149,7 @@ class Solver:
         lower, upper = (bound[:, None] for bound in self.switching)
 
         def beyond(flow: Flow, case: Case) -> Bool[Array, "node pop"]:
-            q = flow.mismatch.imag
+            q = flow.mismatch[1]
             outside = (q < lower - _Q_SLACK) | (q > upper + _Q_SLACK)
             return outside & case.holds & (flow.error <= 1)
 
@@ -155,17 +157,17 @@ class Solver:
             flow, case = state
             assert case.holds is not None and case.limit_q is not None
             now = beyond(flow, case)
-            limit_q = xp.where(now, xp.clip(flow.mismatch.imag, lower, upper), case.limit_q)
+            limit_q = xp.where(now, xp.clip(flow.mismatch[1], lower, upper), case.limit_q)
             case = Case(case.changes, case.holds & ~now, limit_q)
             active = now.any(axis=0)
             restart = measure(equations, case, flow.voltage)
             restart = restart._replace(error=xp.where(active, restart.error, flow.error))
             return newton(equations, case, restart, active, CAREFUL._replace(patience=3)), case
 
-        shape = flow.voltage.shape
+        shape = flow.voltage.shape[1:]
         holds = xp.broadcast_to((self.equations.unknowns < 2)[:, None], shape)
-        case = Case(equations.admittance.changes(x), holds, xp.zeros(shape))
+        case = Case(equations.case(x).changes, holds, xp.zeros(shape))
         flow, case = while_loop(xp, lambda state: beyond(*state).any(), switch, (flow, case))
         assert case.limit_q is not None
-        surplus = flow.mismatch + 1j * case.limit_q
-        return Solution(flow.voltage, surplus, flow.error <= 1, case.holds)
+        surplus = complex_of(flow.mismatch[0], flow.mismatch[1] + case.limit_q)
+        return Solution(joined(flow.voltage), surplus, flow.error <= 1, case.holds)

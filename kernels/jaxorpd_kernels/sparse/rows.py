@@ -1,13 +1,14 @@
 """Gathers and sums over the rows of ``[row, candidate]`` arrays. The host checks the indices."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int, Shaped
 
+from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.fusion import stored
 
 _ROW_GATHER = lax.GatherDimensionNumbers(
@@ -19,20 +20,38 @@ Term = Callable[[Int[np.ndarray, " row"]], Inexact[Array, "row pop"]]
 
 
 def take(
-    table: Shaped[Array, "row pop"], index: Int[Array | np.ndarray, " pick"]
-) -> Shaped[Array, "pick pop"]:
+    table: Shaped[Array | np.ndarray, "row pop"], index: Int[Array | np.ndarray, "*pick"]
+) -> Shaped[Array, "*pick pop"]:
     """``table[index]`` without JAX's handling of negative and out-of-range indices."""
-    if not len(index):
-        return table[:0]
     if isinstance(table, np.ndarray) and isinstance(index, np.ndarray):
-        return table.take(index, axis=0)
-    return lax.gather(
+        return cast(Array, table.take(index, axis=0))
+    if not index.size:
+        return jnp.zeros((*index.shape, table.shape[1]), table.dtype)
+    if jnp.iscomplexobj(table):  # its transpose would be a scatter that a GPU runs serially
+        return lax.complex(take(table.real, index), take(table.imag, index))
+    rows = lax.gather(
         table,
-        index[:, None].astype(np.int32),
+        index.reshape(-1, 1).astype(np.uint32),
         _ROW_GATHER,
         (1, table.shape[1]),
         mode=lax.GatherScatterMode.PROMISE_IN_BOUNDS,
     )
+    return rows.reshape(*index.shape, table.shape[1])
+
+
+def take_both(
+    pairs: Shaped[Array, "2 row pop"], index: Int[np.ndarray, "*pick"]
+) -> list[Shaped[Array, "*pick pop"]]:
+    """The same rows of both arrays. With one array of indices, each is looked up only once."""
+    shared = namespace(pairs).asarray(index.astype(np.uint32))
+    return [take(part, shared) for part in pairs]
+
+
+def take_flat(
+    pairs: Shaped[Array, "2 row pop"], index: Int[np.ndarray, "*pick"]
+) -> Shaped[Array, "*pick pop"]:
+    """The rows of the second array are numbered on from those of the first."""
+    return take(pairs.reshape(-1, pairs.shape[-1]), index)
 
 
 def rank_within(groups: Int[np.ndarray, " item"]) -> Int[np.ndarray, " item"]:

@@ -1,90 +1,87 @@
-"""Replays a tape for a whole tile of candidates, in the precision of its arguments.
-
-A pair of reals travels as one complex number: a node's two unknowns, its two equations, or one
-column of a block. A complex matrix entry ``y`` is the block with the columns ``y`` and ``1j * y``.
-"""
+"""Replays a tape for a whole tile of candidates, in the precision of its arguments."""
 
 from collections.abc import Callable
+from functools import reduce
+from operator import add
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxorpd_kernels.arrays import complex_of, namespace
-from jaxorpd_kernels.sparse.rows import take
-from jaxorpd_kernels.sparse.tape_plan import ONE, Recipe, Tape
+from jaxorpd_kernels import placement
+from jaxorpd_kernels.arrays import Pairs, namespace
+from jaxorpd_kernels.sparse.packing import TERM, Run
+from jaxorpd_kernels.sparse.rows import take, take_flat
+from jaxorpd_kernels.sparse.tape_plan import ONE, Tape
 
 _ROW_SCATTER = lax.ScatterDimensionNumbers(
     update_window_dims=(1,), inserted_window_dims=(0,), scatter_dims_to_operand_dims=(0,)
 )
 
-Factors = Float[Array, "slot #pop"]
+Factors = Float[Array | np.ndarray, "slot #pop"]
+Rows = Float[Array, "row pop"]
+Step = Int[Array, "operand width"]
 
 
-def factorise(
-    tape: Tape, columns: Complex[Array, "column pop"], transposed: bool = False
-) -> Factors:
-    """Factorise the matrices with the block columns that the tape lists, or their transposes."""
-    slots = _real_rows(tape.transposed if transposed else tape.matrix, columns)
-    slots += (np.arange(len(slots)) == ONE).astype(slots.dtype)[:, None]
+def factorise(tape: Tape, slots: Float[Array, "slot pop"]) -> Factors:
+    """Factorise the matrices whose numbers stand as ``tape.matrix`` or ``tape.transposed`` says."""
+    if isinstance(slots, np.ndarray):
+        slots = np.concatenate([slots[:ONE], np.ones_like(slots[:1]), slots[ONE + 1 :]])
+    else:
+        slots = slots.at[ONE].set(1)
 
-    def replay(slots: Factors, step: Int[Array, "7 width"]) -> Float[Array, "width pop"]:
-        z, a, b, c, e, p = (take(slots, step[k]) for k in range(1, 7))
-        return (z + a * b - c * e) / p
+    def replay(slots: Rows, step: Step) -> Rows:
+        operands = [step[k] for k in range(2, len(step))]
+        a, b, c, e = ([take(slots, each) for each in operands[k::TERM]] for k in range(TERM))
+        total = reduce(add, (a[k] * b[k] - c[k] * e[k] for k in range(len(a))))
+        other = take(slots, step[1])
+        return namespace(slots).where((step[0] == step[1])[:, None], other + total, total / other)
 
-    return _replayed(replay, slots, tape.factor_steps)
+    for run in tape.factor_runs:
+        slots = _replayed(replay, slots, run)
+    return slots
 
 
-def substitute(
-    tape: Tape, factors: Factors, right_side: Complex[Array, "node pop"]
-) -> Complex[Array, "node pop"]:
+def substitute(tape: Tape, factors: Factors, right_side: Pairs) -> Pairs:
     """Solve with each candidate's factors, or with one set for all. Missing unknowns are zero."""
     xp = namespace(right_side)
-    factors = xp.asarray(factors)
 
-    def replay(y: Float[Array, "row pop"], step: Int[Array, "5 width"]) -> Array:
-        gain = take(factors, step[1]) * take(y, step[2])
-        loss = take(factors, step[3]) * take(y, step[4])
-        return take(y, xp.minimum(step[0], len(y) - 1)) + gain - loss
+    def replay(y: Rows, step: Step, known: Float[Array, "gain width 1"] | None = None) -> Rows:
+        total = take(y, xp.minimum(step[0], len(y) - 1))
+        for k in range(len(step) // 2):
+            gain = take(factors, step[2 * k + 1]) if known is None else known[k]
+            product = gain * take(y, step[2 * k + 2])
+            total = total - product if k % 2 else total + product
+        return total
 
-    y = _replayed(replay, _real_rows(tape.right_side, right_side), tape.substitution_steps)
-    pair = [take(y, tape.rows[:, side]) for side in (0, 1)]
+    y = take_flat(right_side, tape.right_side)
+    for run in tape.substitution_runs:
+        known = [factors[run[:, 1::2]]] if namespace(factors) is not xp else []
+        y = _replayed(replay, y, run, *known)
     scale = 1 / take(factors, tape.divisor)
-    first, second = (
-        take(factors, tape.own[:, side]) * pair[side]
-        - take(factors, tape.cross[:, side]) * pair[1 - side]
-        for side in (0, 1)
-    )
-    return complex_of(first * scale, second * scale)
+    own, cross = (take(factors, slot) * scale for slot in (tape.own, tape.cross))
+    return own * take(y, tape.rows) - cross * take(y, tape.rows[::-1])
 
 
-def complex_columns(
-    tape: Tape, entries: Complex[Array, "entry pop"]
-) -> Complex[Array, "column pop"]:
-    """The block columns of a complex matrix."""
-    return take(entries, tape.column_entry) * np.array([1, 1j])[tape.column_side, None]
-
-
-def _real_rows(recipe: Recipe, table: Complex[Array, "source pop"]) -> Float[Array, "row pop"]:
-    picked, weight = take(table, recipe.source), recipe.weight.astype(table.dtype)[:, None]
-    return weight.real * picked.real - weight.imag * picked.imag
-
-
-def _replayed(
-    rows_of: Callable[[Array, Array], Float[Array, "width pop"]],
-    table: Float[Array, "row pop"],
-    steps: Int[np.ndarray, "step operand width"],
-) -> Float[Array, "row pop"]:
+def _replayed(rows_of: Callable[..., Rows], table: Rows, run: Run, *more: Any) -> Rows:
     """Each step writes its rows where its first operand says. Padding aims one past the end."""
     if isinstance(table, np.ndarray):
         padded = np.concatenate([table, table[:1]])
-        for step in steps:
-            padded[step[0]] = rows_of(padded, step)
+        with np.errstate(divide="ignore", invalid="ignore"):  # in quotients that are not used
+            for step in run:
+                padded[step[0]] = rows_of(padded, step)
         return padded[:-1]
 
-    def replay(table: Array, step: Array) -> tuple[Array, None]:
-        rows = rows_of(table, step)
-        return lax.scatter(table, step[0][:, None], rows, _ROW_SCATTER, mode="drop"), None
+    def replay(table: Rows, given: tuple[Any, ...]) -> tuple[Rows, None]:
+        places, rows = given[0][0][:, None], rows_of(table, *given)
+        if placement.accelerator_memory() is not None:
+            rows = lax.optimization_barrier(rows)  # or each gather becomes a launch of its own
+        return lax.scatter(table, places, rows, _ROW_SCATTER, mode="drop"), None
 
-    return lax.scan(replay, table, jnp.asarray(steps))[0]
+    steps = tuple(map(jnp.asarray, (run, *more)))
+    if len(run) > 1:
+        return lax.scan(replay, table, steps)[0]
+    # XLA would fold each operand that is all alike into a launch that fills an array with it.
+    return replay(table, lax.optimization_barrier(tuple(each[0] for each in steps)))[0]

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.three_phase.flow import Flow, Tile, begin, finish, iterate
-from jaxorpd_kernels.tiling import map_blocks
+from jaxorpd_kernels.tiling import map_tiles
 
 Out = TypeVar("Out")
 
@@ -40,4 +40,4 @@ def map_flows(
     fewest_shared = math.ceil(devices * _FEWEST_SHARED / nodes)
     share = math.ceil(len(rows) / devices) if len(rows) >= fewest_shared else len(rows)
     room = int(_MEMORY_SHARE * memory / (nodes * _BYTES_PER_NODE + units * _BYTES_PER_UNIT))
-    return map_blocks(partial(lax.map, function), rows, max(1, min(share, room)), 1, fewest_shared)
+    return map_tiles(function, rows, max(1, min(share, room)), fewest_shared)

@@ -4,11 +4,22 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
+from jaxorpd_kernels import placement
+from jaxorpd_kernels.arrays import joined, pairs_of
 from jaxorpd_kernels.sparse.rows import row_sums, take
-from jaxorpd_kernels.sparse.tape import complex_columns, factorise, substitute
-from jaxorpd_kernels.sparse.tape_plan import plan_tape
+from jaxorpd_kernels.sparse.tape import factorise, substitute
+from jaxorpd_kernels.sparse.tape_plan import Pattern
 
 POPULATION = 3
+
+
+@pytest.fixture(params=[None, 2**30], ids=["cpu", "gpu"])
+def device(request, monkeypatch):
+    monkeypatch.setattr(placement, "accelerator_memory", lambda: request.param)
+
+
+def slots_of(blocks, slots):
+    return blocks[slots.entry, slots.equation, slots.unknown] * (slots.entry >= 0)[:, None]
 
 
 def random_pattern(rng, count, density):
@@ -23,7 +34,7 @@ def complex_normal(rng, *shape):
 
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize(("count", "density"), [(1, 0), (7, 1), (40, 0.03), (150, 0.02)])
-def test_blocks_of_mixed_size_solve_as_in_scipy(count, density, transposed):
+def test_blocks_of_mixed_size_solve_as_in_scipy(count, density, transposed, device):
     rng = np.random.default_rng(count)
     rows, columns = random_pattern(rng, count, density)
     unknowns = rng.choice([0, 1, 2], count, p=[0.1, 0.3, 0.6])
@@ -34,9 +45,15 @@ def test_blocks_of_mixed_size_solve_as_in_scipy(count, density, transposed):
     blocks[rows == columns] += weight[rows[rows == columns], ..., None]
     right = complex_normal(rng, count, POPULATION)
 
-    tape = plan_tape(unknowns, rows, columns)
-    given = (blocks[:, 0] + 1j * blocks[:, 1])[tape.column_entry, tape.column_side]
-    solved = jax.jit(lambda a, b: substitute(tape, factorise(tape, a, transposed), b))(given, right)
+    tape = Pattern(unknowns, rows, columns).tape
+    given = slots_of(blocks, tape.transposed if transposed else tape.matrix)
+
+    def solve(matrix, right_side):
+        return joined(substitute(tape, factorise(tape, matrix), pairs_of(right_side)))
+
+    solved = solve(given, right)
+    if not transposed:  # which differs only in the numbers given
+        np.testing.assert_allclose(jax.jit(solve)(given, right), solved, atol=1e-12)
 
     present = (unknowns[:, None] > np.arange(2)).ravel()
     for k in range(POPULATION):
@@ -50,31 +67,41 @@ def test_blocks_of_mixed_size_solve_as_in_scipy(count, density, transposed):
         np.testing.assert_allclose(solved[:, k], expected.view(complex), atol=1e-11)
 
 
-def test_one_complex_factorisation_serves_every_candidate():
+def test_one_factorisation_on_the_host_serves_every_candidate(device):
     rng = np.random.default_rng(0)
     rows, columns = random_pattern(rng, 60, 0.04)
-    entries = complex_normal(rng, len(rows), 1) + 15j * (rows == columns)[:, None]
+    y = complex_normal(rng, len(rows), 1) + 15j * (rows == columns)[:, None]
     right = complex_normal(rng, 60, POPULATION)
-    tape = plan_tape(np.full(60, 2), rows, columns)
-    solve = jax.jit(lambda y, b: substitute(tape, factorise(tape, complex_columns(tape, y)), b))
-    expected = spsolve(sp.csc_matrix((entries[:, 0], (rows, columns))), right)
-    np.testing.assert_allclose(solve(entries, right), expected, atol=1e-12)
+    tape = Pattern(np.full(60, 2), rows, columns).tape
+    blocks = np.array([[y.real, -y.imag], [y.imag, y.real]]).transpose(2, 0, 1, 3)
+    factors = factorise(tape, slots_of(blocks, tape.matrix))
+    solve = jax.jit(lambda b: joined(substitute(tape, factors, pairs_of(b))))
+    expected = spsolve(sp.csc_matrix((y[:, 0], (rows, columns))), right)
+    np.testing.assert_allclose(solve(right), expected, atol=1e-12)
 
 
-def test_no_step_writes_a_slot_twice():
+def test_no_step_writes_a_slot_twice(device):
     rows, columns = random_pattern(np.random.default_rng(1), 120, 0.03)
-    tape = plan_tape(np.full(120, 2), rows, columns)
-    for steps, size in (
-        (tape.factor_steps, len(tape.matrix.source)),
-        (tape.substitution_steps, len(tape.right_side.source)),
+    tape = Pattern(np.full(120, 2), rows, columns).tape
+    for runs, size in (
+        (tape.factor_runs, len(tape.matrix.entry)),
+        (tape.substitution_runs, len(tape.right_side)),
     ):
-        for written in steps[:, 0]:
+        for written in (step[0] for run in runs for step in run):
             assert len(set(written[written < size])) == (written < size).sum()
+
+
+def test_a_gpu_solves_a_chain_in_steps_that_grow_with_the_logarithm_of_its_length(monkeypatch):
+    monkeypatch.setattr(placement, "accelerator_memory", lambda: 2**30)
+    chain = sp.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(1024, 1024)).tocoo()
+    tape = Pattern(np.full(1024, 2), chain.row, chain.col).tape
+    assert sum(map(len, tape.substitution_runs)) <= 2 * 11
+    assert sum(map(len, tape.factor_runs)) <= 3 * 11
 
 
 def test_an_entry_outside_the_matrix_is_refused():
     with pytest.raises(IndexError):
-        plan_tape(np.full(2, 2), np.array([0, 1, 2]), np.array([0, 1, 2]))
+        Pattern(np.full(2, 2), np.array([0, 1, 2]), np.array([0, 1, 2]))
 
 
 @pytest.mark.parametrize("hub", [0, 5, 700])

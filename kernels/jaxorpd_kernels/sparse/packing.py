@@ -1,0 +1,125 @@
+"""Packs a tape's operations into steps, as a CPU or a GPU likes them. Runs on the host.
+
+A row of a step is a head, whose first entry is the place that it writes, and then four operands
+for each of its terms. Steps of one shape make a run, which is replayed by one loop.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxorpd_kernels.sparse.ordering import Schedule
+from jaxorpd_kernels.sparse.rows import rank_within
+
+TERM = 4  # operands
+Run = Int[np.ndarray, "step operand width"]
+
+_WIDEST = 64  # rows of a CPU's step
+_FEW_ROWS = 5_000  # up to which it pays to try several widths
+_CPU_STEP, _CPU_ROW = 40, 2  # the time of a step and of writing a row, in reads of one operand
+_GPU_TERMS = 4
+_MOST_UNROLLED = 64  # steps; each is a kernel to compile
+_MOST_PADDING = 2  # the size of a GPU's run over that of its steps
+
+
+class Operations(NamedTuple):
+    """In an order in which they may be run. Each writes one block, and owns a row per number."""
+
+    target: Int[np.ndarray, " operation"]
+    reads: Sequence[tuple[int, ...]]
+    adds_to: Int[np.ndarray, " operation"]  # those that share a number may be put off and merged
+    rows: Int[np.ndarray, "row operand"]  # a head and one term
+    owner: Int[np.ndarray, " row"]
+    idle: list[int]  # a row that changes nothing
+
+
+def packed(operations: Operations, wide: bool) -> tuple[Run, ...]:
+    """As few steps as can be, or else one run of the shape that a CPU replays soonest."""
+    if not len(operations.rows):
+        return ()
+    if wide:
+        merged = _merged(operations, _GPU_TERMS)
+        return _runs(merged, _steps(merged, math.inf))
+    runs = []
+    few = len(operations.rows) < _FEW_ROWS
+    for terms in (1, 2) if few else (2,):
+        merged = _urgent_first(_merged(operations, terms))
+        for width in (8, 12, 16, 24, 32, 48, _WIDEST) if few else (_WIDEST,):
+            runs.append(_run(merged.rows, _steps(merged, width), merged.idle))
+    return (min(runs, key=lambda run: run.size + len(run) * (_CPU_STEP + _CPU_ROW * run.shape[2])),)
+
+
+def _steps(operations: Operations, width: float) -> Int[np.ndarray, " row"]:
+    target, reads, _, _, owner, _ = operations
+    sizes = np.bincount(owner, minlength=len(target)).tolist()
+    return np.array(list(map(Schedule(width).place, target.tolist(), reads, sizes)))[owner]
+
+
+def _urgent_first(operations: Operations) -> Operations:
+    """By the longest chain that waits for each, so that the others can fill the gaps."""
+    target, reads, adds_to, rows, owner, idle = operations
+    after_read: defaultdict[int, int] = defaultdict(int)
+    after_write: defaultdict[int, int] = defaultdict(int)
+    chains = []
+    for written, places in zip(target[::-1].tolist(), reversed(reads), strict=True):
+        chains.append(chain := max(after_read[written] + 1, *map(after_write.__getitem__, places)))
+        after_write[written] = max(after_write[written], chain)
+        for place in places:
+            after_read[place] = max(after_read[place], chain)
+    order = np.argsort(-np.array(chains[::-1]), kind="stable")
+    reads = [reads[k] for k in order.tolist()]
+    return Operations(target[order], reads, adds_to[order], rows, np.argsort(order)[owner], idle)
+
+
+def _merged(operations: Operations, terms: int) -> Operations:
+    """Up to so many additions to one block become one operation, in the place of their last."""
+    target, reads, adds_to, rows, owner, idle = operations
+    later, member = np.divmod(rank_within(adds_to[::-1])[::-1], terms)
+    group = np.unique(adds_to * len(target) + later, return_inverse=True)[1]
+    last = np.flatnonzero(member == 0)
+    group = np.argsort(group[last])[group]
+    all_reads: list[tuple[int, ...]] = [()] * len(last)
+    for each, places in zip(group.tolist(), reads, strict=True):
+        all_reads[each] += places
+
+    head, size = len(idle) - TERM, idle[0]
+    key, row = np.unique(group[owner] * size + rows[:, 0], return_inverse=True)
+    idle = idle[:head] + idle[head:] * terms
+    table = np.tile(np.array(idle, np.uint32), (len(key), 1))
+    table[row, :head] = rows[:, :head]
+    table[row[:, None], head + TERM * member[owner, None] + np.arange(TERM)] = rows[:, head:]
+    return Operations(target[last], all_reads, adds_to[last], table, key // size, idle)
+
+
+def _run(
+    rows: Int[np.ndarray, "row operand"], step: Int[np.ndarray, " row"], idle: list[int]
+) -> Run:
+    step = step - step.min()
+    rank = rank_within(step)
+    steps = np.tile(np.array(idle, np.uint32), (step.max() + 1, rank.max() + 1, 1))
+    steps[step, rank] = rows
+    return np.ascontiguousarray(steps.transpose(0, 2, 1)[:, : _operands_used(rows, idle)])
+
+
+def _operands_used(rows: Int[np.ndarray, "row operand"], idle: list[int]) -> int:
+    last = np.flatnonzero((rows != idle).any(axis=0))[-1]
+    return len(idle) - (len(idle) - 1 - last) // TERM * TERM
+
+
+def _runs(operations: Operations, step: Int[np.ndarray, " row"]) -> tuple[Run, ...]:
+    """A run for each step, or where they are too many, for neighbours of a like size."""
+    rows, idle = operations.rows, operations.idle
+    by_step = np.split(np.argsort(step, kind="stable"), np.cumsum(np.bincount(step))[:-1])
+    shapes = np.array([(len(each), _operands_used(rows[each], idle)) for each in by_step])
+    firsts = [0]
+    for k in range(1, len(shapes)):
+        joined = shapes[firsts[-1] : k + 1]
+        padding = len(joined) * joined.max(axis=0).prod() / joined.prod(axis=1).sum()
+        if len(shapes) <= _MOST_UNROLLED or padding > _MOST_PADDING:
+            firsts.append(k)
+    picks = (np.concatenate(by_step[a:b]) for a, b in zip(firsts, [*firsts[1:], None], strict=True))
+    return tuple(_run(rows[pick], step[pick], idle) for pick in picks)
