@@ -22,7 +22,7 @@ _VOLTAGES_AT_ONCE = 2**17  # in NumPy
 
 
 def compiled_once(
-    model: Model, of_tile: Callable[[State], Out], identity: Any, width: int = CPU_TILE
+    model: Model, of_tile: Callable[[State], Out], identity: Any, width: int
 ) -> Callable[[Rows], Out]:
     """Stragglers have a program of their own, which many runs never need to compile."""
 

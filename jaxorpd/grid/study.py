@@ -30,7 +30,6 @@ from jaxorpd.support.errors import InputError
 from jaxorpd.support.programs import identity_of
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.limits import judge
-from jaxorpd_kernels.tiling import CPU_TILE
 
 _ONLY_SHOWN: dict[str, Any] = dict.fromkeys(
     ["name", "source", "title", "summary", "best_known", "fixed_unenforced", "unchecked"]
@@ -56,11 +55,10 @@ def fingerprint_of(dispatch: Dispatch) -> str:
 
 
 class DispatchStudy(Study):
-    tile = CPU_TILE
-
     def __init__(self, dispatch: Dispatch) -> None:
         self.dispatch = dispatch
         self._model = Model(dispatch)
+        self.tile = self._model.careful_solver.cpu_tile
         self._constraints = constraints_of(self._model)
         self._enforced = [each for each in self._constraints if each.enforced]
         excess = sum(abs(each.value - each.limit) for each in dispatch.fixed_violations)
@@ -172,7 +170,7 @@ class DispatchStudy(Study):
             return super()._new_evaluator(objectives, detail, singly)
         of_tile = partial(self._evaluation, objectives, detail)
         identity = self.identity, objectives, detail
-        return evaluator.compiled_once(self._model, of_tile, identity, 1 if singly else CPU_TILE)
+        return evaluator.compiled_once(self._model, of_tile, identity, 1 if singly else self.tile)
 
     def _evaluation(self, objectives: tuple[str, ...], detail: bool, state: State) -> Evaluation:
         costs = Costs(self._model, self._constraints, state)
@@ -199,7 +197,8 @@ class DispatchStudy(Study):
 
     @cached_property
     def _compiled_flow(self) -> Callable[[np.ndarray], PowerFlow]:
-        return evaluator.compiled_once(self._model, self._flow, (self.identity, "power flow"))
+        identity = self.identity, "power flow"
+        return evaluator.compiled_once(self._model, self._flow, identity, self.tile)
 
     def _traced_power_flow(self, x: Float[Array, "pop control"]) -> PowerFlow:
         solver = self._model.quick_solver if len(x) > _FEW else self._model.careful_solver

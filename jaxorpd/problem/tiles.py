@@ -24,7 +24,7 @@ from jaxorpd_kernels.fusion import stored
 Out = TypeVar("Out")
 
 _RESULTS_PER_CALL = 2**15  # numbers; each call clears this many, however few are filled
-_INPUTS_PER_CALL = 2**20
+_INPUTS_PER_CALL = 2**22  # each call of a large network maps its scratch memory anew
 _MOST_TILES = 64
 _ALIGNMENT = 64  # bytes; JAX reads such an array in place, and copies any other
 _OPTIONS = {"xla_cpu_prefer_vector_width": 512}

@@ -19,18 +19,18 @@ from jaxorpd_kernels import placement
 
 Out = TypeVar("Out")
 
-CPU_TILE = 64  # XLA's CPU code for narrower rows is up to three times slower per candidate
+CPU_TILE = 64  # XLA's CPU code for rows under 32 is up to three times slower per candidate
 _VECTOR = 8
 _FEWEST_SHARDED_TILES = 2
 _WIDEST_TILE = 2**16
 _PIECE_BYTES = 2**25
 
 
-def tile_width(bytes_per_candidate: int) -> int:
+def tile_width(bytes_per_candidate: int, on_a_cpu: int) -> int:
     """A CPU's tile fits its cache; an accelerator's takes up to a quarter of its memory."""
     memory = placement.accelerator_memory()
     if memory is None:
-        return CPU_TILE
+        return on_a_cpu
     return int(np.clip(memory // 4 // bytes_per_candidate, _VECTOR, _WIDEST_TILE))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxorpd_kernels.arrays import Pairs, namespace, pairs_of
+from jaxorpd_kernels.arrays import Pairs, joined, namespace, pairs_of
 from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.sparse.rows import rank_within, row_sums, take, take_both, take_flat
 
@@ -114,19 +114,32 @@ class Admittance:
         return self.term_value * np.concatenate([square, slope.conj(), slope, ones])
 
     def changes(self, x: Float[Array, "control pop"]) -> Changes:
-        xp, inverse = namespace(x), self._inverse_ratios(x)
-        moved = take(x, self.shunts.control) - self.shunts.given[:, None]
-        square = inverse.real**2 + inverse.imag**2
-        factors = xp.concatenate([square - 1, inverse.conj() - 1, inverse - 1, moved])
-        if not len(factors):
-            return xp.zeros((1, x.shape[1]), complex)
-        value = np.append(self.term_value, 0)[:, None]
-        return row_sums(
-            self.change_row[self.term_entry],
-            self.change_row.max() + 2,
-            lambda k: value[k] * take(factors, np.maximum(k, 0)),
-            xp,
-        )
+        return joined(self.change_pairs(x))
+
+    def change_pairs(self, x: Float[Array, "control pop"]) -> Pairs:
+        """A real sparse matrix times the functions of the controls."""
+        xp, taps, count = namespace(x), len(self.taps.control), self.change_row.max() + 2
+        if not self.term_value.any():
+            return xp.zeros((2, count, x.shape[1]))
+
+        def functions() -> Float[Array, "3*tap+shunt pop"]:
+            real, imag = pairs_of(self._inverse_ratios(x))
+            moved = take(x, self.shunts.control) - self.shunts.given[:, None]
+            return xp.concatenate([real**2 + imag**2 - 1, real - 1, imag, moved])
+
+        # A term is a constant times one function, or for the two beside the diagonal, times two.
+        own = np.arange(len(self.term_value))
+        first, second, third, shunt = np.split(own, taps * np.arange(1, 4))
+        term = np.r_[own, second, third]
+        function = np.r_[first, second, second, shunt, third, third]
+        turn = np.repeat([1, -1j, 1j], [len(own), taps, taps])
+        weights = pairs_of(turn * self.term_value[term])
+        part, pick = np.nonzero(weights)
+        weight, function = np.append(weights[part, pick], 0), np.append(function[pick], 0)
+        table = stored(functions, xp)
+        rows = part * count + self.change_row[self.term_entry[term[pick]]]
+        sums = row_sums(rows, 2 * count, lambda k: weight[k, None] * take(table, function[k]), xp)
+        return sums.reshape(2, count, -1)
 
     def entries(self, changes: Pairs, entry: Int[np.ndarray, " pick"]) -> list[Any]:
         """The picked entries' two parts, which are constants if none varies. Entry -1 is zero."""

@@ -67,7 +67,7 @@ class Equations:
         return float(np.finfo(dtype).eps * self._node_scale.max() / TOLERANCE)
 
     def case(self, x: Float[Array, "control pop"]) -> Case:
-        return Case(stored(lambda: pairs_of(self.admittance.changes(x)), namespace(x)))
+        return Case(stored(lambda: self.admittance.change_pairs(x), namespace(x)))
 
     def magnitudes(
         self, x: Float[Array, "control pop"], voltage: Complex[np.ndarray, " node"]

@@ -25,11 +25,12 @@ from jaxorpd_kernels.balanced.newton import (
     solve_carefully,
 )
 from jaxorpd_kernels.fusion import stored
-from jaxorpd_kernels.tiling import tile_width
+from jaxorpd_kernels.tiling import CPU_TILE, tile_width
 
 Controls = Float[Array, "control pop"]
 
 _BLOCK_VOLTAGES = 2**17
+_BEYOND_THE_CACHE = 1000  # nodes, from which half a tile is quicker for each candidate
 _FEWEST_SHARDED_VOLTAGES = 2**15  # about 3 ms of work; less is over before other cores wake
 STRAGGLER_TILE = 8
 _LEAST_SHARE_OF_ANCHOR = 0.6  # a lower voltage may be the other, unstable solution
@@ -74,9 +75,13 @@ class Solver:
         """The candidates in a tile, the tiles in a block, and the least population to share out."""
         nodes = len(self.equations.unknowns)
         # Two sets of factors and a dozen complex arrays are alive at once.
-        tile = tile_width(16 * len(self.switchable.tape.matrix.entry) + 400 * nodes)
+        tile = tile_width(16 * len(self.switchable.tape.matrix.entry) + 400 * nodes, self.cpu_tile)
         tiles_per_block = int(np.clip(_BLOCK_VOLTAGES // (tile * nodes), 1, 16))
         return tile, tiles_per_block, self.fewest_shared
+
+    @property
+    def cpu_tile(self) -> int:
+        return CPU_TILE if len(self.equations.unknowns) < _BEYOND_THE_CACHE else CPU_TILE // 2
 
     @property
     def fewest_shared(self) -> int:
