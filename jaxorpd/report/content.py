@@ -103,6 +103,7 @@ class Rule:
     value: float
     label: str = ""
     color: str = BLACK
+    is_solid: bool = False
 
 
 @dataclass(frozen=True)

@@ -81,9 +81,9 @@ def _objective_charts(case: Case) -> Iterator[Chart | str]:
     panels = []
     for column, objective in enumerate(case.objectives):
         layers = _bands(case.entrants, _feasible_best(column, by_evaluations=not case.several))
+        layers += bound_rules("y", case.bound, objective) if layers else []
         if layers and not case.several and objective in case.best_known:
             layers.append(Rule("y", case.best_known[objective], "Best known"))
-        layers += bound_rules("y", case.bound, objective) if layers else []
         x = ITERATION if case.several else EVALUATIONS
         panels.append(Panel(x, Axis(titled(objective, case.units)), layers))
     if panels[0].layers:
@@ -121,8 +121,8 @@ def box_chart(case: Case) -> Chart:
         ]
     else:
         (objective,) = case.objectives
-        rules = [Rule("x", v, "Best known") for k, v in case.best_known.items() if k == objective]
-        rules += bound_rules("x", case.bound, objective)
+        rules = bound_rules("x", case.bound, objective)
+        rules += [Rule("x", v, "Best known") for k, v in case.best_known.items() if k == objective]
         axis = Axis(titled(objective, case.units))
         panels = [_box_panel(list(with_unpolished(case)), axis, rules)]
     caption = (

@@ -30,7 +30,7 @@ NO_SNAPSHOTS = (
     "earlier versions did not store. A new run has them."
 )
 JUMPS = "They jump when another point of the front is chosen, which is no divergence."
-_BOUND_COLOR = "#AA3377"
+_BOUND_COLOR = "#D98CBF"
 
 
 def history_charts(result: Result) -> Iterator[Chart | str]:
@@ -80,9 +80,10 @@ def history_charts(result: Result) -> Iterator[Chart | str]:
 
 
 def bound_rules(axis: Literal["x", "y"], bound: LossBound | None, objective: str) -> list[Rule]:
+    """To be drawn before the best known value, whose dots then show where the two coincide."""
     if objective != "loss" or bound is None or bound["loss"] is None:
         return []
-    return [Rule(axis, bound["loss"], "Proven bound", _BOUND_COLOR)]
+    return [Rule(axis, bound["loss"], "Proven bound", _BOUND_COLOR, is_solid=True)]
 
 
 def _hypervolume_panel(result: Result) -> Panel:
@@ -115,9 +116,9 @@ def _progress_panel(result: Result, steps: np.ndarray, column: int) -> Panel:
     if result.unpolished and result.best.feasible:
         end = result.best.objectives[name] or 0.0
         layers += _polish_layers(steps[-1] + np.arange(2), np.array([values[-1], end]))
+    layers += bound_rules("y", result.bound or result.known_bound, name)
     if len(result.objectives) == 1 and name in result.best_known:
         layers.append(Rule("y", result.best_known[name], "Best known"))
-    layers += bound_rules("y", result.bound or result.known_bound, name)
     return Panel(ITERATION, Axis(titled(name, result.units)), layers)
 
 

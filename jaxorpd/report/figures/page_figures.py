@@ -120,7 +120,7 @@ def _shape(rule: Rule) -> Json:
     along = "y" if rule.axis == "x" else "x"
     return {
         "type": "line",
-        "line": {"color": rule.color, "dash": "dot", "width": 1.5},
+        "line": {"color": rule.color, "dash": "solid" if rule.is_solid else "dot", "width": 1.5},
         "name": plain(rule.label),
         "showlegend": bool(rule.label),
         **{f"{rule.axis}0": rule.value, f"{rule.axis}1": rule.value},

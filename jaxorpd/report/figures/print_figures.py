@@ -265,7 +265,9 @@ def _(box: Box, axes: Any) -> None:
 @_draw.register
 def _(rule: Rule, axes: Any) -> Any:
     across = axes.axvline if rule.axis == "x" else axes.axhline
-    return across(rule.value, color=rule.color, linestyle=":", linewidth=0.9)
+    return across(
+        rule.value, color=rule.color, linestyle="-" if rule.is_solid else ":", linewidth=0.9
+    )
 
 
 @_draw.register

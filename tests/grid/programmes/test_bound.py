@@ -155,6 +155,26 @@ def test_the_bound_of_a_radial_net_is_its_optimum():
     assert best.fun * (1 - 1e-4) < prove_bound(dispatch)["loss"] <= best.fun
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_branches_of_next_to_no_impedance_leave_the_bound_close(seed):
+    rng = np.random.default_rng(seed)
+    case = random_case(rng)
+    case["bus"][1, buses.BUS_TYPE] = 2
+    to_a_load = case["branch"][:, :2].max(axis=1) > 3
+    short = np.flatnonzero(to_a_load & (case["branch"][:, branches.TAP] == 0))[0]
+    case["branch"][short, [branches.BR_R, branches.BR_X]] = 0, 1e-5
+    solved, loss = runpf(case)
+    dispatch = load_dispatch(hemmed_in(case, solved, rng, 1e-3), {"limits.branches": True})
+    assert 0.99 * loss < prove_bound(dispatch)["loss"] <= loss
+
+
+def test_a_radial_case_with_such_a_branch_has_its_one_points_loss_as_its_bound():
+    bound = prove_bound(jaxorpd.load(MATPOWER / "case141.m").dispatch)
+    assert (
+        0.6326 < bound["loss"] < 0.632696
+    )  # the slack's voltage is its only control, and is fixed
+
+
 def test_a_generator_that_switches_may_leave_a_set_point_that_is_no_control():
     case = case9(("gen", slice(1, 3), slice(gens.QMAX, gens.VG), [[np.inf, -np.inf], [-25, -26]]))
     only_a_shunt = {"controls": {"qc:5": {"max": 1}}}
@@ -261,3 +281,9 @@ def test_each_built_in_bound_is_proven_again(listed):
     assert stored == listed.bound["loss"] == stored_bounds()[listed.name]["loss"]
     assert prove_bound(study.dispatch)["loss"] == pytest.approx(stored, rel=2e-4)
     assert 0.997 * best < stored < best
+    # The stored bound serves with and without switching.
+    held, switched = (
+        envelope.envelope_of(Model(replace(study.dispatch, enforce_q_limits=switching)))
+        for switching in (False, True)
+    )
+    assert all(map(np.array_equal, held, switched))

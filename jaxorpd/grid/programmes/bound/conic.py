@@ -42,6 +42,7 @@ class Conic:
     play: Dual
     cones: tuple[Cones, ...]
     plain_rows: int  # so many at the end have orthogonal columns, none of them zero
+    stretch: sparse.csr_array  # maps the cones onto themselves, in a way that suits the solver
 
     def suggested_dual(self, cost: Vector, stopped: Callable[[], bool]) -> tuple[Dual, bool]:
         """Clarabel's last iterate, and whether it holds that for the optimum."""
@@ -60,9 +61,8 @@ class Conic:
         }
         cones = [make[each.kind](each.size) for each in self.cones for _ in range(each.copies)]
         no_squares = sparse.csc_matrix((len(cost), len(cost)))
-        solver = clarabel.DefaultSolver(
-            no_squares, cost, sparse.csc_matrix(self.matrix), self.offset, cones, settings
-        )
+        matrix, offset = sparse.csc_matrix(self.stretch @ self.matrix), self.stretch @ self.offset
+        solver = clarabel.DefaultSolver(no_squares, cost, matrix, offset, cones, settings)
         solver.set_termination_callback(lambda _: stopped())
         try:
             found = solver.solve()
@@ -70,7 +70,7 @@ class Conic:
             if type(error).__name__ != "PanicException":  # Rust's, which cannot be imported
                 raise
             return np.zeros(len(self.offset)), False
-        return np.array(found.z), str(found.status) in ("Solved", "AlmostSolved")
+        return self.stretch.T @ np.array(found.z), str(found.status) in ("Solved", "AlmostSolved")
 
     def proofs(self, cost: Vector, dual: Dual) -> list[Proof]:
         """From any vector: as it is, and with its residual spread over the plain rows.

@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxorpd.grid.programmes.bound.conic import Cones, Conic, Vector, triangle
 from jaxorpd.grid.programmes.bound.forms import Forms, InCones, Statements, interleaved
+from jaxorpd.grid.programmes.bound.stretching import stretching
 from jaxorpd_kernels.sparse.ordering import eliminate
 
 _NARROW = 1e-5  # a range that the solver is given as an equation, since it has no room inside
@@ -83,7 +84,7 @@ class Lifting:
         ends = np.divmod(self._keys, self._phasors)
         return np.bincount(np.concatenate(ends), np.tile(residual / 2, 2), self._phasors)
 
-    def conic(self, statements: Statements) -> Conic:
+    def conic(self, statements: Statements, impedances: sparse.csr_array) -> Conic:
         matrix = sparse.vstack([self.matrix(each.forms) for each in statements.ranges], "csr")
         lower = np.concatenate([each.lower for each in statements.ranges])
         upper = np.concatenate([each.upper for each in statements.ranges])
@@ -104,7 +105,10 @@ class Lifting:
         ]
         kept = tuple(each for each in cones if each.size and each.copies)
         plain_rows = sum(each.forms.count for each in of_cliques)
-        return Conic(sparse.vstack(rows, "csr"), offset, play, kept, plain_rows)
+        stretches = [sparse.eye_array(len(offset) - plain_rows)]
+        stretches += [stretching(each, impedances) for each in self._cliques]
+        stretch = sparse.block_diag(stretches, "csr")
+        return Conic(sparse.vstack(rows, "csr"), offset, play, kept, plain_rows, stretch)
 
     def _semidefinite(self, cliques: Int[np.ndarray, "clique member"]) -> InCones:
         count, size = cliques.shape

@@ -152,7 +152,8 @@ def _loose_total(cones: _Stage, stopped: Stopped) -> float:
 def _solve(stage: _Stage, objective: Forms, stopped: Stopped) -> _Solved:
     relaxation = stage.relaxation
     lifting = Lifting(relaxation.phasors, stage.cliques)
-    conic, cost = lifting.conic(stage.statements), lifting.matrix(objective).toarray()[0]
+    conic = lifting.conic(stage.statements, relaxation.impedances)
+    cost = lifting.matrix(objective).toarray()[0]
     dual, converged = conic.suggested_dual(cost, stopped)
     reach, limited = relaxation.reach(), np.isfinite(relaxation.vm[1])
 

@@ -73,6 +73,9 @@ class Relaxation:
         self._current = scaled(own, every[seen]) + scaled(mutual, every[seen[self._opposite]])
         self._flow = times_conjugate(every[seen], self._current)
         self.loss = self._flow.summed(np.zeros(2 * count, int), 1)
+        self.impedances = _impedances(
+            seen.reshape(2, -1), own[:count], mutual[:count], self.phasors
+        )
 
     def statements(self, near: Nodes) -> Statements:
         """Everything, with a limit on the current that each of these nodes injects."""
@@ -197,6 +200,21 @@ class Relaxation:
         turn = np.exp(1j * np.angle(nodes.start[first] / nodes.start[second]))
         ratios = turn * self.vm[:, first] / self.vm[::-1, second]
         _say_ratio(said, self._voltage[first], self._voltage[second], ratios)
+
+
+def _impedances(
+    ends: Int[np.ndarray, "2 branch"],
+    own: Complex[np.ndarray, " branch"],
+    mutual: Complex[np.ndarray, " branch"],
+    phasors: int,
+) -> sparse.csr_array:
+    """Between the phasors that branches join. A ratio or a shift keeps those apart too."""
+    size = np.abs(mutual)
+    closeness = size**2 / np.maximum(size + np.abs(own + mutual) ** 2, np.finfo(float).tiny)
+    parallel = sparse.csr_array((closeness, tuple(ends)), (phasors, phasors))
+    parallel.eliminate_zeros()
+    parallel.data = 1 / parallel.data
+    return parallel
 
 
 def _say_ratio(said: Statements, top: Linear, bottom: Linear, ratios: Ratios) -> None:
