@@ -41,3 +41,12 @@ def quick_compiling():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def plan(request, monkeypatch):
+    """Parametrise it indirectly with "cpu" or "gpu": code that is traced anew plans for that."""
+    from jaxorpd_kernels import placement
+
+    memory = {"cpu": None, "gpu": 2**33}[request.param]
+    monkeypatch.setattr(placement, "accelerator_memory", lambda: memory)

@@ -32,7 +32,6 @@ class Algorithm:
     population: int = 100
     iterations: int = 200
     least_population: int = 1
-    bytes_per_pair: int = 0  # for a method that holds a matrix over pairs of candidates
     breeds_from_archive: bool = False  # so its size matters with one objective too
     presets: Mapping[str, Preset] = field(default_factory=dict)
 
@@ -224,7 +223,6 @@ ALGORITHMS: dict[str, Algorithm] = {
         maker="algorithms.spea2:SPEA2",
         breeds_from_archive=True,
         parameters=_BREEDING,
-        bytes_per_pair=32,
         presets={"paper": Preset(50, 100, _PAPER_BREEDING)},
     ),
     "moead": Algorithm(
@@ -253,7 +251,6 @@ def _with_mopso(name: str) -> Algorithm:
         parameters=tuple(dict.fromkeys(evolution.parameters + _MOPSO)),
         least_population=2,
         breeds_from_archive=evolution.breeds_from_archive,
-        bytes_per_pair=0 if name == "nsga2" else 32,
         presets={"paper": Preset(50, 100, {**evolution.presets["paper"].settings, **_PAPER_MOPSO})},
     )
 

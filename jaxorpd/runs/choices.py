@@ -89,7 +89,7 @@ def choose_method(problem: Problem, objectives: int, options: RunOptions) -> Cho
     parameters = entry.settings({**base.settings, **settings}, space.population, space.dim)
     if parameters.get("penalty") and objectives > 1:
         raise InputError("penalty needs a single objective; fronts rank by feasibility first")
-    _check_memory(problem, entry, space, parameters)
+    _check_memory(problem, space, parameters)
     if own:
         method = own.make(space, float(parameters["penalty"]))
         return Chosen(name, space, method, parameters | own.recorded)
@@ -160,15 +160,12 @@ def _preset(name: str, entry: registry.Algorithm, preset: str | None) -> registr
     return registry.Preset(entry.population, entry.iterations)
 
 
-def _check_memory(
-    problem: Problem, entry: registry.Algorithm, space: Space, parameters: Mapping[str, Value]
-) -> None:
+def _check_memory(problem: Problem, space: Space, parameters: Mapping[str, Value]) -> None:
     places = {name: int(parameters.get(name, 0)) for name in ("archive", "repository")}
     limits = len(problem.limits.names) if parameters.get("penalty") else 0
     per_candidate = 8 * (_ARRAYS_PER_CANDIDATE * space.dim + 2 * limits) + _BYTES_BESIDE_CONTROLS
     rows = max(space.population, *places.values())
     needed = rows * per_candidate
-    needed += (space.population + sum(places.values())) ** 2 * entry.bytes_per_pair
     if needed > (usable := usable_memory()):
         what = "population" if rows == space.population else max(places, key=places.__getitem__)
         raise InputError(

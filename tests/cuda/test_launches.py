@@ -11,7 +11,7 @@ pytest.importorskip("jax_cuda12_plugin", reason='needs pip install ".[cuda-compi
 from bench import cuda
 from bench.cuda_compiler import compile_for_cuda
 
-FEW, MANY = 256, 4096
+FEW, MANY, CROWD = 256, 4096, 20_000
 
 
 def serial_steps(program):
@@ -71,7 +71,24 @@ def test_no_loop_of_an_evaluation_grows_with_the_population(study, asked):
     assert serial_steps(many) <= serial_steps(few)
 
 
-@pytest.mark.parametrize("algorithm", ["pso", "apo", "de", "cma-es"])
-def test_no_loop_of_a_generation_grows_with_the_population(algorithm):
-    few, many = (cuda.generation(algorithm, size) for size in (FEW, MANY))
-    assert serial_steps(many) <= serial_steps(few)
+@pytest.mark.parametrize(
+    ("algorithm", "asked"),
+    [
+        *((name, {}) for name in cuda.ALGORITHMS),
+        ("nsga2-mopso", {"objectives": 3}),
+        ("apo", {"h": 2.5}),
+    ],
+    ids=str,
+)
+def test_no_loop_of_a_generation_grows_with_the_population(algorithm, asked):
+    many = cuda.generation(algorithm, CROWD, **asked)
+    # The blocks of the ranking, and the bits of SPEA2's k-th distance.
+    assert {loop.trips for loop in many.loops} <= {20, 31, None}
+    assert not any(loop.inner for loop in many.loops)
+    # The rounds of SPEA2's truncation, and its way through ties.
+    assert sum(loop.trips is None for loop in many.loops) == 2 * ("spea2" in algorithm)
+    assert many.scratch < CROWD**2 * 3  # bytes: less than one for each pair of parents and children
+
+
+def test_nsga2_leaves_half_of_500_launches_to_the_evaluation():
+    assert cuda.generation("nsga2", 1000).launches <= 250

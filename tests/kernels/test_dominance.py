@@ -1,10 +1,14 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from pymoo.operators.survival.rank_and_crowding.metrics import get_crowding_function
 from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
 
-from jaxorpd_kernels import dominance
+from jaxorpd_kernels import dominance, fronts
+from jaxorpd_kernels.dominance import Sorted
+
+pytestmark = pytest.mark.usefixtures("quick_compiling")
 
 
 def random_sets(objectives, rows=60):
@@ -16,16 +20,30 @@ def random_sets(objectives, rows=60):
 
 
 @pytest.fixture
-def pairs(request, monkeypatch):
-    """With few pairs to a block, 60 rows take the paths of a large population."""
-    monkeypatch.setattr(dominance, "_PAIRS_PER_BLOCK", request.param)
+def large(request, monkeypatch):
+    """If true, 60 rows take the paths of a large population."""
+    if request.param:
+        monkeypatch.setattr(dominance, "_PAIRS_PER_BLOCK", 400)
+        monkeypatch.setattr(dominance, "_FEW_PAIRS", 4)
+        monkeypatch.setattr(fronts, "_MOST_PUSHED", 4)
+        monkeypatch.setattr(fronts, "_BLOCKS", 2)
+        monkeypatch.setattr(fronts, "_LONGEST_BLOCK", 13)
+
+
+def compiled_ranks():
+    return jax.jit(lambda costs: fronts.ranks(Sorted.of(costs)))
 
 
 @pytest.mark.parametrize(
-    ("objectives", "pairs"), [(1, 400), (2, 400), (2, 10**6), (3, 10**6)], indirect=["pairs"]
+    ("objectives", "large", "plan"),
+    [
+        *((1, False, "cpu"), (2, True, "cpu"), (2, False, "cpu"), (3, False, "cpu")),
+        *((2, True, "gpu"), (3, False, "gpu")),
+    ],
+    indirect=["large", "plan"],
 )
-def test_ranks_and_crowding_equal_pymoos(objectives, pairs):
-    ranks, crowding = jax.jit(lambda costs: dominance.ranks(costs)), jax.jit(dominance.crowding)
+def test_ranks_and_crowding_equal_pymoos(objectives, large, plan):
+    ranks, crowding = compiled_ranks(), jax.jit(lambda *given: fronts.crowding(*given))
     for costs in random_sets(objectives):
         rank = ranks(costs)
         distance = np.asarray(crowding(costs, rank))
@@ -37,25 +55,37 @@ def test_ranks_and_crowding_equal_pymoos(objectives, pairs):
 
 
 @pytest.mark.parametrize(
-    ("objectives", "pairs"), [(1, 400), (2, 400), (3, 400), (2, 10**6)], indirect=["pairs"]
+    ("objectives", "large", "plan"),
+    [(1, True, "cpu"), (2, True, "cpu"), (3, True, "cpu"), (2, False, "cpu"), (2, True, "gpu")],
+    indirect=["large", "plan"],
 )
-def test_masks_follow_their_definitions(objectives, pairs):
+def test_masks_follow_their_definitions(objectives, large, plan):
     @jax.jit
     def masks(costs):
-        others = dominance.dominated_by(costs, costs[:9]), dominance.covered_by(costs, costs[:9])
-        return dominance.non_dominated(costs), dominance.repeats(costs), *others
+        few, rest = costs[:9], costs[9:]
+        covered = jnp.hstack([dominance.covered_by(few, rest), dominance.covered_by(rest, few)])
+        return dominance.non_dominated(costs), dominance.repeats(Sorted.of(costs)), covered
 
     for number, finite in enumerate(random_sets(objectives)):
-        costs = np.where(finite < (0.4, 1)[number % 2], finite, np.inf)
+        costs = np.where(finite < (0.4, 1)[number % 2], finite - 0.25, np.inf)
         covers = (costs[:, None] <= costs).all(axis=2)
         beats, repeated = covers & ~covers.T, np.triu(covers & covers.T, 1).any(axis=0)
-        expected = ~beats.any(0) & ~repeated, repeated, beats[:9].any(0), covers[:9].any(0)
+        covered = np.hstack([covers[9:, :9].any(0), covers[:9, 9:].any(0)])
+        expected = ~beats.any(0) & ~repeated, repeated, covered
         assert np.array_equal(masks(costs), expected)
 
 
-@pytest.mark.parametrize("pairs", [4, 10**6], indirect=True)
-def test_infinite_costs_rank_last_and_give_no_nan(pairs):
+@pytest.mark.parametrize("plan", ["gpu"], indirect=True)
+def test_a_gpu_ranks_a_chain_through_all_its_blocks(plan):
+    level = np.random.default_rng(0).permutation(500)
+    assert np.array_equal(compiled_ranks()(np.stack([level, 2.0 * level], axis=1)), level)
+
+
+@pytest.mark.parametrize(
+    ("large", "plan"), [(True, "cpu"), (False, "cpu"), (False, "gpu")], indirect=True
+)
+def test_infinite_costs_rank_last_and_give_no_nan(large, plan):
     costs = np.array([[np.inf] * 2] * 3 + [[0, 1], [1, 0], [0.5, 0.5], [1e30, 1e30]])
-    rank = jax.jit(lambda costs: dominance.ranks(costs))(costs)
+    rank = compiled_ranks()(costs)
     assert rank.tolist() == [2, 2, 2, 0, 0, 0, 1]
-    assert jax.jit(dominance.crowding)(costs, rank).tolist() == [0, 0, 0, np.inf, np.inf, 1, np.inf]
+    assert jax.jit(fronts.crowding)(costs, rank).tolist() == [0, 0, 0, np.inf, np.inf, 1, np.inf]

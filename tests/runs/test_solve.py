@@ -223,7 +223,6 @@ def test_a_malformed_algorithm_is_named(broken, message):
         ({"population": True}, "population"),
         ({"population": 10**13}, "GB of memory"),
         ({"population": 10**400}, "GB of memory"),
-        ({"algorithm": "spea2", "population": 10**6}, "GB of memory"),
         ({"algorithm": "nsga2-mopso", "population": 1}, "from 2"),
         ({"iterations": 0}, "iterations"),
         ({"seed": -1}, "seed"),

@@ -16,6 +16,8 @@ from jaxorpd.optimizers.operators.draws import Draws
 from jaxorpd.optimizers.operators.physics import PhysicalSwarm
 from jaxorpd.optimizers.operators.swarm import Particles, attraction
 from jaxorpd.optimizers.protocol import Costs, Members, Positions
+from jaxorpd_kernels.dominance import Sorted
+from jaxorpd_kernels.fronts import ranks
 
 
 class State(NamedTuple):
@@ -63,6 +65,6 @@ class APOPSO(PhysicalSwarm):
     def _standing(self, cost: Costs) -> tuple[Array, Array]:
         """Each particle's fitness, and the particles from best to worst."""
         if self._pareto:
-            rank, order = crowded_order(cost)
-            return rank.astype(float), order
+            rank = ranks(Sorted.of(cost))
+            return rank.astype(float), crowded_order(cost, rank)
         return cost[:, 0], jnp.argsort(cost[:, 0])

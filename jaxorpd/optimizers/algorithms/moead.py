@@ -4,16 +4,17 @@ import functools
 import itertools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxorpd.optimizers.operators.archive import keep_spread, scaled
 from jaxorpd.optimizers.operators.draws import Draws
 from jaxorpd.optimizers.operators.variation import Evolution
 from jaxorpd.optimizers.protocol import Members, Positions
+from jaxorpd_kernels.dominance import in_blocks
 
 _LEAST_WEIGHT = 1e-3  # so that no subproblem is content with a dominated point
 
@@ -48,10 +49,18 @@ class MOEAD(Evolution):
         archive = keep_spread(state.archive, told)
         pool = told.join(state.solutions)
         points = scaled(pool.cost, archive)
-        visitors = np.broadcast_to(np.arange(count, len(told.x)), (count, len(told.x) - count))
-        offered = np.hstack([near, visitors, len(told.x) + np.arange(count)[:, None]])
-        value = (weights[:, None] * points[offered]).max(axis=2)
-        winner = jnp.asarray(offered)[jnp.arange(count), value.argmin(axis=1)]
+        offered = [jnp.asarray(near), len(told.x) + jnp.arange(count)[:, None]]
+        if len(visitors := points[count : len(told.x)]):
+            best = in_blocks(
+                lambda weight: _tchebycheff(weight, visitors).argmin(),
+                jnp.asarray(weights),
+                len(visitors),
+            )
+            offered.insert(1, count + best[:, None])
+        rows = jnp.hstack(offered)
+        winner = rows[
+            jnp.arange(count), _tchebycheff(weights[:, None], points[rows]).argmin(axis=1)
+        ]
         return State(pool.take(winner), archive)
 
     def front(self, state: State) -> Members:
@@ -62,6 +71,11 @@ class MOEAD(Evolution):
         self,
     ) -> tuple[Float[np.ndarray, "pop objective"], Int[np.ndarray, "pop near"]]:
         return subproblems(self.space.population, self.space.objectives, self.neighbours)
+
+
+def _tchebycheff(weights: Any, points: Float[Array, "*n objective"]) -> Float[Array, "*n"]:
+    terms = (weights[..., k] * points[..., k] for k in range(points.shape[-1]))
+    return functools.reduce(jnp.maximum, terms)
 
 
 @functools.lru_cache(maxsize=8)

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxorpd.optimizers.operators.archive import merged, scaled, truncated
+from jaxorpd.optimizers.operators.archive import least, merged, scaled
 from jaxorpd.optimizers.operators.draws import Draws
 from jaxorpd.optimizers.operators.swarm import Particles, Swarm, attraction, remember
 from jaxorpd.optimizers.protocol import Members, Positions
+from jaxorpd_kernels.sorting import order_by, unsorted
+
+_LOTS = 2**24
 
 
 class State(NamedTuple):
@@ -52,7 +54,7 @@ class MOPSO(Swarm):
         # Keeping the first of every cube, then the second, ... empties the fullest cubes first.
         lot = draws.uniform(len(members.x))
         turn, _ = self._in_cubes(members, lot)
-        repository = truncated(members, self.repository, turn + lot)
+        repository = members.take(least(members, self.repository, turn + lot))
         return State(state.key, state.particles, remember(draws, state.best, told), repository)
 
     def front(self, state: State) -> Members:
@@ -67,13 +69,15 @@ class MOPSO(Swarm):
         """Each member's turn within its cube of the grid, by lot, and how many share that cube."""
         count = len(lot)
         share = jnp.where(members.filled[:, None], scaled(members.cost, members), -1.0)
-        cube = jnp.minimum(jnp.floor(share * self.divisions), self.divisions - 1)
-        *cubes, _, order = lax.sort([*cube.T, lot, jnp.arange(count)], num_keys=cube.shape[1] + 1)
-        opens = jnp.pad((jnp.diff(jnp.stack(cubes)) != 0).any(axis=0), (1, 0))
-        label = jnp.zeros(count, int).at[order].set(jnp.cumsum(opens))
-        place = jnp.zeros(count, int).at[order].set(jnp.arange(count))
-        first = jnp.full(count, count).at[label].min(place)
-        return place - first[label], jnp.bincount(label, length=count)[label]
+        # Empty places share the cube at 0 of every axis, which no member has.
+        cube = 1 + jnp.clip(jnp.floor(share * self.divisions), -1, self.divisions - 1).astype(int)
+        limits = [self.divisions + 1] * cube.shape[1] + [_LOTS]
+        order = order_by([*cube.T, (lot * _LOTS).astype(int)], limits)
+        opens = jnp.pad((jnp.diff(cube[order], axis=0) != 0).any(axis=1), (1, 0))
+        label = jnp.cumsum(opens, dtype=jnp.int32)
+        sizes = jnp.zeros(count, jnp.int32).at[label].add(1)
+        turn = jnp.arange(count) - (jnp.cumsum(sizes) - sizes)[label]
+        return unsorted(turn, order), unsorted(sizes[label], order)
 
     def _disturbed(self, draws: Draws, particles: Particles) -> Positions:
         """The paper's mutation of one control. Both its chance and its reach fade with time."""

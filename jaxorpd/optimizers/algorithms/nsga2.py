@@ -10,7 +10,8 @@ from jaxorpd.optimizers.operators.archive import crowded_order, tournament
 from jaxorpd.optimizers.operators.draws import Draws
 from jaxorpd.optimizers.operators.variation import Evolution
 from jaxorpd.optimizers.protocol import Members, Positions
-from jaxorpd_kernels.dominance import repeats
+from jaxorpd_kernels.dominance import Sorted, repeats
+from jaxorpd_kernels.fronts import ranks
 
 
 class State(NamedTuple):
@@ -33,10 +34,11 @@ class NSGA2(Evolution):
 
     def tell(self, state: State, told: Members) -> State:
         everyone = told.join(state.parents)
-        everyone = everyone.only(~repeats(everyone.cost))
-        rank, order = crowded_order(everyone.cost)
-        survivors = order[: self.archive]
-        return State(everyone.take(survivors), rank[survivors])
+        rows = Sorted.of(everyone.cost)
+        is_repeat = repeats(rows)
+        rank = jnp.where(is_repeat, len(is_repeat) - 1, ranks(rows))  # a last front, left empty
+        survivors = crowded_order(everyone.cost, rank)[: self.archive]
+        return State(everyone.only(~is_repeat).take(survivors), rank[survivors])
 
     def front(self, state: State) -> Members:
         return state.parents.only(state.rank == 0)

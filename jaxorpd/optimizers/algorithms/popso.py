@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from jaxorpd.optimizers.operators.archive import crowdedness, merged, truncated
+from jaxorpd.optimizers.operators.archive import crowdedness, filled_first, least, merged
 from jaxorpd.optimizers.operators.draws import Draws
 from jaxorpd.optimizers.operators.swarm import Particles, Swarm, attraction, remember
 from jaxorpd.optimizers.protocol import Members, Positions
@@ -42,9 +42,12 @@ class POPSO(Swarm):
     def tell(self, state: State, told: Members) -> State:
         draws, members = Draws(state.key, stream=1), merged(state.archive, told)
         # Dropping at random would lose the thin parts of a front, which the paper's archive keeps.
-        lot = draws.uniform(len(members.x))
-        surplus = lax.cond(members.size > self.archive, lambda: crowdedness(members), lambda: lot)
-        archive = truncated(members, self.archive, surplus)
+        kept = lax.cond(
+            members.size > self.archive,
+            lambda: least(members, self.archive, crowdedness(members)),
+            lambda: filled_first(members, self.archive),
+        )
+        archive = members.take(kept)
         particles = self.landed(state.particles, told.x, state.archive.size > 0)
         return State(state.key, particles, remember(draws, state.best, told), archive)
 

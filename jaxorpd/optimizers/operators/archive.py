@@ -1,32 +1,39 @@
 """Archives: a fixed number of places for the non-dominated candidates seen so far."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxorpd.optimizers.operators.draws import Draws
 from jaxorpd.optimizers.protocol import Costs, Members, Positions
-from jaxorpd_kernels.dominance import covered_by, crowding, dominated_by, non_dominated, ranks
+from jaxorpd_kernels.dominance import covered_by, non_dominated
+from jaxorpd_kernels.fronts import crowding
+from jaxorpd_kernels.sorting import order_by, places, rough_order, unsorted
 
 _FAR = 1e100  # beyond any infeasible cost, yet its square is finite
 
 
 def merged(archive: Members, new: Members) -> Members:
     """Both sets in one, with the place of each dominated or repeated member left empty."""
-    stays = ~dominated_by(archive.cost, new.cost)
-    enters = non_dominated(new.cost) & ~covered_by(new.cost, archive.cost)
-    return archive.only(stays).join(new.only(enters))
+    entering = new.only(non_dominated(new.cost) & ~covered_by(new.cost, archive.cost))
+    return archive.only(~covered_by(archive.cost, entering.cost)).join(entering)
 
 
-def truncated(members: Members, places: int, surplus: Float[Array, " n"]) -> Members:
-    """The members of least ``surplus``, in that order, and then any empty places."""
-    return members.take(jnp.argsort(jnp.where(members.filled, surplus, jnp.inf))[:places])
+def least(members: Members, room: int, surplus: Float[Array, " n"]) -> Int[Array, " room"]:
+    """The rows of the members of least ``surplus``, in that order, and then of any empty places."""
+    return rough_order(jnp.where(members.filled, surplus, jnp.inf))[:room]
+
+
+def filled_first(members: Members, room: int) -> Int[Array, " room"]:
+    """The same without an order among the members, and so without a sort."""
+    rows = jnp.arange(len(members.x), dtype=jnp.int32)
+    so_far = jnp.cumsum(members.filled, dtype=jnp.int32)
+    return unsorted(rows, jnp.where(members.filled, so_far - 1, so_far[-1] + rows - so_far))[:room]
 
 
 def keep_spread(archive: Members, new: Members) -> Members:
     """Update an archive. When it overflows, the most crowded members go."""
     members = merged(archive, new)
-    return truncated(members, len(archive.x), crowdedness(members))
+    return members.take(least(members, len(archive.x), crowdedness(members)))
 
 
 def crowdedness(members: Members) -> Float[Array, " n"]:
@@ -43,10 +50,9 @@ def tournament(draws: Draws, size: int | Array, *shape: int) -> Array:
     return jnp.minimum(draws.below(size, *shape), draws.below(size, *shape))
 
 
-def crowded_order(cost: Costs) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
-    """Each row's front, and the rows from best to worst by Deb's crowded comparison."""
-    rank = ranks(cost)
-    return rank, lax.sort([rank, -crowding(cost, rank), jnp.arange(len(cost))], num_keys=2)[-1]
+def crowded_order(cost: Costs, rank: Int[Array, " n"]) -> Int[Array, " n"]:
+    """The rows from best to worst by Deb's crowded comparison."""
+    return order_by([rank, places(-crowding(cost, rank))])
 
 
 def scaled(cost: Costs, front: Members) -> Costs:

@@ -11,6 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxorpd_kernels.sorting import count_below
+
 _BITS = 24
 
 
@@ -37,7 +39,7 @@ class Draws:
     def weighted(self, weights: Array, count: int) -> Array:
         """Indices, each as likely as its weight. With no weight at all they are 0."""
         running = jnp.cumsum(weights)
-        return jnp.searchsorted(running, self.uniform(count) * running[-1])
+        return count_below(running, self.uniform(count) * running[-1])
 
 
 def _mix(bits: Array) -> Array:

@@ -11,9 +11,12 @@ from jaxtyping import Array, Float, Int
 from jaxorpd.optimizers.operators.draws import Draws
 from jaxorpd.optimizers.operators.swarm import Swarm
 from jaxorpd.optimizers.protocol import Positions
+from jaxorpd_kernels import placement
 from jaxorpd_kernels.dominance import in_blocks
+from jaxorpd_kernels.sorting import unsorted
 
 _CLOSEST = 1e-6  # exponents below 2 are singular at distance 0
+_FEW_NUMBERS = 10_000  # in a swarm, which stay in the cache for several passes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,9 +33,8 @@ class PhysicalSwarm(Swarm):
         """Force over mass, per dimension. ``order`` lists the particles from best to worst."""
         mass = self.g * self._masses(fitness[order])
         if self.h == 3 and (self.q == 3 or self.radius == 1):
-            acceleration = lax.platform_dependent(
-                x, mass, order, cpu=linear_by_loop, default=linear_by_sums
-            )
+            by_loop = placement.accelerator_memory() is None and x.size > _FEW_NUMBERS
+            acceleration = (linear_by_loop if by_loop else linear_by_sums)(x, mass, order)
         else:
             acceleration = self._pairwise(x[order], mass)[_inverse(order)]
         is_best = jnp.arange(len(x)) == order[0]
@@ -61,7 +63,7 @@ class PhysicalSwarm(Swarm):
             distance = jnp.maximum(jnp.abs(r), _CLOSEST) / self.radius
             exponent = jnp.where(distance <= 1, self.h, self.q) - 2
             size = self.radius * distance**exponent
-            return jnp.where(place < own, mass, -mass) @ (jnp.sign(r) * size)
+            return (jnp.where(place < own, mass, -mass)[:, None] * jnp.sign(r) * size).sum(axis=0)
 
         return in_blocks(on, (x, place), x.size)
 
@@ -93,4 +95,4 @@ def linear_by_loop(
 
 
 def _inverse(order: Int[Array, " pop"]) -> Int[Array, " pop"]:
-    return jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
+    return unsorted(jnp.arange(len(order), dtype=order.dtype), order)

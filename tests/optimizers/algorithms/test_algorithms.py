@@ -17,6 +17,7 @@ from jaxorpd.analysis.metrics import front_metrics, reference_front
 from jaxorpd.optimizers.fused import Generations
 from jaxorpd.optimizers.protocol import Members, Space, feasibility_first, is_feasible
 from jaxorpd.optimizers.registry import ALGORITHMS
+from jaxorpd_kernels import placement
 from preparing import prepare
 
 HYBRIDS = ["nsga2-mopso", "spea2-mopso", "moead-mopso"]
@@ -125,6 +126,17 @@ def test_dtlz2_with_stepped_and_categorical_controls(name):
     assert not compiled
 
 
+@pytest.mark.parametrize("name", ["nsga2", "spea2-mopso"])
+def test_a_gpus_plan_searches_as_a_cpus_does(name, monkeypatch):
+    on_cpu = jaxorpd.solve(DTLZ2, name, population=100, iterations=200)
+    monkeypatch.setattr(placement, "accelerator_memory", lambda: 2**33)
+    on_gpu = jaxorpd.solve(DTLZ2, name, population=100, iterations=200)
+    # Later, some comparison may go by round-off.
+    for early, same in zip(on_cpu.fronts[:3], on_gpu.fronts, strict=False):
+        np.testing.assert_allclose(same["objectives"], early["objectives"], atol=1e-5)
+    assert len(early["objectives"]) == 100
+
+
 BOWL = jaxorpd.FunctionProblem(
     [jaxorpd.Control(f"x{k}", -2, 2) for k in range(3)],
     lambda x: jnp.where(x[:, 2] < 1, (x**2).sum(axis=1), jnp.nan),
@@ -140,8 +152,9 @@ def test_one_objective_with_an_active_constraint_and_a_nan_region(name):
     assert result.front == [result.best]
 
 
+@pytest.mark.parametrize("plan", ["gpu"], indirect=True)
 @pytest.mark.parametrize("name", ALGORITHMS)
-def test_a_run_lowers_for_cuda_without_a_host_callback(name):
+def test_a_run_lowers_for_cuda_without_a_host_callback(name, plan):
     objectives = None if name in PARETO else "f0"
     preset = "paper" if ALGORITHMS[name].presets else None
     generations = Generations(prepare(DTLZ2, name, objectives, preset=preset).search)
@@ -150,7 +163,7 @@ def test_a_run_lowers_for_cuda_without_a_host_callback(name):
     assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
 
 
-@pytest.mark.parametrize("name", ["pso", "apopso", "nsga2", "mopso", "nsga2-mopso"])
+@pytest.mark.parametrize("name", ["pso", "apopso", "nsga2-mopso", "spea2", "moead-mopso"])
 def test_a_large_population_holds_no_array_over_pairs(name):
     population = 20_000
     generations = Generations(

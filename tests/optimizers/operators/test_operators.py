@@ -4,9 +4,10 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.spatial import KDTree
 
 from jaxorpd.optimizers.algorithms import moead, spea2
-from jaxorpd.optimizers.operators import physics
+from jaxorpd.optimizers.operators import neighbours, physics
 from jaxorpd.optimizers.operators.archive import keep_spread
 from jaxorpd.optimizers.operators.draws import Draws
 from jaxorpd.optimizers.operators.swarm import Particles
@@ -57,7 +58,7 @@ def test_the_force_is_the_papers_sum_over_pairs(settings):
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
-def test_a_gpu_sums_the_same_force():
+def test_a_large_swarm_on_a_cpu_sums_the_same_force():
     generator = np.random.default_rng(0)
     swarm = generator.random((50, 4)), generator.random(50), generator.permutation(50)
     by_loop, by_sums = (
@@ -71,15 +72,38 @@ def test_spea2s_raw_fitness_by_hand():
     assert spea2.raw_fitness(np.array([[0, 1], [1, 0], [1, 1], [2, 2]])).tolist() == [0, 0, 4, 5]
 
 
-def test_spea2s_truncation_compares_whole_lists_of_distances():
-    truncate, generator = jax.jit(spea2.truncate, static_argnums=2), np.random.default_rng(0)
-    for values in (4, 8, 1000) * 10:  # few values give many ties
-        points, alive = generator.integers(values, size=(24, 2)), generator.random(24) < 0.7
-        distances = ((points[:, None] - points) ** 2).sum(axis=2) + np.diag([np.inf] * 24)
-        kept = list(np.flatnonzero(alive))
-        while len(kept) > 6:
-            kept.remove(min((sorted(distances[row, kept]), row) for row in kept)[1])
-        assert np.flatnonzero(truncate(distances, alive, 6)).tolist() == kept
+def truncated_by_definition(points, alive, places):
+    distances = ((points[:, None] - points) ** 2).sum(axis=2) + np.diag([np.inf] * len(points))
+    kept = list(np.flatnonzero(alive))
+    while len(kept) > places:
+        kept.remove(min((sorted(distances[row, kept]), row) for row in kept)[1])
+    return kept
+
+
+@pytest.mark.parametrize("plan", ["cpu", "gpu"], indirect=True)
+def test_spea2s_truncation_compares_whole_lists_of_distances(plan):
+    truncate = jax.jit(lambda *given: neighbours.truncate(*given))
+    generator = np.random.default_rng(0)
+    for values in (4, 8, 20, 60, 10**6) * 40:  # few values give many ties
+        points = generator.integers(values, size=(24, 2)).astype(float)
+        alive, places = generator.random(24) < 0.7, generator.integers(1, 20)
+        expected = truncated_by_definition(points, alive, places)
+        assert np.flatnonzero(truncate(points, alive, places)).tolist() == expected
+
+
+def test_without_ties_a_gpu_needs_no_removal_one_by_one():
+    along = np.random.default_rng(0).random(120)
+    points, alive = np.stack([along, 1 - along**0.5], axis=1), np.ones(120, bool)
+    kept, is_sure = jax.jit(neighbours._many_at_once)(points, alive, 50)
+    assert is_sure
+    assert np.flatnonzero(kept).tolist() == truncated_by_definition(points, alive, 50)
+
+
+@pytest.mark.parametrize("plan", ["cpu", "gpu"], indirect=True)
+def test_the_kth_distance_is_scipys(plan):
+    points = np.random.default_rng(0).integers(12, size=(60, 2)) / 8
+    found = jax.jit(lambda points: neighbours.kth_distance(points, 7))(points)
+    np.testing.assert_allclose(found, KDTree(points).query(points, [8])[0][:, 0], rtol=1e-6)
 
 
 def test_an_archive_drops_the_dominated_the_repeated_and_then_the_crowded():
