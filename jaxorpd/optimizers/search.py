@@ -51,7 +51,7 @@ class Search(Generic[Kind]):
     def chunk(self) -> int:
         """Generations between two reports of progress. It divides the run."""
         space = self.space
-        if getattr(self.problem, "backend", "jax") != "jax":
+        if self.problem.backend != "jax":
             return 1  # a generation can take seconds
         by_size = _NUMBERS_PER_CHUNK // max(1, space.population * space.dim)
         longest = max(1, min(_LONGEST_CHUNK, space.iterations // 10, by_size))

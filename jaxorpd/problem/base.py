@@ -29,6 +29,7 @@ class Problem(ControlSpace, ABC):
     """Controls, objectives and limits. Never changed once made, and hashed by identity."""
 
     tile = 1  # so many candidates take a CPU as long as one
+    backend = "jax"  # what evaluates them
 
     objectives: Mapping[str, Objective]
     standard_objectives: tuple[str, ...]  # shown for every point

@@ -113,7 +113,7 @@ class Extended(Problem):
         for name in functions.keys() & base.objectives.keys():
             raise InputError(f"{base.name} has an objective {name!r}; give yours another name")
         _check_objectives(functions, len(base.controls))
-        self.base, self._functions = base, dict(functions)
+        self.base, self.backend, self._functions = base, base.backend, dict(functions)
         inherited: dict[str, Any] = {
             field.name: getattr(base, field.name) for field in fields(Problem)
         }
