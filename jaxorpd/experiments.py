@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxorpd.report import write_report
+from jaxorpd.support import devices
 from jaxorpd.support.errors import InputError
 from jaxorpd.sweeps.plan import plan_sweep
 from jaxorpd.sweeps.run import Executor, Progress, SweepResult, run_sweep
@@ -52,7 +53,8 @@ def conduct(
     """``watch`` is entered for each stage, and gives what is told of its progress."""
     if not os.fspath(out):
         raise InputError("the name of the sweep's folder is empty")
-    plan = plan_sweep(source)
+    with devices.using(executor.own_device):
+        plan = plan_sweep(source)
     with claimed(Path(out)):
         with watch("runs") as progress:
             result = run_sweep(plan, Path(out), executor, progress)

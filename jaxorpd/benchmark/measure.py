@@ -92,13 +92,12 @@ def _series(
             yield Skipped(**dict(cell), reason=f"a repeat would take about {expected:.0f} s")
             continue
         try:
-            measured = _measure(cell, _TASKS[task](study, population), repeats)
+            with devices.explaining_lack_of_memory():
+                measured = _measure(cell, _TASKS[task](study, population), repeats)
+        except (devices.OutOfMemory, MemoryError):
+            yield Skipped(**dict(cell), reason="it does not fit the device's memory")
         except InputError as error:
             yield Skipped(**dict(cell), reason=str(error))
-        except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" not in str(error):
-                raise
-            yield Skipped(**dict(cell), reason="it does not fit the device's memory")
         else:
             seconds_each = min(measured.seconds) / population
             yield measured
@@ -109,8 +108,7 @@ Task = Callable[[], tuple[float, int, float | None]]
 
 
 def _evaluation(study: Study, population: int) -> Task:
-    room = placement.accelerator_memory() or hardware.usable_memory()
-    if 3 * 8 * population * len(study.controls) > room:
+    if 3 * 8 * population * len(study.controls) > devices.memory():
         raise InputError(f"{population:,} candidates do not fit in memory")
     x = jax.block_until_ready(study.sample(jax.random.key(0), population))
     objectives = study.standard_objectives[:2]

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxorpd.problem.controls import ControlSpace
 from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
 from jaxorpd.problem.point import Point
+from jaxorpd.support.devices import explaining_lack_of_memory
 from jaxorpd.support.errors import unknown_name
 from jaxorpd.support.programs import Program, compiled
 from jaxorpd.support.tracing import trace
@@ -61,7 +62,8 @@ class Problem(ControlSpace, ABC):
     ) -> Evaluation:
         """Evaluate candidates exactly as given. Works under jit, vmap and, if smooth, grad."""
         names = tuple(self.objectives) if objectives is None else self.check_objectives(objectives)
-        return self._for_any_shape(lambda rows: self._evaluate(rows, names, detail), x)
+        with explaining_lack_of_memory():
+            return self._for_any_shape(lambda rows: self._evaluate(rows, names, detail), x)
 
     @property
     def identity(self) -> Any:

@@ -13,8 +13,9 @@ from jaxorpd.problem.base import Problem
 from jaxorpd.problem.function import extended, named_functions
 from jaxorpd.runs.options import RunOptions
 from jaxorpd.runs.switching import smooth_equivalent
+from jaxorpd.support import devices
 from jaxorpd.support.errors import InputError, notify, unknown_name
-from jaxorpd.support.hardware import usable_memory
+from jaxorpd_kernels import placement
 
 if TYPE_CHECKING:
     from jaxorpd.optimizers.polish.refine import Polish
@@ -89,7 +90,8 @@ def choose_method(problem: Problem, objectives: int, options: RunOptions) -> Cho
     parameters = entry.settings({**base.settings, **settings}, space.population, space.dim)
     if parameters.get("penalty") and objectives > 1:
         raise InputError("penalty needs a single objective; fronts rank by feasibility first")
-    _check_memory(problem, space, parameters)
+    with devices.using(options.device):
+        _check_memory(problem, space, parameters)
     if own:
         method = own.make(space, float(parameters["penalty"]))
         return Chosen(name, space, method, parameters | own.recorded)
@@ -166,9 +168,10 @@ def _check_memory(problem: Problem, space: Space, parameters: Mapping[str, Value
     per_candidate = 8 * (_ARRAYS_PER_CANDIDATE * space.dim + 2 * limits) + _BYTES_BESIDE_CONTROLS
     rows = max(space.population, *places.values())
     needed = rows * per_candidate
-    if needed > (usable := usable_memory()):
+    if needed > (usable := devices.memory()):
+        where = "there are" if placement.accelerator_memory() is None else "the GPU offers"
         what = "population" if rows == space.population else max(places, key=places.__getitem__)
         raise InputError(
             f"{what} {rows:,} needs about {needed // 10**9 + 1:,} GB of memory with this algorithm "
-            f"and {space.dim} controls, but there are {usable / 1e9:.1f} GB. Choose a smaller one."
+            f"and {space.dim} controls, but {where} {usable / 1e9:.1f} GB. Choose a smaller one."
         )

@@ -25,6 +25,9 @@ _TASKS_PER_THREAD = 16  # at least, so that the workers end together
 _SEEDS_THAT_FILL_TILES = 8
 _NO_CERTIFICATES = "Dask's settings under distributed.comm.tls name no certificates"
 _LEAVE_CTRL_C_TO_US = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+# JAX's variable and its older name. It refuses to start if both are set.
+_GPU_SHARE = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"
+_GPU_SHARE_OF_JAX = 0.75
 _CACHE_SETTINGS = (
     "jax_compilation_cache_dir",
     "jax_compilation_cache_max_size",
@@ -171,5 +174,15 @@ def _worker_environment(workers: int) -> dict[str, str]:
     return {
         "JAXORPD_CORES": str(max(1, cores // workers)),
         **{name: str(value) for name, value in cache.items() if value is not None},
-        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # the workers may share a GPU
+        **_share_of_a_gpu(workers),
     }
+
+
+def _share_of_a_gpu(workers: int) -> dict[str, str]:
+    """Each worker plans for an equal part of what one process would get, and takes it as needed."""
+    name = next((each for each in _GPU_SHARE if os.environ.get(each)), _GPU_SHARE[0])
+    try:
+        share = float(os.environ.get(name) or _GPU_SHARE_OF_JAX)
+    except ValueError:
+        raise InputError(f"{name} must be a number, not {os.environ[name]!r}") from None
+    return {name: f"{share / workers:g}", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}

@@ -52,6 +52,13 @@ class Executor:
         return self.workers is not None or self.scheduler is not None
 
     @property
+    def own_device(self) -> str | None:
+        """Where this process computes. Its first array on a GPU would take the workers' memory."""
+        if not self.remote:
+            return self.device
+        return "cpu" if "cpu" in devices.present() else None
+
+    @property
     def fewest_seeds_per_task(self) -> int:
         """Enough for a GPU's batch. It changes the speed of a sweep, and no result."""
         local_gpu = self.scheduler is None and self.device is None and "gpu" in devices.present()
