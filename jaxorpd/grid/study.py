@@ -8,7 +8,6 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
@@ -25,10 +24,12 @@ from jaxorpd.problem.controls import CONTROL_TOLERANCE
 from jaxorpd.problem.evaluation import Evaluation
 from jaxorpd.problem.layout import Layout
 from jaxorpd.problem.point import Point
+from jaxorpd.problem.programme import Programme
 from jaxorpd.problem.study import Study, Table
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.programs import identity_of
 from jaxorpd_kernels import placement
+from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.limits import judge
 
 _ONLY_SHOWN: dict[str, Any] = dict.fromkeys(
@@ -55,6 +56,8 @@ def fingerprint_of(dispatch: Dispatch) -> str:
 
 
 class DispatchStudy(Study):
+    offers_programme = True
+
     def __init__(self, dispatch: Dispatch) -> None:
         self.dispatch = dispatch
         self._model = Model(dispatch)
@@ -165,6 +168,16 @@ class DispatchStudy(Study):
         of_tile = partial(self._evaluation, objectives, detail)
         return evaluator.traced(self._model.quick_solver, of_tile, x)
 
+    def evaluate_few(
+        self, x: Float[np.ndarray, "pop control"], objectives: tuple[str, ...]
+    ) -> Evaluation:
+        return evaluator.in_numpy(self._model, partial(self._evaluation, objectives, False), x)
+
+    def programme(self, objectives: tuple[str, ...]) -> Programme:
+        from jaxorpd.grid.programmes.sparse import programme_of
+
+        return programme_of(self._model, self._enforced, objectives)
+
     def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, singly: bool) -> Evaluator:
         if placement.accelerator_memory() is not None:
             return super()._new_evaluator(objectives, detail, singly)
@@ -174,14 +187,12 @@ class DispatchStudy(Study):
 
     def _evaluation(self, objectives: tuple[str, ...], detail: bool, state: State) -> Evaluation:
         costs = Costs(self._model, self._constraints, state)
-        limited = jnp.concatenate([state.x[:0], *(each.values(state) for each in self._enforced)])
+        xp = namespace(state.x)
+        limited = xp.concatenate([state.x[:0], *(each.values(state) for each in self._enforced)])
         excess = self._control_excess(state.x) + self._fixed_excess
         verdict = judge(limited, *self.limits[1:], state.converged, excess)
         return Evaluation(
-            {
-                name: jnp.where(state.converged, getattr(costs, name), jnp.nan)
-                for name in objectives
-            },
+            {name: xp.where(state.converged, getattr(costs, name), np.nan) for name in objectives},
             converged=state.converged,
             held=self._model.held(state),
             terms={name: costs.terms(name) for name in objectives} if detail else None,

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxorpd.problem.controls import ControlSpace
 from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
 from jaxorpd.problem.point import Point
+from jaxorpd.problem.programme import Programme
 from jaxorpd.support.devices import explaining_lack_of_memory
 from jaxorpd.support.errors import unknown_name
 from jaxorpd.support.programs import Program, compiled
@@ -31,6 +32,7 @@ class Problem(ControlSpace, ABC):
 
     tile = 1  # so many candidates take a CPU as long as one
     backend = "jax"  # what evaluates them
+    offers_programme = False
 
     objectives: Mapping[str, Objective]
     standard_objectives: tuple[str, ...]  # shown for every point
@@ -84,6 +86,17 @@ class Problem(ControlSpace, ABC):
         if key not in self._evaluators:
             self._evaluators[key] = self._new_evaluator(objectives, detail, singly)
         return self._evaluators[key]
+
+    def evaluate_few(
+        self, x: Float[np.ndarray, "pop control"], objectives: tuple[str, ...]
+    ) -> Evaluation:
+        """From the host, for too few candidates to be worth compiling for their number."""
+        out = self.evaluator(objectives)(padded(x))
+        return jax.tree.map(lambda array: array[: len(x)], out)
+
+    def programme(self, objectives: tuple[str, ...]) -> Programme:
+        """Only if ``offers_programme``, and for objectives that are no mix of others."""
+        raise NotImplementedError
 
     @abstractmethod
     def points(
@@ -139,3 +152,9 @@ class Problem(ControlSpace, ABC):
             return in_pieces(function, candidates)
         flat = in_pieces(function, candidates.reshape(math.prod(batch), len(self.controls)))
         return jax.tree.map(lambda array: array.reshape(batch + array.shape[1:]), flat)
+
+
+def padded(x: Float[np.ndarray, "pop control"]) -> Float[np.ndarray, "row control"]:
+    """To a power of four, so that fronts of most sizes share a compiled function."""
+    rows = 1 if len(x) == 1 else 4 ** max(3, math.ceil(math.log(len(x), 4)))
+    return x[np.minimum(np.arange(max(rows, len(x))), len(x) - 1)]

@@ -103,11 +103,15 @@ class ControlSpace:
 
     def snap(self, x: Float[ArrayLike, "*pop control"]) -> Float[Array, "*pop control"]:
         """Clip to the ranges, and round to the steps."""
-        inside = jnp.clip(self._as_candidates(x), self.lower, self.upper)
-        stepped = self.step > 0
-        level = jnp.round((inside - self.lower) / np.where(stepped, self.step, 1.0))
-        on_step = self.lower + jnp.minimum(level, self.levels - 1) * self.step
-        return jnp.where(stepped, jnp.minimum(on_step, self.upper), inside)
+        return self.snapped(jnp.asarray(self._as_candidates(x)))
+
+    def snapped(self, x: Float[Any, "*pop control"]) -> Float[Any, "*pop control"]:
+        """``snap`` without its checks. A NumPy array stays one."""
+        xp, (lower, upper, step, levels) = namespace(x), self._ranges
+        inside = xp.clip(x, lower, upper)
+        level = xp.round((inside - lower) / np.where(step > 0, step, 1.0))
+        on_step = lower + xp.minimum(level, levels - 1) * step
+        return xp.where(step > 0, xp.minimum(on_step, upper), inside)
 
     def named(self, x: Float[np.ndarray, " control"]) -> dict[str, float | Choice]:
         """One vector as files show it."""

@@ -1,7 +1,6 @@
 """A user's own problem, or own objectives on an existing one, from plain JAX functions."""
 
 import functools
-import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import fields, replace
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxorpd.problem.base import Evaluator, Problem
+from jaxorpd.problem.base import Evaluator, Problem, padded
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
 from jaxorpd.problem.point import Point, Violation
@@ -85,7 +84,7 @@ class FunctionProblem(Problem):
         self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()
     ) -> list[Point]:
         rows = np.asarray(self._as_candidates(x))
-        out = self.evaluator(self.shown_objectives(objectives), detail=True)(_padded(rows))
+        out = self.evaluator(self.shown_objectives(objectives), detail=True)(padded(rows))
         return [self._point(vector, out, row) for row, vector in enumerate(rows)]
 
     def _point(self, x: Float[np.ndarray, " control"], out: Any, row: int) -> Point:
@@ -132,6 +131,12 @@ class Extended(Problem):
         out = self.base.evaluate(x, self._inherited(objectives), detail=detail)
         return _joined(objectives, out, *self._own(x))
 
+    def evaluate_few(
+        self, x: Float[np.ndarray, "pop control"], objectives: tuple[str, ...]
+    ) -> Evaluation:
+        own = jax.tree.map(lambda array: np.asarray(array)[: len(x)], self._own(padded(x)))
+        return _joined(objectives, self.base.evaluate_few(x, self._inherited(objectives)), *own)
+
     def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, singly: bool) -> Evaluator:
         inherited = self.base.evaluator(self._inherited(objectives), detail, singly)
         return lambda x: _joined(objectives, inherited(x), *jax.device_get(self._own(x)))
@@ -140,7 +145,7 @@ class Extended(Problem):
         self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()
     ) -> list[Point]:
         points = self.base.points(x, self._inherited(objectives))
-        values, finite = jax.device_get(self._own(_padded(np.asarray(self._as_candidates(x)))))
+        values, finite = jax.device_get(self._own(padded(np.asarray(self._as_candidates(x)))))
         for row, point in enumerate(points):
             known = point.objectives | {name: float(value[row]) for name, value in values.items()}
             converged = point.converged and bool(finite[row])
@@ -216,12 +221,6 @@ def named_functions(kind: str, given: Functions) -> dict[str, Function]:
 def _apply(functions: Mapping[str, Function], x: Array) -> tuple[dict[str, Array], Array]:
     values = {name: jnp.asarray(function(x), float) for name, function in functions.items()}
     return values, jnp.isfinite(jnp.stack(list(values.values()))).all(axis=0)
-
-
-def _padded(x: Float[np.ndarray, "pop control"]) -> Float[np.ndarray, "row control"]:
-    """To a power of four, so that fronts of most sizes share a compiled function."""
-    rows = 1 if len(x) == 1 else 4 ** max(3, math.ceil(math.log(len(x), 4)))
-    return x[np.minimum(np.arange(max(rows, len(x))), len(x) - 1)]
 
 
 def _check_controls(controls: Sequence[Control]) -> None:
