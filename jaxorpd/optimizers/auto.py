@@ -7,6 +7,8 @@ from jaxorpd.problem.function import Extended
 from jaxorpd.problem.study import Study
 
 _FOR_ONE_OBJECTIVE, _FOR_SEVERAL = "nsga2", "nsga2"
+_SHORT_WORK = 4e4  # candidates times limits
+_FEWEST_CANDIDATES = 8
 
 
 def full_search(problem: Problem, objectives: int) -> str | None:
@@ -18,6 +20,12 @@ def full_search(problem: Problem, objectives: int) -> str | None:
     if problem.differentiable and isinstance(problem, Study) and ordered:
         return None
     return _FOR_ONE_OBJECTIVE if objectives == 1 else _FOR_SEVERAL
+
+
+def short_budget(problem: Problem, population: int, iterations: int) -> tuple[int, int]:
+    """The short search only finds starts, so it shrinks as each candidate grows dearer."""
+    candidates = max(int(_SHORT_WORK / max(len(problem.limits.names), 1)), _FEWEST_CANDIDATES)
+    return min(population, candidates), min(iterations, max(candidates // population, 1))
 
 
 def has_gradients(problem: Problem, objectives: tuple[str, ...]) -> bool:

@@ -24,6 +24,8 @@ class Outcome:
     last: Float[np.ndarray, "pop control"]  # the final generation
     history: dict[str, np.ndarray]
     fronts: list[dict[str, Any]] = field(default_factory=list)  # as in `Result`
+    # If nothing is feasible: the limits that a polish could not meet together.
+    conflict: list[dict[str, Any]] = field(default_factory=list)
     evaluations: int
     seconds: float
     compile_seconds: float

@@ -17,6 +17,7 @@ _PHRASES = {
     "transformer": ("transformer", "transformers", "overloaded"),
 }
 _ANY_OTHER = ("other limit", "other limits", "exceeded")
+_MOST_PLACES = 6
 
 
 def unenforced(point: Point) -> list[Violation]:
@@ -34,6 +35,32 @@ def caveat(point: Point) -> str:
         for (one, several, wrong), count in counts.items()
     ]
     return " and ".join(filter(None, [", ".join(phrases[:-1]), *phrases[-1:]]))
+
+
+def conflict(point: Point) -> str:
+    """The limits that a polish could not meet together; empty if none are known."""
+    violated = {(each.what, each.where) for each in point.violations}
+    limits = [(each["what"], each["where"]) for each in point.details.get("conflict", ())]
+    broken, held = ([k for k in limits if (k in violated) == side] for side in (True, False))
+    if not broken:
+        return ""
+    cause = f"without breaking {_listed(held)}" if held else "within the controls' ranges"
+    return (
+        f"Near this setting, {_listed(broken)} cannot {'all ' * (len(broken) > 1)}be met {cause}. "
+        "That is a local finding, and no proof that no setting is feasible."
+    )
+
+
+def _listed(limits: list[tuple[str, str | int]]) -> str:
+    """Such as "vm_min at 7, 12 and qg_max at 2"."""
+    places: dict[str, list[str]] = {}
+    for what, where in limits:
+        places.setdefault(what, []).append(str(where))
+    return " and ".join(
+        f"{what} at {', '.join(at[:_MOST_PLACES])}"
+        + f" (and {len(at) - _MOST_PLACES:,} more)" * (len(at) > _MOST_PLACES)
+        for what, at in places.items()
+    )
 
 
 def is_qualified(point: Point) -> bool:

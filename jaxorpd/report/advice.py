@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxorpd.optimizers.registry import AUTO
 from jaxorpd.problem.point import Point
+from jaxorpd.problem.verdict import conflict
 from jaxorpd.report.cases import Case
 from jaxorpd.runs.result import Result
 
@@ -53,7 +54,8 @@ def _remedies(
     if broken and points[1:]:
         (what, where), count = broken.most_common(1)[0]
         yield f"The limit broken most often is {what} at {where}, in {count} of {len(points)}."
-    yield "Try more iterations or a larger population."
+    # More of the same search would end at the same conflict.
+    yield conflict(points[0]) or "Try more iterations or a larger population."
     if any(each.get("penalty") for each in settings):
         yield "Raise the penalty, or set it to 0 so that feasible points always rank first."
     is_feeder = any("opendss" in point.details for point in points)  # which has no gradients

@@ -78,6 +78,8 @@ def choose_method(problem: Problem, objectives: int, options: RunOptions) -> Cho
         chosen = choose_method(problem, objectives, plain)
         of_auto = entry.settings(settings, *chosen.space.shape)
         return Chosen(name, chosen.space, chosen.method, of_auto | {"search": search})
+    if is_auto:
+        base = registry.Preset(*auto.short_budget(problem, base.population, base.iterations))
     population = base.population if options.population is None else options.population
     iterations = base.iterations if options.iterations is None else options.iterations
     space = Space(
@@ -130,7 +132,7 @@ def choose_polish(
         return None
     if (smooth := smooth_equivalent(study)) is not study:
         problem = choose_objectives(smooth, options.objectives)[0]
-    from jaxorpd.optimizers.polish.refine import Polish  # it imports SciPy, which is slow
+    from jaxorpd.optimizers.polish.refine import Polish
 
     return Polish(problem, objectives, **own)
 

@@ -185,6 +185,8 @@ class Prepared:
             unpolished = self._chosen(self._printed(searched))[0]
         points = self._printed(outcome)
         best, front = self._cross_checked(*self._chosen(points))
+        if outcome.conflict and not best.feasible:
+            best = replace(best, details=best.details | {"conflict": outcome.conflict})
         return Result(
             study=self.problem.name,
             algorithm=self.algorithm,

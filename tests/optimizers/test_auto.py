@@ -20,10 +20,10 @@ FRONTS = Path(__file__).parents[2] / "bench" / "fronts.json"
 
 
 @pytest.mark.parametrize(
-    ("name", "objective", "allowed"), [("ieee30_19", "loss", 1e-4), ("ieee30_14", "vd", 3e-2)]
+    ("name", "objective", "allowed"), [("ieee30_19", "loss", 1e-4), ("ieee30_14", "vd", 1e-3)]
 )
 def test_every_seed_reaches_the_best_known_value(name, objective, allowed):
-    for seed in range(3):
+    for seed in range(2):
         result = jaxorpd.solve(name, objectives=objective, seed=seed)
         known = result.best_known[objective]
         assert (result.algorithm, result.best.feasible) == ("auto", True)

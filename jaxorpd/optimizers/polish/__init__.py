@@ -1,1 +1,1 @@
-"""Local refinement with exact gradients."""
+"""Local refinement with exact derivatives."""

@@ -2,20 +2,16 @@
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxorpd.optimizers.polish.goal import Goal, Objectives
-from jaxorpd.optimizers.polish.probe import Places, Probe
-from jaxorpd.optimizers.polish.sqp import Effort, Runs
+from jaxorpd.optimizers.polish.local import Goal, Objectives, Run
 
-# Moves runs to their optima, and gives them as they are between the steps.
-Solver = Callable[[Runs, Effort, bool], Runs]
+# Gives the runs' optima between the steps. Told to be thorough, it gives only the best of them.
+Settle = Callable[[list[Run], bool], list[Run]]
 
-END = Effort(iterations=80, tolerance=1e-7, floor=1e-9)
-_TILTED_END = Effort(iterations=20, tolerance=1e-6, floor=1e-9)
-_INNER = Effort(iterations=20, tolerance=2e-3, floor=1.0)  # a share of the gap that a run fills
 _TILT = 2e-3
 _EDGE_SHARE = 0.3  # of the points, with three or more objectives: on the fronts of pairs
 _LEAST_SIDE = 0.1  # of a gap's length, in any objective
@@ -23,68 +19,64 @@ _LEAST_GAP = 1e-3  # of the front's range
 _NEIGHBOURS = 24
 
 
-def fill_front(probe: Probe, solve: Solver, starts: Places, points: int) -> None:
-    count = len(probe.rows.mix)
-    size = np.abs(np.nan_to_num(probe(starts).objectives)).max(axis=0)
-    size = np.where(size > 0, size, 1.0)
-    goal = Goal.each_alone(np.repeat(np.arange(count), len(starts)), size)
-    runs = solve(Runs.start(probe, goal, np.tile(starts, (count, 1))), END, True)
-    order = np.lexsort([*runs.standing(probe.rows), np.arange(len(runs)) // len(starts)])
-    ends = runs.take(order[:: len(starts)])
-    inside = probe.rows.within(ends.values)
-    if not inside.any():
-        return
+def fill_front(settle: Settle, starts: list[Run], points: int) -> None:
+    count = len(starts[0].objectives)
+    ends: list[Run] = []
+    for k in range(count):
+        goal = Goal.alone(k, np.ones(count))
+        ends += settle([replace(run, goal=goal) for run in starts], True)
+        if ends[0].excess:  # what exceeds the limits least is the same for every objective
+            return
 
     # An end may be only weakly optimal: the same VD, say, at a needlessly high loss.
-    ends = ends.take(np.where(inside, np.arange(count), inside.argmax()))
-    ends.goal = Goal.each_alone(np.arange(count), _ranges(probe, ends, size), _TILT)
-    known = solve(ends.moved(probe, ends.places), _TILTED_END, False)
-    if not probe.rows.within(known.values).any():
-        return
-    scale = _ranges(probe, known, size)
+    ends = [ends[0] if end.excess else end for end in ends]
+    scale = _ranges(ends)
+    known = settle(
+        [replace(e, goal=Goal.alone(k, scale, _TILT)) for k, e in enumerate(ends)], False
+    )
+    known = [end if tilted.excess else tilted for end, tilted in zip(ends, known, strict=True)]
+    scale = _ranges(known)
     pairs = list(itertools.combinations(range(count), 2)) if count > 2 else []
     per_pair = int(_EDGE_SHARE * points) // max(len(pairs), 1)
     for pair in pairs:
         counted = np.isin(np.arange(count), pair)
-        edge = _fill(probe, solve, known.take(list(pair)), counted, scale, per_pair)
-        known = known.join(edge.take(slice(2, None)))
-    _fill(probe, solve, known, np.ones(count, bool), scale, points - count - len(known))
+        known += _fill(settle, [known[k] for k in pair], counted, scale, per_pair)[2:]
+    _fill(settle, known, np.ones(count, bool), scale, points - count - len(known))
 
 
-def _ranges(probe: Probe, ends: Runs, size: np.ndarray) -> Float[np.ndarray, " objective"]:
-    costs = probe.rows.objectives(ends.values[probe.rows.within(ends.values)])
-    return np.maximum(np.ptp(costs, axis=0), 1e-4 * size)
+def _ranges(ends: list[Run]) -> Float[np.ndarray, " objective"]:
+    costs = np.array([end.objectives for end in ends])
+    size = np.abs(costs).max(axis=0)
+    return np.maximum(np.ptp(costs, axis=0), 1e-4 * np.where(size > 0, size, 1.0))
 
 
 def _fill(
-    probe: Probe,
-    solve: Solver,
-    known: Runs,
+    settle: Settle,
+    known: list[Run],
     counted: Bool[np.ndarray, " objective"],
     scale: Float[np.ndarray, " objective"],
     points: int,
-) -> Runs:
+) -> list[Run]:
     """Add runs between the known ones, in batches. Each starts midway between two of them."""
-    rows, tried = probe.rows, np.zeros((0, counted.sum()))
+    tried, tilt = np.zeros((0, counted.sum())), 0.0 if counted.all() else _TILT
     while len(tried) < points:
-        costs = rows.objectives(known.values) / scale
-        usable = np.flatnonzero(rows.within(known.values))
+        costs = np.array([run.objectives for run in known]) / scale
+        usable = np.flatnonzero([run.excess == 0 for run in known])
         usable = usable[non_dominated(costs[usable][:, counted])]
         most = min(points - len(tried), max(1, len(usable) * 2 // 3))
         gaps = usable[_widest_gaps(costs[usable][:, counted], tried, most)]
         if not len(gaps):
             break
-        middle, sides = costs[gaps].mean(axis=1), np.ptp(costs[gaps], axis=1)
-        tried = np.concatenate([tried, middle[:, counted]])
+        middles, sides = costs[gaps].mean(axis=1), np.ptp(costs[gaps], axis=1)
+        tried = np.concatenate([tried, middles[:, counted]])
         length = np.linalg.norm(sides[:, counted], axis=1, keepdims=True)
         sides = np.where(counted, np.maximum(sides, _LEAST_SIDE * length), 1.0)
-        new = known.take(gaps[:, 0]).moved(probe, known.places[gaps].mean(axis=1))
-        new.duals = known.duals[gaps].mean(axis=1)
-        new.duals[:, rows.limited] = 0.0  # they were in the units of other goals
-        tilt = np.full(len(gaps), 0.0 if counted.all() else _TILT)
-        new.goal = Goal(np.where(counted, middle * scale, np.inf), sides * scale, tilt)
-        new.penalty[:] = 0.0
-        known = known.join(solve(new, _INNER, False))
+        aims = np.where(counted, middles * scale, np.inf)
+        new = [
+            replace(known[j], x=(known[j].x + known[k].x) / 2, goal=Goal(aim, side * scale, tilt))
+            for (j, k), aim, side in zip(gaps, aims, sides, strict=True)
+        ]
+        known = known + settle(new, False)
     return known
 
 

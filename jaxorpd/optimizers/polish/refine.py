@@ -1,31 +1,31 @@
 """The polish of a finished search: one objective from several starts, or a whole front."""
 
-import itertools
-from collections.abc import Callable
+import functools
+import threading
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
-from threadpoolctl import threadpool_limits
 
 from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, stop_on_interrupt
-from jaxorpd.optimizers.polish.descent import descend
-from jaxorpd.optimizers.polish.front import END, fill_front, non_dominated
-from jaxorpd.optimizers.polish.goal import Goal
-from jaxorpd.optimizers.polish.probe import Places, Probe, Seen, Stopped
-from jaxorpd.optimizers.polish.sqp import Effort, Runs, converge
+from jaxorpd.optimizers.polish.front import fill_front, non_dominated
+from jaxorpd.optimizers.polish.local import TIE, Controls, Goal, Run, Seen, Solver
 from jaxorpd.optimizers.polish.steps import onto_steps
 from jaxorpd.problem.base import Problem
+from jaxorpd.support.errors import notify
+from jaxorpd_kernels import placement
 
 _MOST_STARTS = 4
-_WORK_FOR_STARTS = 5e7  # multiply-adds of one factorisation for each: large problems get one start
-_BEAM_WIDTH = 8
-_TOLERANCE_IF_LARGE = 1e-5
-_NEAR_BOUND = 1e-4  # of a range
-_TIE = 1e-6  # of an objective
+_SOLVES_PER_START = 20  # of those that are affordable: large problems get one start
+_NEAR_BOUND = 1e-7, 1e-4  # of a range
 _POINTS_PER_OBJECTIVE = 100  # beyond the first
-_HALF_WAY = 15  # iterations per objective after which the progress shown is one half
+_HALF_WAY = 50  # reports of a solver, per squared objective, after which half is shown as done
+
+
+class _Stopped(Exception):
+    """Ctrl-C was pressed."""
 
 
 @dataclass(frozen=True)
@@ -38,104 +38,150 @@ class Polish:
     def __call__(self, search: Outcome, progress: Progress | None = None) -> Outcome:
         """Never worse than the search. ``progress`` is told a rough percentage."""
         watch = Stopwatch()
-        found: list[Seen] = []
-        with stop_on_interrupt() as stop, suppress(Stopped):
-            probe = Probe(self.problem, self.objectives, stop)
-            found.append(probe(probe.snap(probe.places(search.best))))
-            if progress:
-                probe.on_iteration = _estimate(progress, _HALF_WAY * len(self.objectives) ** 2)
-            # Threads only slow small matrices down, and make the last digits depend on the machine.
-            # NaN marks a trial that diverged, and is expected.
-            with threadpool_limits(None if probe.large else 1, "blas"), np.errstate(all="ignore"):
-                self._run(probe, self._starts(probe, found[0], search), found)
-            if progress:
+        # NaN marks a trial that diverged, and is expected.
+        with stop_on_interrupt() as stop, np.errstate(all="ignore"):
+            problem, device = self.problem, placement.devices()[0]
+            solver = _solver(problem, self.objectives, problem.offers_programme, device)
+            work = _Work(self, solver, stop, progress)
+            with suppress(_Stopped):
+                work.run(search)
+            x = problem.snapped(np.vstack([*(run.x for run in work.results()), search.best]))
+            seen, confirmations = self._confirmed(x)
+            if progress and not stop.is_set():
                 progress(100, 100)
-        if not found:
-            return replace(search, interrupted=True)
-        return replace(
-            search,
-            best=self._best(probe, found),
-            evaluations=search.evaluations + probe.evaluations,
-            interrupted=stop.is_set(),
-            **{name: getattr(search, name) + spent for name, spent in watch.times().items()},
-        )
+            search = replace(
+                search,
+                best=_best_of(seen).x,
+                evaluations=search.evaluations + work.evaluations + confirmations,
+                conflict=work.conflict or search.conflict,
+            )
+        times = {name: getattr(search, name) + spent for name, spent in watch.times().items()}
+        return replace(search, interrupted=stop.is_set(), **times)
 
     def is_feasible(self, outcome: Outcome) -> bool:
-        probe = Probe(self.problem, self.objectives)
-        return bool((probe(probe.snap(probe.places(outcome.best))).violation == 0).any())
+        return bool(Seen.at(self.problem, self.objectives, outcome.best).feasible.any())
 
-    def _run(self, probe: Probe, starts: Places, found: list[Seen]) -> None:
-        """Results go to ``found`` and ``probe.best`` as they come, so Ctrl-C loses none."""
+    def _confirmed(self, x: Controls) -> tuple[Seen, int]:
+        """Each candidate in its tidiest form that is as good, and the evaluations that it took.
 
-        def solve(runs: Runs, effort: Effort, thorough: bool) -> Runs:
-            found.append(probe(_solved(probe, runs, effort, thorough).places))
-            return runs
+        An interior point stops just short of a bound, as at 4.99999 Mvar of 5.
+        """
+        forms = np.concatenate([x, *(_onto_bounds(self.problem, x, near) for near in _NEAR_BOUND)])
+        distinct, rows = np.unique(forms, axis=0, return_inverse=True)
+        seen = Seen.at(self.problem, self.objectives, distinct)
+        chosen, *tidier = rows.reshape(-1, len(x))
+        exact = seen.take(chosen)
+        for each in tidier:
+            chosen = np.where(_as_good(seen.take(each), exact), each, chosen)
+        return seen.take(chosen), len(distinct)
 
-        if len(self.objectives) > 1:
-            points = self.points or _POINTS_PER_OBJECTIVE * (len(self.objectives) - 1)
-            fill_front(probe, solve, starts, points)
+
+class _Work:
+    """One polish under way. It keeps what it finds as it goes, so Ctrl-C loses nothing."""
+
+    def __init__(
+        self, polish: Polish, solver: Solver, stop: threading.Event, progress: Progress | None
+    ) -> None:
+        self._polish, self._problem, self._count = polish, polish.problem, len(polish.objectives)
+        self._solver, self._stop, self._progress = solver, stop, progress
+        self._finished: list[Run] = []
+        self._unfinished: list[Run] = []
+        self._failure: Exception | None = None
+        self._reports = self.evaluations = 0
+        self.conflict: list[dict[str, Any]] = []
+
+    def run(self, search: Outcome) -> None:
+        if self._count > 1:
+            points = self._polish.points or _POINTS_PER_OBJECTIVE * (self._count - 1)
+            fill_front(self._settle, self._starts(search), points)
         else:
-            goal = Goal.each_alone(np.zeros(len(starts), int), np.ones(1))
-            solve(Runs.start(probe, goal, starts), END, True)
+            self._settle(self._starts(search), True)
 
-    def _starts(self, probe: Probe, best: Seen, search: Outcome) -> Places:
+    def results(self) -> list[Run]:
+        on_steps = [r for r in self._unfinished if (self._problem.snapped(r.x) == r.x).all()]
+        leaders = [min(runs, key=lambda r: r.rank) for runs in (on_steps, self._unfinished) if runs]
+        return self._finished + leaders
+
+    def _settle(self, runs: list[Run], thorough: bool) -> list[Run]:
+        relaxed, solves = self._solve(runs), 0
+        if thorough:  # starts mostly reach one optimum, and steps cost more
+            relaxed = [min(relaxed, key=lambda run: run.rank)]
+            if relaxed[0].cut_short:
+                notify("the polish stopped before it had converged, so a better setting may exist")
+            self.conflict = self.conflict or self._solver.conflict(relaxed[0])
+            solves = self._solver.affordable * (3 if self._count == 1 else 1)
+        self._finished += onto_steps(self._problem, self._solve, relaxed, solves)
+        self._unfinished = []
+        return relaxed
+
+    def _solve(self, runs: Sequence[Run]) -> list[Run]:
+        found = self._solver(runs, self._go_on) if runs else []
+        self._unfinished += [replace(run, memory=None) for run in found]
+        if self._failure:
+            raise self._failure
+        if self._stop.is_set():
+            raise _Stopped
+        return found
+
+    def _go_on(self, evaluations: int) -> bool:
+        self.evaluations += evaluations
+        self._reports += evaluations > 0
+        if self._progress and evaluations:
+            try:  # how long a polish takes is not known beforehand
+                self._progress(
+                    int(100 - 100 / (1 + self._reports / _HALF_WAY / self._count**2)), 100
+                )
+            except KeyboardInterrupt:
+                self._stop.set()
+            except Exception as error:  # IPOPT would swallow it
+                self._failure = error
+        return not (self._stop.is_set() or self._failure)
+
+    def _starts(self, search: Outcome) -> list[Run]:
         """The search's best, and then whatever lies farthest from the starts so far."""
-        count = self.starts or int(np.clip(_WORK_FOR_STARTS / probe.dense_work, 1, _MOST_STARTS))
-        starts = probe.places(best.x[:1])
-        middle = np.where(probe.ordered, 0.5, starts[0])
-        others = probe.places(np.concatenate([best.x, search.last, self.problem.start[None]]))
-        pool = np.concatenate([others, middle[None]])
-        room = np.linalg.norm(pool - starts[0], axis=1)
-        while len(starts) < count and room.max() > 0:
-            starts = np.concatenate([starts, pool[room.argmax()][None]])
-            room = np.minimum(room, np.linalg.norm(pool - starts[-1], axis=1))
-        return probe.snap(starts)
-
-    def _best(self, probe: Probe, found: list[Seen]) -> Float[np.ndarray, "n control"]:
-        assert probe.best is not None
-        seen = found[0].join(*found[1:])
-        seen = seen.take(seen.violation == 0)
-        if len(self.objectives) > 1 and len(seen.x):
-            return seen.x[non_dominated(seen.objectives)]
-        # The end of a run is tidier than a trial that is better only in its last digits.
-        least = probe.best.objectives[0]
-        ends = seen.x[seen.objectives[:, 0] <= least + _TIE * abs(least)]
-        return ends[-1:] if len(ends) else probe.best.x[None]
+        problem, best = self._problem, search.best[0]
+        count = np.clip(self._solver.affordable // _SOLVES_PER_START, 1, _MOST_STARTS)
+        ordered = np.array([not control.choices for control in problem.controls])
+        lower = np.where(ordered, problem.lower, best)
+        upper = np.where(ordered, problem.snapped(problem.upper), best)
+        pool = np.concatenate([search.best, search.last, [problem.start, (lower + upper) / 2]])
+        pool = np.clip(pool, lower, upper)
+        starts: list[Controls] = []
+        room = np.full(len(pool), np.inf)
+        while len(starts) < (self._polish.starts or count) and room.max() > 0:
+            starts.append(pool[room.argmax()])
+            away = (pool - starts[-1]) / np.where(upper > lower, upper - lower, 1.0)
+            room = np.minimum(room, np.linalg.norm(away, axis=1))
+        ones = np.ones(self._count)
+        return [Run(Goal.alone(0, ones), x, lower, upper, ones) for x in starts]
 
 
-def _solved(probe: Probe, runs: Runs, effort: Effort, thorough: bool) -> Runs:
-    """Move the runs to their optima between the steps, and give the results on the steps."""
-    if probe.large:
-        effort = effort._replace(tolerance=max(effort.tolerance, _TOLERANCE_IF_LARGE))
-    (converge if probe.dense else descend)(probe, runs, effort)
-    kept = runs.take(_distinct(probe, runs)) if thorough else runs
-    if not probe.dense:
-        if not probe.ordered_steps.any():
-            return kept
-        return descend(probe, kept.fixed(probe, probe.gaps > 0, probe.snap(kept.places)), effort)
-    stepped = onto_steps(probe, kept, effort, _BEAM_WIDTH if thorough else 1)
-    return stepped if probe.large else _onto_bounds(probe, stepped, effort, thorough)
+@functools.lru_cache(maxsize=16)
+def _solver(problem: Problem, objectives: tuple[str, ...], sparse: bool, _device: object) -> Solver:
+    """Built once for all the seeds of a study. Both import a slow library."""
+    if sparse:
+        from jaxorpd.optimizers.polish.interior import InteriorPoint
+
+        return InteriorPoint(problem, objectives)
+    from jaxorpd.optimizers.polish.descent import Descent
+
+    return Descent(problem, objectives)
 
 
-def _onto_bounds(probe: Probe, runs: Runs, effort: Effort, thorough: bool) -> Runs:
-    """An interior-point step stops just short of a bound, as at 4.99999 Mvar of 5."""
-    bound = runs.places.round()
-    tidy = runs.fixed(probe, np.abs(runs.places - bound) < _NEAR_BOUND, bound)
-    if thorough:
-        converge(probe, tidy, effort._replace(iterations=3))
-    (value, excess), (old_value, old_excess) = tidy.standing(probe.rows), runs.standing(probe.rows)
-    worse = (excess > old_excess) | (value > old_value + runs.precision(probe.rows, effort))
-    tidy.put(worse, runs.take(worse))
-    return tidy
+def _best_of(seen: Seen) -> Seen:
+    """The front, or the one best candidate, or the one that violates least."""
+    if seen.objectives.shape[1] > 1 and seen.feasible.any():
+        seen = seen.take(seen.feasible)
+        return seen.take(non_dominated(seen.objectives))
+    return seen.take(np.lexsort([seen.objectives[:, 0], seen.violation * ~seen.feasible])[:1])
 
 
-def _distinct(probe: Probe, runs: Runs) -> list[int]:
-    """For each goal, its best run: starts mostly reach one optimum, and steps cost more."""
-    order = np.lexsort(runs.standing(probe.rows))
-    return order[np.unique(runs.goal.aim[order], axis=0, return_index=True)[1]].tolist()
+def _onto_bounds(problem: Problem, x: Controls, share: float) -> Controls:
+    near = np.where(problem.step > 0, 0, share * (problem.upper - problem.lower))
+    x = np.where(x - problem.lower < near, problem.lower, x)
+    return np.where(problem.upper - x < near, problem.upper, x)
 
 
-def _estimate(progress: Progress, half_way: int) -> Callable[[], object]:
-    """How long a polish takes is not known beforehand."""
-    iterations = itertools.count(1)
-    return lambda: progress(int(100 - 100 / (1 + next(iterations) / half_way)), 100)
+def _as_good(new: Seen, old: Seen) -> np.ndarray:
+    cheap = new.objectives <= old.objectives + TIE * np.abs(old.objectives)
+    return cheap.all(axis=1) & (new.violation <= old.violation * (1 + TIE))

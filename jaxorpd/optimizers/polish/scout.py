@@ -1,7 +1,4 @@
-"""The short population search that starts ``auto``: the cross-entropy method, on the host.
-
-It evaluates through the polish's probe, so a whole run compiles one function.
-"""
+"""The short population search that starts ``auto``: the cross-entropy method, on the host."""
 
 from collections.abc import Callable
 
@@ -9,10 +6,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, stop_on_interrupt
-from jaxorpd.optimizers.polish.probe import Places, Probe, Seen
+from jaxorpd.optimizers.polish.local import Seen
 from jaxorpd.optimizers.protocol import Space
 from jaxorpd.problem.base import Problem
 
+Places = Float[np.ndarray, "*pop control"]  # 0 at a control's lower bound, and 1 at its upper
+
+_MOST_UNCOMPILED = 1e5  # candidates times limits: less work does not repay compiling
 _ELITE_SHARE = 0.25
 _WIDTHS = 1e-3, 0.5  # of the first generation around the given settings, as shares of a range
 
@@ -24,20 +24,28 @@ def scout(
     seed: int,
     progress: Progress | None = None,
 ) -> Outcome:
-    watch, probe = Stopwatch(), Probe(problem, objectives)
+    watch, lower, span = Stopwatch(), problem.lower, problem.upper - problem.lower
+    many = space.population * space.iterations * len(problem.limits.names) > _MOST_UNCOMPILED
+
+    def places(x: np.ndarray) -> Places:
+        return np.clip((x - lower) / np.where(span, span, np.inf), 0, 1)
+
     random = np.random.default_rng(seed)
-    draw = _around(probe.places(problem.start), random, space.population)
+    draw = _around(places(problem.start), random, space.population)
     elite_size = max(1, round(_ELITE_SHARE * space.population))
     elite: Seen | None = None
     rows: list[tuple[float, ...]] = []
     with stop_on_interrupt() as stop:
         while len(rows) < space.iterations and not stop.is_set():
-            seen = probe(probe.snap(np.clip(draw(), 0, 1)))
-            everyone = seen if elite is None else elite.join(seen)
+            seen = Seen.at(problem, objectives, problem.snapped(lower + draw() * span), many)
+            everyone = (
+                seen if elite is None else Seen(*map(np.concatenate, zip(elite, seen, strict=True)))
+            )
             elite = everyone.take(_order(everyone)[:elite_size])
-            draw = _like(probe.places(elite.x), random, space.population)
+            draw = _like(places(elite.x), random, space.population)
             share = np.mean(seen.violation == 0)
-            rows.append((probe.evaluations, elite.objectives[0], elite.violation[0], share))
+            done = (len(rows) + 1) * space.population
+            rows.append((done, elite.objectives[0], elite.violation[0], share))
             if progress:
                 progress(len(rows), space.iterations)
     if not rows or elite is None:
@@ -48,7 +56,7 @@ def scout(
         best=elite.x[:1],
         last=seen.x,
         history=dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True)),
-        evaluations=probe.evaluations,
+        evaluations=done,
         interrupted=stop.is_set(),
         **watch.times(),
     )

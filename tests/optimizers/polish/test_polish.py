@@ -1,4 +1,4 @@
-"""The polish on small problems whose optima are known, or that SciPy or enumeration can find."""
+"""The general polish, on small problems whose optima are known or can be enumerated."""
 
 import itertools
 import signal
@@ -7,14 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
 
 import jaxorpd
 from jaxorpd import Control, FunctionProblem, InputError
 from jaxorpd.analysis.metrics import front_metrics
-from jaxorpd.optimizers.polish import probe
-from jaxorpd.optimizers.polish.quadratic import Programme, minimise
-from jaxorpd.optimizers.polish.rows import Part
 from jaxorpd.runs.reporting import objective_table
 from preparing import prepare
 
@@ -36,44 +32,6 @@ HS71 = smooth(
 )
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_a_quadratic_programme_agrees_with_scipy(seed):
-    random = np.random.default_rng(seed)
-    size, rows = random.integers(1, 7), random.integers(0, 7)
-    root = random.normal(size=(size, size)) * (seed % 3 > 0)  # some are linear
-    g, h, j = random.normal(size=size), root @ root.T, random.normal(size=(rows, size))
-    low, price = random.normal(size=rows), random.uniform(0.1, 5, rows)
-    high = low + random.choice([0, 0.5, 1e3], rows)
-
-    def cost(y, excess):
-        return g @ y + y @ h @ y / 2 + price @ excess
-
-    def room(z):
-        return np.r_[j @ z[:size] + z[size:] - low, high + z[size:] - j @ z[:size]]
-
-    reference = optimize.minimize(
-        lambda z: cost(z[:size], z[size:]),
-        np.r_[np.zeros(size), np.full(rows, 10.0)],
-        bounds=[(-1, 1)] * size + [(0, None)] * rows,
-        constraints={"type": "ineq", "fun": room} if rows else (),
-        method="SLSQP",
-        tol=1e-12,
-    )
-    (y,), _ = minimise(Programme(*(a[None] for a in (g, h, j, low, high, price))), np.array([1e-9]))
-    found = cost(y, np.maximum(np.maximum(low - j @ y, j @ y - high), 0))
-    at_start = cost(0 * y, np.maximum(np.maximum(low, -high), 0))
-    assert np.abs(y).max() <= 1
-    assert found - reference.fun <= 1e-3 * (at_start - reference.fun) + 1e-8
-
-
-@pytest.mark.parametrize("reduction", ["sum", "abs", "max"])
-def test_a_smoothed_part_tends_to_the_exact_one_and_has_the_slopes_that_it_claims(reduction):
-    part, terms = Part(reduction, slice(0, 5)), np.random.default_rng(0).normal(size=5)
-    assert part.smoothed(terms, np.array([1e-9]))[0] == pytest.approx(part.value(terms))
-    differences = optimize.approx_fprime(terms, lambda t: part.smoothed(t, np.array([0.3]))[0])
-    assert part.smoothed(terms, np.array([0.3]))[1] == pytest.approx(differences, abs=1e-6)
-
-
 def test_the_polish_reaches_a_published_optimum_and_keeps_the_unpolished_one():
     plain = jaxorpd.solve(HS71, "pso", **SHORT | {"polish": False})
     result = jaxorpd.solve(HS71, "pso", **SHORT)
@@ -84,8 +42,7 @@ def test_the_polish_reaches_a_published_optimum_and_keeps_the_unpolished_one():
     assert result.evaluations > plain.evaluations == result.history["evaluations"][-1]
 
 
-def test_without_dense_algebra_optax_comes_close(monkeypatch):
-    monkeypatch.setattr(probe, "_MOST_DENSE_WORK", 0)
+def test_a_limit_and_a_step_hold_together():
     controls = [Control("a", -2, 2), Control("b", -2, 2), Control("c", 0, 1, step=0.25)]
     problem = smooth(
         controls,
