@@ -1,4 +1,4 @@
-"""Importing this gives float64, and one JAX device per usable core. It starts no back end."""
+"""Importing this sets JAX's precision, dispatch and CPU devices. It starts no back end."""
 
 import os
 from contextlib import suppress

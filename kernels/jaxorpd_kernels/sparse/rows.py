@@ -14,6 +14,9 @@ from jaxorpd_kernels.fusion import stored
 _ROW_GATHER = lax.GatherDimensionNumbers(
     offset_dims=(1,), collapsed_slice_dims=(0,), start_index_map=(0,)
 )
+ROW_SCATTER = lax.ScatterDimensionNumbers(
+    update_window_dims=(1,), inserted_window_dims=(0,), scatter_dims_to_operand_dims=(0,)
+)
 _CHUNK = 4  # terms added at a time in a row that is longer than most
 
 Term = Callable[[Int[np.ndarray, " row"]], Inexact[Array, "row pop"]]

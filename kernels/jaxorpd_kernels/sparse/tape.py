@@ -13,12 +13,8 @@ from jaxtyping import Array, Float, Int
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.arrays import Pairs, namespace
 from jaxorpd_kernels.sparse.packing import TERM, Run
-from jaxorpd_kernels.sparse.rows import take, take_flat
+from jaxorpd_kernels.sparse.rows import ROW_SCATTER, take, take_flat
 from jaxorpd_kernels.sparse.tape_plan import ONE, Tape
-
-_ROW_SCATTER = lax.ScatterDimensionNumbers(
-    update_window_dims=(1,), inserted_window_dims=(0,), scatter_dims_to_operand_dims=(0,)
-)
 
 Factors = Float[Array | np.ndarray, "slot #pop"]
 Rows = Float[Array, "row pop"]
@@ -78,7 +74,7 @@ def _replayed(rows_of: Callable[..., Rows], table: Rows, run: Run, *more: Any) -
         places, rows = given[0][0][:, None], rows_of(table, *given)
         if placement.accelerator_memory() is not None:
             rows = lax.optimization_barrier(rows)  # or each gather becomes a launch of its own
-        return lax.scatter(table, places, rows, _ROW_SCATTER, mode="drop"), None
+        return lax.scatter(table, places, rows, ROW_SCATTER, mode="drop"), None
 
     steps = tuple(map(jnp.asarray, (run, *more)))
     if len(run) > 1:

@@ -14,16 +14,13 @@ from jax import lax
 from jaxtyping import Array, Complex, Int
 
 from jaxorpd_kernels.sparse.ordering import Schedule, eliminate
-from jaxorpd_kernels.sparse.rows import rank_within, take
+from jaxorpd_kernels.sparse.rows import ROW_SCATTER, rank_within, take
 from jaxorpd_kernels.three_phase.tables import Configuration, Table, of_lanes
 
 _TERMS = 3  # of an operation: the phases of a neighbouring bus
 _NARROWEST, _WIDEST = 4, 64
-_ROW_SCATTER = lax.ScatterDimensionNumbers(
-    update_window_dims=(1,), inserted_window_dims=(0,), scatter_dims_to_operand_dims=(0,)
-)
 
-Pairs = Complex[np.ndarray, "*shape 2"]
+Entries = Complex[np.ndarray, "*shape 2"]
 Order = list[tuple[int, list[int]]]
 
 
@@ -53,7 +50,7 @@ class Factors(NamedTuple):
             for term in range(_TERMS):
                 total += mapped(weights[term], take(x, rows[1 + term]))
             targets = rows[0, :, None]
-            return lax.scatter(x, targets, total, _ROW_SCATTER, mode="promise_in_bounds"), None
+            return lax.scatter(x, targets, total, ROW_SCATTER, mode="promise_in_bounds"), None
 
         x, _ = lax.scan(replay, right_side, (self.rows, self.weights))
         return mapped(self.inverse_pivots, x)
@@ -96,12 +93,12 @@ def mapped(pair: Table | Sequence[Table], x: Complex[Array, "*row tile"]) -> Arr
     return lax.complex(a.real * x.real + b.real * x.imag, a.imag * x.real + b.imag * x.imag)
 
 
-def after(outer: Pairs, inner: Pairs) -> Pairs:
+def after(outer: Entries, inner: Entries) -> Entries:
     """One map applied after another."""
     return outer[..., :1] * inner.real + outer[..., 1:] * inner.imag
 
 
-def inverse(pairs: Pairs) -> Pairs:
+def inverse(pairs: Entries) -> Entries:
     a, b = pairs[..., 0], pairs[..., 1]
     adjugate = np.stack([b.imag - 1j * a.imag, 1j * a.real - b.real], axis=-1)
     with np.errstate(all="ignore"):  # a singular network gives NaN, and so never converges

@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Int
 
 from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.sparse.rows import rank_within, take
-from jaxorpd_kernels.three_phase.lu import Matrix, Pairs, after, inverse, mapped
+from jaxorpd_kernels.three_phase.lu import Entries, Matrix, after, inverse, mapped
 from jaxorpd_kernels.three_phase.tables import Configuration, of_lanes
 
 _CLUSTER = 6  # nodes. Larger clusters give fewer stages, but their inverses are dense
@@ -110,7 +110,7 @@ def reduce_in_stages(matrix: Matrix, bus_of: Int[np.ndarray, " node"]) -> Reduct
     return Reduction(tuple(stages), np.argsort(order))
 
 
-def _remove(cluster: _Cluster, entries: dict[tuple[int, int], Pairs]) -> _Weights:
+def _remove(cluster: _Cluster, entries: dict[tuple[int, int], Entries]) -> _Weights:
     """Take a cluster out of the matrix, and give the weights that stand for it."""
     nodes, count = cluster.nodes + cluster.border, len(cluster.nodes)
     zero = np.zeros_like(entries[nodes[0], nodes[0]])
@@ -156,7 +156,7 @@ def _clusters(matrix: Matrix, bus_of: Int[np.ndarray, " node"]) -> Iterator[list
         yield [_Cluster(nodes_of(set(near)), [])]
 
 
-def _swept(block: Pairs, count: int) -> Pairs:
+def _swept(block: Entries, count: int) -> Entries:
     """``[[A, B], [C, D]]`` becomes ``[[-1/A, 1/A B], [C 1/A, D - C 1/A B]]``, pivot by pivot.
 
     ``D`` gets the arithmetic of an LU. Beside a jumper, a product with ``1/A`` would lose digits.
