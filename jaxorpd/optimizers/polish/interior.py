@@ -26,7 +26,7 @@ _TIE = 1e-4  # of an excess
 _WORK = 1.5e5  # unknowns and rows, summed over the runs that take a few seconds
 _BINDING = 1e-2  # of the price: a limit that gains less by giving way is no part of a conflict
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
-_BALANCE = 1e-4  # beyond this error in all the equations, the limits say nothing
+_BALANCE = 1e-4  # beyond this error in the equations, the limits say nothing
 _FEWEST_TO_EXPAND = 200  # affordable runs: on short vectors, scalar code is quicker
 _AGREEMENT = 1e-4  # between a figure of the programme and that of the problem
 _FIRST_REACH, _LEAST_REACH = 0.25, 1e-3  # of a range
@@ -51,7 +51,11 @@ _COLD = {
     "mumps_scaling": 0,
     "mumps_pivot_order": 0,
     "min_refinement_steps": 0,
+    # Near a saddle the slope falls only slowly, so a goal that stands still is enough.
     "acceptable_iter": 5,
+    "acceptable_tol": 1e-2,
+    "acceptable_obj_change_tol": 1e-7,
+    "acceptable_compl_inf_tol": 1e-7,
     "acceptable_constr_viol_tol": 1e-6,
 }
 _WARM = _COLD | {
@@ -134,7 +138,7 @@ class InteriorPoint:
 
     def conflict(self, run: Run) -> list[dict[str, Any]]:
         """The limits that a run exceeds, and those that keep it from exceeding them less."""
-        if not run.memory.solved or not run.excess:
+        if not 0 < run.excess < np.inf or "lam_g0" not in run.memory.start:
             return []
         shares = run.memory.start["lam_g0"][: len(self._limits.names)] / _PRICE
         found = {}  # a branch has a limit at each end
@@ -199,15 +203,14 @@ class InteriorPoint:
         return replace(best, cut_short=True)
 
     def _solved(self, run: Run) -> Run:
-        """A run that needed a lower weight to get inside the limits hands it on."""
+        """A run that needed the second stage to get inside the limits hands that on."""
         best = None
         for stage in range(0 if run.excess else run.memory.stage, len(_WEIGHTS)):
             run = self._converged(run, stage)
             # The first stage may exceed firm limits, which is no setting's true figure.
             is_truer = self._programme.firm.any() and run.excess < np.inf
-            best = (
-                run if best is None or is_truer or run.excess < (1 - _TIE) * best.excess else best
-            )
+            if best is None or is_truer or run.excess < (1 - _TIE) * best.excess:
+                best = run
             if not run.excess or not self._watcher.go_on(0):
                 break
         return best or run

@@ -66,7 +66,7 @@ class StandardForm:
         self.most[1, sum(each.numel() for each in given) + np.flatnonzero(firm)] = 0
         self.bounds = {"lbg": _spread(bounds[0], rows), "ubg": _spread(bounds[1], rows)}
         self.guess = casadi.Function("guess", given, [casadi.vertcat(*guesses)])
-        error = casadi.norm_1(programme.equations)
+        error = casadi.norm_2(programme.equations)
         self.figures = casadi.Function("figures", [x], [exact, casadi.densify(limited), error])
         # Among the others, a dense row would need a sweep for each unknown.
         slopes = [casadi.jacobian(sparse, x), *(casadi.gradient(row, x).T for row in dense)]
