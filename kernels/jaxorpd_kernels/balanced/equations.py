@@ -17,7 +17,7 @@ from jaxorpd_kernels.arrays import Pairs, complex_of, namespace, pairs_of
 from jaxorpd_kernels.balanced.admittance import Admittance
 from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.sparse.rows import take, take_both
-from jaxorpd_kernels.sparse.tape_plan import Pattern, Slots, Tape
+from jaxorpd_kernels.sparse.tape_plan import Slots, Tape, plan_tape
 
 TOLERANCE = 1e-8  # pu of power
 _ROUND_OFF = 8 * np.finfo(float).eps  # of a node's summed admittances
@@ -44,13 +44,9 @@ class Equations:
     start: Complex[np.ndarray, " node"]
     set_point: Int[np.ndarray, " node"]  # the control that sets the node's magnitude, or -1
 
-    @property
-    def tape(self) -> Tape:
-        return self._pattern.tape
-
     @cached_property
-    def _pattern(self) -> Pattern:
-        return Pattern(self.unknowns, self.admittance.rows, self.admittance.columns)
+    def tape(self) -> Tape:
+        return plan_tape(self.unknowns, self.admittance.rows, self.admittance.columns)
 
     @cached_property
     def _node_scale(self) -> Float[np.ndarray, " node"]:

@@ -13,7 +13,7 @@ from jaxorpd_kernels.arrays import joined, namespace, pairs_of
 from jaxorpd_kernels.balanced.admittance import Admittance, Changes
 from jaxorpd_kernels.balanced.equations import Power, Voltage, scaled
 from jaxorpd_kernels.sparse.tape import factorise, substitute
-from jaxorpd_kernels.sparse.tape_plan import Pattern
+from jaxorpd_kernels.sparse.tape_plan import Tape, plan_tape
 
 
 def _per_candidate(kernel: Callable[..., Array]) -> Callable[..., Array]:
@@ -65,8 +65,8 @@ class LoadNetwork:
     is_load: Bool[np.ndarray, " node"]
 
     @cached_property
-    def _pattern(self) -> Pattern:
-        return Pattern(2 * self.is_load, self.admittance.rows, self.admittance.columns)
+    def _tape(self) -> Tape:
+        return plan_tape(2 * self.is_load, self.admittance.rows, self.admittance.columns)
 
     def drop(self, changes: Changes, voltage: Voltage, power: Power) -> Voltage:
         """``solve(Y_LL, I_L)`` at the load nodes, and zero elsewhere."""
@@ -78,7 +78,7 @@ class LoadNetwork:
 
         def solve(transposed: bool, _: object, right_side: Voltage) -> Voltage:
             fixed = changes if xp is np else lax.stop_gradient(changes)
-            tape = self._pattern.tape
+            tape = self._tape
             entry, equation, unknown = tape.transposed if transposed else tape.matrix
             g, b = y.entries(pairs_of(fixed), entry)
             # A complex entry is the block [[g, -b], [b, g]].

@@ -7,6 +7,8 @@ for each of its terms. Steps of one shape make a run, which is replayed by one l
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +23,7 @@ Run = Int[np.ndarray, "step operand width"]
 _WIDEST = 64  # rows of a CPU's step
 _FEW_ROWS = 5_000  # up to which it pays to try several widths
 _CPU_STEP, _CPU_ROW = 40, 2  # the time of a step and of writing a row, in reads of one operand
-_GPU_TERMS = 4
+_WIDE_TERMS = 4
 _MOST_UNROLLED = 64  # steps; each is a kernel to compile
 _MOST_PADDING = 2  # the size of a GPU's run over that of its steps
 
@@ -37,20 +39,36 @@ class Operations(NamedTuple):
     idle: list[int]  # a row that changes nothing
 
 
-def packed(operations: Operations, wide: bool) -> tuple[Run, ...]:
-    """As few steps as can be, or else one run of the shape that a CPU replays soonest."""
-    if not len(operations.rows):
-        return ()
-    if wide:
-        merged = _merged(operations, _GPU_TERMS)
+@dataclass(frozen=True, eq=False)
+class Packings:
+    """Of one list of operations. Each is made only if it is needed."""
+
+    operations: Operations
+
+    @cached_property
+    def wide(self) -> tuple[Run, ...]:
+        """As few steps as can be, for a GPU and for NumPy, where each step has a high price."""
+        if not len(self.operations.rows):
+            return ()
+        merged = _merged(self.operations, _WIDE_TERMS)
         return _runs(merged, _steps(merged, math.inf))
-    runs = []
-    few = len(operations.rows) < _FEW_ROWS
-    for terms in (1, 2) if few else (2,):
-        merged = _urgent_first(_merged(operations, terms))
-        for width in (8, 12, 16, 24, 32, 48, _WIDEST) if few else (_WIDEST,):
-            runs.append(_run(merged.rows, _steps(merged, width), merged.idle))
-    return (min(runs, key=lambda run: run.size + len(run) * (_CPU_STEP + _CPU_ROW * run.shape[2])),)
+
+    @cached_property
+    def narrow(self) -> tuple[Run, ...]:
+        """One run, of the shape that XLA replays soonest on a CPU."""
+        if not len(self.operations.rows):
+            return ()
+        runs = []
+        few = len(self.operations.rows) < _FEW_ROWS
+        for terms in (1, 2) if few else (2,):
+            merged = _urgent_first(_merged(self.operations, terms))
+            for width in (8, 12, 16, 24, 32, 48, _WIDEST) if few else (_WIDEST,):
+                runs.append(_run(merged.rows, _steps(merged, width), merged.idle))
+        return (min(runs, key=_time_on_a_cpu),)
+
+
+def _time_on_a_cpu(run: Run) -> int:
+    return run.size + len(run) * (_CPU_STEP + _CPU_ROW * run.shape[2])
 
 
 def _steps(operations: Operations, width: float) -> Int[np.ndarray, " row"]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.arrays import Pairs, namespace
-from jaxorpd_kernels.sparse.packing import TERM, Run
+from jaxorpd_kernels.sparse.packing import TERM, Packings, Run
 from jaxorpd_kernels.sparse.rows import ROW_SCATTER, take, take_flat
 from jaxorpd_kernels.sparse.tape_plan import ONE, Tape
 
@@ -35,7 +35,7 @@ def factorise(tape: Tape, slots: Float[Array, "slot pop"]) -> Factors:
         other = take(slots, step[1])
         return namespace(slots).where((step[0] == step[1])[:, None], other + total, total / other)
 
-    for run in tape.factor_runs:
+    for run in _runs_for(slots, tape.factorisation):
         slots = _replayed(replay, slots, run)
     return slots
 
@@ -53,12 +53,17 @@ def substitute(tape: Tape, factors: Factors, right_side: Pairs) -> Pairs:
         return total
 
     y = take_flat(right_side, tape.right_side)
-    for run in tape.substitution_runs:
+    for run in _runs_for(y, tape.substitution):
         known = [factors[run[:, 1::2]]] if namespace(factors) is not xp else []
         y = _replayed(replay, y, run, *known)
     scale = 1 / take(factors, tape.divisor)
     own, cross = (take(factors, slot) * scale for slot in (tape.own, tape.cross))
     return own * take(y, tape.rows) - cross * take(y, tape.rows[::-1])
+
+
+def _runs_for(table: Rows, packings: Packings) -> tuple[Run, ...]:
+    on_a_cpu = namespace(table) is jnp and placement.accelerator_memory() is None
+    return packings.narrow if on_a_cpu else packings.wide
 
 
 def _replayed(rows_of: Callable[..., Rows], table: Rows, run: Run, *more: Any) -> Rows:

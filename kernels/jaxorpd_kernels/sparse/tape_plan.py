@@ -18,9 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxorpd_kernels import placement
 from jaxorpd_kernels.sparse.ordering import eliminate
-from jaxorpd_kernels.sparse.packing import Operations, Run, packed
+from jaxorpd_kernels.sparse.packing import Operations, Packings
 
 ZERO, ONE = 0, 1  # the slots of A that hold these constants
 _DETERMINANT, _SCALE, _UPDATE = range(3)
@@ -40,9 +39,9 @@ class Slots(NamedTuple):
 class Tape:
     matrix: Slots
     transposed: Slots
-    factor_runs: tuple[Run, ...]
+    factorisation: Packings
     right_side: Int[np.ndarray, " row"]  # y's rows among those of a pair of arrays
-    substitution_runs: tuple[Run, ...]
+    substitution: Packings
     # The inverse pivots: x = (A[own] * y[row] - A[cross] * y[other row]) / A[divisor].
     rows: Int[np.ndarray, "2 node"]
     own: Int[np.ndarray, "2 node"]
@@ -50,35 +49,23 @@ class Tape:
     divisor: Int[np.ndarray, " node"]
 
 
-class Pattern:
-    """A symmetric pattern that has no repeats and holds the whole diagonal.
+def plan_tape(
+    unknowns: Int[np.ndarray, " node"],
+    rows: Int[np.ndarray, " entry"],
+    columns: Int[np.ndarray, " entry"],
+) -> Tape:
+    """For a symmetric pattern that has no repeats and holds the whole diagonal.
 
     A node has 0, 1 or 2 unknowns, and at least one node has some. Entries of a node with none are
     ignored.
     """
-
-    def __init__(
-        self,
-        unknowns: Int[np.ndarray, " node"],
-        rows: Int[np.ndarray, " entry"],
-        columns: Int[np.ndarray, " entry"],
-    ) -> None:
-        if min(rows.min(), columns.min()) < 0 or max(rows.max(), columns.max()) >= len(unknowns):
-            raise IndexError("an entry lies outside the matrix")
-        self._key = [np.asarray(each, np.int64).tobytes() for each in (unknowns, rows, columns)]
-        self._tapes: dict[bool, Tape] = {}
-
-    @property
-    def tape(self) -> Tape:
-        """For the device in use."""
-        wide = placement.accelerator_memory() is not None
-        if wide not in self._tapes:
-            self._tapes[wide] = _planned(wide, *self._key)
-        return self._tapes[wide]
+    if min(rows.min(), columns.min()) < 0 or max(rows.max(), columns.max()) >= len(unknowns):
+        raise IndexError("an entry lies outside the matrix")
+    return _planned(*(np.asarray(each, np.int64).tobytes() for each in (unknowns, rows, columns)))
 
 
 @functools.lru_cache(maxsize=8)
-def _planned(wide: bool, *pattern: bytes) -> Tape:
+def _planned(*pattern: bytes) -> Tape:
     """Kept, since studies of one network differ in their numbers more often than in this."""
     unknowns, rows, columns = (np.frombuffer(each, np.int64) for each in pattern)
     edges = zip(rows.tolist(), columns.tolist(), strict=True)
@@ -99,9 +86,9 @@ def _planned(wide: bool, *pattern: bytes) -> Tape:
     return Tape(
         matrix=blocks.filled(entries, direct),
         transposed=blocks.filled(entries, mirrored.swapaxes(1, 2)),
-        factor_runs=packed(_factorisation(blocks, order), wide),
+        factorisation=Packings(_factorisation(blocks, order)),
         right_side=side * len(unknowns) + node,
-        substitution_runs=packed(_substitution(blocks, order, y_rows), wide),
+        substitution=Packings(_substitution(blocks, order, y_rows)),
         rows=np.maximum(y_rows, 0).T,
         own=np.where(unknowns[:, None] == 2, pivots[:, [1, 0], [1, 0]], present * ONE).T,
         cross=pivots[:, [0, 1], [1, 0]].T,

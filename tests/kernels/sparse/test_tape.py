@@ -8,7 +8,7 @@ from jaxorpd_kernels import placement
 from jaxorpd_kernels.arrays import joined, pairs_of
 from jaxorpd_kernels.sparse.rows import row_sums, take
 from jaxorpd_kernels.sparse.tape import factorise, substitute
-from jaxorpd_kernels.sparse.tape_plan import Pattern
+from jaxorpd_kernels.sparse.tape_plan import plan_tape
 
 POPULATION = 3
 
@@ -45,7 +45,7 @@ def test_blocks_of_mixed_size_solve_as_in_scipy(count, density, transposed, devi
     blocks[rows == columns] += weight[rows[rows == columns], ..., None]
     right = complex_normal(rng, count, POPULATION)
 
-    tape = Pattern(unknowns, rows, columns).tape
+    tape = plan_tape(unknowns, rows, columns)
     given = slots_of(blocks, tape.transposed if transposed else tape.matrix)
 
     def solve(matrix, right_side):
@@ -72,7 +72,7 @@ def test_one_factorisation_on_the_host_serves_every_candidate(device):
     rows, columns = random_pattern(rng, 60, 0.04)
     y = complex_normal(rng, len(rows), 1) + 15j * (rows == columns)[:, None]
     right = complex_normal(rng, 60, POPULATION)
-    tape = Pattern(np.full(60, 2), rows, columns).tape
+    tape = plan_tape(np.full(60, 2), rows, columns)
     blocks = np.array([[y.real, -y.imag], [y.imag, y.real]]).transpose(2, 0, 1, 3)
     factors = factorise(tape, slots_of(blocks, tape.matrix))
     solve = jax.jit(lambda b: joined(substitute(tape, factors, pairs_of(b))))
@@ -80,28 +80,28 @@ def test_one_factorisation_on_the_host_serves_every_candidate(device):
     np.testing.assert_allclose(solve(right), expected, atol=1e-12)
 
 
-def test_no_step_writes_a_slot_twice(device):
+@pytest.mark.parametrize("packing", ["wide", "narrow"])
+def test_no_step_writes_a_slot_twice(packing):
     rows, columns = random_pattern(np.random.default_rng(1), 120, 0.03)
-    tape = Pattern(np.full(120, 2), rows, columns).tape
+    tape = plan_tape(np.full(120, 2), rows, columns)
     for runs, size in (
-        (tape.factor_runs, len(tape.matrix.entry)),
-        (tape.substitution_runs, len(tape.right_side)),
+        (getattr(tape.factorisation, packing), len(tape.matrix.entry)),
+        (getattr(tape.substitution, packing), len(tape.right_side)),
     ):
         for written in (step[0] for run in runs for step in run):
             assert len(set(written[written < size])) == (written < size).sum()
 
 
-def test_a_gpu_solves_a_chain_in_steps_that_grow_with_the_logarithm_of_its_length(monkeypatch):
-    monkeypatch.setattr(placement, "accelerator_memory", lambda: 2**30)
+def test_a_gpu_solves_a_chain_in_steps_that_grow_with_the_logarithm_of_its_length():
     chain = sp.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(1024, 1024)).tocoo()
-    tape = Pattern(np.full(1024, 2), chain.row, chain.col).tape
-    assert sum(map(len, tape.substitution_runs)) <= 2 * 11
-    assert sum(map(len, tape.factor_runs)) <= 3 * 11
+    tape = plan_tape(np.full(1024, 2), chain.row, chain.col)
+    assert sum(map(len, tape.substitution.wide)) <= 2 * 11
+    assert sum(map(len, tape.factorisation.wide)) <= 3 * 11
 
 
 def test_an_entry_outside_the_matrix_is_refused():
     with pytest.raises(IndexError):
-        Pattern(np.full(2, 2), np.array([0, 1, 2]), np.array([0, 1, 2]))
+        plan_tape(np.full(2, 2), np.array([0, 1, 2]), np.array([0, 1, 2]))
 
 
 @pytest.mark.parametrize("hub", [0, 5, 700])
