@@ -19,6 +19,7 @@ class Programme:
     states: Expression  # a symbol: the unknowns that follow from the controls
     least_states: Float[np.ndarray, " state"]
     spare: Bool[np.ndarray, " state"]  # may stay zero unless the limits cannot all hold
+    jumpy: Bool[np.ndarray, " state"]  # spare where it starts at zero: a limit jumps as it leaves
     states_at: Callable[[Float[np.ndarray, "run control"]], Float[np.ndarray, "run state"]]
     equations: Expression
     terms: Mapping[str, Expression]  # by objective, as in ``Evaluation.terms``

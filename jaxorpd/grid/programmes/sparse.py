@@ -14,12 +14,13 @@ from jaxtyping import Bool, Float, Int
 from jaxorpd.grid import evaluator
 from jaxorpd.grid.constraints import Constraint
 from jaxorpd.grid.model import Model
-from jaxorpd.grid.network import PQ, SLACK
+from jaxorpd.grid.network import PQ, PV, SLACK
 from jaxorpd.problem.programme import Expression, Programme
 
 _LEAST_VOLTAGE = 0.1  # pu; the equations also hold at zero
 _ROUNDING = 0.1  # of a rating: the radius that rounds the tip of |S|, far from the limit
 _LINDEX_ROUNDING = 1e-4
+_HELD = 1e-9  # pu from a set-point
 
 
 def programme_of(
@@ -35,6 +36,7 @@ def programme_of(
         states=flow.states,
         least_states=flow.least_states,
         spare=flow.spare,
+        jumpy=flow.jumpy,
         states_at=flow.states_at,
         equations=flow.equations,
         terms={name: getattr(flow, name) for name in objectives},
@@ -86,8 +88,11 @@ class _Flow:
         free = np.isin(
             set_point, np.flatnonzero([c.lower < c.upper and not c.step for c in controls])
         )
-        self.spare = np.repeat([False, False, True, True, False, False], sizes)
-        self.spare &= free[np.concatenate(nodes)]
+        self._exempt = _beyond_band(model)
+        leaves = np.repeat([False, False, True, True, False, False], sizes)
+        self.spare, self.jumpy = (
+            leaves & each[np.concatenate(nodes)] for each in (free, self._exempt)
+        )
         controlled = np.flatnonzero(set_point >= 0)
         self._held = self._at_nodes(controlled, _pick(x, set_point[controlled]))
         self._held += np.abs(start) * ((kind != PQ) & (set_point < 0))
@@ -139,6 +144,10 @@ class _Flow:
     def limited(self, constraint: Constraint) -> Expression:
         model, at = self._model, constraint.at
         match constraint.what:
+            case "vm" if self._exempt[at].any():
+                vm, held = _pick(self._vm, at), _pick(self._rise + self._sag, at) == 0
+                inside = casadi.fmin(casadi.fmax(vm, constraint.lower), constraint.upper)
+                return vm + held * casadi.DM(self._exempt[at] * 1.0) * (inside - vm)
             case "vm":
                 return _pick(self._vm, at)
             case "qg":
@@ -167,6 +176,7 @@ class _Flow:
         solved, converged = evaluator.in_numpy(self._model, lambda s: (s.voltage, s.converged), x)
         voltage = np.where(converged[:, None], solved, start)
         off = np.abs(voltage) - np.where(set_point >= 0, x[:, set_point], np.abs(start))
+        off[np.abs(off) < _HELD] = 0
         known = [
             np.angle(voltage[:, self._turning]),
             np.abs(voltage[:, self._loads]),
@@ -239,6 +249,14 @@ class _Flow:
 
     def _at_nodes(self, nodes: Int[np.ndarray, " value"], values: Expression) -> Expression:
         return _sums(nodes, self._size, values)
+
+
+def _beyond_band(model: Model) -> Bool[np.ndarray, " node"]:
+    """Where a set-point may lie outside the voltage limits, which count only once it is left."""
+    nodes, set_point = model.network.nodes, model.equations.set_point
+    ranges = np.array([(c.control.lower, c.control.upper) for c in model.dispatch.controls])
+    least, most = np.where(set_point >= 0, ranges[set_point].T, np.abs(model.equations.start))
+    return (nodes.kind == PV) & ((least < nodes.vm_min - _HELD) | (most > nodes.vm_max + _HELD))
 
 
 def _pick(column: Expression, rows: Int[np.ndarray, " pick"]) -> Expression:

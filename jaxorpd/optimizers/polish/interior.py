@@ -21,6 +21,10 @@ from jaxorpd.problem.base import Problem
 _PRICE = 1e3  # of a unit of excess
 # The size of the goal beside that price. The next is tried while a limit is exceeded.
 _WEIGHTS = 10.0, 1e-2
+# The price of an either-or beside that of an excess. Dear ones are hard to solve, and can be
+# turned to a gain until the second stage holds the firm limits.
+_RIGOURS = 1.0, 1e3
+_BOTH = 1e-5  # below this sum of their products, the either-ors hold
 _PULL = 1.0  # beside a goal of the first weight
 _TIE = 1e-4  # of an excess
 _WORK = 1.5e5  # unknowns and rows, summed over the runs that take a few seconds
@@ -173,8 +177,11 @@ class InteriorPoint:
         return found
 
     def _figures(self, unknowns: np.ndarray) -> tuple[np.ndarray, float]:
-        objectives, limited, error = (each.full().ravel() for each in self._form.figures(unknowns))
-        return objectives, excess_over(self._limits, limited) if error < _BALANCE else np.inf
+        objectives, limited, error, both = (
+            each.full().ravel() for each in self._form.figures(unknowns)
+        )
+        excess = excess_over(self._limits, limited) + (both.item() if both > _BOTH else 0.0)
+        return objectives, excess if error < _BALANCE else np.inf
 
     def _is_doubted(self, start: Run) -> bool:
         """A short way from a confirmed optimum, IPOPT keeps to the same solution."""
@@ -186,6 +193,8 @@ class InteriorPoint:
         So move the controls only a little at a time, and keep what the problem confirms.
         """
         reach, span = _FIRST_REACH, best.upper - best.lower
+        if not span.any():
+            return best
         for _ in range(tries):
             if best.excess == np.inf or reach < _LEAST_REACH or not self._watcher.go_on(0):
                 break
@@ -232,12 +241,13 @@ class InteriorPoint:
         weight = _WEIGHTS[stage] / run.goal.size(sizes)
         out = solver(
             **run.memory.start,  # its states suit its controls, which makes it better than `run.x`
-            p=form.parameters(run.goal, weight, pull, run.x / units),
+            p=form.parameters(run.goal, weight, _RIGOURS[stage], pull, run.x / units),
             lbx=np.r_[run.lower / units, form.least[count:]],
-            ubx=np.r_[run.upper / units, form.most[stage, count:]],
+            ubx=np.r_[run.upper / units, form.most(stage, run.memory.start["x0"])[count:]],
             **form.bounds,
         )
         start = {f"{name}0": out[name].full().ravel() for name in ("x", "lam_x", "lam_g")}
+        start["x0"] = form.landed(start["x0"])
         objectives, excess = self._figures(start["x0"])
         solved = solver.stats()["return_status"] in _SOLVED
         return replace(

@@ -11,6 +11,7 @@ from jaxorpd.problem.base import Problem
 from jaxorpd.problem.programme import Expression, Programme
 
 _FAR = 1e6  # scales: stands for an infinite aim
+_NEXT_TO_ZERO = 1e-8
 
 
 class StandardForm:
@@ -54,29 +55,47 @@ class StandardForm:
         rows, *bounds = zip(*self._rows, strict=True)
         x, g = casadi.vertcat(*symbols), casadi.vertcat(*rows)
         pull, centre = casadi.MX.sym("pull"), casadi.MX.sym("centre", len(programme.units))
-        p = casadi.vertcat(aim, scale, tilt, weight, pull, centre)
-        unmet: Expression = casadi.sum1(casadi.vertcat(below, above, programme.either_or, 0))
+        rigour = casadi.MX.sym("rigour")
+        p = casadi.vertcat(aim, scale, tilt, weight, rigour, pull, centre)
+        both: Expression = casadi.sum1(casadi.vertcat(programme.either_or, 0))
+        unmet: Expression = casadi.sum1(casadi.vertcat(below, above, 0)) + rigour * both
         penalty = price * unmet + pull * casadi.sumsqr(programme.controls - centre)
         self.nlp = {"x": x, "p": p, "f": weight * goal + penalty, "g": g}
         self.least = _spread(least, symbols)
         # While the limits may all hold, and once they cannot.
-        self.most = np.full((2, len(self.least)), np.inf)
-        self.most[0, len(programme.units) + np.flatnonzero(programme.spare)] = 0
+        self._most = np.full((2, len(self.least)), np.inf)
+        self._most[0, len(programme.units) + np.flatnonzero(programme.spare)] = 0
+        self._jumpy = len(programme.units) + np.flatnonzero(programme.jumpy)
         firm = np.concatenate([programme.firm[np.isfinite(each)] for each in limits[1:3]])
-        self.most[1, sum(each.numel() for each in given) + np.flatnonzero(firm)] = 0
+        self._most[1, sum(each.numel() for each in given) + np.flatnonzero(firm)] = 0
         self.bounds = {"lbg": _spread(bounds[0], rows), "ubg": _spread(bounds[1], rows)}
         self.guess = casadi.Function("guess", given, [casadi.vertcat(*guesses)])
         error = casadi.norm_2(programme.equations)
-        self.figures = casadi.Function("figures", [x], [exact, casadi.densify(limited), error])
+        figures = [exact, casadi.densify(limited), error, casadi.densify(both)]
+        self.figures = casadi.Function("figures", [x], figures)
         # Among the others, a dense row would need a sweep for each unknown.
         slopes = [casadi.jacobian(sparse, x), *(casadi.gradient(row, x).T for row in dense)]
         self.jacobian = casadi.Function("jacobian", [x, p], [g, casadi.vertcat(*slopes)])
 
+    def most(self, stage: int, start: Float[np.ndarray, " unknown"]) -> np.ndarray:
+        most = self._most[stage].copy()
+        if stage == 0:
+            most[self._jumpy[start[self._jumpy] == 0]] = 0
+        return most
+
+    def landed(self, unknowns: Float[np.ndarray, " unknown"]) -> np.ndarray:
+        """An interior point stops just short of zero, on the wrong side of a jump."""
+        unknowns = unknowns.copy()
+        unknowns[self._jumpy[unknowns[self._jumpy] < _NEXT_TO_ZERO]] = 0
+        return unknowns
+
     @staticmethod
-    def parameters(goal: Goal, weight: float, pull: float, centre: np.ndarray) -> np.ndarray:
-        """``pull`` draws the controls towards ``centre``."""
+    def parameters(
+        goal: Goal, weight: float, rigour: float, pull: float, centre: np.ndarray
+    ) -> np.ndarray:
+        """``rigour`` weighs the either-ors, and ``pull`` draws the controls towards ``centre``."""
         aim = np.where(np.isfinite(goal.aim), goal.aim, _FAR * goal.scale)
-        return np.r_[aim, goal.scale, goal.tilt, weight, pull, centre]
+        return np.r_[aim, goal.scale, goal.tilt, weight, rigour, pull, centre]
 
     def _part(self, terms: Expression, reduction: str) -> tuple[Expression, Expression]:
         """An objective as IPOPT minimises it, without kinks, and as it really is."""

@@ -77,7 +77,7 @@ def _branch(
         if abs(on_step - at)[control] > step / 2:  # beyond its range
             continue
         # The slope of a control that is already fixed tells what a further step costs at least.
-        least = run.slope[control] * (on_step - run.x)[control]
+        least = (run.slope * (on_step - run.x))[control]
         if run.beats(bar, least) and (found := solve([run.fixed(which, on_step)])[0]).beats(bar):
             kept.append(found)
             waiting.append((found, on_step + way, way))

@@ -124,6 +124,37 @@ def test_limits_that_conflict_are_named_and_nothing_is_claimed_proved():
     assert study.evaluate_few(x, ()).violation.argmin() == 0
 
 
+def test_a_held_set_point_beyond_its_buses_limits_costs_nothing():
+    def front(limits):
+        options = {"enforce_q_limits": True, "controls": {"tap:*": {}, "qc:*": {}}}
+        study = jaxorpd.load(MATPOWER / "case24_ieee_rts.m", **options, **limits)
+        result = jaxorpd.solve(study, objectives=["loss", "vd"], settings={"points": 4})
+        return np.min([[p.objectives["loss"], p.objectives["vd"]] for p in result.front], axis=0)
+
+    # The generators at bus 23 hold 1.05 pu, far from their Q limits.
+    assert front({"limits.bus.23.vm_max": 1.04}) == pytest.approx(front({}), rel=1e-4)
+
+
+@pytest.mark.parametrize("step", [0, 1])
+def test_switching_generators_do_not_hide_the_least_violation(step):
+    controls = {"tap:*": {}, "qc:*": {"step": step}}
+    study = jaxorpd.load(MATPOWER / "case14.m", enforce_q_limits=True, controls=controls)
+    point = jaxorpd.solve(study, objectives=["vd"]).best
+    assert {"what": "vm_max", "where": 7} in point.details["conflict"]
+    best = study.vector(point.controls)
+    line = np.column_stack([np.linspace(0.9, 0.94, 41), np.tile([0.9, 0.9, 0], (41, 1))])
+    found, *others = study.evaluate_few(np.vstack([best, line]), ()).violation
+    assert 0 < found <= min(others) + 1e-7
+
+
+def test_stepped_set_points_that_switch_end_feasible_on_their_steps():
+    controls = {"vg:*": {"step": 0.01}, "tap:*": {"step": 0.0125}}
+    study = jaxorpd.load(MATPOWER / "case24_ieee_rts.m", enforce_q_limits=True, controls=controls)
+    best = jaxorpd.solve(study).best
+    assert best.feasible
+    assert best.objectives["loss"] < 1.002 * 48.0535  # the optimum with no steps and a free shunt
+
+
 def test_a_violation_that_no_setting_mends_leaves_the_rest_to_be_optimised():
     def with_limit(limit):
         edits = ("bus", 2, c.BUS_TYPE, 1), ("gen", 2, [c.QG, c.QMAX], [20, limit])
