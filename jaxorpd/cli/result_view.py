@@ -41,14 +41,14 @@ def say_result(result: Result, problem: Problem) -> None:
             "No feasible point was found. This is the search's least-violating one.", "bold red"
         )
     say_limits(problem, result.best, _MOST_VIOLATIONS)
-    if result.bound:
+    if result.bound and not result.is_out_of_reach:
         say_wrapped(result.bound_in_words(), "bold")
     if result.interrupted:
         say("Interrupted: this is the best so far, not a finished run.", style="yellow")
-    elif not result.best.feasible and not result.is_out_of_reach:
+    elif not result.best.feasible:
         from jaxorpd.report.advice import run_advice
 
-        say_wrapped(run_advice(result))
+        say_wrapped(run_advice(result), "bold" if result.is_out_of_reach else None)
 
 
 def _say_run(result: Result) -> None:

@@ -139,7 +139,7 @@ def _show(result: "Result", study: "Problem", as_json: bool) -> None:
     if not result.best.feasible:
         from jaxorpd.report.advice import run_advice
 
-        advice = result.bound_in_words() if result.is_out_of_reach else run_advice(result)
+        advice = run_advice(result)
         warn(f"no feasible point was found: `best` is the least-violating one. {advice}")
 
 

@@ -4,7 +4,7 @@ import functools
 import json
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, TypedDict, TypeGuard
 
 DIGITS = 6  # significant ones, as figures are printed
 INTERRUPTED = "the proof was interrupted"
@@ -31,6 +31,11 @@ def no_setting(relaxation: str, note: str = "") -> LossBound:
 
 def no_figure(why: str) -> LossBound:
     return LossBound(loss=None, infeasible=False, relaxation="", note=why)
+
+
+def is_out_of_reach(bound: LossBound | None) -> TypeGuard[LossBound]:
+    """Whether the relaxation proves that no search can meet the limits."""
+    return bool(bound and bound["infeasible"] and bound["relaxation"])
 
 
 def read_bound(stored: dict[str, Any]) -> LossBound:

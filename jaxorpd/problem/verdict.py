@@ -37,17 +37,21 @@ def caveat(point: Point) -> str:
     return " and ".join(filter(None, [", ".join(phrases[:-1]), *phrases[-1:]]))
 
 
-def conflict(point: Point) -> str:
-    """The limits that a polish could not meet together; empty if none are known."""
+def conflict(point: Point, proven: bool = False) -> str:
+    """The limits that a polish could not meet together; empty if none are known.
+
+    ``proven`` says that no setting is feasible, which otherwise stays in doubt.
+    """
     violated = {(each.what, each.where) for each in point.violations}
     limits = [(each["what"], each["where"]) for each in point.details.get("conflict", ())]
     broken, held = ([k for k in limits if (k in violated) == side] for side in (True, False))
     if not broken:
         return ""
     cause = f"without breaking {_listed(held)}" if held else "within the controls' ranges"
+    doubt = "" if proven else " That is a local finding, and no proof that no setting is feasible."
     return (
-        f"Near this setting, {_listed(broken)} cannot {'all ' * (len(broken) > 1)}be met {cause}. "
-        "That is a local finding, and no proof that no setting is feasible."
+        f"Near this setting, {_listed(broken)} cannot {'all ' * (len(broken) > 1)}be met {cause}."
+        + doubt
     )
 
 

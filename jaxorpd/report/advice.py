@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxorpd.optimizers.registry import AUTO
+from jaxorpd.problem.bound import LossBound, in_words, is_out_of_reach
 from jaxorpd.problem.point import Point
 from jaxorpd.problem.verdict import conflict
 from jaxorpd.report.cases import Case
@@ -25,14 +26,23 @@ def case_advice(case: Case) -> str:
         polish="" if exhausted else "polish = true",
         attainable=any(each.feasible for each in case.entrants),
     )
+    if is_out_of_reach(case.bound):
+        remedies = _proven(case.bound, points[0])
     return " ".join([f"Few runs are feasible on {case.title} ({counts}).", *remedies])
 
 
 def run_advice(result: Result, is_study: bool = True) -> str:
     """A user's own problem need have no gradients."""
+    if is_out_of_reach(result.bound):
+        return " ".join(_proven(result.bound, result.best))
     exhausted = result.unpolished or result.algorithm == AUTO or not is_study
     polish = "" if exhausted else "--polish"
     return " ".join(_remedies([result.best], [result.settings], polish, attainable=False))
+
+
+def _proven(bound: LossBound, point: Point) -> Iterator[str]:
+    """No search can help, so only the limits to widen are worth naming."""
+    return filter(None, [in_words(bound), conflict(point, proven=True)])
 
 
 def _remedies(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxorpd.problem.bound import LossBound, in_words
+from jaxorpd.problem.bound import LossBound, in_words, is_out_of_reach
 from jaxorpd.problem.point import Point
 
 
@@ -52,8 +52,7 @@ class Result:
 
     @property
     def is_out_of_reach(self) -> bool:
-        """Whether the relaxation proves that no search can meet the limits."""
-        return bool(self.bound and self.bound["infeasible"] and self.bound["relaxation"])
+        return is_out_of_reach(self.bound)
 
     def bound_in_words(self) -> str:
         """With the gap, if loss was minimised and a feasible point was found."""

@@ -18,8 +18,7 @@ def run_report(run: StoredRun) -> Report:
     if not result.best.feasible:
         subject = "the least-violating point (infeasible)"
         warnings.append("No feasible point was found. This report shows the least-violating one.")
-        advice = run_advice(result, is_study=bool(run.summary))
-        warnings.append(result.bound_in_words() if result.is_out_of_reach else advice)
+        warnings.append(run_advice(result, is_study=bool(run.summary)))
     elif is_qualified(result.best):
         warnings.append(verdict(result.best))
     about = [run.title] if run.title else []

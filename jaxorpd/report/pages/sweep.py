@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxorpd.analysis.statistics import fit_weibull
-from jaxorpd.problem.bound import in_words
+from jaxorpd.problem.bound import in_words, is_out_of_reach
 from jaxorpd.report.advice import case_advice
 from jaxorpd.report.cases import Case, read_cases
 from jaxorpd.report.content import Cell, Chart, Report, Section, Table
@@ -55,7 +55,8 @@ def _case_items(case: Case) -> Iterator[Chart | Table | str]:
     yield from filter(None, [case_advice(case)])
     yield comparison.summary_table(case)
     yield (case_tables.compromise_table if case.several else case_tables.statistics_table)(case)
-    if case.bound and ("loss" in case.objectives or case.bound["infeasible"]):
+    wanted = case.bound and ("loss" in case.objectives or case.bound["infeasible"])
+    if case.bound and wanted and not is_out_of_reach(case.bound):  # which the advice has said
         yield in_words(case.bound, case.least_loss(), "The least loss of these runs")
     if case.several and any_feasible:
         yield case_tables.metrics_table(case)

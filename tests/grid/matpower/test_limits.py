@@ -32,7 +32,7 @@ def test_a_fixed_q_beyond_its_limit_is_a_violation_or_is_held_there(q, what, lim
     with pytest.warns(Notice, match="generator at bus 3 is beyond its limit.*--enforce-q-limits"):
         _, point = as_given(on_a_pq_bus(q))
     assert not point.feasible and broken(point)[0] == {(what, 3): (q, limit)}
-    run = SimpleNamespace(best=point, algorithm="de", unpolished=None, settings={})
+    run = SimpleNamespace(best=point, algorithm="de", unpolished=None, settings={}, bound=None)
     assert run_advice(run).startswith("No search can mend a fixed Q")
     assert as_given(on_a_pq_bus(q), **{"limits.generator_q": False})[1].feasible
 
