@@ -17,6 +17,9 @@ def with_settings(case, settings):
         kind, where = name.split(":")
         if kind == "vg":
             gen[gen[:, c.GEN_BUS] == int(where), c.VG] = value
+        elif kind == "q":
+            units = gen[:, c.GEN_BUS] == int(where)
+            gen[units, c.QG] = value / units.sum()
         elif kind == "qc":
             bus[bus[:, c.BUS_I] == int(where), c.BS] = value
         else:

@@ -5,11 +5,14 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from jaxorpd.grid.case import Case, FixedOutput, some
-from jaxorpd.grid.dispatch import GridControl, ShuntControl, TapControl
+from jaxorpd.grid.dispatch import Extra, GridControl, ShuntControl, SourceControl, TapControl
 from jaxorpd.grid.network import PQ, ElementId
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.point import Violation
 from jaxorpd.support.errors import notify
+from jaxorpd.support.settings_file import quote
+
+_OWN_LIMITS, _BY_POWER_FACTOR = '"q:*" = {}', '"q:*" = { power_factor = 0.95 }'
 
 
 def notify_of_broken_q_limits(broken: Sequence[Violation], clipped: bool) -> None:
@@ -17,34 +20,40 @@ def notify_of_broken_q_limits(broken: Sequence[Violation], clipped: bool) -> Non
         remedy = "" if clipped else ", or hold it at the limit with --enforce-q-limits"
         notify(
             f"the fixed Q of {some(_source(each.where) for each in broken)} is beyond its limit, "
-            f"so no setting is feasible. Correct it in the network{remedy}"
+            f"so no setting is feasible. Correct it in the network, or make it a control with "
+            f"{_OWN_LIMITS} under [controls]{remedy}"
         )
 
 
+def extras(outputs: Sequence[FixedOutput]) -> tuple[Extra, ...]:
+    idle = [each for each in outputs if each.is_source]
+    if not idle:
+        return ()
+    limited = all(np.isfinite(each.upper - each.lower) for each in idle)
+    what = f"the Q of {len(idle)} source{'s' * (len(idle) > 1)}"
+    return (Extra(what, _OWN_LIMITS if limited else _BY_POWER_FACTOR),)
+
+
 def notify_of_unused_sources(
-    case: Case, outputs: Sequence[FixedOutput], controls: Sequence[GridControl]
+    outputs: Sequence[FixedOutput], controls: Sequence[GridControl]
 ) -> None:
-    """Those that have a range of Q, unless a shunt at the bus already stands in for them."""
+    """Those with a range of Q, unless the study has chosen among them or stands in for them."""
+    if any(isinstance(each, SourceControl) for each in controls):
+        return
     shunted = {each.node for each in controls if isinstance(each, ShuntControl)}
     unused = [
         each
         for each in outputs
-        if each.what == "qg"
+        if each.is_source
         and 0 < each.upper - each.lower < np.inf
         and each.lower <= each.value <= each.upper
         and each.node not in shunted
     ]
-    if not unused:
-        return
-    first = unused[0]
-    shunt = _shunt_name(case, case.network.buses.first_by_node()[first.node])
-    entry = f"min = {first.lower - first.value:.4g}, max = {first.upper - first.value:.4g}"
-    holding = "give its bus type 2" if isinstance(first.where, int) else "make it a gen"
-    notify(
-        f"the Q of {some(_source(each.where) for each in unused)} has a range, but is no control. "
-        f'To see what it could do, add a shunt under [controls], as in "{shunt}" = {{ {entry} }}, '
-        f"or {holding}, so that it holds a voltage"
-    )
+    if unused:
+        notify(
+            f"the Q of {some(_source(each.where) for each in unused)} has a range, but is no "
+            f"control. To dispatch it, put {_OWN_LIMITS} under [controls] in a study file"
+        )
 
 
 def notify_if_nothing_moves(case: Case, controls: Sequence[GridControl]) -> None:
@@ -82,7 +91,8 @@ def notify_of_parallel_taps(
         notify(
             "the taps of parallel transformers move separately, so Mvar may circulate between "
             f"them: {some((' with '.join(names) for names in groups), 4)}. To keep them alike, "
-            "give each one the same value as its min and max under [controls]"
+            f"put {quote(groups[0][0])} = {{ with = [{', '.join(map(quote, groups[0][1:]))}] }} "
+            "under [controls] in a study file"
         )
 
 

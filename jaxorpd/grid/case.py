@@ -16,6 +16,7 @@ from jaxorpd.support.text import MEGABYTE
 LARGEST_NETWORK_FILE = 64 * MEGABYTE
 MOST_BUSES = 100_000
 SAME_VOLTAGE = 1e-9  # pu; set-points closer than this do not differ
+RATING_MARGIN = 1.001  # for ratings that were rounded
 
 
 class Offer(NamedTuple):
@@ -30,6 +31,7 @@ class Offer(NamedTuple):
     by_default: bool = True  # otherwise it is a control only if a study names it
     whole_steps: bool = False  # a position of a real device, with nothing between or beyond
     remark: str = ""  # for the summary of a study that has this control
+    active: float = 0.0  # a reactive source's MW, from which a power factor gives its range
 
 
 class FixedOutput(NamedTuple):
@@ -41,6 +43,9 @@ class FixedOutput(NamedTuple):
     value: float
     lower: float
     upper: float
+    is_source: bool = False  # a Q that a study can make a control
+    active: float = 0.0  # a source's MW
+    rating: float = np.inf  # and its MVA
 
 
 class Adjustments(NamedTuple):

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from jaxorpd.grid.network import ElementId, Network
 from jaxorpd.problem.controls import Control
@@ -31,6 +31,7 @@ class TapControl:
     end: int = 0  # 0 for the from end, 1 for the to end
     offset: complex = 0.0
     slope: complex = 1.0
+    followers: tuple["TapControl", ...] = ()  # other taps, which take the same value
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,24 @@ class ShuntControl:
     admittance: complex
 
 
-GridControl = VoltageControl | TapControl | ShuntControl
+@dataclass(frozen=True)
+class SourceControl:
+    """Adds ``power * (x - control.initial)`` to what a node injects, in pu."""
+
+    control: Control
+    node: int
+    power: complex
+    of_generators: bool = False  # x is the total Q of the network's generators at that node
+
+
+GridControl = VoltageControl | TapControl | ShuntControl | SourceControl
+
+
+class Extra(NamedTuple):
+    """A control that the study could turn on."""
+
+    what: str
+    entry: str  # the line under [controls] that does it
 
 
 class Source(Protocol):
@@ -56,9 +74,12 @@ class Source(Protocol):
         """The x and y of each bus that the file places."""
 
     def export(
-        self, settings: Mapping[str, float], vm: list[float], va_deg: list[float]
+        self, settings: Mapping[str, float], vm: list[float], va_deg: list[float], qg: list[float]
     ) -> dict[str, str]:
-        """Text by file name, with settings applied and the solved voltage of each bus stored."""
+        """Text by file name, with settings applied and the solved voltage of each bus stored.
+
+        ``qg`` tells how the generators at a bus share the Q that a setting gives them.
+        """
 
 
 @dataclass(frozen=True)
@@ -84,3 +105,13 @@ class Dispatch:
     unchecked: tuple[str, ...] = ()  # limits in the network that no point is tested against
     start: tuple[float, ...] = ()  # where to search from, if the network as given diverges
     best_known: Mapping[str, float] = field(default_factory=dict)
+    extras: tuple[Extra, ...] = ()
+
+    @property
+    def devices(self) -> list[tuple[int, GridControl]]:
+        """All that the controls set, each with the place of its control."""
+        return [
+            (k, device)
+            for k, each in enumerate(self.controls)
+            for device in (each, *(each.followers if isinstance(each, TapControl) else ()))
+        ]

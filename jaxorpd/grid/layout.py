@@ -28,12 +28,13 @@ def layout_of(dispatch: Dispatch) -> Layout:
         if min(ends) >= 0 and ends[0] != ends[1]:
             links.append(Link(ends[0], ends[1], open=ends != nodes))
     sources = np.flatnonzero(network.nodes.kind == SLACK).tolist()
-    devices = tuple(_device(each, dispatch) for each in dispatch.controls)
+    devices = tuple(
+        _device(each, dispatch.controls[k].control.name, dispatch) for k, each in dispatch.devices
+    )
     return Layout(tuple(names), tuple(coordinates), tuple(links), tuple(sources), devices)
 
 
-def _device(placed: GridControl, dispatch: Dispatch) -> Device:
-    name = placed.control.name
+def _device(placed: GridControl, name: str, dispatch: Dispatch) -> Device:
     if isinstance(placed, TapControl):
         return Device("tap", name, tuple(dispatch.network.branches.nodes[placed.branch].tolist()))
     kind = "voltage" if isinstance(placed, VoltageControl) else "shunt"

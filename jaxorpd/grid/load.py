@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from jaxorpd.grid import advice
+from jaxorpd.grid import advice, sources
 from jaxorpd.grid.case import Adjustments, Case
 from jaxorpd.grid.controls import choose_controls, named_controls
 from jaxorpd.grid.dispatch import Dispatch
@@ -64,13 +64,20 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
     if (case.network.nodes.kind == SLACK).all():
         raise InputError(f"{case.name}: every energised bus is a slack, so nothing is to be solved")
     network = with_study_limits(case, study.limits, file)
+    every_output = fixed_outputs(case, network, study.limits.generator_q)
+    case = sources.with_source_offers(case, every_output)
     controls = choose_controls(case, network.nodes, study.controls, file)
-    outputs = fixed_outputs(case, network, study.limits.generator_q)
+    moved = {each.control.name for each in controls}
+    outputs = [each for each in every_output if sources.control_name(each) not in moved]
+    case = replace(
+        case, unchecked=case.unchecked + sources.unchecked_ratings(every_output, controls)
+    )
+    extras = advice.extras(outputs)
     beyond = beyond_limits(outputs)
     broken = tuple(each for each in beyond if each.what.startswith("qg"))
     advice.notify_of_broken_q_limits(broken, clip_q)
     advice.notify_if_nothing_moves(case, controls)
-    advice.notify_of_unused_sources(case, outputs, controls)
+    advice.notify_of_unused_sources(outputs, controls)
     advice.notify_of_parallel_taps(case, controls, adjustments.named_controls)
     loss, vd, lindex = study.weights
     same_optimum = all(key[0].lower() in _SAME_OPTIMUM for key in file.overridden)
@@ -80,7 +87,7 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
         controls=controls,
         source=case.source,
         title=study.title,
-        summary=summarise(case, network, controls, outputs, study),
+        summary=summarise(case, network, controls, outputs, extras, study),
         objectives=study.objectives,
         vd_reference=study.vd_reference,
         weights=(loss, vd, lindex),
@@ -92,6 +99,7 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
         fixed_unenforced=tuple(each for each in beyond if not each.what.startswith("qg")),
         unchecked=case.unchecked,
         best_known=study.best_known if same_optimum else {},
+        extras=extras,
     )
 
 

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxorpd.grid.dispatch import Dispatch, ShuntControl, TapControl, VoltageControl
+from jaxorpd.grid.dispatch import Dispatch, ShuntControl, SourceControl, TapControl, VoltageControl
 from jaxorpd.grid.network import PQ, PV, SLACK
+from jaxorpd_kernels.arrays import joined, pairs_of
 from jaxorpd_kernels.balanced.admittance import Admittance, Shunts, Taps
 from jaxorpd_kernels.balanced.anchor import choose_anchor
 from jaxorpd_kernels.balanced.equations import Equations, Power, Voltage, magnitude
 from jaxorpd_kernels.balanced.indices import LoadNetwork, node_lindex
+from jaxorpd_kernels.balanced.schedule import Schedule, Sources
 from jaxorpd_kernels.balanced.solver import QLimits, Solver
 from jaxorpd_kernels.sparse.rows import take
 from jaxorpd_kernels.sparse.tape_plan import Tape
@@ -47,11 +49,10 @@ class Model:
         for k, each in enumerate(dispatch.controls):
             if isinstance(each, VoltageControl):
                 set_point[each.node] = k
-        fixed_q = self.node_sums(generators.power.imag) * (kind == PQ)
         self.equations = Equations(
             self._admittance(),
             unknowns=np.select([kind == SLACK, kind == PV], [0, 1], 2),
-            injection=self.node_sums(generators.power.real) + 1j * fixed_q - network.nodes.load,
+            schedule=self._schedule(),
             start=network.nodes.start,
             set_point=set_point,
         )
@@ -84,7 +85,10 @@ class Model:
 
     def power(self, state: State) -> Power:
         """The net injection at each node."""
-        return state.surplus + self.equations.injection[:, None]
+        schedule = self.equations.schedule
+        return state.surplus + joined(
+            schedule.powers(schedule.added(state.x), pairs_of(state.voltage))
+        )
 
     def lindex(self, state: State) -> Float[Array, "load pop"]:
         changes = self.equations.admittance.changes(state.x)
@@ -105,11 +109,23 @@ class Model:
         switched = (node >= 0)[:, None] & ~take(state.holds, np.maximum(node, 0)) & state.converged
         return jnp.where(switched, state.vm(np.maximum(node, 0)), state.x)
 
+    def _schedule(self) -> Schedule:
+        nodes, power = self.network.nodes, self.network.generators.power
+        generation = self.node_sums(power.real) + 1j * self.node_sums(power.imag) * (
+            nodes.kind == PQ
+        )
+        rows = [
+            (k, each.node, each.power, each.control.initial)
+            for k, each in self.dispatch.devices
+            if isinstance(each, SourceControl)
+        ]
+        sources = Sources(*_columns(rows, int, int, complex, float))
+        return Schedule(generation, nodes.load, sources, nodes.load_shares)
+
     def _admittance(self) -> Admittance:
-        numbered = list(enumerate(self.dispatch.controls))
         live_row = {branch: row for row, branch in enumerate(self.live_branches.tolist())}
         taps, shunts = [], []
-        for k, each in numbered:
+        for k, each in self.dispatch.devices:
             given = each.control.initial or 0.0
             if isinstance(each, TapControl):
                 ratio = each.offset + each.slope * given

@@ -18,11 +18,13 @@ class Nodes:
     """Energised nodes only. Each island has a slack; each PV or slack node has a generator."""
 
     kind: Int[np.ndarray, " node"]
-    load: Complex[np.ndarray, " node"]  # constant power drawn, net of what is not in Generators
+    load: Complex[np.ndarray, " node"]  # drawn at 1 pu, net of what is not in Generators
     shunt: Complex[np.ndarray, " node"]  # admittance to ground; a capacitor is positive imaginary
     start: Complex[np.ndarray, " node"]  # where Newton starts; the set-point at PV and slack nodes
     vm_min: Float[np.ndarray, " node"]  # -inf and inf where there is no limit
     vm_max: Float[np.ndarray, " node"]
+    # Of the load's P and Q: the shares of constant current, and then those of constant impedance.
+    load_shares: Float[np.ndarray, "2 2 node"] | None = None  # None if all is constant power
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,8 @@ def _of_generators(network: Network) -> Iterator[FixedOutput]:
         if network.nodes.kind[node] != SLACK:
             yield FixedOutput("pg", bus_of_node[node], node, *p[row].tolist())
         if network.nodes.kind[node] == PQ:
-            yield FixedOutput("qg", bus_of_node[node], node, *q[row].tolist())
+            output = FixedOutput("qg", bus_of_node[node], node, *q[row].tolist())
+            yield output._replace(is_source=True, active=float(p[row, 0]))
 
 
 def beyond_limits(outputs: Sequence[FixedOutput]) -> list[Violation]:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxorpd.grid.constraints import branch_loads
+from jaxorpd.grid.dispatch import SourceControl
 from jaxorpd.grid.model import Model, State
 from jaxorpd.grid.network import PQ, SLACK
 from jaxorpd_kernels.arrays import namespace
@@ -70,11 +71,17 @@ def _generation(model: Model, state: State) -> list[Float[Array, "gen pop"]]:
     span = high - low + 1e-12  # units with no range at all share equally
     share = live * span / np.where(live, model.node_sums(span)[node], 1.0)
     offset = low - share * model.node_sums(low)[node]
-    fixed = kind == PQ
+    control = np.full(len(model.network.nodes.kind), -1)
+    for k, each in model.dispatch.devices:
+        if isinstance(each, SourceControl) and each.of_generators:
+            control[each.node] = k
+    fixed, total = (kind == PQ) & (control[node] < 0), surplus.imag
+    if (control >= 0).any():
+        total = total + _pick(state.x, control[node], 0.0) / model.network.base_mva
     offset, share = np.where(fixed, generators.power.imag, offset), np.where(fixed, 0.0, share)
     return [
         (live * generators.power.real)[:, None] + balances[:, None] * surplus.real,
-        (live * offset)[:, None] + share[:, None] * surplus.imag,
+        (live * offset)[:, None] + share[:, None] * total,
     ]
 
 

@@ -33,7 +33,7 @@ from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.limits import judge
 
 _ONLY_SHOWN: dict[str, Any] = dict.fromkeys(
-    ["name", "source", "title", "summary", "best_known", "fixed_unenforced", "unchecked"]
+    ["name", "source", "title", "summary", "best_known", "fixed_unenforced", "unchecked", "extras"]
 )
 _FEW = 8  # candidates, for which a quick solver does not repay its compiling
 _REMEMBERED_VOLTAGES = 2**16
@@ -159,8 +159,9 @@ class DispatchStudy(Study):
 
     def export(self, x: Float[np.ndarray, " control"]) -> dict[str, str]:
         flow = self._flow_at(x)
-        settings = dict(zip(self.names, np.asarray(x).tolist(), strict=True))
-        return self.dispatch.source.export(settings, flow.vm.tolist(), flow.va_deg.tolist())
+        settings = {each.control.name: float(x[k]) for k, each in self.dispatch.devices}
+        solved = flow.vm.tolist(), flow.va_deg.tolist(), flow.qg.tolist()
+        return self.dispatch.source.export(settings, *solved)
 
     def traced(
         self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool

@@ -34,6 +34,13 @@ class ControlRange(_Ranges):
     max: Power | None = None
     step: Amount | None = None
     use: bool = True
+    power_factor: Annotated[float, Field(gt=0, le=1)] | None = None  # the least of a source
+    followers: tuple[str, ...] | None = Field(None, alias="with")
+
+    @field_validator("followers", mode="before")
+    @classmethod
+    def _one_or_several(cls, names: Any) -> Any:
+        return [names] if isinstance(names, str) else names
 
 
 class BusLimits(_Ranges):

@@ -5,14 +5,14 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from jaxorpd.grid.case import Case, FixedOutput, some
-from jaxorpd.grid.dispatch import GridControl
+from jaxorpd.grid.dispatch import Extra, GridControl, TapControl
 from jaxorpd.grid.limits import USUAL_BAND
 from jaxorpd.grid.network import PQ, Network
 from jaxorpd.grid.outputs import beyond_limits
 from jaxorpd.grid.study_file import StudyFile
 from jaxorpd.problem.controls import Control
 
-KINDS = {"vg": "generator voltage", "tap": "tap", "qc": "shunt"}
+KINDS = {"vg": "generator voltage", "tap": "tap", "qc": "shunt", "q": "reactive source"}
 
 
 def summarise(
@@ -20,6 +20,7 @@ def summarise(
     network: Network,
     controls: Sequence[GridControl],
     outputs: Sequence[FixedOutput],
+    extras: Sequence[Extra],
     settings: StudyFile,
 ) -> tuple[str, ...]:
     """``network`` still has NaN for the voltage limits that nobody gave."""
@@ -33,14 +34,20 @@ def summarise(
     remarks: dict[str, list[str]] = {}
     for name in (each.control.name for each in controls):
         remarks.setdefault(case.offers[name].remark, []).append(name)
-    sources = sum(each.what == "qg" for each in outputs)
+    for each in controls:
+        if isinstance(each, TapControl) and each.followers:
+            gang = " with ".join(tap.control.name for tap in (each, *each.followers))
+            remarks.setdefault("Moved together", []).append(gang)
+    if network.nodes.load_shares is not None:
+        following = int(network.nodes.load_shares.any(axis=(0, 1)).sum())
+        scale += f"; the load follows the voltage at {_counted(following, 'bus')}"
     if not any(each.control.lower < each.control.upper for each in controls):
         kinds.append("none can move")
     return (
         f"Network: {', '.join(sizes)} in service{scale}",
         "Controls: " + "; ".join(filter(None, kinds)),
         *(f"{remark}: {some(names, 4)}" for remark, names in remarks.items() if remark),
-        *[f"Not dispatched: the Q of {_counted(sources, 'generator')}"] * bool(sources),
+        *(f"Not dispatched: {each.what}; {each.entry} would turn it on" for each in extras),
         *["Not used: " + "; ".join(case.unused)] * bool(case.unused),
         *_limits(network, outputs, settings),
         *["Not checked: " + "; ".join(case.unchecked)] * bool(case.unchecked),

@@ -37,6 +37,7 @@ branches = false  # the branch ratings and angle limits
 # Each entry may give min, max and step (0 is continuous); the rest comes from the network.
 # "vg:*", "tap:*" and "qc:*" stand for all of a kind. A named entry refines them, and
 # NAME = false leaves one out. What is not listed stays as the network has it.
+# In a tap's entry, with = ["tap:..."] gives other taps the same value.
 [controls]
 {controls}
 """
@@ -60,6 +61,7 @@ def template_text(dispatch: Dispatch, network_path: Path, out_path: Path) -> str
     new_shunt = Control(f"qc:{bus}" if is_matpower else f"qc:bus.{bus}", 0, 5, step=1)
     lines = [line for kind in KINDS for line in _control_lines(kind, dispatch)]
     lines.append(f"# {_entry(new_shunt)}  # a new shunt, in Mvar; negative for a reactor")
+    lines += [f"# {each.entry}  # {each.what}" for each in dispatch.extras]
     return _TEMPLATE.format(
         version=FORMAT_VERSION,
         network=quote(relative_path(network_path, out_path)),

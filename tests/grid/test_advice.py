@@ -3,6 +3,7 @@
 import re
 import tomllib
 
+import numpy as np
 import pandapower as pp
 import pytest
 
@@ -36,15 +37,22 @@ def test_the_suggested_entry_lowers_the_loss_and_ends_the_notice(make, notice, r
     with pytest.warns(Notice, match=notice) as caught:
         _, before = as_given(make())
     [text] = [str(each.message) for each in caught if each.category is Notice]
-    [(name, entry)] = tomllib.loads(re.search(r'"qc:.*\}', text)[0]).items()
+    [(name, entry)] = tomllib.loads(re.search(r'"qc?:.*\}', text)[0]).items()
     study, _ = as_given(make(), **{f"controls.{name}": entry})
-    after = study.points(study.vector({name: entry["max"]}))[0]
+    after = study.points(np.r_[study.initial[:-1], study.upper[-1]])[0]
     assert after.objectives["loss"] < before.objectives["loss"]
     assert not [each for each in recwarn if each.category is Notice]
 
 
-def test_parallel_taps_have_a_notice_unless_the_study_names_each(recwarn):
-    with pytest.warns(Notice, match=r"circulate between them: tap:trafo\.0 with tap:trafo\.1"):
+def test_parallel_taps_have_a_notice_unless_the_study_joins_or_names_them(recwarn):
+    with pytest.warns(Notice, match=r"between them: tap:trafo\.0 with tap:trafo\.1") as caught:
         load_dispatch(medium_voltage(2), {})
+    [text] = [str(each.message) for each in caught if each.category is Notice]
+    joined = load_dispatch(
+        medium_voltage(2), {"controls": tomllib.loads(re.search('".*}', text)[0])}
+    )
+    assert [(k, each.control.name) for k, each in joined.devices if "tap" in each.control.name] == [
+        (len(joined.controls) - 1, f"tap:trafo.{k}") for k in (0, 1)
+    ]
     load_dispatch(medium_voltage(2), {f"controls.tap:trafo.{k}": True for k in (0, 1)})
     assert not [each for each in recwarn if each.category is Notice]

@@ -32,7 +32,7 @@ class MatpowerSource:
         return {}  # the format has none
 
     def export(
-        self, settings: Mapping[str, float], vm: list[float], va_deg: list[float]
+        self, settings: Mapping[str, float], vm: list[float], va_deg: list[float], qg: list[float]
     ) -> dict[str, str]:
         tables = self.tables
         bus, gen, branch = tables.bus.copy(), tables.gen.copy(), tables.branch.copy()
@@ -41,6 +41,11 @@ class MatpowerSource:
             kind, _, element = name.partition(":")
             if kind == "vg":
                 gen[gen[:, c.GEN_BUS] == int(element), c.VG] = value
+            elif kind == "q":
+                units = tables.gen_on & (gen[:, c.GEN_BUS] == int(element))
+                shared = np.array(qg)[units]
+                is_known = len(shared) > 1 and np.isfinite(shared).all()
+                gen[units, c.QG] = shared if is_known else value / len(shared)
             elif kind == "qc":
                 bus[bus[:, c.BUS_I] == int(element), c.BS] = value
             else:
@@ -224,18 +229,21 @@ def _branch_names(tables: Tables) -> tuple[str, ...]:
 def _offers(
     tables: Tables, network: Network, branch_names: tuple[str, ...]
 ) -> tuple[dict[str, Offer], dict[str, str]]:
-    voltages, taps, shunts, refusals = {}, {}, {}, {}
+    voltages, taps, shunts, refusals = {}, {}, {}, dict[str, str]()
     at = tables.bus_rows(tables.gen[tables.gen_on, c.GEN_BUS]).tolist()
     set_point = dict(zip(at, tables.gen[tables.gen_on, c.VG].tolist(), strict=True))
     per_mvar = 1j / network.base_mva
     buses = zip(network.buses.ids, network.buses.node.tolist(), strict=True)
     for row, (bus, node) in enumerate(buses):
         if node < 0:
-            refusals[f"vg:{bus}"] = refusals[f"qc:{bus}"] = f"bus {bus} is isolated"
+            refusals |= {f"{kind}:{bus}": f"bus {bus} is isolated" for kind in ("vg", "qc", "q")}
             continue
         if network.nodes.kind[node] == PQ:
             refusals[f"vg:{bus}"] = f"no generator in service holds the voltage of bus {bus}"
+            if row not in set_point:
+                refusals[f"q:{bus}"] = f"bus {bus} has no generator in service; a shunt is qc:{bus}"
         else:
+            refusals[f"q:{bus}"] = f"bus {bus} holds its voltage, so its Q follows from vg:{bus}"
             voltages[f"vg:{bus}"] = Offer(partial(VoltageControl, node=node), set_point[row], "pu")
         size = float(tables.bus[row, c.BS])
         place = partial(ShuntControl, node=node, admittance=per_mvar)

@@ -1,5 +1,6 @@
 """Turns a pandapower net into a case, and puts a result back into it."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -36,11 +37,12 @@ class PandapowerSource:
         return bus_coordinates(self.document)
 
     def export(
-        self, settings: Mapping[str, float], vm: list[float], va_deg: list[float]
+        self, settings: Mapping[str, float], vm: list[float], va_deg: list[float], qg: list[float]
     ) -> dict[str, str]:
         changes: _Changes = defaultdict(dict)
         self._set_voltages(changes, settings, np.array(vm, float))
         self._set_shunts(changes, settings)
+        self._set_sources(changes, settings)
         for name, value in settings.items():
             if name.startswith("tap:"):
                 table, index = _element(name)
@@ -70,6 +72,14 @@ class PandapowerSource:
                 value = held[node]
             if abs(value - given) > 1e-14:
                 changes[table][index] = {"vm_pu": float(value)}
+
+    def _set_sources(self, changes: _Changes, settings: Mapping[str, float]) -> None:
+        """A setting is the Q after scaling."""
+        frame = functools.cache(self.document.frame)
+        for name, mvar in settings.items():
+            if name.startswith("q:"):
+                table, index = _element(name)
+                changes[table][index] = {"q_mvar": mvar / float(frame(table).scaling[index])}
 
     def _set_shunts(self, changes: _Changes, settings: Mapping[str, float]) -> None:
         shunts, buses = self.document.frame("shunt"), self.document.frame("bus")

@@ -41,6 +41,7 @@ MODELLED = {
 }
 SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 _POSITIVE = ("vm_pu", "vn_kv", "vn_hv_kv", "vn_mv_kv", "vn_lv_kv", "sn_mva", "parallel")
+_LOAD_SHARES = [f"const_{law}_{part}_percent" for law in "iz" for part in "pq"]
 _RANGES = (("min_vm_pu", "max_vm_pu"), ("min_q_mvar", "max_q_mvar"))
 
 
@@ -154,14 +155,10 @@ class _Checker:
             if is_element and name not in MODELLED:
                 kind = "a DC line" if name == "dcline" else "a FACTS device or part of a DC grid"
                 self._unmodelled(name, True, kind)
-        if options.get("voltage_depend_loads", True):
-            shares = [flags(net.load, c) for c in net.load if str(c).startswith("const_")]
-            self._unmodelled(
-                "load",
-                np.any(shares, axis=0),
-                "a voltage-dependent load. To take it as constant power, first call "
-                "pandapower.set_user_pf_options(net, voltage_depend_loads=False)",
-            )
+        for column in _LOAD_SHARES if options.get("voltage_depend_loads", True) else ():
+            if column in net.load:
+                unknown = flags(net.load, "in_service") & ~np.isfinite(numbers(net.load, column))
+                self._refuse("load", unknown, "needs a finite number, not", column)
         for name in ("trafo", "trafo3w"):
             spline = flags(net[name], "tap_dependent_impedance")
             self._unmodelled(

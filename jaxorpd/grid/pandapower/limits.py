@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxorpd.grid.case import FixedOutput, some
+from jaxorpd.grid.case import RATING_MARGIN, FixedOutput, some
 from jaxorpd.grid.pandapower.checks import MODELLED, flags, numbers
 from jaxorpd.grid.pandapower.document import CURVE_TABLE
 from jaxorpd.grid.pandapower.solved import Solved
@@ -27,7 +27,6 @@ _KNOWN_LIMITS = {
     "trafo": {"max_loading_percent"},
     "trafo3w": {"max_loading_percent"},
 }
-_RATING_MARGIN = 1.001  # for ratings that were rounded
 
 
 def q_limits(net: Any, name: str, origin: str) -> Float[np.ndarray, "2 element"]:
@@ -66,14 +65,21 @@ def fixed_outputs(solved: Solved, net: Any, origin: str) -> Iterator[FixedOutput
     for name, role in (("sgen", "g"), ("storage", "d"), ("load", "d")):
         table, results = solved.net[name], solved.net[f"res_{name}"]
         nodes, on = solved.nodes(table.bus).tolist(), _is_live(solved, name)
+        mw, scaling = numbers(results, "p_mw").tolist(), numbers(table, "scaling")
+        mva = np.where(numbers(table, "sn_mva") > 0, numbers(table, "sn_mva"), np.inf).tolist()
         for what, column, limits in (
             (f"p{role}", "p_mw", _limits(table, "p_mw")),
             (f"q{role}", "q_mvar", q_limits(net, name, origin)),
         ):
             figures = np.column_stack([numbers(results, column), *limits]).tolist()
-            for row in np.flatnonzero(on & (np.isfinite(limits).any(axis=0) | (what == "qg"))):
+            is_source = column == "q_mvar" and name != "load"
+            for row in np.flatnonzero(on & (np.isfinite(limits).any(axis=0) | is_source)):
                 element = f"{name}.{solved.ids[name][row]}"
-                yield FixedOutput(what, element, nodes[row], *figures[row])
+                output = FixedOutput(what, element, nodes[row], *figures[row])
+                # No q_mvar gives any Q to an element that is scaled to nothing.
+                if is_source and scaling[row]:
+                    output = output._replace(is_source=True, active=mw[row], rating=mva[row])
+                yield output
 
 
 def unchecked(solved: Solved, net: Any, origin: str) -> Iterator[str]:
@@ -100,7 +106,7 @@ def unchecked(solved: Solved, net: Any, origin: str) -> Iterator[str]:
         if name == "gen":
             q = np.abs(q_limits(net, name, origin)).max(axis=0)
         rating = numbers(net[name], "sn_mva")
-        beyond = (np.hypot(numbers(results, "p_mw"), q) > rating * _RATING_MARGIN) & (rating > 0)
+        beyond = (np.hypot(numbers(results, "p_mw"), q) > rating * RATING_MARGIN) & (rating > 0)
         why = "is no limit, as in pandapower, and the output may exceed it"
         yield from tell(name, _is_live(solved, name) & beyond, "sn_mva", why)
     steps = _is_live(solved, "shunt") & (

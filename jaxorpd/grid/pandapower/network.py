@@ -9,7 +9,7 @@ from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.makeYbus import branch_vectors
 
 from jaxorpd.grid.case import some
-from jaxorpd.grid.network import Branches, Buses, Generators, Network, Nodes
+from jaxorpd.grid.network import PQ, SLACK, Branches, Buses, Generators, Network, Nodes
 from jaxorpd.grid.pandapower.checks import flags, numbers
 from jaxorpd.grid.pandapower.solved import Solved
 from jaxorpd.problem.study import Table
@@ -63,7 +63,19 @@ def _nodes(solved: Solved, origin: str) -> Nodes:
         start=bus[:, idx_bus.VM] * np.exp(1j * np.deg2rad(bus[:, idx_bus.VA])),
         vm_min=vm_min,
         vm_max=vm_max,
+        load_shares=_load_shares(bus),
     )
+
+
+def _load_shares(bus: Float[np.ndarray, "node column"]) -> Float[np.ndarray, "2 2 node"] | None:
+    """runpp applies the mean shares of a bus's loads to all its fixed powers, an sgen's too.
+
+    In the powers that it reports for a generator, it takes the loads at that bus as at 1 pu.
+    """
+    shares = bus.T[np.array([[idx_bus.CID_P, idx_bus.CID_Q], [idx_bus.CZD_P, idx_bus.CZD_Q]])]
+    kind = bus[:, idx_bus.BUS_TYPE]
+    shares = np.where([kind != SLACK, kind == PQ], shares, 0.0)
+    return shares if shares.any() else None
 
 
 def _shunts(solved: Solved) -> Complex[np.ndarray, " node"]:

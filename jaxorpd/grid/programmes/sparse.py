@@ -100,9 +100,8 @@ class _Flow:
         self._va = va + np.angle(start) * (kind == SLACK)
         self._own, self._mutual = self._branch_powers()
         self._at_ends = self._own.plus(self._mutual)
-        given = model.equations.injection
         self._power = self._summed(self._at_ends).plus(self._shunt_power)
-        self._surplus = self._power.plus(_Power(-given.real, -given.imag))
+        self._surplus = self._power.plus(self._net_load)
         self.equations = casadi.vertcat(
             _pick(self._surplus.p, self._turning),
             _pick(self._surplus.q, self._loads),
@@ -230,6 +229,20 @@ class _Flow:
         )
         return _Power(g * self._vm**2, -b * self._vm**2)
 
+    @cached_property
+    def _net_load(self) -> _Power:
+        """The negative of the scheduled injection."""
+        schedule, parts = self._model.equations.schedule, []
+        control, node, power, given = schedule.sources
+        moved = _pick(self._x, control) - given
+        for k, part in enumerate((np.real, np.imag)):
+            load = part(schedule.load) - self._at_nodes(node, moved * part(power))
+            if schedule.shares is not None:
+                current, impedance = schedule.shares[:, k]
+                load *= 1 + (self._vm - 1) * current + (self._vm**2 - 1) * impedance
+            parts.append(load - part(schedule.generation))
+        return _Power(*parts)
+
     def _drop_mismatch(self) -> _Power:
         """Y_LL (V - E) = I_L for the no-load voltages E, times the voltage.
 
@@ -241,8 +254,7 @@ class _Flow:
         )
         at_ends = self._own.times_conjugate(*near).plus(self._mutual.times_conjugate(*far))
         caused = self._summed(at_ends).plus(self._shunt_power.times_conjugate(*self._drop))
-        given = self._model.equations.injection
-        return caused.plus(_Power(-given.real, -given.imag))
+        return caused.plus(self._net_load)
 
     def _summed(self, at_ends: _Power) -> _Power:
         return _Power(*(self._at_nodes(self._near, each) for each in at_ends))

@@ -146,7 +146,7 @@ class Names:
             return Meaning("objective", (name,), unit, name)
         if name := self._objective(_OF_THE_BEST_RUN.sub("", text)):
             return Meaning("objective", (name,), unit)
-        looks_like_one = re.match(r"(vg|qc|tap|pv\d+|upqc\d+):", folded(heading))
+        looks_like_one = re.match(r"(vg|qc?|tap|pv\d+|upqc\d+):", folded(heading))
         return Meaning("stray" if looks_like_one else "other")
 
     def _taps(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -44,7 +45,8 @@ class Anchor:
         The mismatch is too rough to tell convergence, so the result never counts as converged.
         """
         dtype = self.factors.dtype if equations.round_off(np.float32) < _ROUGH_ERROR else float
-        case, size = Case(case.changes.astype(dtype)), equations.magnitudes(x, self.voltage)
+        case = jax.tree.map(lambda array: array.astype(dtype), case)
+        size = equations.magnitudes(x, self.voltage)
         unit = pairs_of((self.voltage / np.abs(self.voltage))[:, None])
         rough = stored(lambda: size.astype(dtype))
 
@@ -116,14 +118,18 @@ def _anchor(
             values[held] * unit[y.columns[held]],
         ]
     )
-    node = np.concatenate([y.rows[entry], own])
+    sources = equations.schedule.sources
+    node = np.concatenate([y.rows[entry], own, sources.node])
     control = np.concatenate(
-        [y.term_control, equations.set_point[y.columns[held]], equations.set_point[own]]
+        [y.term_control, *(equations.set_point[k] for k in (y.columns[held], own)), sources.control]
     )
+    # The slopes leave out how loads follow their voltage, since a prediction need not be exact.
+    scheduled = np.asarray(joined(equations.schedule.powers(case.added, flow.voltage)))[:, 0]
     slope = np.concatenate(
         [
             unit[y.rows[entry]] * by_entry.conj(),
-            equations.injection[own] / np.abs(voltage[own]) ** 2,
+            scheduled[own] / np.abs(voltage[own]) ** 2,
+            -sources.power / np.abs(voltage[sources.node]),
         ]
     )
     (node, control), merged = np.unique([node, control], axis=1, return_inverse=True)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxorpd_kernels.arrays import Pairs, complex_of, namespace, pairs_of
 from jaxorpd_kernels.balanced.admittance import Admittance
+from jaxorpd_kernels.balanced.schedule import Schedule
 from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.sparse.rows import take, take_both
 from jaxorpd_kernels.sparse.tape_plan import Slots, Tape, plan_tape
@@ -31,6 +32,7 @@ class Case(NamedTuple):
     """What differs between candidates."""
 
     changes: Pairs  # of the admittances
+    added: Pairs | None  # to the schedule, by sources
     # With PV-to-PQ switching: the nodes that hold their voltage, and the Q of those at a limit.
     holds: Bool[Array, "node pop"] | None = None
     limit_q: Float[Array, "node pop"] | None = None
@@ -40,7 +42,7 @@ class Case(NamedTuple):
 class Equations:
     admittance: Admittance
     unknowns: Int[np.ndarray, " node"]  # 0 at a slack node, 1 at a PV node, 2 at a PQ node
-    injection: Complex[np.ndarray, " node"]
+    schedule: Schedule
     start: Complex[np.ndarray, " node"]
     set_point: Int[np.ndarray, " node"]  # the control that sets the node's magnitude, or -1
 
@@ -63,7 +65,9 @@ class Equations:
         return float(np.finfo(dtype).eps * self._node_scale.max() / TOLERANCE)
 
     def case(self, x: Float[Array, "control pop"]) -> Case:
-        return Case(stored(lambda: self.admittance.change_pairs(x), namespace(x)))
+        return stored(
+            lambda: Case(self.admittance.change_pairs(x), self.schedule.added(x)), namespace(x)
+        )
 
     def magnitudes(
         self, x: Float[Array, "control pop"], voltage: Complex[np.ndarray, " node"]
@@ -81,8 +85,7 @@ class Equations:
 
     def mismatch(self, case: Case, voltage: Pairs) -> Pairs:
         """Computed less scheduled injection. Where there is no equation, generators make it up."""
-        scheduled = self._scheduled(case).astype(voltage.dtype)
-        return self.admittance.powers(case.changes, voltage) - scheduled
+        return self.admittance.powers(case.changes, voltage) - self._scheduled(case, voltage)
 
     def residual(self, case: Case, mismatch: Pairs) -> Pairs:
         """The mismatch without the Q of nodes that could switch but have not."""
@@ -119,15 +122,17 @@ class Equations:
 
         def varying() -> Float[Array, "4*node+tapped+1 pop"]:
             """What the diagonal blocks have besides, and what taps add to the others."""
-            scheduled = self._scheduled(case).astype(dtype)
+            scheduled = self._scheduled(case, voltage)
             own = take_both(changes, y.change_row[:count] % changes.shape[1])
             own = xp.stack([own[0], -own[1]])
             by_angle = _times_j((mismatch.astype(dtype) + scheduled) * inverse - own / inverse)
             g, b = take_both(changes, y.change_row[entry[tapped]])
             real, imag = pairs_of(turn[tapped]).astype(dtype)
             by_taps = terms(tapped, real * g - imag * b, real * b + imag * g)
-            parts = *by_angle, *(scheduled * inverse**2 + own), by_taps, xp.zeros_like(inverse[:1])
-            return xp.concatenate(parts)
+            by_size = scheduled * inverse**2 + own
+            if (slopes := self.schedule.slopes(case.added, 1 / inverse)) is not None:
+                by_size -= slopes * inverse
+            return xp.concatenate([*by_angle, *by_size, by_taps, xp.zeros_like(inverse[:1])])
 
         place = np.where(diagonal, (2 * unknown + equation) * count + row, 4 * count + len(tapped))
         place[tapped] = 4 * count + np.arange(len(tapped))
@@ -138,9 +143,9 @@ class Equations:
         is_held = take(case.holds, row) & ((entry >= 0) & (equation == 1))[:, None]
         return xp.where(is_held, (diagonal & (unknown == 1)).astype(dtype)[:, None], values)
 
-    def _scheduled(self, case: Case) -> Pairs:
-        fixed = pairs_of(self.injection[:, None])
-        return fixed if case.limit_q is None else fixed + ~_FIRST * case.limit_q
+    def _scheduled(self, case: Case, voltage: Pairs) -> Pairs:
+        power = self.schedule.powers(case.added, voltage)
+        return power if case.limit_q is None else power + ~_FIRST * case.limit_q.astype(power.dtype)
 
 
 def turned(

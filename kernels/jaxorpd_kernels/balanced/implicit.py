@@ -41,7 +41,9 @@ def _derivative(
     voltage, surplus = as_function_of(solver, x, solution)
     y, inverse = equations.admittance, stored(lambda: 1 / magnitude(voltage))
     changes, d_changes = jax.jvp(y.changes, (x,), (dx,))
-    power = surplus + equations.injection[:, None]
+    schedule, added = equations.schedule, equations.schedule.added(x)
+    power = surplus + joined(schedule.powers(added, pairs_of(voltage)))
+    load_slopes = schedule.slopes(added, 1 / inverse)
     has_p, has_q = (equations.unknowns > np.arange(2)[:, None])[..., None]
     if solution.holds is not None:
         has_q = has_q & ~solution.holds
@@ -54,7 +56,11 @@ def _derivative(
         return lax.complex(step.imag * inverse, step.real)
 
     def power_change(ratio: Complex[Array, "node pop"]) -> Power:
-        return ratio * power + voltage * y.transposable_currents(changes, ratio * voltage).conj()
+        """Of the surplus."""
+        change = ratio * power + voltage * y.transposable_currents(changes, ratio * voltage).conj()
+        if load_slopes is not None:
+            change -= scaled(joined(load_slopes), ratio.real / inverse)
+        return change
 
     def jacobian_times(step: Packed) -> Packed:
         return present(scaled(power_change(relative(present(step))), inverse))
@@ -62,7 +68,7 @@ def _derivative(
     def solve(transposed: bool, product: Callable[[Packed], Packed], right_side: Packed) -> Packed:
         # A switched node's surplus is scheduled, so that its mismatch is zero, as in Newton's.
         limit_q = None if solution.holds is None else jnp.where(has_q, solution.surplus.imag, 0)
-        case = Case(pairs_of(lax.stop_gradient(changes)), solution.holds, limit_q)
+        case = Case(*lax.stop_gradient((pairs_of(changes), added)), solution.holds, limit_q)
         mismatch = solution.surplus if limit_q is None else solution.surplus - 1j * limit_q
         point = pairs_of(solution.voltage), pairs_of(mismatch)
         factors = factors_at(equations, case, *point, solver.dtype, transposed)
@@ -82,6 +88,11 @@ def _derivative(
         set_points = is_set * take(dx, np.maximum(equations.set_point, 0))
     direct = lax.complex(set_points * inverse, jnp.zeros(voltage.shape))
     forced = power_change(direct) + voltage * y.change_currents(d_changes, voltage).conj()
+    if added is not None:
+        _, more = jax.jvp(
+            lambda x: schedule.powers(schedule.added(x), pairs_of(voltage)), (x,), (dx,)
+        )
+        forced -= joined(more)
     step = lax.custom_linear_solve(
         jacobian_times,
         present(scaled(forced, -inverse)),

@@ -163,7 +163,7 @@ class Solver:
             assert case.holds is not None and case.limit_q is not None
             now = beyond(flow, case)
             limit_q = xp.where(now, xp.clip(flow.mismatch[1], lower, upper), case.limit_q)
-            case = Case(case.changes, case.holds & ~now, limit_q)
+            case = case._replace(holds=case.holds & ~now, limit_q=limit_q)
             active = now.any(axis=0)
             restart = measure(equations, case, flow.voltage)
             restart = restart._replace(error=xp.where(active, restart.error, flow.error))
@@ -171,7 +171,7 @@ class Solver:
 
         shape = flow.voltage.shape[1:]
         holds = xp.broadcast_to((self.equations.unknowns < 2)[:, None], shape)
-        case = Case(equations.case(x).changes, holds, xp.zeros(shape))
+        case = equations.case(x)._replace(holds=holds, limit_q=xp.zeros(shape))
         flow, case = while_loop(xp, lambda state: beyond(*state).any(), switch, (flow, case))
         assert case.limit_q is not None
         surplus = complex_of(flow.mismatch[0], flow.mismatch[1] + case.limit_q)

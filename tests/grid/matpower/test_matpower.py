@@ -199,7 +199,7 @@ def test_a_mat_file(tmp_path, name, as_struct):
     dispatch = load_dispatch(tmp_path / "a.MAT", {})
     assert solve_as_given(dispatch)[0] == pytest.approx(LOSSES[name], abs=1e-6)
     unsolved = [np.nan] * len(case["bus"])
-    written = dispatch.source.export({}, unsolved, unsolved)["best.m"]
+    written = dispatch.source.export({}, unsolved, unsolved, [])["best.m"]
     np.testing.assert_equal(parse_script(written, "best.m").fields, case)
 
 

@@ -195,7 +195,9 @@ def test_a_file_keeps_its_controllers_and_gets_scaled_loads_and_held_voltages(tm
         (tmp_path / "a.toml").write_text(study_template(tmp_path / "net.json", tmp_path / "a.toml"))
         dispatch = load_dispatch(tmp_path / "a.toml", {"load_scale": 2})
     vm = [1.02] * 5 + [1.011, 1.0]
-    written = pp.from_json_string(dispatch.source.export({"vg:gen.0": 1.05}, vm, [])["best.json"])
+    written = pp.from_json_string(
+        dispatch.source.export({"vg:gen.0": 1.05}, vm, [], [])["best.json"]
+    )
     assert isinstance(written.controller.object[0], DiscreteTapControl)
     assert (written.gen.vm_pu[0], written.load.scaling[0]) == (1.011, 1.2)
 
@@ -227,7 +229,8 @@ def test_what_is_left_out_or_held_is_named_and_solved_as_in_pandapower(edit, not
     [
         (lambda net: pp.create_dcline(net, 3, 6, 1, 0, 0, 1, 1), "dcline.0 in service"),
         (lambda net: pp.create_svc(net, 6, 1, -10, 1, 145), "svc.0 in service"),
-        (set_cells("load", const_z_p_percent=30.0), "load.0 .* voltage-dependent load"),
+        (set_cells("load", const_z_p_percent=np.nan), "load.0 needs a finite .* const_z_p_percent"),
+        (set_cells("load", const_z_p_percent=60.0, const_i_p_percent=60.0), "less or equal to 100"),
         (lambda net: pp.set_user_pf_options(net, distributed_slack=True), "distributed_slack"),
         (lambda net: net.update(f_hz=np.nan), "f_hz must be a positive number"),
         (lambda net: net.update(sn_mva=0), "sn_mva must be a positive number"),

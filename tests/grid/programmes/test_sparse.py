@@ -37,6 +37,15 @@ def with_two_slacks_and_complex_taps():
     return load_grid(net, EVERY_LIMIT)
 
 
+def with_sources_joined_taps_and_loads_that_follow_their_voltage():
+    net = medium_voltage(transformers=2)
+    net.load[["const_z_p_percent", "const_i_p_percent", "const_i_q_percent"]] = 30, 20, 60
+    pp.create_sgen(net, 2, 3)
+    pp.create_storage(net, 1, 2, 1)
+    controls = {"q:*": {"power_factor": 0.8}, "tap:trafo.0": {"with": "tap:trafo.1"}}
+    return load_grid(net, {"controls": controls})
+
+
 def with_switching():
     case = case9(("gen", 1, [c.QMAX, c.QMIN], [5, -5]))
     return load_grid(case, {"enforce_q_limits": True, "controls": {"vg:1": {}}})
@@ -47,6 +56,7 @@ def with_switching():
     [
         (with_angles_and_a_shifter, {"vm", "qg", "pg", "branch_mva", "angle"}),
         (with_two_slacks_and_complex_taps, {"vm", "qg", "pg", "branch_mva"}),
+        (with_sources_joined_taps_and_loads_that_follow_their_voltage, {"vm"}),
         (with_switching, {"vm", "qg"}),
     ],
 )

@@ -6,15 +6,16 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxorpd.grid.constraints import constraints_of
-from jaxorpd.grid.dispatch import Dispatch, ShuntControl, TapControl, VoltageControl
+from jaxorpd.grid.dispatch import Dispatch, ShuntControl, SourceControl, TapControl, VoltageControl
 from jaxorpd.grid.model import Model
 from jaxorpd.grid.network import PQ, PV, SLACK
 from jaxorpd.problem.controls import CONTROL_TOLERANCE
 from jaxorpd_kernels.balanced.equations import TOLERANCE
+from jaxorpd_kernels.balanced.schedule import Schedule
 
 Ranges = Float[np.ndarray, "2 element"]  # the lower ends, and the upper ends
 
-_CONTROLS = (VoltageControl, TapControl, ShuntControl)
+_CONTROLS = (VoltageControl, TapControl, ShuntControl, SourceControl)
 _LIMITS = ("vm", "qg", "pg", "branch_mva", "angle")
 _OUTWARD = np.array([[-1.0], [1.0]])
 _MISMATCH_ROUND_OFF = 32 * np.finfo(float).eps  # of a node's admittances; Newton allows less
@@ -62,19 +63,32 @@ def envelope_of(model: Model) -> Envelope:
     admittances = np.bincount(y.rows, np.abs(y.values))
     mismatch = _OUTWARD * (2 * TOLERANCE + _MISMATCH_ROUND_OFF * admittances)
     scheduled = model.node_sums(model.network.generators.power.real)
-    p = equations.injection.real + np.where(kind == SLACK, by_node("pg") - scheduled, 0)
-    q = equations.injection.imag + np.where(kind == PQ, 0, by_node("qg"))
+    p, q = _injections(equations.schedule, controls)
+    p += np.where(kind == SLACK, by_node("pg") - scheduled, 0)
+    q += np.where(kind == PQ, 0, by_node("qg"))
     rated, (_, rating) = limits["branch_mva"]
     return Envelope(
         controls, np.maximum(vm, 0), p + mismatch, q + mismatch, rated, rating, *limits["angle"]
     )
 
 
+def _injections(schedule: Schedule, controls: Ranges) -> Float[np.ndarray, "2 2 node"]:
+    """The ranges of the scheduled P, and of the Q."""
+    sources, ranges = schedule.sources, []
+    for part in (np.real, np.imag):
+        ends = np.sort(part(sources.power) * (controls[:, sources.control] - sources.given), axis=0)
+        added = [np.bincount(sources.node, end, len(schedule.load)) for end in ends]
+        ranges.append(part(schedule.as_given) + added)
+    return np.array(ranges)
+
+
 def check_controls(dispatch: Dispatch) -> None:
+    if dispatch.network.nodes.load_shares is not None:
+        raise Beyond("the relaxation has no model of loads that follow their voltage")
     for each in dispatch.controls:
         if type(each) not in _CONTROLS:
             raise Beyond(f"the relaxation has no model of a control like {each.control.name}")
-    tapped = [each.branch for each in dispatch.controls if isinstance(each, TapControl)]
+    tapped = [each.branch for _, each in dispatch.devices if isinstance(each, TapControl)]
     if len(set(tapped)) < len(tapped):
         raise Beyond("the relaxation has no model of a branch with two controlled taps")
 

@@ -40,7 +40,7 @@ class Relaxation:
     def __init__(self, model: Model, envelope: Envelope, tap_currents: bool = False) -> None:
         self._model, self._envelope, self._tap_currents = model, envelope, tap_currents
         self._y = y = model.equations.admittance
-        injected = np.abs(model.equations.injection)
+        injected = np.abs(model.equations.schedule.as_given)
         self.unit = injected.mean() if injected.any() else 1.0  # pu
         self.vm = _within(envelope.vm, _HIGHEST_VOLTAGE)
         self._p, self._q = (
