@@ -1,6 +1,7 @@
 """A dispatch problem as the arrays that the kernels take."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,7 +18,6 @@ from jaxorpd_kernels.balanced.indices import LoadNetwork, node_lindex
 from jaxorpd_kernels.balanced.schedule import Schedule, Sources
 from jaxorpd_kernels.balanced.solver import QLimits, Solver
 from jaxorpd_kernels.sparse.rows import take
-from jaxorpd_kernels.sparse.tape_plan import Tape
 
 
 class State(NamedTuple):
@@ -64,19 +64,14 @@ class Model:
         self.careful_solver = Solver(
             self.equations, anchor=None, switching=switching if dispatch.enforce_q_limits else None
         )
-        self._quick_solvers: dict[Tape, Solver] = {}
         self._load_network = LoadNetwork(self.equations.admittance, kind == PQ)
 
-    @property
+    @cached_property
     def quick_solver(self) -> Solver:
-        """Its anchor's factors lie as the tape has them, and so differ between devices."""
-        if (tape := self.equations.tape) not in self._quick_solvers:
-            controls = [each.control for each in self.dispatch.controls]
-            given = np.array(self.dispatch.start or [each.initial for each in controls], float)
-            middle = np.array([(each.lower + each.upper) / 2 for each in controls], float)
-            anchor = choose_anchor(self.equations, given, middle)
-            self._quick_solvers[tape] = replace(self.careful_solver, anchor=anchor)
-        return self._quick_solvers[tape]
+        controls = [each.control for each in self.dispatch.controls]
+        given = np.array(self.dispatch.start or [control.initial for control in controls], float)
+        middle = np.array([(control.lower + control.upper) / 2 for control in controls], float)
+        return replace(self.careful_solver, anchor=choose_anchor(self.equations, given, middle))
 
     def node_sums(self, by_generator: Float[np.ndarray, " gen"]) -> Float[np.ndarray, " node"]:
         node = self.network.generators.node

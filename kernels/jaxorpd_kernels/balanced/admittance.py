@@ -18,7 +18,6 @@ _MOST_SLABS = 6
 _ROWS_THAT_FIT = 0.8
 
 Changes = Complex[Array, "changed pop"]  # added to the entries that vary; the last row is zero
-Voltage = Complex[Array, "node pop"]
 
 
 class Taps(NamedTuple):
@@ -218,7 +217,7 @@ class Admittance:
     ) -> Complex[Array, "node pop"]:
         """``currents`` for derivatives. JAX's own transpose of a gather is a slow scatter."""
 
-        def product(transposed: bool, _: object, vector: Voltage) -> Voltage:
+        def product(transposed: bool, _: object, vector: Array) -> Complex[Array, "node pop"]:
             rows, columns = (self.columns, self.rows) if transposed else (self.rows, self.columns)
             values, columns = np.append(self.values, 0)[:, None], np.append(columns, 0)
             vector = stored(lambda: vector + 0)
