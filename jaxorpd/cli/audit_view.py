@@ -80,6 +80,7 @@ def _say_sensitivities(table: Mapping[str, Mapping[str, float | None]], problem:
     rows = [
         [with_unit(c.name, c.unit), *(figure(column.get(c.name), 4) for column in table.values())]
         for c in problem.controls
+        if not c.choices
     ]
     say_table(["control", *(with_unit(name, problem.units[name]) for name in table)], rows)
 

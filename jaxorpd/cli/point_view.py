@@ -23,6 +23,7 @@ _LIMITS = {
     "pg": ("generator P at bus {}", "MW"),
     "pd": ("P drawn by {}", "MW"),
     "qd": ("Q drawn by {}", "Mvar"),
+    "dg": ("the new generators' {}", "MW"),
     "angle": ("angle across branch {}", "degrees"),
     "branch": ("flow in branch {}", "MVA"),
     "line": ("loading of line {}", "%"),
@@ -64,7 +65,7 @@ def say_study(problem: Problem) -> None:
 
 def say_settings(problem: Problem, point: Point, before: Point) -> None:
     """Every digit that was evaluated, so that the figures can be had again from the screen."""
-    controls = problem.controls
+    controls = problem.shown_controls
     if len(controls) > _MOST_PACKED:
         changed = sum(point.controls[c.name] != before.controls[c.name] for c in controls)
         say(f"{changed:,} of {len(controls):,} controls change. --json and --out give each one.")
@@ -77,9 +78,9 @@ def say_settings(problem: Problem, point: Point, before: Point) -> None:
 
 def _setting_row(control: Control, value: Any, before: Any) -> list[str]:
     if control.choices:
-        span = counted(len(control.choices), "choice")
+        span, is_listed = counted(len(control.choices), "choice"), len(control.choices) > 1
         if isinstance(value, tuple):
-            return [control.name, as_text(value), "open", as_text(before), span, ""]
+            return [control.name, as_text(value), "open", as_text(before), span * is_listed, ""]
         return [control.name, as_text(value), "", "", span, ""]  # a new device had no bus before
     span = f"{control.lower:g} to {control.upper:g}"
     span += f" by {control.step:g}" if control.step else ""

@@ -16,8 +16,8 @@ def studies(as_json: options.Json = False) -> None:
     rows = [
         [
             each.name,
-            *(f"{each.best_known[name]:.6g}" for name in ("loss", "vd", "lindex")),
-            f"{each.bound['loss']:.6g}" if each.bound else "",
+            *(_cell(each.best_known.get(name)) for name in ("loss", "vd", "lindex")),
+            _cell(each.bound.get("loss")),
         ]
         for each in listed
         if each.best_known
@@ -25,3 +25,7 @@ def studies(as_json: options.Json = False) -> None:
     say("")
     say_table(["best known", "loss (MW)", "vd (pu)", "lindex", "loss bound (MW)"], rows)
     say("No setting within a study's limits has a loss below its bound.")
+
+
+def _cell(value: float | None) -> str:
+    return "" if value is None else f"{value:.6g}"

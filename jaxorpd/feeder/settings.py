@@ -3,12 +3,12 @@
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from jaxorpd.support.settings_file import Settings
+from jaxorpd.problem.controls import MOST_UNITS
+from jaxorpd.support.settings_file import Names, Settings
 
 FORMAT_VERSION = 1
-MOST_UNITS = 50
 MOST_SAMPLES = 10_000
 
 # What each of the paper's scenarios may change.
@@ -23,13 +23,6 @@ SCENARIOS = {
 }
 
 
-def _as_names(value: object) -> object:
-    """One name stands for a list of it, and a number for a name."""
-    listed = value if isinstance(value, list | tuple) else [value]
-    return [str(each) if type(each) is int else each for each in listed]
-
-
-Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
 Curve = Annotated[tuple[tuple[float, float], ...], Field(min_length=2)]
 Price = Annotated[float, Field(ge=0)]
 Years = Annotated[float, Field(ge=0.01, le=1000)]

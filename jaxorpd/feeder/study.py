@@ -59,12 +59,12 @@ class FeederStudy(Study):
             backend="jax" if solver else "opendss",
             summary=summarise(planning, self._band),
             controls=encoding.controls_of(planning),
+            sited=encoding.units_of(planning),
             objectives=OBJECTIVES,
             standard_objectives=("loss", "vd", "cost"),
             default_objectives=planning.settings.objectives,
             compromise="topsis",
         )
-        self._is_size = np.array([not control.choices for control in self.controls])
 
     def __reduce__(self) -> tuple[type, tuple[str, Planning, Solver | None]]:
         return FeederStudy, (self.name, self.planning, self._solver)
@@ -167,20 +167,15 @@ class FeederStudy(Study):
         return {"best.dss": plan_script(self.planning, Plans(*(a[0] for a in plans)), heading)}
 
     def control_violations(self, x: Float[np.ndarray, " control"]) -> list[Violation]:
-        found = super().control_violations(self._with_absent_units_in_range(np, x))
+        found = super().control_violations(x)
         if self.planning.configurations[-1].radial:
             return found
         meshed = Violation("control_max", encoding.SWITCHES, self.upper[-1] + 1, self.upper[-1])
         return [replace(each, what="not_radial") if each == meshed else each for each in found]
 
-    def _with_absent_units_in_range(self, xp: Any, x: Float[Any, "*pop control"]) -> Any:
-        return xp.where(self._is_size & (x == 0), self.lower, x)
-
     def _as_number(self, control: Control, value: Any) -> float:
         if control.name == encoding.SWITCHES:
             return encoding.configuration_index(self.planning, control, value)
-        if control.choices:
-            return encoding.bus_index(control, value)
         return super()._as_number(control, value)
 
     def _held_in(self, point: Point) -> list[float]:
@@ -302,7 +297,7 @@ class FeederStudy(Study):
         costs = {name: _means(each[:, self._samples]) for name, each in costs.items()}
         costs["cost"] = self._cost(xp, x, plans)
         converged = xp.isfinite(flow.violation).all(axis=1) & xp.isfinite(x).all(axis=1)
-        excess = self._control_excess(self._with_absent_units_in_range(xp, x).T)
+        excess = self._control_excess(x.T)
         loose, strict = (
             xp.where(converged, _means(each) + excess, np.inf)
             for each in (flow.violation, flow.strict_violation)

@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxorpd.grid.case import Case, FixedOutput, some
 from jaxorpd.grid.dispatch import Extra, GridControl, ShuntControl, SourceControl, TapControl
-from jaxorpd.grid.network import PQ, ElementId
+from jaxorpd.grid.network import PQ, PV, ElementId
+from jaxorpd.grid.plan import Plan
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.point import Violation
 from jaxorpd.support.errors import notify
@@ -25,13 +26,23 @@ def notify_of_broken_q_limits(broken: Sequence[Violation], clipped: bool) -> Non
         )
 
 
-def extras(outputs: Sequence[FixedOutput]) -> tuple[Extra, ...]:
-    idle = [each for each in outputs if each.is_source]
-    if not idle:
-        return ()
-    limited = all(np.isfinite(each.upper - each.lower) for each in idle)
-    what = f"the Q of {len(idle)} source{'s' * (len(idle) > 1)}"
-    return (Extra(what, _OWN_LIMITS if limited else _BY_POWER_FACTOR),)
+def extras(case: Case, outputs: Sequence[FixedOutput], plan: Plan | None) -> tuple[Extra, ...]:
+    found = []
+    if idle := [each for each in outputs if each.is_source]:
+        limited = all(np.isfinite(each.upper - each.lower) for each in idle)
+        what = f"the Q of {len(idle)} source{'s' * (len(idle) > 1)}"
+        found.append(Extra(what, _OWN_LIMITS if limited else _BY_POWER_FACTOR))
+    if plan is None and _is_a_feeder(case):
+        found += [Extra("switching", 'switches = "all"')] * case.has_ties
+        found += [Extra("new generators", "[dg]"), Extra("new capacitors", "[capacitors]")]
+    return tuple(found)
+
+
+def _is_a_feeder(case: Case) -> bool:
+    """Radial as given, and fed only by its slacks."""
+    nodes, ends = case.network.nodes, case.network.branches.nodes
+    links = len(np.unique(np.sort(ends[ends[:, 0] >= 0], axis=1), axis=0))
+    return links == (nodes.kind == PQ).sum() and not (nodes.kind == PV).any()
 
 
 def notify_of_unused_sources(

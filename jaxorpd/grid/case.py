@@ -5,15 +5,17 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Complex, Int
 
-from jaxorpd.grid.dispatch import GridControl, Source
+from jaxorpd.grid.dispatch import Device, Source
 from jaxorpd.grid.network import ElementId, Network
 from jaxorpd.problem.controls import Control
+from jaxorpd.problem.radial import Parts
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import MEGABYTE
 
 LARGEST_NETWORK_FILE = 64 * MEGABYTE
+ALL_SWITCHES = ("all",)
 MOST_BUSES = 100_000
 SAME_VOLTAGE = 1e-9  # pu; set-points closer than this do not differ
 RATING_MARGIN = 1.001  # for ratings that were rounded
@@ -22,7 +24,7 @@ RATING_MARGIN = 1.001  # for ratings that were rounded
 class Offer(NamedTuple):
     """A possible control. A voltage takes its bus's limits, unless it is held at ``lower``."""
 
-    place: Callable[[Control], GridControl]
+    place: Callable[[Control], Device]
     initial: float
     unit: str
     lower: float | None = None
@@ -48,12 +50,27 @@ class FixedOutput(NamedTuple):
     rating: float = np.inf  # and its MVA
 
 
+class SwitchOffer(NamedTuple):
+    """A branch that a study may open. The case's network has it closed."""
+
+    name: str
+    branch: int
+    is_open: bool  # in the user's file
+    aliases: tuple[str, ...] = ()
+    when_open: Complex[np.ndarray, "2 2"] = np.zeros((2, 2), complex)
+
+
+class UnknownSwitch(ValueError):
+    """An entry under `switches` that the network cannot switch."""
+
+
 class Adjustments(NamedTuple):
     """What a study changes in the user's network. The written network has these changes too."""
 
     load_scale: float = 1.0
     clip_q: bool = False  # a generator's fixed Q is brought within its limits
     named_controls: frozenset[str] = frozenset()
+    switches: tuple[str, ...] = ()  # as the study names them
 
 
 @dataclass(frozen=True)
@@ -69,6 +86,8 @@ class Case:
     outputs: tuple[FixedOutput, ...] = ()  # of the elements that are not among the generators
     unused: tuple[str, ...] = ()  # what the file holds that has no bearing on a dispatch
     unchecked: tuple[str, ...] = ()  # its limits that may be broken without our knowing
+    switches: tuple[SwitchOffer, ...] = ()
+    has_ties: bool = False  # lines that are open
 
 
 def check_size(buses: int, origin: str) -> None:
@@ -77,18 +96,11 @@ def check_size(buses: int, origin: str) -> None:
 
 
 def islands(count: int, ends: Int[np.ndarray, "branch 2"]) -> Int[np.ndarray, " node"]:
-    """Label each node with the first node of its island. SciPy would slow down every start."""
-    parent = list(range(count))
-
-    def root(node: int) -> int:
-        while parent[node] != node:
-            parent[node] = node = parent[parent[node]]
-        return node
-
+    """Label each node with the first node of its island."""
+    parts = Parts(count)
     for one, other in ends.tolist():
-        first, second = sorted((root(one), root(other)))
-        parent[second] = first
-    return np.array([root(node) for node in range(count)])
+        parts.join(one, other)
+    return np.array([parts.root(node) for node in range(count)])
 
 
 def some(names: Iterable[object], most: int = 8) -> str:

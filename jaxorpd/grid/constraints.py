@@ -8,11 +8,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxorpd.grid.model import Model, State
 from jaxorpd.grid.network import PQ, PV, SLACK, ElementId
+from jaxorpd.grid.plan import Fleet
 from jaxorpd.problem.controls import CONTROL_TOLERANCE
 from jaxorpd.problem.evaluation import Limits
 from jaxorpd.problem.point import Violation
 from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.balanced.indices import smooth_magnitude
+from jaxorpd_kernels.limits import STRICT_SHARE
 from jaxorpd_kernels.sparse.rows import take
 
 VOLTAGE_TOLERANCE = 1e-4  # pu
@@ -153,9 +155,26 @@ def _every_kind(model: Model) -> Iterator[Constraint]:
         yield at_nodes("qg", slack, model.q_limits, q, enforced=False)
     p_band = model.node_sums(network.generators.p_min), model.node_sums(network.generators.p_max)
     yield at_nodes("pg", slack, p_band, p, enforced=dispatch.limit_slack_p)
+    yield from (_total(model, fleet) for fleet in model.plan.fleets if fleet.most_total < np.inf)
     yield _ratings(model)
     if network.branches.angle_limits is not None:
         yield _angles(model, network.branches.angle_limits)
+
+
+def _total(model: Model, fleet: Fleet) -> Constraint:
+    """Of the new generators' sizes."""
+    base, sizes = np.array([model.network.base_mva]), np.array([unit.size for unit in fleet.units])
+    lower, upper = np.array([-np.inf]), np.array([fleet.most_total])
+    return Constraint(
+        "dg",
+        where=["total"],
+        at=sizes,
+        lower=lower,
+        upper=upper / base,
+        tolerance=CONTROL_TOLERANCE * len(sizes) / STRICT_SHARE / base,  # only for rounding
+        scale=model.network.base_mva,
+        values=lambda state: take(state.x, sizes).sum(axis=0, keepdims=True) / base,
+    )
 
 
 def _ratings(model: Model) -> Constraint:
@@ -184,7 +203,11 @@ def _angles(model: Model, limits: Float[np.ndarray, "branch 2"]) -> Constraint:
 
     def across(state: State) -> Values:
         turn = take(state.voltage, start) * take(state.voltage, end).conj()
-        return namespace(turn).angle(turn)
+        angle, y = namespace(turn).angle(turn), model.equations.admittance
+        if model.plan.switching:  # an open branch has no limit
+            is_open = take(y.are_open(state.x), np.searchsorted(model.live_branches, limited)) > 0
+            angle = namespace(turn).where(is_open, np.clip(0, *limits[limited].T)[:, None], angle)
+        return angle
 
     return Constraint(
         "angle",

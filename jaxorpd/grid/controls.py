@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxorpd.grid.case import Case, Offer, some
 from jaxorpd.grid.dispatch import (
-    GridControl,
+    Device,
     ShuntControl,
     SourceControl,
     TapControl,
@@ -29,7 +29,7 @@ _WHOLE_KINDS = (*DEFAULT_CONTROLS, EVERY_SOURCE)
 
 def choose_controls(
     case: Case, nodes: Nodes, entries: dict[str, ControlRange], file: SettingsFile
-) -> tuple[GridControl, ...]:
+) -> tuple[Device, ...]:
     """Controls come in the order of first mention. A named entry refines its kind's `*` entry."""
     keys: dict[str, str] = {}
     for key in entries:
@@ -59,8 +59,6 @@ def choose_controls(
             f"{EVERY_SOURCE} leaves out {some(unlimited)}, for lack of Q limits. "
             "To move them too, give a power_factor, or a min and max"
         )
-    if not controls:
-        raise file.error(["controls"], "the study has no controls")
     return tuple(controls)
 
 
@@ -112,7 +110,7 @@ def _followers(
     return groups
 
 
-def _ganged(taps: list[GridControl]) -> list[GridControl]:
+def _ganged(taps: list[Device]) -> list[Device]:
     """One control for all, over the range that they share."""
     if len(taps) < 2:
         return taps
@@ -131,7 +129,7 @@ def _ganged(taps: list[GridControl]) -> list[GridControl]:
     return [replace(leader, followers=tuple(followers))]
 
 
-def _control(name: str, offer: Offer, nodes: Nodes, asked: dict[str, Any]) -> GridControl:
+def _control(name: str, offer: Offer, nodes: Nodes, asked: dict[str, Any]) -> Device:
     as_given = offer.place(Control(name, offer.initial, offer.initial))
     if isinstance(as_given, SourceControl):
         asked = asked | dict(zip(("min", "max"), source_range(name, offer, asked), strict=True))

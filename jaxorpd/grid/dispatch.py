@@ -1,10 +1,14 @@
 """What a dispatch study is made of: a network, the controls on it, and which limits count."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+import numpy as np
+from jaxtyping import Float
+
 from jaxorpd.grid.network import ElementId, Network
+from jaxorpd.grid.plan import DG, Plan
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.point import Violation
 from jaxorpd.problem.study import Table
@@ -53,14 +57,38 @@ class SourceControl:
     of_generators: bool = False  # x is the total Q of the network's generators at that node
 
 
-GridControl = VoltageControl | TapControl | ShuntControl | SourceControl
+@dataclass(frozen=True)
+class PlanControl:
+    """A new unit's size, site or power factor, or an open switch. The plan says what it does."""
+
+    control: Control
+
+
+Device = VoltageControl | TapControl | ShuntControl | SourceControl
+GridControl = Device | PlanControl
+
+
+class NewUnit(NamedTuple):
+    name: str
+    kind: str
+    bus: ElementId
+    mw: float
+    mvar: float  # supplied; by a capacitor, at 1 pu
+
+
+class Setting(NamedTuple):
+    """All that one candidate changes in the user's network."""
+
+    values: Mapping[str, float]  # by the name of each voltage, tap, shunt or source
+    units: Sequence[NewUnit] = ()
+    opened: Collection[str] = ()  # the study's other switches are closed
 
 
 class Extra(NamedTuple):
     """A control that the study could turn on."""
 
     what: str
-    entry: str  # the line under [controls] that does it
+    entry: str  # the line or the table of a study file that does it
 
 
 class Source(Protocol):
@@ -74,9 +102,9 @@ class Source(Protocol):
         """The x and y of each bus that the file places."""
 
     def export(
-        self, settings: Mapping[str, float], vm: list[float], va_deg: list[float], qg: list[float]
+        self, setting: Setting, vm: list[float], va_deg: list[float], qg: list[float]
     ) -> dict[str, str]:
-        """Text by file name, with settings applied and the solved voltage of each bus stored.
+        """Text by file name, with a setting applied and the solved voltage of each bus stored.
 
         ``qg`` tells how the generators at a bus share the Q that a setting gives them.
         """
@@ -106,12 +134,30 @@ class Dispatch:
     start: tuple[float, ...] = ()  # where to search from, if the network as given diverges
     best_known: Mapping[str, float] = field(default_factory=dict)
     extras: tuple[Extra, ...] = ()
+    plan: Plan | None = None
 
     @property
-    def devices(self) -> list[tuple[int, GridControl]]:
-        """All that the controls set, each with the place of its control."""
+    def devices(self) -> list[tuple[int, Device]]:
+        """The network's own that the controls set, each with the place of its control."""
         return [
             (k, device)
             for k, each in enumerate(self.controls)
+            if not isinstance(each, PlanControl)
             for device in (each, *(each.followers if isinstance(each, TapControl) else ()))
         ]
+
+    def setting(self, x: Float[np.ndarray, " control"]) -> Setting:
+        values = {each.control.name: float(x[k]) for k, each in self.devices}
+        plan, units = self.plan or Plan(), []
+        bus_named = {str(bus): bus for bus in self.network.buses.ids}
+        for fleet in plan.fleets:
+            for unit, size, *reactive in zip(fleet.units, *fleet.sizes(x), strict=True):
+                site = self.controls[unit.site].control
+                bus = bus_named[str(site.choices[round(np.clip(x[unit.site], 0, site.upper))])]
+                mw, mvar = (size, sum(reactive)) if fleet.kind == DG else (0, size)
+                name = site.name.partition(":")[0]
+                # At a power factor of 1, what is left of Q is only the guard of its slope.
+                new = NewUnit(name, fleet.kind, bus, float(mw), round(float(mvar), 10))
+                units += [new] * bool(size)
+        radial = plan.switching and plan.switching.radial
+        return Setting(values, units, radial.named(x[-radial.count :]) if radial else ())

@@ -28,7 +28,7 @@ def compiled_once(
 
     def solved(quickly: bool, x: Float[Array, "control pop"]) -> tuple[Out, Bool[Array, " pop"]]:
         solver = model.quick_solver if quickly else model.careful_solver
-        solution, stragglers = solver.solve_tile(x)
+        solution, stragglers = solver.solve_tile(x := model.expanded(x))
         return of_tile(_state(x, solution)), stragglers
 
     @cache
@@ -48,7 +48,9 @@ def compiled_once(
     return evaluate
 
 
-def traced(solver: Solver, of_tile: Callable[[State], Out], x: Float[Array, "pop control"]) -> Out:
+def traced(
+    model: Model, solver: Solver, of_tile: Callable[[State], Out], x: Float[Array, "pop control"]
+) -> Out:
     """For a population of one size, under any of JAX's transformations."""
 
     # Reverse mode then stores only the solution, and works on one tile at a time.
@@ -63,7 +65,7 @@ def traced(solver: Solver, of_tile: Callable[[State], Out], x: Float[Array, "pop
     def of_block(tiles: Float[Array, "tiles control pop"]) -> Out:
         return lax.map(finish, (tiles, solve(lax.stop_gradient(tiles))))
 
-    return map_blocks(of_block, x, *solver.tiling())
+    return map_blocks(of_block, model.expanded(x.T).T, *solver.tiling())
 
 
 def in_numpy(model: Model, of_tile: Callable[[State], Out], x: Rows) -> Out:
@@ -72,7 +74,7 @@ def in_numpy(model: Model, of_tile: Callable[[State], Out], x: Rows) -> Out:
     parts = []
     with np.errstate(all="ignore"):  # a candidate may diverge
         for first in range(0, len(x), width):
-            tile: Any = np.ascontiguousarray(x[first : first + width].T)
+            tile = model.expanded(np.ascontiguousarray(x[first : first + width].T))
             parts.append(of_tile(_state(tile, model.careful_solver.solve_tile(tile)[0])))
     return jax.tree.map(lambda *each: np.moveaxis(np.concatenate(each, axis=-1), -1, 0), *parts)
 

@@ -7,14 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from jaxorpd.grid import advice, sources
-from jaxorpd.grid.case import Adjustments, Case
-from jaxorpd.grid.controls import choose_controls, named_controls
+from jaxorpd.grid.case import Adjustments, Case, UnknownSwitch
+from jaxorpd.grid.controls import choose_controls, named_controls, plain_name
 from jaxorpd.grid.dispatch import Dispatch
 from jaxorpd.grid.limits import with_every_voltage_limit, with_study_limits
 from jaxorpd.grid.matpower.case import matpower_case
 from jaxorpd.grid.matpower.reader import read_dict, read_m, read_mat
 from jaxorpd.grid.network import SLACK
 from jaxorpd.grid.outputs import beyond_limits, fixed_outputs
+from jaxorpd.grid.planning import with_plan
 from jaxorpd.grid.solvable import with_solvable_start
 from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.grid.study_file import DEFAULT_CONTROLS, FORMAT_VERSION, StudyFile
@@ -59,20 +60,25 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
     if study.network and not is_study:
         raise file.error(["network"], "only a study file can name another network")
     clip_q = study.enforce_q_limits and study.limits.generator_q
-    adjustments = Adjustments(study.load_scale, clip_q, named_controls(study.controls))
-    case = _read_case(named_network(file) if is_study else source, adjustments)
+    switches = tuple(map(plain_name, study.switches))
+    adjustments = Adjustments(study.load_scale, clip_q, named_controls(study.controls), switches)
+    try:
+        case = _read_case(named_network(file) if is_study else source, adjustments)
+    except UnknownSwitch as error:
+        raise file.error(["switches"], str(error)) from None
     if (case.network.nodes.kind == SLACK).all():
         raise InputError(f"{case.name}: every energised bus is a slack, so nothing is to be solved")
     network = with_study_limits(case, study.limits, file)
     every_output = fixed_outputs(case, network, study.limits.generator_q)
     case = sources.with_source_offers(case, every_output)
-    controls = choose_controls(case, network.nodes, study.controls, file)
+    devices = choose_controls(case, network.nodes, study.controls, file)
+    controls, plan = with_plan(case, devices, study, file)
     moved = {each.control.name for each in controls}
     outputs = [each for each in every_output if sources.control_name(each) not in moved]
     case = replace(
         case, unchecked=case.unchecked + sources.unchecked_ratings(every_output, controls)
     )
-    extras = advice.extras(outputs)
+    extras = advice.extras(case, outputs, plan)
     beyond = beyond_limits(outputs)
     broken = tuple(each for each in beyond if each.what.startswith("qg"))
     advice.notify_of_broken_q_limits(broken, clip_q)
@@ -87,7 +93,7 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
         controls=controls,
         source=case.source,
         title=study.title,
-        summary=summarise(case, network, controls, outputs, extras, study),
+        summary=summarise(case, network, controls, outputs, extras, plan, study),
         objectives=study.objectives,
         vd_reference=study.vd_reference,
         weights=(loss, vd, lindex),
@@ -100,6 +106,7 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
         unchecked=case.unchecked,
         best_known=study.best_known if same_optimum else {},
         extras=extras,
+        plan=plan,
     )
 
 

@@ -2,28 +2,37 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxorpd.grid.dispatch import Dispatch, ShuntControl, SourceControl, TapControl, VoltageControl
+from jaxorpd.grid.dispatch import (
+    Dispatch,
+    PlanControl,
+    ShuntControl,
+    SourceControl,
+    TapControl,
+    VoltageControl,
+)
 from jaxorpd.grid.network import PQ, PV, SLACK
-from jaxorpd_kernels.arrays import joined, pairs_of
-from jaxorpd_kernels.balanced.admittance import Admittance, Shunts, Taps
+from jaxorpd.grid.plan import CAPACITOR, DG, Plan
+from jaxorpd_kernels.arrays import joined, namespace, pairs_of
+from jaxorpd_kernels.balanced.admittance import Admittance, Shunts, Switches, Taps
 from jaxorpd_kernels.balanced.anchor import choose_anchor
 from jaxorpd_kernels.balanced.equations import Equations, Power, Voltage, magnitude
 from jaxorpd_kernels.balanced.indices import LoadNetwork, node_lindex
 from jaxorpd_kernels.balanced.schedule import Schedule, Sources
 from jaxorpd_kernels.balanced.solver import QLimits, Solver
+from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.sparse.rows import take
 
 
 class State(NamedTuple):
     """One solved tile in per unit, differentiable in ``x``."""
 
-    x: Float[Array, "control pop"]
+    x: Float[Array, "control pop"]  # with a plan, expanded
     voltage: Voltage
     surplus: Power  # the Q of the generators that hold a voltage, and the slack's extra P
     converged: Bool[Array, " pop"]
@@ -37,6 +46,7 @@ class Model:
     def __init__(self, dispatch: Dispatch) -> None:
         self.dispatch = dispatch
         self.network = network = dispatch.network
+        self.plan = dispatch.plan or Plan()
         kind, generators = network.nodes.kind, network.generators
         self.live_branches = np.flatnonzero(network.branches.nodes[:, 0] >= 0)
         self.bus_of_node = network.buses.first_by_node()
@@ -71,7 +81,15 @@ class Model:
         controls = [each.control for each in self.dispatch.controls]
         given = np.array(self.dispatch.start or [control.initial for control in controls], float)
         middle = np.array([(control.lower + control.upper) / 2 for control in controls], float)
-        return replace(self.careful_solver, anchor=choose_anchor(self.equations, given, middle))
+        middle = np.where(
+            [isinstance(c, PlanControl) for c in self.dispatch.controls], given, middle
+        )
+        points = self.expanded(np.column_stack([given, middle])).T
+        return replace(self.careful_solver, anchor=choose_anchor(self.equations, *points))
+
+    def expanded(self, x: Float[Any, "control pop"]) -> Float[Any, "row pop"]:
+        """The candidates as the kernels take them."""
+        return stored(lambda: self.plan.expanded(x), namespace(x)) if self.dispatch.plan else x
 
     def node_sums(self, by_generator: Float[np.ndarray, " gen"]) -> Float[np.ndarray, " node"]:
         node = self.network.generators.node
@@ -98,15 +116,16 @@ class Model:
         if state.holds is None:
             return None
         controlled = np.flatnonzero(self.equations.set_point >= 0)
-        node = np.full(len(state.x), -1)
+        x = state.x[: len(self.dispatch.controls)]
+        node = np.full(len(x), -1)
         node[self.equations.set_point[controlled]] = controlled
         node[[each.control.step > 0 for each in self.dispatch.controls]] = -1
         switched = (node >= 0)[:, None] & ~take(state.holds, np.maximum(node, 0)) & state.converged
-        return jnp.where(switched, state.vm(np.maximum(node, 0)), state.x)
+        return jnp.where(switched, state.vm(np.maximum(node, 0)), x)
 
     def _schedule(self) -> Schedule:
-        nodes, power = self.network.nodes, self.network.generators.power
-        generation = self.node_sums(power.real) + 1j * self.node_sums(power.imag) * (
+        nodes, given = self.network.nodes, self.network.generators.power
+        generation = self.node_sums(given.real) + 1j * self.node_sums(given.imag) * (
             nodes.kind == PQ
         )
         rows = [
@@ -114,6 +133,10 @@ class Model:
             for k, each in self.dispatch.devices
             if isinstance(each, SourceControl)
         ]
+        for fleet, part, places in self.plan.site_rows(len(self.dispatch.controls)):
+            if fleet.kind == DG:
+                power = (1, 1j)[part] / self.network.base_mva
+                rows += [(k, node, power, 0.0) for k, node in zip(places, fleet.nodes, strict=True)]
         sources = Sources(*_columns(rows, int, int, complex, float))
         return Schedule(generation, nodes.load, sources, nodes.load_shares)
 
@@ -129,13 +152,25 @@ class Model:
                 )
             elif isinstance(each, ShuntControl):
                 shunts.append((k, each.node, each.admittance, given))
-        branches = self.network.branches
+        branches, count = self.network.branches, len(self.dispatch.controls)
+        for fleet, _, places in self.plan.site_rows(count):
+            if fleet.kind == CAPACITOR:
+                per_mvar = 1j / self.network.base_mva
+                shunts += [
+                    (k, node, per_mvar, 0.0) for k, node in zip(places, fleet.nodes, strict=True)
+                ]
+        _, switched, when_open = self.plan.switching or (None, np.zeros(0, int), 0)
         return Admittance.build(
             branches.nodes[self.live_branches],
             branches.admittance[self.live_branches],
             self.network.nodes.shunt,
             Taps(*_columns(taps, int, int, int, complex, complex)),
             Shunts(*_columns(shunts, int, int, complex, float)),
+            Switches(
+                self.plan.switch_rows(count),
+                np.searchsorted(self.live_branches, switched),
+                when_open - branches.admittance[switched],
+            ),
         )
 
 

@@ -66,11 +66,14 @@ class DispatchStudy(Study):
         self._enforced = [each for each in self._constraints if each.enforced]
         excess = sum(abs(each.value - each.limit) for each in dispatch.fixed_violations)
         self._fixed_excess = np.array([excess / dispatch.network.base_mva])
+        plan = self._model.plan
         super().__init__(
             name=dispatch.name,
             title=dispatch.title,
             summary=dispatch.summary,
             controls=tuple(each.control for each in dispatch.controls),
+            sited=plan.units,
+            radial=plan.switching.radial if plan.switching else None,
             objectives=objectives_with(dispatch.weights),
             standard_objectives=STANDARD,
             default_objectives=dispatch.objectives,
@@ -138,7 +141,7 @@ class DispatchStudy(Study):
     def tables(self, x: Float[np.ndarray, " control"]) -> dict[str, Table]:
         from jaxorpd.grid.tables import tables
 
-        return tables(self.dispatch, self._flow_at(x))
+        return tables(self.dispatch, self._flow_at(x), self.dispatch.setting(np.asarray(x)))
 
     def voltage_profile(self, x: Float[np.ndarray, " control"]) -> Table:
         network = self.dispatch.network
@@ -159,15 +162,14 @@ class DispatchStudy(Study):
 
     def export(self, x: Float[np.ndarray, " control"]) -> dict[str, str]:
         flow = self._flow_at(x)
-        settings = {each.control.name: float(x[k]) for k, each in self.dispatch.devices}
         solved = flow.vm.tolist(), flow.va_deg.tolist(), flow.qg.tolist()
-        return self.dispatch.source.export(settings, *solved)
+        return self.dispatch.source.export(self.dispatch.setting(np.asarray(x)), *solved)
 
     def traced(
         self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
     ) -> Evaluation:
         of_tile = partial(self._evaluation, objectives, detail)
-        return evaluator.traced(self._model.quick_solver, of_tile, x)
+        return evaluator.traced(self._model, self._model.quick_solver, of_tile, x)
 
     def evaluate_few(
         self, x: Float[np.ndarray, "pop control"], objectives: tuple[str, ...]
@@ -190,7 +192,7 @@ class DispatchStudy(Study):
         costs = Costs(self._model, self._constraints, state)
         xp = namespace(state.x)
         limited = xp.concatenate([state.x[:0], *(each.values(state) for each in self._enforced)])
-        excess = self._control_excess(state.x) + self._fixed_excess
+        excess = self._control_excess(state.x[: len(self.controls)]) + self._fixed_excess
         verdict = judge(limited, *self.limits[1:], state.converged, excess)
         return Evaluation(
             {name: xp.where(state.converged, getattr(costs, name), np.nan) for name in objectives},
@@ -214,7 +216,7 @@ class DispatchStudy(Study):
 
     def _traced_power_flow(self, x: Float[Array, "pop control"]) -> PowerFlow:
         solver = self._model.quick_solver if len(x) > _FEW else self._model.careful_solver
-        return evaluator.traced(solver, self._flow, x)
+        return evaluator.traced(self._model, solver, self._flow, x)
 
     def _flow(self, state: State) -> PowerFlow:
         return power_flow_of(self._model, state, self._model.lindex(state))

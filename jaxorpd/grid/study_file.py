@@ -4,8 +4,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from jaxorpd.problem.controls import MOST_UNITS
 from jaxorpd.support.errors import unknown_name
-from jaxorpd.support.settings_file import Settings
+from jaxorpd.support.settings_file import Names, Settings
 
 FORMAT_VERSION = 1
 OBJECTIVES = ("loss", "vd", "lindex", "vd2", "weighted")
@@ -13,6 +14,7 @@ DEFAULT_CONTROLS: dict[str, Any] = {"vg:*": {}, "tap:*": {}, "qc:*": {}}
 
 Voltage = Annotated[float, Field(ge=0, le=10)]  # pu; the cap catches kV and percent
 Amount = Annotated[float, Field(ge=0, le=1e12)]
+Size = Annotated[float, Field(gt=0, le=1e12)]
 Power = Annotated[float, Field(ge=-1e12, le=1e12)]  # MW or Mvar
 
 
@@ -65,6 +67,36 @@ class StudyLimits(_Ranges):
     branch_mva: dict[str, Amount] = Field(default_factory=dict)
 
 
+class DgSettings(Settings):
+    count: int = Field(1, ge=0, le=MOST_UNITS)
+    min_mw: Amount = 0.0
+    max_mw: Size | None = None
+    max_total_mw: Size | None = None
+    buses: Names | None = Field(None, min_length=1)
+    power_factor: tuple[float, ...] = Field((1.0,), min_length=1, max_length=2)
+
+    @field_validator("power_factor", mode="before")
+    @classmethod
+    def _one_or_a_range(cls, given: Any) -> Any:
+        return given if isinstance(given, list | tuple) else [given]
+
+    @field_validator("power_factor")
+    @classmethod
+    def _of_one_sign(cls, factors: tuple[float, ...]) -> tuple[float, ...]:
+        if not all(0.1 <= abs(each) <= 1 for each in factors):
+            raise ValueError("it must be from 0.1 to 1, or negative for a unit that draws Q")
+        if min(factors) < 0 < max(factors) < 1:
+            raise ValueError("a range must either supply Q, as [0.8, 1], or draw it, as [-0.8, -1]")
+        return factors
+
+
+class CapacitorSettings(Settings):
+    count: int = Field(1, ge=0, le=MOST_UNITS)
+    max_mvar: Size | None = None
+    step: Amount = 0.0
+    buses: Names | None = Field(None, min_length=1)
+
+
 class StudyFile(Settings):
     title: str = ""
     network: str = ""
@@ -75,6 +107,9 @@ class StudyFile(Settings):
     enforce_q_limits: bool = False
     limits: StudyLimits = Field(default_factory=StudyLimits)
     controls: dict[str, ControlRange]
+    switches: Names = ()
+    dg: DgSettings | None = None
+    capacitors: CapacitorSettings | None = None
     best_known: dict[str, float] = Field(default_factory=dict)
 
     @field_validator("objectives", mode="before")

@@ -1,14 +1,16 @@
 """The lines that tell a user which controls and limits a study has."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from jaxorpd.grid.case import Case, FixedOutput, some
-from jaxorpd.grid.dispatch import Extra, GridControl, TapControl
+from jaxorpd.grid.dispatch import Extra, GridControl, PlanControl, TapControl
 from jaxorpd.grid.limits import USUAL_BAND
 from jaxorpd.grid.network import PQ, Network
 from jaxorpd.grid.outputs import beyond_limits
+from jaxorpd.grid.plan import DG, Plan
 from jaxorpd.grid.study_file import StudyFile
 from jaxorpd.problem.controls import Control
 
@@ -21,18 +23,21 @@ def summarise(
     controls: Sequence[GridControl],
     outputs: Sequence[FixedOutput],
     extras: Sequence[Extra],
+    plan: Plan | None,
     settings: StudyFile,
 ) -> tuple[str, ...]:
     """``network`` still has NaN for the voltage limits that nobody gave."""
+    loops = plan.switching.radial.count if plan and plan.switching else 0
     sizes = [
         _counted(int((network.buses.node >= 0).sum()), "bus"),
         _counted(int((network.generators.node >= 0).sum()), "generator"),
-        _counted(int((network.branches.nodes[:, 0] >= 0).sum()), "branch"),
+        _counted(int((network.branches.nodes[:, 0] >= 0).sum()) - loops, "branch"),
     ]
     scale = f"; loads scaled by {settings.load_scale:g}" if settings.load_scale != 1 else ""
     kinds = [describe_kind(kind, controls) for kind in KINDS]
     remarks: dict[str, list[str]] = {}
-    for name in (each.control.name for each in controls):
+    kinds += _describe_plan(plan, [each.control for each in controls]) if plan else []
+    for name in (each.control.name for each in controls if not isinstance(each, PlanControl)):
         remarks.setdefault(case.offers[name].remark, []).append(name)
     for each in controls:
         if isinstance(each, TapControl) and each.followers:
@@ -47,7 +52,8 @@ def summarise(
         f"Network: {', '.join(sizes)} in service{scale}",
         "Controls: " + "; ".join(filter(None, kinds)),
         *(f"{remark}: {some(names, 4)}" for remark, names in remarks.items() if remark),
-        *(f"Not dispatched: {each.what}; {each.entry} would turn it on" for each in extras),
+        *["A study could turn on: " + "; ".join(map("{0[0]}, by {0[1]}".format, extras))]
+        * bool(extras),
         *["Not used: " + "; ".join(case.unused)] * bool(case.unused),
         *_limits(network, outputs, settings),
         *["Not checked: " + "; ".join(case.unchecked)] * bool(case.unchecked),
@@ -65,6 +71,25 @@ def describe_kind(kind: str, controls: Sequence[GridControl]) -> str:
         f"{_span([(each.lower, each.upper) for each in alike], unit)}, {_steps(alike)}"
         for unit, alike in by_unit.items()
     )
+
+
+def _describe_plan(plan: Plan, controls: Sequence[Control]) -> Iterator[str]:
+    for fleet in plan.fleets:
+        size, site, *factor = (controls[k] for k in (*fleet.units[0][:2], *fleet.units[0].others))
+        noun = "new generator" if fleet.kind == DG else "new capacitor"
+        parts = [_counted(len(fleet.units), noun), _span([(size.lower, size.upper)], size.unit)]
+        parts += [_steps([size])] * bool(size.step)
+        parts += [f"{fleet.most_total:g} MW in all"] * bool(np.isfinite(fleet.most_total))
+        if fleet.has_q:
+            least = f"{math.cos(math.atan(fleet.q_per_p)):.6g}"
+            span = f"{least} to {factor[0].upper:g}" if factor else least
+            parts.append(
+                f"{'supplying' if fleet.q_per_p > 0 else 'drawing'} Q at a power factor of {span}"
+            )
+        yield ", ".join([*parts, f"at any of {_counted(len(site.choices), 'bus')}"])
+    if plan.switching:
+        radial = plan.switching.radial
+        yield f"{_counted(len(radial.switches), 'switch')} on loops, with {radial.count} open"
 
 
 def _limits(network: Network, outputs: Sequence[FixedOutput], settings: StudyFile) -> Iterator[str]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxorpd.grid.dispatch import Dispatch
+from jaxorpd.grid.dispatch import Dispatch, Setting
 from jaxorpd.grid.network import PQ, PV, SLACK
 from jaxorpd.grid.power_flow import PowerFlow
 from jaxorpd.problem.study import Table
@@ -12,7 +12,7 @@ from jaxorpd.problem.study import Table
 _BUS_TYPES = {PQ: "PQ", PV: "PV", SLACK: "slack"}
 
 
-def tables(dispatch: Dispatch, flow: PowerFlow) -> dict[str, Table]:
+def tables(dispatch: Dispatch, flow: PowerFlow, setting: Setting) -> dict[str, Table]:
     """``flow`` is one candidate's power flow. What is out of service or unlimited has no value."""
     network = dispatch.network
     nodes, generators, base = network.nodes, network.generators, network.base_mva
@@ -22,6 +22,9 @@ def tables(dispatch: Dispatch, flow: PowerFlow) -> dict[str, Table]:
         generators.node >= 0,
         network.branches.nodes[:, 0] >= 0,
     )
+    closed = branch_on.copy()
+    if switching := dispatch.plan and dispatch.plan.switching:
+        closed[switching.branches] = [name not in setting.opened for name in switching.radial.names]
     is_load = bus_on & (nodes.kind[at] == PQ)
     results = {
         "buses": {
@@ -40,7 +43,7 @@ def tables(dispatch: Dispatch, flow: PowerFlow) -> dict[str, Table]:
             "q_max_mvar": _cells(np.round(generators.q_max * base, 9), generator_on),
         },
         "branches": {
-            "in_service": branch_on.tolist(),
+            "in_service": closed.tolist(),
             "p_from_mw": _cells(flow.pf, branch_on),
             "q_from_mvar": _cells(flow.qf, branch_on),
             "p_to_mw": _cells(flow.pt, branch_on),

@@ -22,6 +22,12 @@ def full_search(problem: Problem, objectives: int) -> str | None:
     return _FOR_ONE_OBJECTIVE if objectives == 1 else _FOR_SEVERAL
 
 
+def tries_neighbourhoods(study: Problem, objectives: int) -> bool:
+    """They take many thousands of evaluations, which only a study's batched solver makes cheap."""
+    has_choices = any(control.choices and control.upper > 0 for control in study.controls)
+    return objectives == 1 and has_choices and isinstance(study, Study) and study.backend == "jax"
+
+
 def short_budget(problem: Problem, population: int, iterations: int) -> tuple[int, int]:
     """The short search only finds starts, so it shrinks as each candidate grows dearer."""
     candidates = max(int(_SHORT_WORK / max(len(problem.limits.names), 1)), _FEWEST_CANDIDATES)

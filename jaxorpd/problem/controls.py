@@ -1,22 +1,24 @@
 """The controls of a problem: their ranges, steps and names, and candidates among them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxorpd.problem.point import Choice, Violation
+from jaxorpd.problem.radial import SWITCHES, Radial
 from jaxorpd.support import jax_setup  # noqa: F401
 from jaxorpd.support.errors import InputError, unknown_name
 from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.limits import control_excess
 
 CONTROL_TOLERANCE = 1e-6  # in the control's own unit, on its range and its steps
+MOST_UNITS = 50  # of one kind, to be sited
 
 
 @dataclass(frozen=True)
@@ -53,12 +55,42 @@ class Control:
         return int((self.upper - self.lower) / self.step + 1e-9) + 1 if self.step else 0
 
 
+class Unit(NamedTuple):
+    """Where a new unit's controls stand. At a size of 0 it is not built, whatever its range."""
+
+    size: int
+    site: int
+    others: tuple[int, ...] = ()
+
+
 @dataclass(eq=False, repr=False, kw_only=True)
 class ControlSpace:
     """All that can be said of candidates without evaluating them."""
 
     name: str
     controls: tuple[Control, ...]
+    sited: tuple[Unit, ...] = ()
+    radial: Radial | None = None  # its controls are the last
+
+    @property
+    def switch_slots(self) -> slice:
+        return slice(len(self.controls) - (self.radial.count if self.radial else 0), None)
+
+    @cached_property
+    def shown_controls(self) -> tuple[Control, ...]:
+        """As files have them: the open switches are one setting, whose states are not listed."""
+        if not self.radial:
+            return self.controls
+        given = self.radial.named(self.initial[self.switch_slots])
+        return *self.controls[: self.switch_slots.start], Control.categorical(SWITCHES, [given])
+
+    def columns_of(self, name: str) -> slice:
+        """The part of a candidate that one of the ``shown_controls`` sets."""
+        if self.radial and name == SWITCHES:
+            return self.switch_slots
+        if name not in self._positions:
+            raise unknown_name("control", name, [each.name for each in self.shown_controls])
+        return slice(self._positions[name], self._positions[name] + 1)
 
     @property
     def names(self) -> list[str]:
@@ -111,27 +143,40 @@ class ControlSpace:
         inside = xp.clip(x, lower, upper)
         level = xp.round((inside - lower) / np.where(step > 0, step, 1.0))
         on_step = lower + xp.minimum(level, levels - 1) * step
-        return xp.where(step > 0, xp.minimum(on_step, upper), inside)
+        nearest = xp.where(step > 0, xp.minimum(on_step, upper), inside)
+        return xp.where(self._is_size & (x == 0), 0.0, nearest) if self.sited else nearest
+
+    def repaired(self, x: Float[np.ndarray, "pop control"]) -> Float[np.ndarray, "pop control"]:
+        """With the switches that are really open in place of those that were asked for."""
+        if not self.radial:
+            return x
+        asked = x[:, self.switch_slots]
+        opened = self.radial.opened(asked.T).T
+        return np.hstack([x[:, : self.switch_slots.start], np.where(opened < 0, asked, opened)])
 
     def named(self, x: Float[np.ndarray, " control"]) -> dict[str, float | Choice]:
         """One vector as files show it."""
-        return {
+        first = self.switch_slots.start
+        named = {
             c.name: c.choices[int(value)] if value in range(len(c.choices)) else float(value)
-            for c, value in zip(self.controls, x.tolist(), strict=True)
+            for c, value in zip(self.controls[:first], x[:first].tolist(), strict=True)
         }
+        return named | {SWITCHES: self.radial.named(x[first:])} if self.radial else named
 
     def vector(self, settings: Mapping[str, Any]) -> Float[np.ndarray, " control"]:
         """The inverse of ``named``. Controls that are left out keep their initial values."""
-        x, position = self.initial, {name: k for k, name in enumerate(self.names)}
+        x = self.initial
         for name, value in settings.items():
-            if name not in position:
-                raise unknown_name("control", name, position)
-            x[position[name]] = self._as_number(self.controls[position[name]], value)
+            columns = self.columns_of(name)
+            if self.radial and name == SWITCHES:
+                x[columns] = self.radial.controls_for(value)
+            else:
+                x[columns] = self._as_number(self.controls[columns.start], value)
         return x
 
     def control_violations(self, x: Float[np.ndarray, " control"]) -> list[Violation]:
         found = []
-        for c, value in zip(self.controls, x.tolist(), strict=True):
+        for c, value in zip(self.controls, self._with_absent_in_range(x).tolist(), strict=True):
             if value < c.lower - CONTROL_TOLERANCE:
                 found.append(Violation("control_min", c.name, value, c.lower))
             elif value > c.upper + CONTROL_TOLERANCE:
@@ -140,17 +185,34 @@ class ControlSpace:
                 nearest = round(c.lower + round((value - c.lower) / c.step) * c.step, 10)
                 if abs(value - nearest) > CONTROL_TOLERANCE:
                     found.append(Violation("control_grid", c.name, value, nearest))
-        return found
+        slots = self.names[self.switch_slots]
+        meshed = [each for each in found if each.where in slots and each.what == "control_max"]
+        others = [each for each in found if each not in meshed]
+        return others + [replace(each, what="not_radial", where=SWITCHES) for each in meshed[:1]]
 
     def _control_excess(self, x: Float[Array, "control pop"]) -> Float[Array, " pop"]:
         """How far candidates are out of range or off their steps; 0 within the tolerance."""
+        x = self._with_absent_in_range(x.T).T if self.lower[self._is_size].any() else x
         return control_excess(x, self.lower, self.upper, self.step, CONTROL_TOLERANCE)
+
+    def _with_absent_in_range(self, x: Float[Any, "*pop control"]) -> Float[Any, "*pop control"]:
+        return namespace(x).where(self._is_size & (x == 0), self.lower, x)
+
+    @cached_property
+    def _is_size(self) -> Bool[np.ndarray, " control"]:
+        return np.isin(np.arange(len(self.controls)), [unit.size for unit in self.sited])
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: k for k, name in enumerate(self.names)}
 
     @cached_property
     def _ranges(self) -> tuple[np.ndarray, ...]:
         return self.lower, self.upper, self.step, self.levels
 
     def _as_number(self, control: Control, value: Any) -> float:
+        if any(self.controls[unit.site] is control for unit in self.sited):
+            return _bus_index(control, value)
         if control.choices:
             if value not in control.choices:
                 raise unknown_name(f"value of {control.name}", value, map(str, control.choices))
@@ -178,3 +240,13 @@ class ControlSpace:
                 f"not {list(candidates.shape)}"
             )
         return candidates
+
+
+def _bus_index(control: Control, value: Any) -> int:
+    """A bus by its name in any letter case, or by the number that a spreadsheet made of it."""
+    whole = isinstance(value, float) and value.is_integer()
+    name = str(int(value) if whole else value).strip().lower()
+    folded = [str(choice).lower() for choice in control.choices]
+    if name not in folded:
+        raise unknown_name(f"bus for {control.name}", name, map(str, control.choices))
+    return folded.index(name)

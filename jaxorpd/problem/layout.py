@@ -17,7 +17,7 @@ class Link(NamedTuple):
 class Device(NamedTuple):
     """What a control sets: at one bus, between two, or at the bus that ``site`` chooses."""
 
-    kind: str  # voltage, tap, shunt, pv or upqc
+    kind: str  # voltage, tap, shunt, dg, cap, pv or upqc
     control: str
     buses: tuple[int, ...] = ()
     site: str = ""  # the name of another control

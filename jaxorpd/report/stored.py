@@ -25,7 +25,6 @@ _TITLES = {
     "weighted": "Weighted sum",
 }
 STAGES = {"initial": "Before", "best": "After"}
-SWITCHES = "switches"  # the control whose choices are sets of open switches
 
 
 @dataclass(frozen=True)
@@ -96,9 +95,9 @@ def setting_text(value: Any, exact: bool = False) -> str:
 
 
 def is_absent(point: Point, control: str) -> bool:
-    """Whether it belongs to a feeder's new unit of size 0, whose bus then means nothing."""
+    """Whether it belongs to a new unit of size 0, whose bus then means nothing."""
     unit = control.partition(":")[0]
-    sizes = [point.controls.get(f"{unit}:{quantity}") for quantity in ("kw", "kvar")]
+    sizes = [point.controls.get(f"{unit}:{quantity}") for quantity in ("kw", "kvar", "mw", "mvar")]
     return f"{unit}:bus" in point.controls and 0 in sizes
 
 

@@ -18,6 +18,7 @@ from jaxorpd.support.errors import InputError, notify, unknown_name
 from jaxorpd_kernels import placement
 
 if TYPE_CHECKING:
+    from jaxorpd.optimizers.polish.neighbourhoods import Neighbourhoods
     from jaxorpd.optimizers.polish.refine import Polish
 
 _MOST_ITERATIONS = 10_000_000  # each adds a row to the history
@@ -109,6 +110,17 @@ def without_idle_options(options: RunOptions, objectives: tuple[str, ...]) -> Ru
     for name in given:
         notify(_IDLE.format(name))
     return replace(options, weights=None) if "weights" in given else options
+
+
+def choose_neighbourhoods(
+    study: Problem, problem: Problem, objectives: tuple[str, ...], options: RunOptions
+) -> "Neighbourhoods | None":
+    is_auto = isinstance(options.algorithm, str) and options.algorithm == registry.AUTO
+    if not (is_auto and auto.tries_neighbourhoods(study, len(objectives))):
+        return None
+    from jaxorpd.optimizers.polish.neighbourhoods import Neighbourhoods
+
+    return Neighbourhoods(problem, objectives)
 
 
 def choose_polish(

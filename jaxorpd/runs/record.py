@@ -101,7 +101,7 @@ def _description(problem: "Problem") -> dict[str, Any]:
     """The same for every run of a sweep."""
     from jaxorpd.problem.study import Study
 
-    facts: dict[str, Any] = {"controls": [dataclasses.asdict(c) for c in problem.controls]}
+    facts: dict[str, Any] = {"controls": [dataclasses.asdict(c) for c in problem.shown_controls]}
     if isinstance(problem, Study):
         facts |= {name: getattr(problem, name) for name in ("title", "summary", "fingerprint")}
         facts["layout"] = problem.layout().to_dict()

@@ -22,6 +22,7 @@ from jaxorpd.problem.study import Study
 from jaxorpd.runs.bounds import known_bound, with_bound
 from jaxorpd.runs.choices import (
     choose_method,
+    choose_neighbourhoods,
     choose_objectives,
     choose_polish,
     with_weights,
@@ -42,6 +43,7 @@ from jaxorpd.support.errors import notify
 from jaxorpd_kernels import placement
 
 if TYPE_CHECKING:
+    from jaxorpd.optimizers.polish.neighbourhoods import Neighbourhoods
     from jaxorpd.optimizers.polish.refine import Polish
 
 Objectives = str | Function | Sequence[str | Function] | Mapping[str, str | Function]
@@ -110,6 +112,7 @@ def prepare(study: Any, options: RunOptions) -> "Prepared":
         objectives=names,
         space=chosen.space,
         method=chosen.method,
+        neighbourhoods=choose_neighbourhoods(study, problem, names, options),
         polish=choose_polish(study, problem, names, chosen, options),
         settings=chosen.settings | (choosing if len(names) > 1 else term_weights),
         compromise=pick,
@@ -128,6 +131,7 @@ class Prepared:
     objectives: tuple[str, ...]
     space: Space
     method: Searcher | None  # None for the short search of `auto`, which has a loop of its own
+    neighbourhoods: "Neighbourhoods | None"
     polish: "Polish | None"
     settings: dict[str, Any]
     compromise: Compromise
@@ -168,7 +172,7 @@ class Prepared:
     def run(self, seed: int = 0, progress: Progress | None = None) -> Result:
         seed = whole_number("seed", seed, 0, _LARGEST_SEED)
         searching = polishing = progress
-        if progress and self.polish:
+        if progress and (self.polish or self.neighbourhoods):
             # `auto` spends its time in the polish, and other methods in their search.
             share = 50 if self.method else 10
             searching, polishing = _part(progress, 0, share), _part(progress, share, 100)
@@ -179,10 +183,15 @@ class Prepared:
         """All that follows the search: the polish, and the choice among the points as printed."""
         if self.method and (remark := self.method.remark(outcome.history)):
             notify(remark)
-        unpolished = None
+        searched = outcome
+        if self.neighbourhoods and not outcome.interrupted:
+            outcome = self.neighbourhoods(outcome, seed, progress and _part(progress, 0, 90))
+            progress = progress and _part(progress, 90, 100)
         if self.polish and not outcome.interrupted:
-            searched, outcome = outcome, self._polished(self.polish, outcome, progress)
-            unpolished = self._chosen(self._printed(searched))[0]
+            outcome = self._polished(self.polish, outcome, progress)
+        elif progress and outcome is not searched and not outcome.interrupted:
+            progress(100, 100)
+        unpolished = None if outcome is searched else self._chosen(self._printed(searched))[0]
         points = self._printed(outcome)
         best, front = self._cross_checked(*self._chosen(points))
         if outcome.conflict and not best.feasible:

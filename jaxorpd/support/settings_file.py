@@ -9,9 +9,9 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 from pydantic_core import ErrorDetails, PydanticCustomError
 
 from jaxorpd.support.errors import InputError, unknown_name
@@ -58,6 +58,13 @@ class Settings(BaseModel):
         return known
 
 
+def _as_names(value: object) -> object:
+    """One name stands for a list of it, and a number for a name."""
+    listed = value if isinstance(value, list | tuple) else [value]
+    return [str(each) if type(each) is int else each for each in listed]
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
 Model = TypeVar("Model", bound=Settings)
 
 

@@ -179,7 +179,7 @@ def test_the_summary_and_init_name_an_entry_that_turns_the_sources_on(tmp_path):
     (tmp_path / "study.toml").write_text(text.replace(line, line[2:]))
     assert load_dispatch(tmp_path / "study.toml", {}).controls[-1].control.name == "q:sgen.0"
     [said] = [each for each in load_dispatch(tmp_path / "net.json", {}).summary if "q:*" in each]
-    assert said.startswith("Not dispatched: the Q of 1 source") and tomllib.loads(line[2:])
+    assert "turn on: the Q of 1 source" in said and tomllib.loads(line[2:])
 
 
 @pytest.mark.parametrize(

@@ -7,10 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxorpd.feeder.planning.plans import Planning, Plans
-from jaxorpd.problem.controls import Control
+from jaxorpd.problem.controls import Control, Unit
+from jaxorpd.problem.radial import SWITCHES
 from jaxorpd.support.errors import InputError, unknown_name
-
-SWITCHES = "switches"
 
 
 def controls_of(planning: Planning) -> tuple[Control, ...]:
@@ -56,14 +55,9 @@ def decode(xp: Any, planning: Planning, x: Float[Any, "pop control"]) -> Plans:
     )
 
 
-def bus_index(control: Control, value: Any) -> int:
-    """A bus by its name in any letter case, or by the number that a spreadsheet made of it."""
-    whole = isinstance(value, float) and value.is_integer()
-    name = str(int(value) if whole else value).strip().lower()
-    folded = [str(choice).lower() for choice in control.choices]
-    if name not in folded:
-        raise unknown_name(f"bus for {control.name}", name, map(str, control.choices))
-    return folded.index(name)
+def units_of(planning: Planning) -> tuple[Unit, ...]:
+    count = planning.settings.pv.count + planning.settings.upqc.count
+    return tuple(Unit(2 * k, 2 * k + 1) for k in range(count))
 
 
 def configuration_index(planning: Planning, control: Control, value: Any) -> int:

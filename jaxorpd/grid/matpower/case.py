@@ -8,11 +8,12 @@ from functools import partial
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jaxorpd.grid.case import SAME_VOLTAGE, Adjustments, Case, Offer, islands, some
-from jaxorpd.grid.dispatch import ShuntControl, TapControl, VoltageControl
+from jaxorpd.grid.case import SAME_VOLTAGE, Adjustments, Case, Offer, SwitchOffer, islands, some
+from jaxorpd.grid.dispatch import Setting, ShuntControl, TapControl, VoltageControl
 from jaxorpd.grid.matpower import columns as c
 from jaxorpd.grid.matpower import limits
 from jaxorpd.grid.matpower.checks import Tables, checked_tables
+from jaxorpd.grid.matpower.plans import with_switches_closed, with_units
 from jaxorpd.grid.matpower.script import CaseData
 from jaxorpd.grid.matpower.writer import case_text
 from jaxorpd.grid.network import PQ, PV, SLACK, Branches, Buses, Generators, Network, Nodes
@@ -32,12 +33,12 @@ class MatpowerSource:
         return {}  # the format has none
 
     def export(
-        self, settings: Mapping[str, float], vm: list[float], va_deg: list[float], qg: list[float]
+        self, setting: Setting, vm: list[float], va_deg: list[float], qg: list[float]
     ) -> dict[str, str]:
         tables = self.tables
         bus, gen, branch = tables.bus.copy(), tables.gen.copy(), tables.branch.copy()
         branch_row = {name: row for row, name in enumerate(_branch_names(tables))}
-        for name, value in settings.items():
+        for name, value in setting.values.items():
             kind, _, element = name.partition(":")
             if kind == "vg":
                 gen[gen[:, c.GEN_BUS] == int(element), c.VG] = value
@@ -50,6 +51,7 @@ class MatpowerSource:
                 bus[bus[:, c.BUS_I] == int(element), c.BS] = value
             else:
                 branch[branch_row[element], c.TAP] = value
+        branch[[branch_row[name] for name in setting.opened], c.BR_STATUS] = 0
         voltage = np.array([vm, va_deg], float).T
         solved = np.isfinite(voltage).all(axis=1) & tables.bus_on
         bus[np.ix_(solved, [c.VM, c.VA])] = voltage[solved]
@@ -59,12 +61,17 @@ class MatpowerSource:
         moved &= solved[at] & tables.gen_on & (bus[at, c.BUS_TYPE] != PQ)
         gen[moved, c.VG] = voltage[at[moved], 0]
         fields = tables.data.fields | {"bus": bus, "gen": gen, "branch": branch}
+        fields = with_units(fields, setting.units, tables.base_mva) if setting.units else fields
         comment = ["The case with the settings found by jaxorpd.", *tables.data.header]
         return {"best.m": case_text("best", fields, comment)}
 
 
 def matpower_case(data: CaseData, name: str, adjustments: Adjustments) -> Case:
-    tables = _with_slacks(checked_tables(data))
+    tables, switches = checked_tables(data), tuple[SwitchOffer, ...]()
+    names, has_ties = _branch_names(tables), not tables.branch[:, c.BR_STATUS].all()
+    if adjustments.switches:
+        tables, switches = with_switches_closed(tables, names, adjustments.switches)
+    tables = _with_slacks(tables)
     tables.bus[:, [c.PD, c.QD]] *= adjustments.load_scale
     unchecked = tuple(limits.unchecked(tables))
     limits.notify_of_fillers(tables)
@@ -80,11 +87,12 @@ def matpower_case(data: CaseData, name: str, adjustments: Adjustments) -> Case:
         branches=_branches(tables, node),
     )
     network = carry_phase_shifts(network, np.deg2rad(tables.branch[:, c.SHIFT]))
-    names = _branch_names(tables)
     offers, refusals = _offers(tables, network, names)
     source = MatpowerSource(tables, _labels(tables))
     unused = tuple(limits.unused(tables))
-    return Case(name, network, source, offers, refusals, names, unused=unused, unchecked=unchecked)
+    return Case(
+        name, network, source, offers, refusals, names, (), unused, unchecked, switches, has_ties
+    )
 
 
 def _with_fixed_q_within(q_limits: Float[np.ndarray, "2 gen"], tables: Tables) -> Tables:

@@ -79,7 +79,7 @@ def checked_tables(data: CaseData) -> Tables:
     check_size(len(bus), data.origin)
     tables = Tables(data, _base_mva(data), bus, gen, branch)
     _check_references(tables)
-    _check_values(tables)
+    check_values(tables)
     _check_other_elements(data)
     return tables
 
@@ -131,7 +131,7 @@ def _check_references(tables: Tables) -> None:
         tables.refuse(table, ~known, f"refers to unknown bus {cell}")
 
 
-def _check_values(tables: Tables) -> None:
+def check_values(tables: Tables) -> None:
     bus, gen, branch = tables.bus, tables.gen, tables.branch
     tables.refuse("gen", np.isnan(gen[:, c.GEN_STATUS]), "has status NaN")
     known_status = np.isin(branch[:, c.BR_STATUS], (0, 1))

@@ -10,20 +10,24 @@ from typing import Any
 import numpy as np
 
 from jaxorpd.grid.case import SAME_VOLTAGE, Adjustments, Case
-from jaxorpd.grid.network import Network
+from jaxorpd.grid.dispatch import Setting
+from jaxorpd.grid.network import ElementId, Network
 from jaxorpd.grid.pandapower import limits
-from jaxorpd.grid.pandapower.checks import check_net, numbers
+from jaxorpd.grid.pandapower.checks import check_net, flags, numbers
 from jaxorpd.grid.pandapower.coordinates import bus_coordinates
 from jaxorpd.grid.pandapower.document import Document
 from jaxorpd.grid.pandapower.network import network_and_labels
 from jaxorpd.grid.pandapower.offers import is_bank, offers_and_refusals
+from jaxorpd.grid.pandapower.plans import Operated, operated, switch_offers
 from jaxorpd.grid.pandapower.solved import solve
 from jaxorpd.grid.pandapower.taps import as_ratio_taps
+from jaxorpd.grid.plan import DG
 from jaxorpd.problem.study import Table
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import one_line
 
 _LOADS = ("load", "motor", "asymmetric_load")
+_SGEN_FLAGS = {"current_source": True, "controllable": False, "reactive_capability_curve": False}
 _Changes = defaultdict[str, dict[int, dict[str, Any]]]
 
 
@@ -32,17 +36,28 @@ class PandapowerSource:
     document: Document
     network: Network
     labels: Mapping[str, Table]
+    operated: tuple[Operated, ...] = ()  # the document has them closed
 
     def coordinates(self) -> Mapping[int | str, tuple[float, float]]:
         return bus_coordinates(self.document)
 
     def export(
-        self, settings: Mapping[str, float], vm: list[float], va_deg: list[float], qg: list[float]
+        self, setting: Setting, vm: list[float], va_deg: list[float], qg: list[float]
     ) -> dict[str, str]:
         changes: _Changes = defaultdict(dict)
+        settings = setting.values
         self._set_voltages(changes, settings, np.array(vm, float))
         self._set_shunts(changes, settings)
         self._set_sources(changes, settings)
+        for unit in setting.units:
+            if unit.kind == DG:
+                cells = {"p_mw": unit.mw, "q_mvar": unit.mvar, "scaling": 1.0, "type": "wye"}
+                self._add(changes, "sgen", unit.name, unit.bus, cells | _SGEN_FLAGS)
+            else:
+                self._add_shunt(changes, unit.name, unit.bus, unit.mvar)
+        for each in self.operated:
+            if each.name in setting.opened:
+                changes[each.table] |= each.cells(closed=False)
         for name, value in settings.items():
             if name.startswith("tap:"):
                 table, index = _element(name)
@@ -75,16 +90,14 @@ class PandapowerSource:
 
     def _set_sources(self, changes: _Changes, settings: Mapping[str, float]) -> None:
         """A setting is the Q after scaling."""
-        frame = functools.cache(self.document.frame)
         for name, mvar in settings.items():
             if name.startswith("q:"):
                 table, index = _element(name)
-                changes[table][index] = {"q_mvar": mvar / float(frame(table).scaling[index])}
+                changes[table][index] = {"q_mvar": mvar / float(self._frames[table].scaling[index])}
 
     def _set_shunts(self, changes: _Changes, settings: Mapping[str, float]) -> None:
-        shunts, buses = self.document.frame("shunt"), self.document.frame("bus")
+        shunts = self._frames["shunt"]
         banks = set(shunts.index[is_bank(shunts)])
-        unused = max(shunts.index, default=-1) + 1
         for name, mvar in settings.items():
             if not name.startswith("qc:"):
                 continue
@@ -92,11 +105,28 @@ class PandapowerSource:
             if table == "shunt":
                 changes[table][index] = _shunt_cells(shunts.loc[index], index in banks, mvar)
             elif mvar:
-                new = {"bus": index, "name": name, "vn_kv": float(buses.vn_kv[index])}
-                new |= {"q_mvar": -float(mvar), "p_mw": 0.0, "step": 1, "max_step": 1}
-                new |= {"in_service": True, "step_dependency_table": False}
-                changes["shunt"][unused] = {k: v for k, v in new.items() if k in shunts}
-                unused += 1
+                self._add_shunt(changes, name, index, mvar)
+
+    def _add_shunt(self, changes: _Changes, name: str, bus: ElementId, mvar: float) -> None:
+        cells = {
+            "vn_kv": float(self._frames["bus"].vn_kv[bus]),
+            "q_mvar": -float(mvar),
+            "p_mw": 0.0,
+        }
+        cells |= {"step": 1, "max_step": 1, "step_dependency_table": False}
+        self._add(changes, "shunt", name, bus, cells)
+
+    def _add(
+        self, changes: _Changes, table: str, name: str, bus: ElementId, cells: dict[str, Any]
+    ) -> None:
+        """A new row, with those of the cells that this version of the table has."""
+        frame, cells = self._frames[table], cells | {"bus": bus, "name": name, "in_service": True}
+        unused = max([-1, *frame.index, *changes[table]]) + 1
+        changes[table][unused] = {column: cells[column] for column in cells if column in frame}
+
+    @functools.cached_property
+    def _frames(self) -> dict[str, Any]:
+        return {name: self.document.frame(name) for name in ("bus", "shunt", "sgen", "storage")}
 
 
 def pandapower_case(source: Any, adjustments: Adjustments) -> Case:
@@ -105,7 +135,13 @@ def pandapower_case(source: Any, adjustments: Adjustments) -> Case:
     net = document.net()
     check_net(net, document)
     origin = document.origin
-    if changes := _adjusted_cells(net, adjustments, origin):
+    has_ties = not (flags(net.line, "in_service").all() and flags(net.switch, "closed").all())
+    switched = tuple(operated(net, adjustments.switches)) if adjustments.switches else ()
+    changes = _adjusted_cells(net, adjustments, origin)
+    for each in (each for each in switched if each.is_open):
+        for index, cells in each.cells(closed=True).items():
+            changes.setdefault(each.table, {}).setdefault(index, {}).update(cells)
+    if changes:
         document = document.edited(changes)
         net = document.net()
     solved = solve(net, origin)
@@ -114,12 +150,14 @@ def pandapower_case(source: Any, adjustments: Adjustments) -> Case:
     return Case(
         name,
         network,
-        PandapowerSource(document, network, labels),
+        PandapowerSource(document, network, labels, switched),
         *offers_and_refusals(solved, network),
         branch_names=tuple(map(str, network.branches.ids)),
         outputs=tuple(limits.fixed_outputs(solved, net, origin)),
         unused=tuple(limits.unused(net)),
         unchecked=tuple(limits.unchecked(solved, net, origin)),
+        switches=tuple(switch_offers(net, network, switched)),
+        has_ties=has_ties,
     )
 
 

@@ -3,13 +3,14 @@
 Each expression covers all nodes or all branches at once, so building it takes no loop over them.
 """
 
+import operator
 from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from jaxorpd.grid import evaluator
 from jaxorpd.grid.constraints import Constraint
@@ -65,7 +66,7 @@ class _Flow:
         self, model: Model, symbol: Expression, units: np.ndarray, with_lindex: bool
     ) -> None:
         self._model, self._symbol, self._units = model, symbol, units
-        self._x = x = symbol * units
+        self._x = x = _expanded(model, symbol * units)
         kind, start = model.network.nodes.kind, model.equations.start
         self._size = len(kind)
         self._near = model.equations.admittance.branch_nodes.T.ravel()
@@ -157,7 +158,18 @@ class _Flow:
             case "angle":
                 start, end = model.network.branches.nodes[at].T
                 turn = _pick(self._va, start) - _pick(self._va, end)
-                return casadi.atan2(casadi.sin(turn), casadi.cos(turn))
+                control, branch, _ = model.equations.admittance.switches
+                is_open = _sums(
+                    model.live_branches[branch],
+                    len(model.network.branches.ids),
+                    _pick(self._x, control),
+                )
+                angle = casadi.atan2(casadi.sin(turn), casadi.cos(turn))
+                return angle + _pick(is_open, at) * (
+                    np.clip(0, constraint.lower, constraint.upper) - angle
+                )
+            case "dg":
+                return casadi.sum1(_pick(self._x, at)) / model.network.base_mva
             case "branch_mva":
                 by_current = np.tile(
                     model.network.branches.rated_by_current[model.live_branches], 2
@@ -211,13 +223,29 @@ class _Flow:
         own, mutual = (
             np.r_[y.branch_values[:, 0, k], y.branch_values[:, 1, 1 - k]] for k in (0, 1)
         )
+        own, mutual = (self._switched(each, k) for k, each in enumerate((own, mutual)))
         both, turn = size * _pick(size, self._other_end), angle - _pick(angle, self._other_end)
         product = _Power(both * casadi.cos(turn), both * casadi.sin(turn))
         square = size**2
         return (
-            _Power(square * own.real, square * -own.imag),
-            product.times_conjugate(mutual.real, mutual.imag),
+            _Power(square * own[0], square * -own[1]),
+            product.times_conjugate(*mutual),
         )
+
+    def _switched(self, closed: Complex[np.ndarray, " end"], is_mutual: int) -> Any:
+        """The real and imaginary parts of each end's admittance."""
+        control, branch, change = self._model.equations.admittance.switches
+        if not len(branch):
+            return [closed.real, closed.imag]
+        ends, is_open = (
+            np.r_[branch, branch + len(closed) // 2],
+            _pick(self._x, np.tile(control, 2)),
+        )
+        change = np.r_[change[:, 0, is_mutual], change[:, 1, 1 - is_mutual]]
+        return [
+            _sums(ends, len(closed), is_open * part(change)) + part(closed)
+            for part in (np.real, np.imag)
+        ]
 
     @cached_property
     def _shunt_power(self) -> _Power:
@@ -269,6 +297,22 @@ def _beyond_band(model: Model) -> Bool[np.ndarray, " node"]:
     ranges = np.array([(c.control.lower, c.control.upper) for c in model.dispatch.controls])
     least, most = np.where(set_point >= 0, ranges[set_point].T, np.abs(model.equations.start))
     return (nodes.kind == PV) & ((least < nodes.vm_min - _HELD) | (most > nodes.vm_max + _HELD))
+
+
+def _expanded(model: Model, x: Expression) -> Expression:
+    """As ``Plan.expanded``, for choices that are fixed and switches that need no repair."""
+
+    def chosen(control: int, count: int) -> Expression:
+        return casadi.fabs(x[control] - np.arange(count)) < 0.5
+
+    rows, plan = [x], model.plan
+    for fleet in plan.fleets:
+        at = [chosen(unit.site, len(fleet.nodes)) for unit in fleet.units]
+        rows += [sum(map(operator.mul, at, sizes)) for sizes in fleet.sizes(x)]
+    if plan.switching:
+        radial = plan.switching.radial
+        rows.append(sum(chosen(-k - 1, len(radial.switches)) for k in range(radial.count)))
+    return casadi.vertcat(*rows)
 
 
 def _pick(column: Expression, rows: Int[np.ndarray, " pick"]) -> Expression:

@@ -139,11 +139,12 @@ class _Work:
 
     def _starts(self, search: Outcome) -> list[Run]:
         """The search's best, and then whatever lies farthest from the starts so far."""
-        problem, best = self._problem, search.best[0]
+        problem, ones = self._problem, np.ones(self._count)
+        if self._count == 1 and len(search.best) > 1:  # plans that differ in their choices
+            plans = problem.repaired(search.best)
+            return [Run(Goal.alone(0, ones), x, *_box(problem, x), ones) for x in plans]
         count = np.clip(self._solver.affordable // _SOLVES_PER_START, 1, _MOST_STARTS)
-        ordered = np.array([not control.choices for control in problem.controls])
-        lower = np.where(ordered, problem.lower, best)
-        upper = np.where(ordered, problem.snapped(problem.upper), best)
+        lower, upper = _box(problem, problem.repaired(search.best)[0])
         pool = np.concatenate([search.best, search.last, [problem.start, (lower + upper) / 2]])
         pool = np.clip(pool, lower, upper)
         starts: list[Controls] = []
@@ -152,7 +153,6 @@ class _Work:
             starts.append(pool[room.argmax()])
             away = (pool - starts[-1]) / np.where(upper > lower, upper - lower, 1.0)
             room = np.minimum(room, np.linalg.norm(away, axis=1))
-        ones = np.ones(self._count)
         return [Run(Goal.alone(0, ones), x, lower, upper, ones) for x in starts]
 
 
@@ -166,6 +166,14 @@ def _solver(problem: Problem, objectives: tuple[str, ...], sparse: bool, _device
     from jaxorpd.optimizers.polish.descent import Descent
 
     return Descent(problem, objectives)
+
+
+def _box(problem: Problem, x: Controls) -> tuple[Controls, Controls]:
+    """A polish keeps the choices, and builds no unit that cannot start small."""
+    fixed = np.array([bool(control.choices) for control in problem.controls])
+    for unit in problem.sited:
+        fixed[unit.size] = x[unit.size] == 0 < problem.controls[unit.size].lower
+    return np.where(fixed, x, problem.lower), np.where(fixed, x, problem.snapped(problem.upper))
 
 
 def _best_of(seen: Seen) -> Seen:

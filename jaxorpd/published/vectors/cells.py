@@ -115,11 +115,11 @@ def _parse(text: str, small: bool, marks: set[str]) -> float:
     return float(f"{grouped[1].replace(grouped[2], '')}.{grouped[3] or 0}")
 
 
-def choice_index(problem: Problem, control: Control, cell: Any) -> float:
-    """The place among the control's choices of a bus name, or of a list of open switches."""
+def choice_index(problem: Problem, control: Control, cell: Any) -> Any:
+    """The numbers that stand in a candidate for a bus name, or for a list of open switches."""
     if isinstance(cell, str) and cell not in control.choices:
         cell = () if folded(cell) == NO_SWITCHES else re.sub(r"^(?:bus|node) ", "", folded(cell))
-    return problem.vector({control.name: cell})[problem.names.index(control.name)]
+    return problem.vector({control.name: cell})[problem.columns_of(control.name)]
 
 
 def as_text(cell: Any) -> str:

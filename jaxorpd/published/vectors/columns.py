@@ -41,7 +41,7 @@ def block_columns(block: Block, names: Names) -> list[Column]:
             notify(f"{one_line(heading, 60)!r} is ignored: no vector gives it a value")
             headings[k] = ""
     meanings = names.assign(headings, block.source)
-    controls = dict(zip(problem.names, problem.controls, strict=True))
+    controls = {control.name: control for control in problem.shown_controls}
     columns = [
         Column(k, control.name, control, control.unit, meaning.unit)
         for k, meaning in enumerate(meanings)

@@ -225,8 +225,8 @@ def _vector_lines(
     """Leave out rules, totals, footnotes and columns of remarks."""
     at = [c for c, each in enumerate(meanings) if each.kind in ("control", "stray")]
     at = at or [c for c, each in enumerate(meanings) if each.kind == "objective"]
-    choices = {control.name for control in names.problem.controls if control.choices}
-    only_choices = all(choices & set(meanings[c].names) for c in at)
+    choices = {control.name for control in names.problem.shown_controls if control.choices}
+    only_choices = all(meanings[c].lists_units or choices & set(meanings[c].names) for c in at)
     # Without a number, a line is a vector only if it has words for choices, or misplaced ones.
     fewest_words = 1 if only_choices else len(at) + 1 if lines.are_columns else 2
     for k in among:

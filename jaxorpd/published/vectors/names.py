@@ -33,11 +33,30 @@ _OBJECTIVES = {
     "lindex": r"(max)?l(index|j)?(max)?|vsi|(voltage)?stabilityindex",
     "cost": r"(total|annual|annuali[sz]ed)*costs?(usd)?(per)?(year|yr|a)?",
 }
-_FEEDER_WORDS = {
+_UNIT_WORDS = {
     "kw": ("", "size", "rating", "p"),
     "kvar": ("", "size", "rating", "q"),
+    "mw": ("", "size", "rating", "p"),
+    "mvar": ("", "size", "rating", "q"),
+    "pf": ("power factor",),
     "bus": ("node", "location", "site"),
 }
+_UNIT_KINDS = {"dg": {"dg", "dgs"}, "cap": {"cap", "caps", "capacitor", "capacitors"}}
+_OF_ALL_UNITS = {
+    "mw|mvar": {"size", "sizes", "rating", "ratings", "capacity", "capacities"},
+    "pf": {"pf", "power", "factor", "factors"},
+    "bus": {"bus", "buses", "node", "nodes", "location", "locations", "site", "sites"},
+}
+_WITH_BUS = re.compile(r"(?<=.) ?(?:\(|@ ?)(?:bus|node|location)(?: no\.?)?\)?$")
+_IDLE_WORDS = {"of", "the", "and", "at", "optimal", "optimum", "no", "number", "numbers"}
+_OPEN_SWITCHES = [
+    *(
+        f"{state} {what}"
+        for state in ("open", "opened", "tie")
+        for what in ("switches", "lines", "branches")
+    ),
+    *("switches open", "switches opened", "open switch"),
+]
 
 
 class Meaning(NamedTuple):
@@ -47,13 +66,14 @@ class Meaning(NamedTuple):
     unit: str = ""
     literal: str = ""  # the control that the heading spells out; any other match is announced
     numbered: str = ""  # vg:3 for VG3 and tap:3 for T3, where the number may only count
+    lists_units: bool = False  # each cell has a value for every one of the names
 
 
 class Names:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._controls = set(problem.names)
-        self._by_words = _by_words(problem.names)
+        shown = [control.name for control in problem.shown_controls]
+        self._controls, self._by_words = set(shown), _by_words(shown)
         self._tap_by_row = _taps_by_row(problem)
         self._taps_between: dict[tuple[str, str], list[str]] = defaultdict(list)
         for name in problem.names:
@@ -135,6 +155,9 @@ class Names:
         for spelling in (f"{text} {unit}", text):
             if name := self._by_words.get(_words(spelling)):
                 return Meaning("control", (name,), unit, name, _numbered(name, heading))
+        of_all, its_unit = split_unit(_WITH_BUS.sub("", text))
+        if names := self._of_all_units(of_all):
+            return Meaning("control", names, unit or its_unit, names[0], lists_units=True)
         if name := self._at_bus(text):
             names = (name,) if name in self._controls else ()
             numbered = _numbered(name, heading)
@@ -146,7 +169,7 @@ class Names:
             return Meaning("objective", (name,), unit, name)
         if name := self._objective(_OF_THE_BEST_RUN.sub("", text)):
             return Meaning("objective", (name,), unit)
-        looks_like_one = re.match(r"(vg|qc?|tap|pv\d+|upqc\d+):", folded(heading))
+        looks_like_one = re.match(r"(vg|qc?|tap|(pv|upqc|dg|cap)\d+):", folded(heading))
         return Meaning("stray" if looks_like_one else "other")
 
     def _taps(
@@ -161,6 +184,25 @@ class Names:
         elif row and self._tap_by_row.get(row) in names:
             names = [self._tap_by_row[row]]
         return tuple(names), literal
+
+    def _of_all_units(self, text: str) -> tuple[str, ...]:
+        """For "DG sizes" or "Locations", that control of each unit. It may leave no doubt."""
+        words = set(_words(text)) - _IDLE_WORDS
+        kinds = {kind for kind, spellings in _UNIT_KINDS.items() if words & spellings}
+        words -= set().union(*_UNIT_KINDS.values())
+        quantity = next((q for q, spellings in _OF_ALL_UNITS.items() if words & spellings), "")
+        if not quantity or words - _OF_ALL_UNITS[quantity] - _OF_ALL_UNITS["bus"]:
+            return ()
+        found = [
+            names
+            for kind in kinds or _UNIT_KINDS
+            if (
+                names := tuple(
+                    n for n in self.problem.names if re.fullmatch(rf"{kind}\d+:(?:{quantity})", n)
+                )
+            )
+        ]
+        return found[0] if len(found) == 1 else ()
 
     def _at_bus(self, text: str) -> str | None:
         if found := _VOLTAGE.fullmatch(text):
@@ -201,10 +243,14 @@ def _by_words(names: Sequence[str]) -> dict[tuple[str, ...], str]:
     found = defaultdict(set)
     for name in names:
         device, _, quantity = folded(name).rpartition(":")
-        for word in (quantity, *_FEEDER_WORDS.get(quantity, ())):
-            found[_words(f"{device} {word}")].add(name)
+        for word in (quantity, *_UNIT_WORDS.get(quantity, ())):
+            for each in (device, device.replace("cap", "capacitor")):
+                found[_words(f"{each} {word}")].add(name)
+                if word and quantity in _UNIT_WORDS:  # Size of DG 1
+                    for spelling in (f"{word} {each}", f"{word} of {each}"):
+                        found[_words(spelling)].add(name)
         if name == "switches":
-            found["open", "switches"] = found["switches", "open"] = {name}
+            found.update({_words(spelling): {name} for spelling in _OPEN_SWITCHES})
     return {words: each.pop() for words, each in found.items() if len(each) == 1}
 
 

@@ -16,6 +16,7 @@ from jaxorpd.published.vectors.captions import Caption
 from jaxorpd.published.vectors.columns import Column, block_columns
 from jaxorpd.published.vectors.layout import Block, Entry
 from jaxorpd.published.vectors.names import Names
+from jaxorpd.published.vectors.unit_lists import with_a_column_for_each_unit
 from jaxorpd.published.vectors.units import factor, folded, split_multiplier
 from jaxorpd.support.errors import InputError, Notice, notify
 from jaxorpd.support.text import listed, one_line
@@ -60,7 +61,7 @@ class Reader:
         self.network_mva: float | None = dispatch.network.base_mva if dispatch else None
         self.base_mva = self.network_mva  # of the block that is being read
         self.initial = self.problem.initial
-        self.position = {name: k for k, name in enumerate(self.problem.names)}
+        self.position = {each.name: k for k, each in enumerate(self.problem.shown_controls)}
         self.left_out: dict[tuple[str, ...], list[str]] = {}  # vectors' places, by what they lack
         self.doubts: dict[str, list[str]] = {}  # vectors' places, by the doubt about their shunts
         self.converted: dict[_Unit, dict[str, None]] = {}  # names, by the caption that did it
@@ -68,6 +69,7 @@ class Reader:
         self.marked: dict[str, None] = {}  # cells that were read without their mark
 
     def vectors(self, block: Block) -> list[Vector]:
+        block = with_a_column_for_each_unit(block, self.names)
         columns = block_columns(block, self.names)
         self.base_mva = self._base(block)
         marks: set[str] = set()
@@ -92,7 +94,7 @@ class Reader:
         """The losses claimed beside the vectors, for methods whose settings are not given."""
         if not block.skipped:
             return []
-        found = []
+        block, found = with_a_column_for_each_unit(block, self.names), []
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Notice)  # all has been said of this block
             columns = [each for each in block_columns(block, self.names) if each.name == "loss"]
@@ -178,13 +180,13 @@ class Reader:
             except ValueError as error:
                 raise InputError(f"{_where(block, entry, column)}: {error}") from None
             if column.control:
-                x[self.position[column.name]] = value
+                x[self.problem.columns_of(column.name)] = value
                 given[column.name] = unit
             else:
                 claimed[column.name] = value
             if column.name == "loss" and value:  # a zero only fills the cell
                 highest_loss = value + abs(value) * cells.rounding(cell)
-        if len(given) < len(x) and (given or not claimed):
+        if len(given) < len(self.position) and (given or not claimed):
             lacking = tuple(name for name in self.position if name not in given)
             self.left_out.setdefault(lacking, []).append(entry.place)
         if not block.exact and (doubt := self._doubt(x, given)):
@@ -247,7 +249,7 @@ class Reader:
         """Say if all the shunts in Mvar are tiny, or if those in pu are far out of range."""
         by_unit = defaultdict(list)
         for name, unit in units.items():
-            control = self.problem.controls[self.position[name]]
+            control = self.problem.shown_controls[self.position[name]]
             if _is_shunt(name) and folded(control.unit) == "mvar" and unit.caption != _FLAG:
                 by_unit[unit.name or "mvar"].append(control)
         for unit_name, shunts in by_unit.items():

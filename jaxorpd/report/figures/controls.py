@@ -1,12 +1,13 @@
-"""The controls within their ranges. A feeder's show the units' sites and the switches too."""
+"""The controls within their ranges. A plan's show the units' sites and the switches too."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from jaxorpd.problem.radial import SWITCHES
 from jaxorpd.report.content import BLACK, GREY, Axis, Chart, Layer, Panel, Rule, Series, Style
-from jaxorpd.report.stored import STAGES, SWITCHES, StoredRun, is_absent, setting_text
+from jaxorpd.report.stored import STAGES, StoredRun, is_absent, setting_text
 from jaxorpd.runs.result import Result
 
 _STYLES = {
@@ -58,7 +59,7 @@ def _units_panel(result: Result, controls: list[Control]) -> Panel:
     def described(control: Control) -> str:
         name, settings = control["name"], result.best.controls
         unit = name.partition(":")[0]
-        if f"{unit}:bus" not in settings:
+        if f"{unit}:bus" not in settings or not control["unit"]:
             return name
         if is_absent(result.best, name):
             return f"{unit}: not built"

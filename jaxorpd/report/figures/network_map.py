@@ -36,6 +36,8 @@ _MARKS = {
     "tap": ("Tap", Style(PALETTE[3], marker="diamond", hollow=True)),
     "shunt": ("Reactive source", Style(PALETTE[0], marker="triangle-up", hollow=True)),
     "pv": ("New PV unit", Style(PALETTE[4], marker="triangle-up", hollow=True)),
+    "dg": ("New generator", Style(PALETTE[4], marker="triangle-up", hollow=True)),
+    "cap": ("New capacitor", Style(PALETTE[0], marker="square", hollow=True)),
     "upqc": ("New UPQC", Style(PALETTE[3], marker="square", hollow=True)),
 }
 _OTHER_MARK = ("Other control", Style(GREY, marker="diamond", hollow=True))

@@ -11,7 +11,7 @@ from scipy.sparse import csgraph, linalg
 
 from jaxorpd.problem.layout import Layout, Link
 from jaxorpd.problem.point import Point
-from jaxorpd.report.stored import SWITCHES
+from jaxorpd.problem.radial import SWITCHES
 
 _MOST_LAID_OUT = 200  # buses; the layout's time grows with their square
 _NO_LENGTH = 1e-9  # a sparse graph takes 0 for no link

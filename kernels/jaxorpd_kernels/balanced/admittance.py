@@ -39,6 +39,14 @@ class Shunts(NamedTuple):
     given: Float[np.ndarray, " shunt"]
 
 
+class Switches(NamedTuple):
+    """Each adds ``change * x`` to a branch that has no tap control. Its x is 1 if it is open."""
+
+    control: Int[np.ndarray, " switch"]
+    branch: Int[np.ndarray, " switch"]
+    change: Complex[np.ndarray, "switch 2 2"]
+
+
 @dataclass(frozen=True, eq=False)
 class Admittance:
     """Entries in order: the diagonal, the others that vary, then the rest."""
@@ -53,6 +61,7 @@ class Admittance:
     shunt_values: Complex[np.ndarray, " node"]
     taps: Taps
     shunts: Shunts
+    switches: Switches
     # A change is a sum of terms, each a constant times a function of one control.
     term_entry: Int[np.ndarray, " term"]
     term_value: Complex[np.ndarray, " term"]
@@ -65,6 +74,7 @@ class Admittance:
         shunt_values: Complex[np.ndarray, " node"],
         taps: Taps,
         shunts: Shunts,
+        switches: Switches,
     ) -> "Admittance":
         size = len(shunt_values)
         for nodes in (branch_nodes, shunts.node):
@@ -77,7 +87,9 @@ class Admittance:
             np.concatenate(part)
             for part in ([taps.branch] * 3, [near, near, far], [near, far, near])
         )
-        term_keys = np.concatenate([keys[tapped], diagonal[shunts.node]])
+        term_keys = np.concatenate(
+            [keys[tapped], diagonal[shunts.node], keys[switches.branch].ravel()]
+        )
         ordered = np.concatenate([diagonal, term_keys, keys.ravel()])
         unique, first = np.unique(ordered, return_index=True)
         entry_of_unique = np.argsort(np.argsort(first))
@@ -96,20 +108,24 @@ class Admittance:
             *(size, rows, columns, values, change_row, branch_nodes, branch_values, shunt_values),
             taps=taps,
             shunts=shunts,
+            switches=switches,
             term_entry=entry(term_keys),
-            term_value=np.concatenate([branch_values[tapped], shunts.admittance]),
+            term_value=np.concatenate(
+                [branch_values[tapped], shunts.admittance, switches.change.ravel()]
+            ),
         )
 
     @property
     def term_control(self) -> Int[np.ndarray, " term"]:
-        return np.concatenate([*[self.taps.control] * 3, self.shunts.control])
+        linear = self.shunts.control, self.switches.control.repeat(4)
+        return np.concatenate([*[self.taps.control] * 3, *linear])
 
     def term_slopes(self, x: Float[np.ndarray, " control"]) -> Complex[np.ndarray, " term"]:
         """The derivative of each term by its control."""
         inverse = 1 / (self.taps.offset + self.taps.slope * x[self.taps.control])
         slope = -self.taps.slope * inverse**2
         square = 2 * (slope * inverse.conj()).real
-        ones = np.ones(len(self.shunts.control))
+        ones = np.ones(len(self.term_value) - 3 * len(slope))
         return self.term_value * np.concatenate([square, slope.conj(), slope, ones])
 
     def changes(self, x: Float[Array, "control pop"]) -> Changes:
@@ -121,16 +137,18 @@ class Admittance:
         if not self.term_value.any():
             return xp.zeros((2, count, x.shape[1]))
 
-        def functions() -> Float[Array, "3*tap+shunt pop"]:
+        def functions() -> Float[Array, "3*tap+shunt+switch pop"]:
             real, imag = pairs_of(self._inverse_ratios(x))
             moved = take(x, self.shunts.control) - self.shunts.given[:, None]
-            return xp.concatenate([real**2 + imag**2 - 1, real - 1, imag, moved])
+            opened = take(x, self.switches.control)
+            return xp.concatenate([real**2 + imag**2 - 1, real - 1, imag, moved, opened])
 
         # A term is a constant times one function, or for the two beside the diagonal, times two.
-        own = np.arange(len(self.term_value))
-        first, second, third, shunt = np.split(own, taps * np.arange(1, 4))
+        own, shunts = np.arange(len(self.term_value)), len(self.shunts.control)
+        first, second, third, shunt, rest = np.split(own, np.cumsum([taps] * 3 + [shunts]))
+        switch = 3 * taps + shunts + np.arange(len(rest)) // 4
         term = np.r_[own, second, third]
-        function = np.r_[first, second, second, shunt, third, third]
+        function = np.r_[first, second, second, shunt, switch, third, third]
         turn = np.repeat([1, -1j, 1j], [len(own), taps, taps])
         weights = pairs_of(turn * self.term_value[term])
         part, pick = np.nonzero(weights)
@@ -269,8 +287,17 @@ class Admittance:
         xp = namespace(x)
         inverse = xp.concatenate([self._inverse_ratios(x), xp.ones((1, x.shape[1]))])
         inner = [take(voltage, self.branch_nodes[:, e]) * take(inverse, tap[:, e]) for e in (0, 1)]
-        y = self.branch_values[..., None]
+        y: Any = self.branch_values[..., None]
+        if len(self.switches.branch):
+            change = np.zeros_like(y)
+            change[self.switches.branch] = self.switches.change[..., None]
+            y = y + change * self.are_open(x)[:, None, None]
         return [inner[e] * (y[:, e, 0] * inner[0] + y[:, e, 1] * inner[1]).conj() for e in (0, 1)]
+
+    def are_open(self, x: Float[Array, "control pop"]) -> Float[Array, "branch pop"]:
+        control = np.full(len(self.branch_nodes), -1)
+        control[self.switches.branch] = self.switches.control
+        return take(x, np.maximum(control, 0)) * (control >= 0)[:, None]
 
     def _inverse_ratios(self, x: Float[Array, "control pop"]) -> Complex[Array, "tap pop"]:
         ratio = self.taps.offset[:, None] + self.taps.slope[:, None] * take(x, self.taps.control)

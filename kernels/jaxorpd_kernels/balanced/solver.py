@@ -114,8 +114,10 @@ class Solver:
         assert anchor is not None
         case = equations.case(x)
         everyone = jnp.ones(x.shape[1], bool)
+        if len(equations.admittance.switches.branch):  # the anchor's factors are another tree's
+            flow = measure(equations, case, equations.with_set_points(x, anchor.voltage))
         # Candidates of a small network lie far from its anchor, and soon need factors of their own.
-        if len(equations.unknowns) < LARGE:
+        elif len(equations.unknowns) < LARGE:
             flow = anchor.predicted(equations, case, x)
         else:
             flow = anchor.linearised(equations, x)

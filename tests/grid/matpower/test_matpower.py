@@ -8,6 +8,7 @@ import pytest
 from pypower.api import case30, ppoption, runpf
 from scipy.io import savemat
 
+from jaxorpd.grid.dispatch import Setting
 from jaxorpd.grid.load import load_dispatch, load_grid
 from jaxorpd.grid.matpower import columns as c
 from jaxorpd.grid.matpower.script import parse_script
@@ -199,7 +200,7 @@ def test_a_mat_file(tmp_path, name, as_struct):
     dispatch = load_dispatch(tmp_path / "a.MAT", {})
     assert solve_as_given(dispatch)[0] == pytest.approx(LOSSES[name], abs=1e-6)
     unsolved = [np.nan] * len(case["bus"])
-    written = dispatch.source.export({}, unsolved, unsolved, [])["best.m"]
+    written = dispatch.source.export(Setting({}), unsolved, unsolved, [])["best.m"]
     np.testing.assert_equal(parse_script(written, "best.m").fields, case)
 
 

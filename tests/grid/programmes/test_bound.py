@@ -273,7 +273,7 @@ def test_the_relaxation_was_written_for_every_field_of_a_dispatch():
 
 
 @pytest.mark.parametrize(
-    "listed", [e for e in built_in_studies() if e.best_known], ids=lambda e: e.name
+    "listed", [e for e in built_in_studies() if "vd" in e.best_known], ids=lambda e: e.name
 )
 def test_each_built_in_bound_is_proven_again(listed):
     study = jaxorpd.load(listed.name)

@@ -46,6 +46,14 @@ def with_sources_joined_taps_and_loads_that_follow_their_voltage():
     return load_grid(net, {"controls": controls})
 
 
+def with_new_units_and_switches():
+    case = case9(("branch", slice(None), [c.ANGMIN, c.ANGMAX], [-20, 25]))
+    case["bus"][:, [c.PD, c.QD]] /= 2
+    dg = {"count": 2, "max_mw": 20, "power_factor": [0.8, 1], "max_total_mw": 20}
+    plan = {"dg": dg, "capacitors": {"max_mvar": 20}, "switches": "all"}
+    return load_grid(case, EVERY_LIMIT | plan)
+
+
 def with_switching():
     case = case9(("gen", 1, [c.QMAX, c.QMIN], [5, -5]))
     return load_grid(case, {"enforce_q_limits": True, "controls": {"vg:1": {}}})
@@ -57,6 +65,7 @@ def with_switching():
         (with_angles_and_a_shifter, {"vm", "qg", "pg", "branch_mva", "angle"}),
         (with_two_slacks_and_complex_taps, {"vm", "qg", "pg", "branch_mva"}),
         (with_sources_joined_taps_and_loads_that_follow_their_voltage, {"vm"}),
+        (with_new_units_and_switches, {"vm", "qg", "pg", "dg", "branch_mva", "angle"}),
         (with_switching, {"vm", "qg"}),
     ],
 )

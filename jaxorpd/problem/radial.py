@@ -1,0 +1,174 @@
+"""The radial states of a network's switches, which are never listed.
+
+Every such state has one open switch for each independent loop. So there is a control for each
+loop, which names a switch, and files show them together as the one setting ``switches``.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, UInt32
+
+from jaxorpd.support.errors import InputError, unknown_name
+from jaxorpd.support.text import listed, plain_punctuation
+from jaxorpd_kernels.radial import NONE, WORD, opened
+
+SWITCHES = "switches"
+MOST_SWITCHES = 20_000  # the square of their number is a key in 32 bits
+
+
+class Switch(NamedTuple):
+    name: str
+    ends: tuple[int, int]  # nodes
+    is_open: bool  # as given
+    aliases: tuple[str, ...] = ()  # other ways to write it
+
+
+class FixedLoop(Exception):
+    """What cannot be switched closes a loop. The argument is one such link's number."""
+
+
+@dataclass(frozen=True, eq=False)
+class Radial:
+    switches: tuple[Switch, ...]  # those that lie on a loop
+    loops: UInt32[np.ndarray, "word switch"]  # a bit for each independent loop
+    count: int  # of those loops, and so of the switches that are open in every state
+
+    @classmethod
+    def of(
+        cls,
+        nodes: int,
+        sources: Sequence[int],
+        fixed: Int[np.ndarray, "link 2"],
+        switches: Sequence[Switch],
+    ) -> "Radial":
+        """Sources count as one node, and fixed links side by side as one link."""
+        parts = Parts(nodes)
+        for source in sources:
+            parts.join(sources[0], source)
+        seen = set()
+        for k, ends in enumerate(map(frozenset, fixed.tolist())):
+            if len(ends) > 1 and ends not in seen and not parts.join(*ends):
+                raise FixedLoop(k)
+            seen.add(ends)
+        bits = _loop_bits([tuple(map(parts.root, each.ends)) for each in switches])
+        count = max(bits, default=0).bit_length()
+        words = [[each >> k & 2**WORD - 1 for each in bits if each] for k in range(0, count, WORD)]
+        on_loops = tuple(switch for switch, each in zip(switches, bits, strict=True) if each)
+        return cls(on_loops, np.array(words, np.uint32), count)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.switches)
+
+    @cached_property
+    def given(self) -> list[int]:
+        """The controls as given. Where a loop is closed, its control is beyond the last switch."""
+        kept = self._independent([k for k, each in enumerate(self.switches) if each.is_open])
+        return kept + [len(self.switches)] * (self.count - len(kept))
+
+    def opened(self, asked: Float[Any, "loop pop"]) -> Int[Any, "loop pop"]:
+        return opened(self.loops, asked)
+
+    def are_open(self, asked: Float[Any, "loop pop"]) -> Bool[Any, "switch pop"]:
+        return (self.opened(asked)[:, None] == np.arange(len(self.switches))[:, None]).any(axis=0)
+
+    def named(self, asked: Float[np.ndarray, " loop"]) -> tuple[str, ...]:
+        numbers = sorted(self.opened(asked[:, None])[:, 0].tolist())
+        return tuple(self.switches[k].name for k in numbers if k != NONE)
+
+    def controls_for(self, written: Any) -> list[int]:
+        """From the open switches, as a list or in one text. Only as given may they be too few."""
+        entries = written if isinstance(written, list | tuple | set | frozenset) else [written]
+        numbers = sorted({k for entry in entries for k in self._numbers(entry)})
+        if numbers == [k for k in self.given if k < len(self.switches)]:
+            return self.given
+        state = f"with {listed(self.switches[k].name for k in numbers) or 'no switch'} open, "
+        if len(self._independent(numbers)) < len(numbers):
+            raise InputError(f"{state}some buses are not fed")
+        if len(numbers) < self.count:
+            raise InputError(f"{state}the network is not radial: {self.count} must be open")
+        return numbers
+
+    def _numbers(self, entry: Any) -> list[int]:
+        whole = isinstance(entry, float) and entry.is_integer()
+        text = plain_punctuation(str(int(entry) if whole else entry)).lower()
+        found = []
+        for word in re.findall(r"[^\s,;+|/()\[\]{}]+", text):
+            # Papers also write a whole state as 7-9-14-32-37.
+            for name in (
+                word.split("-") if word.count("-") > 1 and word not in self._by_name else [word]
+            ):
+                if name not in self._by_name and name != "and":
+                    raise unknown_name("switch on a loop", name, self.names)
+                found += [self._by_name[name]] if name in self._by_name else []
+        return found
+
+    @cached_property
+    def _by_name(self) -> dict[str, int]:
+        numbered = list(enumerate(self.switches))
+        aliases = {alias: k for k, each in numbered for alias in each.aliases}
+        return aliases | {each.name.lower(): k for k, each in numbered}
+
+    def _independent(self, numbers: Sequence[int]) -> list[int]:
+        """Those that can be opened in turn and leave every node fed."""
+        kept, basis = [], list[int]()
+        for k in numbers:
+            bits = sum(int(word) << WORD * place for place, word in enumerate(self.loops[:, k]))
+            for earlier in basis:
+                bits = min(bits, bits ^ earlier)
+            if bits:
+                kept.append(k)
+                basis.append(bits)
+        return kept
+
+
+class Parts:
+    """Which nodes are joined. SciPy's graphs would slow down every start."""
+
+    def __init__(self, count: int) -> None:
+        self._parent = list(range(count))
+
+    def root(self, node: int) -> int:
+        """The first node of its part."""
+        while self._parent[node] != node:
+            self._parent[node] = node = self._parent[self._parent[node]]
+        return node
+
+    def join(self, one: int, other: int) -> bool:
+        """False if they were joined already."""
+        first, second = sorted((self.root(one), self.root(other)))
+        self._parent[second] = first
+        return first != second
+
+
+def _loop_bits(links: Sequence[tuple[int, ...]]) -> list[int]:
+    """Each link outside a spanning tree closes a loop. A tree's link is on those ending below."""
+    attached: dict[int, list[int]] = {}
+    for k, ends in enumerate(links):
+        for node in ends:
+            attached.setdefault(node, []).append(k)
+    above: dict[int, tuple[int, int] | None] = {}  # each node's link towards its root, and beyond
+    for root in attached:
+        waiting = [] if root in above else [root]
+        above.setdefault(root, None)
+        for node in waiting:
+            for k in attached[node]:
+                if (other := sum(links[k]) - node) not in above:
+                    above[other] = k, node
+                    waiting.append(other)
+    bits, ending = [0] * len(links), dict.fromkeys(attached, 0)
+    in_tree = {each[0] for each in above.values() if each}
+    for loop, k in enumerate(k for k in range(len(links)) if k not in in_tree):
+        bits[k] = 1 << loop
+        for node in links[k]:
+            ending[node] ^= bits[k]
+    for node, way in reversed(above.items()):
+        if way:
+            bits[way[0]] = ending[node]
+            ending[way[1]] ^= ending[node]
+    return bits
