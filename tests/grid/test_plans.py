@@ -139,7 +139,7 @@ def test_auto_finds_the_known_optimum_and_writes_it(name, kw, chosen, tmp_path):
     assert result.best.feasible
     assert 1e3 * result.best.objectives["loss"] == pytest.approx(kw, abs=1e-3)
     assert {v for v in result.best.controls.values() if not isinstance(v, float)} == chosen
-    jaxorpd.save(result, tmp_path / "out", name)
+    jaxorpd.save(result, jaxorpd.load(name), tmp_path / "out")
     assert 1e3 * runpf(read_m(tmp_path / "out" / "best.m").fields)[1] == pytest.approx(kw, abs=1e-3)
     [again] = jaxorpd.audit(name, tmp_path / "out" / "result.json")[:1]
     assert again.controls == result.best.controls
