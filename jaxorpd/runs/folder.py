@@ -41,7 +41,7 @@ def save(
         The files written. If one cannot be written, nothing in the folder changes.
     """
     folder = Path(folder)
-    if list(result.best.controls) != getattr(study, "names", None):
+    if list(result.best.controls) != [each.name for each in getattr(study, "shown_controls", ())]:
         raise InputError(f"save needs the loaded study {result.study!r} that gave this result")
     texts = _network_files(study, result.best.controls) if result.best.converged else {}
     if len(result.objectives) > 1:
