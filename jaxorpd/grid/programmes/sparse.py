@@ -137,9 +137,9 @@ class _Flow:
         )
 
     def firm(self, constraint: Constraint) -> Bool[np.ndarray, " limit"]:
-        return np.isin(constraint.at, np.r_[self._rising, self._sagging]) & (
-            constraint.what == "qg"
-        )
+        if constraint.what != "qg":
+            return np.zeros(len(constraint.where), bool)
+        return np.isin(constraint.at, np.r_[self._rising, self._sagging])
 
     def limited(self, constraint: Constraint) -> Expression:
         model, at = self._model, constraint.at
@@ -169,7 +169,7 @@ class _Flow:
                     np.clip(0, constraint.lower, constraint.upper) - angle
                 )
             case "dg":
-                return casadi.sum1(_pick(self._x, at)) / model.network.base_mva
+                return casadi.sum1(_pick(self._x, at) / model.network.base_mva)
             case "branch_mva":
                 by_current = np.tile(
                     model.network.branches.rated_by_current[model.live_branches], 2
