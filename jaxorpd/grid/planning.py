@@ -15,6 +15,8 @@ from jaxorpd.problem.radial import MOST_SWITCHES, FixedLoop, Radial, Switch
 from jaxorpd.support.errors import notify, unknown_name
 from jaxorpd.support.settings_file import SettingsFile
 
+_ROUNDING = 1 + 1e-9
+
 
 def with_plan(
     case: Case, others: Sequence[GridControl], study: StudyFile, file: SettingsFile
@@ -51,12 +53,18 @@ def _fleet(
         fleet = Fleet(CAPACITOR, np.array(list(sites.values())), ())
         least, most = 0.0, settings.max_mvar or _total(load.imag)
         unit, step, factors = "Mvar", settings.step, (1.0,)
-    if not most or least > most or step > most * (1 + 1e-9):
+    if not most or least > most or step > most * _ROUNDING:
         raise file.error([key], f"give a max_{unit.lower()} above {max(least, step):g}")
 
+    count = settings.count
+    if least * count > fleet.most_total * _ROUNDING:  # few searches can leave a unit out
+        count = int(fleet.most_total * _ROUNDING / least)
+        if not count:
+            raise file.error([key], f"give a max_total_mw of at least the min_mw of {least:g}")
+        notify(f"max_total_mw has room for {count} of the {settings.count} generators at min_mw")
     lowest, highest = min(map(abs, factors)), max(map(abs, factors))
     controls, units = list[Control](), []
-    for name in (f"{fleet.kind}{k}" for k in range(1, settings.count + 1)):
+    for name in (f"{fleet.kind}{k}" for k in range(1, count + 1)):
         size = first + len(controls)
         controls.append(Control(f"{name}:{unit.lower()}", least, most, 0.0, step, unit))
         controls.append(Control.categorical(f"{name}:bus", list(sites)))
