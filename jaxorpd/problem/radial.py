@@ -98,7 +98,7 @@ class Radial:
         whole = isinstance(entry, float) and entry.is_integer()
         text = plain_punctuation(str(int(entry) if whole else entry)).lower()
         found = []
-        for word in re.findall(r"[^\s,;+|/()\[\]{}]+", text):
+        for word in re.findall(r"[^\s,;+|/()\[\]{}]+", text.replace(" - ", "-")):
             # Papers also write a whole state as 7-9-14-32-37.
             for name in (
                 word.split("-") if word.count("-") > 1 and word not in self._by_name else [word]

@@ -339,6 +339,10 @@ def _unnamed(as_rows: _Lines, as_columns: _Lines, names: Names, source: str) -> 
 
 def unnamed_block(entries: list[Entry], names: Names, source: str) -> Block:
     problem = names.problem
+    if problem.radial:
+        raise InputError(
+            f"{source} names no control. List the open switches in one cell, headed 'switches'"
+        )
     for entry in entries:
         if len(entry.cells) != len(problem.controls):
             raise InputError(

@@ -120,7 +120,8 @@ class Names:
         why = spelt[0] if spelt[0] == _OUTPUT_OR_SHUNT else strays.explanation(self.problem, spelt)
         if why:
             return InputError(f"{source}: unknown control {shown!r}. {why}")
-        return InputError(f"{source}: {unknown_name('control', shown, self.problem.names)}")
+        known = [control.name for control in self.problem.shown_controls]
+        return InputError(f"{source}: {unknown_name('control', shown, known)}")
 
     def _counted(self, headings: Sequence[str], meanings: list[Meaning]) -> list[Meaning]:
         """Read VG1 to VG6 as the six generators, if some of these numbers can be no bus."""

@@ -9,7 +9,7 @@ from jaxorpd.published.vectors.names import Meaning, Names
 from jaxorpd.support.errors import InputError
 
 _AT_BUS = re.compile(r"([\d.]+)\s*(?:\(\s*(?:bus\s*)?(\d+)\s*\)|@\s*(\d+))", re.IGNORECASE)
-_BETWEEN = re.compile(r"(?:[\s,;/]|\band\b)+")
+_BETWEEN = re.compile(r"(?:[,;/]|\s(?![km](?:w|var)\b)|\band\b)+", re.IGNORECASE)
 _ABSENT = "-"
 
 
@@ -17,7 +17,7 @@ def with_a_column_for_each_unit(block: Block, names: Names) -> Block:
     meanings = list(map(names.meaning, block.headings))
     if not any(each.lists_units for each in meanings):
         return block
-    origins, headings, columns = [], [], []
+    origins, headings, columns = list[int](), list[str](), list[list[Any]]()
     for k, meaning in enumerate(meanings):
         own = {block.headings[k]: [entry.cells[k] for entry in block.entries]}
         if meaning.lists_units:
@@ -39,6 +39,8 @@ def _spread(cells: list[Any], meaning: Meaning, where: str) -> dict[str, list[An
     """By heading. Sizes that name their buses give columns for those too."""
     count, unit = len(meaning.names), f" ({meaning.unit})" * bool(meaning.unit)
     listed = [_items(cell, has_buses=not meaning.names[0].endswith(":bus")) for cell in cells]
+    if meaning.names[0].endswith(":pf"):  # one power factor holds for all the units
+        listed = [items * count if len(items) == 1 else items for items in listed]
     for cell, items in zip(cells, listed, strict=True):
         if len(items) > count:
             raise InputError(

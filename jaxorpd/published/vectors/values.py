@@ -186,6 +186,13 @@ class Reader:
                 claimed[column.name] = value
             if column.name == "loss" and value:  # a zero only fills the cell
                 highest_loss = value + abs(value) * cells.rounding(cell)
+        for new in self.problem.sited:
+            size, site = self.problem.controls[new.size], self.problem.controls[new.site]
+            if x[new.size] and site.name not in given and len(site.choices) > 1:
+                raise InputError(
+                    f"{block.source}, {entry.place}: {size.name} is {x[new.size]:g}, but "
+                    f"{site.name} is not given. In a list, a comma or a slash separates units"
+                )
         if len(given) < len(self.position) and (given or not claimed):
             lacking = tuple(name for name in self.position if name not in given)
             self.left_out.setdefault(lacking, []).append(entry.place)
