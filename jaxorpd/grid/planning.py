@@ -118,6 +118,11 @@ def _switching(case: Case, others: Sequence[GridControl], file: SettingsFile) ->
     if not radial.count:
         problem = "none lies on a loop, so opening any would cut buses off. List the tie lines too"
         raise file.error(["switches"], problem)
+    if radial.count == len(radial.switches):
+        notify(
+            f"the switches allow one radial state only, with {some(radial.names)} open. "
+            "To give the search a choice, list other branches of their loops under switches"
+        )
 
     chosen = [offered[name] for name in radial.names]
     taps = (

@@ -203,6 +203,11 @@ def test_the_summary_of_a_feeder_says_what_could_be_turned_on():
     assert "could turn on" not in " ".join(load_dispatch(case9(), {}).summary)
 
 
+def test_ties_alone_leave_no_choice_and_a_notice_says_so():
+    with pytest.warns(Notice, match="one radial state only"):
+        load_dispatch(MATPOWER / "case33bw.m", {"switches": [33, 34, 35, 36, 37]})
+
+
 def test_an_open_switch_that_alone_feeds_a_bus_is_closed_with_a_notice():
     case = case_fields("case33bw")
     case["branch"][0, c.BR_STATUS] = 0
