@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int
 from jaxorpd.support.programs import compiled
 from jaxorpd.support.tracing import Trace, trace
 from jaxorpd_kernels import placement
-from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.fusion import ONE_THREAD, stored
 
 Out = TypeVar("Out")
 
@@ -27,7 +27,7 @@ _RESULTS_PER_CALL = 2**15  # numbers; each call clears this many, however few ar
 _INPUTS_PER_CALL = 2**22  # each call of a large network maps its scratch memory anew
 _MOST_TILES = 64
 _ALIGNMENT = 64  # bytes; JAX reads such an array in place, and copies any other
-_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_OPTIONS = ONE_THREAD | {"xla_cpu_prefer_vector_width": 512}
 
 
 class Tiles(Generic[Out]):

@@ -11,8 +11,10 @@ from jaxorpd_kernels import placement
 
 Out = TypeVar("Out")
 
+# For a CPU's small kernels, and for work that is shared out already: XLA's own threads only wait.
+ONE_THREAD: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # For code on few numbers: a fifth to a half less time to compile, and nearly as quick to run.
-QUICK_TO_COMPILE: dict[str, Any] = {
+QUICK_TO_COMPILE = ONE_THREAD | {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
 }

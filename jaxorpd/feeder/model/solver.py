@@ -21,6 +21,7 @@ from jaxorpd.problem.tiles import on_cores
 from jaxorpd.support.programs import Program, compiled, identity_of
 from jaxorpd.support.tracing import trace
 from jaxorpd_kernels import placement
+from jaxorpd_kernels.fusion import ONE_THREAD
 from jaxorpd_kernels.three_phase.at_once import map_flows, solve_at_once
 from jaxorpd_kernels.three_phase.devices import Pv, Upqc
 from jaxorpd_kernels.three_phase.flow import Flow, Network, Tile
@@ -168,7 +169,7 @@ class Solver:
 
     def _compiled(self, function: Callable[[Array], Any], flows: int, name: object) -> Program:
         rows = jax.ShapeDtypeStruct((int(1 + self.splits[-2] + self.base.shape[1]), flows), float)
-        return compiled(lambda: trace(function, rows), (self.identity, name))
+        return compiled(lambda: trace(function, rows), (self.identity, name), ONE_THREAD)
 
     def _judged(self, flow: Flow) -> Judged:
         return self._judge(flow.voltages, flow.loss, flow.converged)
