@@ -85,7 +85,7 @@ class DgSettings(Settings):
     def _of_one_sign(cls, factors: tuple[float, ...]) -> tuple[float, ...]:
         if not all(0.1 <= abs(each) <= 1 for each in factors):
             raise ValueError("it must be from 0.1 to 1, or negative for a unit that draws Q")
-        if min(factors) < 0 < max(factors) < 1:
+        if min(factors) < 0 < max(factors) and (max(factors) < 1 or min(factors) == -1):
             raise ValueError("a range must either supply Q, as [0.8, 1], or draw it, as [-0.8, -1]")
         return factors
 

@@ -228,6 +228,7 @@ def test_an_open_switch_that_alone_feeds_a_bus_is_closed_with_a_notice():
         ("case33bw", {"dg": {"min_mw": 2, "max_mw": 1}}, "give a max_mw above 2"),
         ("case33bw", {"dg": {"min_mw": 2, "max_mw": 3, "max_total_mw": 1}}, "at least the min_mw"),
         ("case33bw", {"dg.power_factor": 90}, "from 0.1 to 1"),
+        ("case33bw", {"dg.power_factor": [-1, 1]}, "either supply Q"),
         ("case33bw", {"dg.power_factor": [-0.9, 0.9]}, "either supply Q"),
         ("case33bw", {"capacitors": {"max_mvar": 1, "step": 2}}, "give a max_mvar above 2"),
     ],
