@@ -28,7 +28,11 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(programs, "_in_memory", type(programs._in_memory)())
     monkeypatch.setitem(settings := dict(jax.config.values), "jax_compilation_cache_dir", tmp_path)
     monkeypatch.setattr(type(jax.config), "values", settings)
-    return tmp_path / "jaxorpd" / "programs"
+    # JAX's own cache stays the suite's, which a slow compile must not enter while ours is off.
+    least = "jax_persistent_cache_min_compile_time_secs"
+    before, settings[least] = settings[least], float("inf")
+    yield tmp_path / "jaxorpd" / "programs"
+    jax.config.update(least, before)
 
 
 def in_a_new_process(scale=X, identity="scaled"):

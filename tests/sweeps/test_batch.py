@@ -54,7 +54,7 @@ def test_a_run_does_not_depend_on_its_batch(tmp_path, batches):
 
 
 def test_a_device_without_room_takes_one_seed_at_a_time(tmp_path, batches, monkeypatch):
-    monkeypatch.setattr(placement, "accelerator_memory", lambda: 2**16)
+    monkeypatch.setattr(placement, "accelerator_memory", lambda: 2**18)
     assert jaxorpd.sweep(SMALL | {"seeds": 2}, tmp_path, report=False).ran == 2
     assert batches == []
 

@@ -268,7 +268,8 @@ def test_the_relaxation_was_written_for_every_field_of_a_dispatch():
         *("network", "controls", "enforce_q_limits", "fixed_violations"),
         *("limit_slack_q", "limit_slack_p", "limit_branches"),
         *("name", "source", "title", "summary", "objectives", "vd_reference", "weights"),
-        *("fixed_unenforced", "unchecked", "start", "best_known"),
+        *("fixed_unenforced", "unchecked", "start", "best_known", "extras"),
+        "plan",  # refused, by the kind of its controls
     }
 
 

@@ -10,6 +10,8 @@ from jaxorpd_kernels.sparse.rows import row_sums, take
 from jaxorpd_kernels.sparse.tape import factorise, substitute
 from jaxorpd_kernels.sparse.tape_plan import plan_tape
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 POPULATION = 3
 
 
@@ -33,7 +35,11 @@ def complex_normal(rng, *shape):
 
 
 @pytest.mark.parametrize("transposed", [False, True])
-@pytest.mark.parametrize(("count", "density"), [(1, 0), (7, 1), (40, 0.03), (150, 0.02)])
+@pytest.mark.parametrize(
+    ("count", "density", "device"),
+    [(1, 0, None), (7, 1, None), (150, 0.02, None), (1, 0, 2**30), (40, 0.03, 2**30)],
+    indirect=["device"],
+)
 def test_blocks_of_mixed_size_solve_as_in_scipy(count, density, transposed, device):
     rng = np.random.default_rng(count)
     rows, columns = random_pattern(rng, count, density)
