@@ -9,12 +9,13 @@ from jaxorpd.cli.terminal import aligned, say, say_table, say_wrapped, width
 from jaxorpd.grid.case import some
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.controls import Control
-from jaxorpd.problem.point import Point, Violation
+from jaxorpd.problem.point import SWITCHES, Point, Violation
 from jaxorpd.problem.verdict import is_qualified, unenforced, verdict
 from jaxorpd.published.vectors.cells import as_text
 
 _MOST_IN_A_TABLE = 30  # controls; more are packed side by side
 _MOST_PACKED = 1000
+_MOST_SWITCHES_IN_A_ROW = 3
 _INDENT = "  "
 # What each limit is called at an element, and its unit.
 _LIMITS = {
@@ -66,6 +67,11 @@ def say_study(problem: Problem) -> None:
 def say_settings(problem: Problem, point: Point, before: Point) -> None:
     """Every digit that was evaluated, so that the figures can be had again from the screen."""
     controls = problem.shown_controls
+    if problem.radial and problem.radial.count > _MOST_SWITCHES_IN_A_ROW:
+        say_wrapped(f"Open switches: {as_text(point.controls[SWITCHES])}")
+        say_wrapped(f"Open before: {as_text(before.controls[SWITCHES])}")
+        if not (controls := controls[:-1]):
+            return
     if len(controls) > _MOST_PACKED:
         changed = sum(point.controls[c.name] != before.controls[c.name] for c in controls)
         say(f"{changed:,} of {len(controls):,} controls change. --json and --out give each one.")

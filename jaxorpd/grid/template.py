@@ -23,15 +23,11 @@ weights = [1, 0, 100]  # of loss, vd and lindex in weighted
 vd_reference = 1.0  # pu; vd sums the load buses' distances from it
 load_scale = 1.0  # multiplies every load's P and Q
 enforce_q_limits = false  # true switches PV buses to PQ; false keeps the limits as constraints
-# switches = "all"  # or a list; the search then keeps the network radial
 
-# [dg]  # new generators, whose buses and sizes the search chooses
-# count = 3
-# max_mw = {size}  # also min_mw, max_total_mw, buses, and power_factor: a value or a range
-
-# [capacitors]
-# count = 3
-# max_mvar = {size}  # also step and buses
+# Siting and switching: the search chooses the units' buses and sizes, and a radial state.
+# dg = {{ count = 3, max_mw = {size:g} }}  # also min_mw, max_total_mw, buses and power_factor
+# capacitors = {{ count = 3, max_mvar = {size:g} }}  # also step and buses
+# switches = "all"  # or a list of branches or switches
 
 [limits]
 # vm_min = 0.95  # pu, in place of the network's; a vg range below overrules it
@@ -71,10 +67,11 @@ def template_text(dispatch: Dispatch, network_path: Path, out_path: Path) -> str
     lines = [line for kind in KINDS for line in _control_lines(kind, dispatch)]
     lines.append(f"# {_entry(new_shunt)}  # a new shunt, in Mvar; negative for a reactor")
     lines += [f"# {each.entry}  # {each.what}" for each in dispatch.extras if "q:" in each.entry]
+    half_the_load = network.base_mva * np.abs(network.nodes.load).sum() / 2
     return _TEMPLATE.format(
         version=FORMAT_VERSION,
         network=quote(relative_path(network_path, out_path)),
-        size=f"{float(f'{network.base_mva * np.abs(network.nodes.load).sum() / 2 or 1:.1g}'):g}",
+        size=float(f"{half_the_load or 1:.1g}"),
         bus=quote(bus),
         branch=quote(branch),
         controls="\n".join(lines),

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxorpd.problem.point import Choice, Violation
-from jaxorpd.problem.radial import SWITCHES, Radial
+from jaxorpd.problem.point import SWITCHES, Choice, Violation
+from jaxorpd.problem.radial import Radial
 from jaxorpd.support import jax_setup  # noqa: F401
 from jaxorpd.support.errors import InputError, unknown_name
 from jaxorpd_kernels.arrays import namespace

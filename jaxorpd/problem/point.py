@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 Choice = str | tuple[str, ...]  # a bus name, or the open switches of a configuration
+SWITCHES = "switches"  # the setting that lists the open switches
 
 
 @dataclass(frozen=True)

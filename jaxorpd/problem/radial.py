@@ -17,7 +17,6 @@ from jaxorpd.support.errors import InputError, unknown_name
 from jaxorpd.support.text import listed, plain_punctuation
 from jaxorpd_kernels.radial import NONE, WORD, opened
 
-SWITCHES = "switches"
 MOST_SWITCHES = 20_000  # the square of their number is a key in 32 bits
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxorpd.feeder.planning.plans import Planning, Plans
 from jaxorpd.problem.controls import Control, Unit
-from jaxorpd.problem.radial import SWITCHES
+from jaxorpd.problem.point import SWITCHES
 from jaxorpd.support.errors import InputError, unknown_name
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxorpd.problem.radial import SWITCHES
+from jaxorpd.problem.point import SWITCHES
 from jaxorpd.report.content import BLACK, GREY, Axis, Chart, Layer, Panel, Rule, Series, Style
 from jaxorpd.report.stored import STAGES, StoredRun, is_absent, setting_text
 from jaxorpd.runs.result import Result

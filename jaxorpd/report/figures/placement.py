@@ -10,8 +10,7 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from jaxorpd.problem.layout import Layout, Link
-from jaxorpd.problem.point import Point
-from jaxorpd.problem.radial import SWITCHES
+from jaxorpd.problem.point import SWITCHES, Point
 
 _MOST_LAID_OUT = 200  # buses; the layout's time grows with their square
 _NO_LENGTH = 1e-9  # a sparse graph takes 0 for no link
