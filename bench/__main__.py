@@ -10,6 +10,7 @@ NAMES = (
     "scaling",
     "optimizers",
     "optimum",
+    "plans",
     "feeder",
     "sweep",
 )
