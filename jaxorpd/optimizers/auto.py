@@ -23,9 +23,9 @@ def full_search(problem: Problem, objectives: int) -> str | None:
 
 
 def tries_neighbourhoods(study: Problem, objectives: int) -> bool:
-    """They take many thousands of evaluations, which only a study's batched solver makes cheap."""
+    """They take some hundred thousand evaluations, which only a grid makes cheap."""
     has_choices = any(control.choices and control.upper > 0 for control in study.controls)
-    return objectives == 1 and has_choices and isinstance(study, Study) and study.backend == "jax"
+    return objectives == 1 and has_choices and isinstance(study, Study) and study.differentiable
 
 
 def short_budget(problem: Problem, population: int, iterations: int) -> tuple[int, int]:

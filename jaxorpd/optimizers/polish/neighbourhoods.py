@@ -15,8 +15,8 @@ from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, stop_on_int
 from jaxorpd.optimizers.polish.local import TIE, Controls, Seen
 from jaxorpd.problem.base import Problem
 
-_WORK = 2e7  # candidates times limits, for a problem that fills its tiles: some tens of seconds
-_FULL_TILE = 64
+_WORK = 2e7  # candidates times limits: some tens of seconds
+_LEAST_LIMITS = 64  # fewer make a candidate no cheaper
 _PATIENCE = 30  # kicks in a row that find nothing better
 _KICKED = 2, 4  # choices, at least and at most
 _MOST_NEIGHBOURS = 8192  # of one candidate; of more, a random part is tried
@@ -71,9 +71,7 @@ class _Walk:
         self._choices = np.flatnonzero(is_choice & (self._span > 0))
         sizes = np.array([k for unit in problem.sited for k in (unit.size, *unit.others)], int)
         self._sizes = sizes[self._span[sizes] > 0]
-        self._budget = (
-            _WORK * problem.tile / _FULL_TILE / max(len(problem.limits.names), _FULL_TILE)
-        )
+        self._budget = _WORK / max(len(problem.limits.names), _LEAST_LIMITS)
         self._optima: dict[bytes, Seen] = {}  # by the choices of each plan on the way to them
         self.evaluations = 0
 
