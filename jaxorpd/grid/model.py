@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -121,7 +120,7 @@ class Model:
         node[self.equations.set_point[controlled]] = controlled
         node[[each.control.step > 0 for each in self.dispatch.controls]] = -1
         switched = (node >= 0)[:, None] & ~take(state.holds, np.maximum(node, 0)) & state.converged
-        return jnp.where(switched, state.vm(np.maximum(node, 0)), x)
+        return namespace(x).where(switched, state.vm(np.maximum(node, 0)), x)
 
     def _schedule(self) -> Schedule:
         nodes, given = self.network.nodes, self.network.generators.power

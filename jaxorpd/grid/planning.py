@@ -128,7 +128,8 @@ def _switching(case: Case, others: Sequence[GridControl], file: SettingsFile) ->
     taps = (
         tap for each in others if isinstance(each, TapControl) for tap in (each, *each.followers)
     )
-    for tap in (tap for tap in taps if tap.branch in {each.branch for each in chosen}):
+    on_loops = {each.branch for each in chosen}
+    if tap := next((tap for tap in taps if tap.branch in on_loops), None):
         raise file.error(
             ["switches"], f"a branch cannot be switched while {tap.control.name} moves"
         )

@@ -44,6 +44,10 @@ class Stopwatch:
         running = time.perf_counter() - self._began - compiling
         return {"seconds": running / runs, "compile_seconds": compiling / runs}
 
+    def times_after(self, earlier: Outcome) -> dict[str, Any]:
+        """With those of the stage before."""
+        return {name: getattr(earlier, name) + spent for name, spent in self.times().items()}
+
 
 @contextlib.contextmanager
 def stop_on_interrupt() -> Iterator[threading.Event]:

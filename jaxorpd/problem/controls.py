@@ -185,7 +185,7 @@ class ControlSpace:
                 nearest = round(c.lower + round((value - c.lower) / c.step) * c.step, 10)
                 if abs(value - nearest) > CONTROL_TOLERANCE:
                     found.append(Violation("control_grid", c.name, value, nearest))
-        slots = self.names[self.switch_slots]
+        slots = {control.name for control in self.controls[self.switch_slots]}
         meshed = [each for each in found if each.where in slots and each.what == "control_max"]
         others = [each for each in found if each not in meshed]
         return others + [replace(each, what="not_radial", where=SWITCHES) for each in meshed[:1]]

@@ -115,8 +115,7 @@ def without_idle_options(options: RunOptions, objectives: tuple[str, ...]) -> Ru
 def choose_neighbourhoods(
     study: Problem, problem: Problem, objectives: tuple[str, ...], options: RunOptions
 ) -> "Neighbourhoods | None":
-    is_auto = isinstance(options.algorithm, str) and options.algorithm == registry.AUTO
-    if not (is_auto and auto.tries_neighbourhoods(study, len(objectives))):
+    if not (_is_auto(options) and auto.tries_neighbourhoods(study, len(objectives))):
         return None
     from jaxorpd.optimizers.polish.neighbourhoods import Neighbourhoods
 
@@ -131,7 +130,7 @@ def choose_polish(
     options: RunOptions,
 ) -> "Polish | None":
     """``problem`` and ``objectives`` are what ``choose_objectives`` made of the study."""
-    is_auto = isinstance(options.algorithm, str) and options.algorithm == registry.AUTO
+    is_auto = _is_auto(options)
     if not (options.polish or is_auto):
         return None
     own = {name: int(chosen.settings.get(name, 0)) * is_auto for name in ("starts", "points")}
@@ -153,6 +152,10 @@ def choose_polish(
 def _reweighted(study: Any, weights: tuple[float, ...]) -> Problem:
     """The same object for the same weights, so that a second run compiles nothing."""
     return study.with_weights(weights)
+
+
+def _is_auto(options: RunOptions) -> bool:
+    return isinstance(options.algorithm, str) and options.algorithm == registry.AUTO
 
 
 def _without_idle_archive(

@@ -159,7 +159,7 @@ class Prepared:
 
     @property
     def is_fused(self) -> bool:
-        return placement.accelerator_memory() is not None and self._backend == "jax"
+        return placement.accelerator_memory() is not None and self.problem.backend == "jax"
 
     def search_together(
         self, seeds: Sequence[int], progress: Progress | None = None, width: int = 1
@@ -217,7 +217,7 @@ class Prepared:
             unpolished=unpolished,
             best_known=dict(self.problem.best_known),
             known_bound=known_bound(self.study),
-            backend=self._backend,
+            backend=self.problem.backend,
             interrupted=outcome.interrupted,
         )
 
@@ -275,10 +275,6 @@ class Prepared:
         if len(pareto_front(checked, self.objectives)) < len(checked):
             return self._chosen(checked)  # the oracle overruled a point
         return checked[position], checked
-
-    @property
-    def _backend(self) -> str:
-        return self.study.backend if isinstance(self.study, Study) else "jax"
 
 
 def _part(progress: Progress, start: int, end: int) -> Progress:

@@ -18,7 +18,7 @@ from jaxorpd.grid.pandapower.coordinates import bus_coordinates
 from jaxorpd.grid.pandapower.document import Document
 from jaxorpd.grid.pandapower.network import network_and_labels
 from jaxorpd.grid.pandapower.offers import is_bank, offers_and_refusals
-from jaxorpd.grid.pandapower.plans import Operated, operated, switch_offers
+from jaxorpd.grid.pandapower.plans import Operated, operated, switch_offers, table_and_index
 from jaxorpd.grid.pandapower.solved import solve
 from jaxorpd.grid.pandapower.taps import as_ratio_taps
 from jaxorpd.grid.plan import DG
@@ -60,7 +60,7 @@ class PandapowerSource:
                 changes[each.table] |= each.cells(closed=False)
         for name, value in settings.items():
             if name.startswith("tap:"):
-                table, index = _element(name)
+                table, index = table_and_index(name)
                 changes[table][index] = {"tap_pos": _whole_if_close(value)}
         document = self.document.edited(changes)
         try:
@@ -78,7 +78,7 @@ class PandapowerSource:
         held = dict(zip(self.network.buses.node.tolist(), vm.tolist(), strict=True))
         wanted: dict[int, float] = {}
         for element, node in zip(generators.ids, generators.node.tolist(), strict=True):
-            table, index = _element(str(element))
+            table, index = table_and_index(str(element))
             if node < 0 or table == "xward":
                 continue
             given = float(abs(self.network.nodes.start[node]))
@@ -92,7 +92,7 @@ class PandapowerSource:
         """A setting is the Q after scaling."""
         for name, mvar in settings.items():
             if name.startswith("q:"):
-                table, index = _element(name)
+                table, index = table_and_index(name)
                 changes[table][index] = {"q_mvar": mvar / float(self._frames[table].scaling[index])}
 
     def _set_shunts(self, changes: _Changes, settings: Mapping[str, float]) -> None:
@@ -101,7 +101,7 @@ class PandapowerSource:
         for name, mvar in settings.items():
             if not name.startswith("qc:"):
                 continue
-            table, index = _element(name)
+            table, index = table_and_index(name)
             if table == "shunt":
                 changes[table][index] = _shunt_cells(shunts.loc[index], index in banks, mvar)
             elif mvar:
@@ -184,11 +184,6 @@ def _shunt_cells(shunt: Any, bank: bool, mvar: float) -> dict[str, Any]:
     if stepped and isinstance(step, int) and step >= 0:
         return {"step": step}
     return {"step": 1, "max_step": 1, "q_mvar": 0.0 - mvar, "p_mw": float(shunt.p_mw * step)}
-
-
-def _element(name: str) -> tuple[str, int]:
-    table, _, index = name.rpartition(":")[2].partition(".")
-    return table, int(index)
 
 
 def _whole_if_close(value: float) -> float:

@@ -58,7 +58,7 @@ def operated(net: Any, asked: Sequence[str]) -> list[Operated]:
 
 def _of_branch(net: Any, branch: str, named: list[str], switches: list[int]) -> Operated:
     """By the switches that are open as given, or else by the first that the study names."""
-    table, index = _element(branch)
+    table, index = table_and_index(branch)
     aliases = (branch, *(f"switch.{k}" for k in switches))
     if table == "trafo3w":
         raise UnknownSwitch(f"{named[0]} is at a three-winding transformer, which is not switched")
@@ -76,7 +76,7 @@ def _of_branch(net: Any, branch: str, named: list[str], switches: list[int]) -> 
 
 
 def _has_buses(net: Any, branch: str) -> bool:
-    table, index = _element(branch)
+    table, index = table_and_index(branch)
     columns = ["bus", "element"] if table == "switch" else MODELLED[table][0].split()
     return all(net.bus.in_service[net[table][column][index]] for column in columns)
 
@@ -86,7 +86,7 @@ def switch_offers(net: Any, network: Network, every: Sequence[Operated]) -> Iter
     row_of = {str(name): row for row, name in enumerate(network.branches.ids)}
     stays_charged = not net.user_pf_options.get("neglect_open_switch_branches")
     for each in every:
-        table, index = _element(each.branch)
+        table, index = table_and_index(each.branch)
         y, when_open = network.branches.admittance[row_of[each.branch]], np.zeros((2, 2), complex)
         if each.table == "switch" and table != "switch" and stays_charged and y.any():
             buses = [net[table][column][index] for column in MODELLED[table][0].split()]
@@ -96,6 +96,7 @@ def switch_offers(net: Any, network: Network, every: Sequence[Operated]) -> Iter
         yield SwitchOffer(each.name, row_of[each.branch], each.is_open, each.aliases, when_open)
 
 
-def _element(name: str) -> tuple[str, int]:
-    table, _, index = name.partition(".")
+def table_and_index(name: str) -> tuple[str, int]:
+    """Of an element such as line.3, or of a control such as tap:trafo.0."""
+    table, _, index = name.rpartition(":")[2].partition(".")
     return table, int(index)

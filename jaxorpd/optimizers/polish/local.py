@@ -96,6 +96,10 @@ class Seen(NamedTuple):
             x = np.where(valid[:, None], np.clip(out.held, problem.lower, problem.upper), x)
         return cls(x, costs, np.where(valid, out.strict_violation, np.inf), valid & out.feasible)
 
+    @classmethod
+    def joined(cls, *parts: "Seen") -> "Seen":
+        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
+
     def take(self, index: Any) -> "Seen":
         return Seen._make(field[index] for field in self)
 

@@ -43,8 +43,8 @@ class Neighbourhoods:
                     progress(int(100 * max(idle / _PATIENCE, walk.spent)), 100)
                 found = walk.descended(walk.kicked(best.x[0]))
                 idle = 0 if _beats(found, best) else idle + 1
-                best = walk.leaders(_joined(best, found), _FINALISTS)
-        times = {name: getattr(search, name) + spent for name, spent in watch.times().items()}
+                best = walk.leaders(Seen.joined(best, found), _FINALISTS)
+        times = watch.times_after(search)
         evaluations = search.evaluations + walk.evaluations
         return replace(
             search, best=best.x, evaluations=evaluations, interrupted=stop.is_set(), **times
@@ -88,11 +88,13 @@ class _Walk:
         while (key := self._keys(here.x[:1]).tobytes()) not in self._optima and self.goes_on():
             path.append(key)
             before = here
-            here = self._tuned(_joined(before.take([0]), self._seen(self._neighbours(before.x[0]))))
+            here = self._tuned(
+                Seen.joined(before.take([0]), self._seen(self._neighbours(before.x[0])))
+            )
             if not _beats(here, before):
                 break
         if key in self._optima:
-            here = self.leaders(_joined(self._optima[key], here), _FINALISTS)
+            here = self.leaders(Seen.joined(self._optima[key], here), _FINALISTS)
         self._optima |= dict.fromkeys(path, here)
         return here
 
@@ -158,7 +160,7 @@ class _Walk:
         room = [(end[columns] - seen.x[:, columns]) / reach for end in (self._lower, self._upper)]
         newton = _newton_steps(stencil, np.nan_to_num(rises), *room) * reach
         strides = self._moved(seen.x, columns, np.array(_STRIDES)[:, None] * newton[:, None], True)
-        return _joined(seen, probes, strides)
+        return Seen.joined(seen, probes, strides)
 
     def _moved(self, x: Controls, columns: np.ndarray, by: np.ndarray, snap: bool) -> Seen:
         rows = np.repeat(x[:, None], by.shape[-2], axis=1)
@@ -198,10 +200,6 @@ def _newton_steps(
     values = np.maximum(np.abs(values), 1e-4 * np.abs(values).max(axis=1, keepdims=True) + 1e-300)
     along = np.einsum("rck,rc->rk", vectors, slope * free) / values
     return np.clip(-np.einsum("rck,rk->rc", vectors, along), np.minimum(lower, 0), upper)
-
-
-def _joined(*parts: Seen) -> Seen:
-    return Seen(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _beats(new: Seen, old: Seen) -> bool:

@@ -55,8 +55,7 @@ class Polish:
                 evaluations=search.evaluations + work.evaluations + confirmations,
                 conflict=work.conflict or search.conflict,
             )
-        times = {name: getattr(search, name) + spent for name, spent in watch.times().items()}
-        return replace(search, interrupted=stop.is_set(), **times)
+        return replace(search, interrupted=stop.is_set(), **watch.times_after(search))
 
     def is_feasible(self, outcome: Outcome) -> bool:
         return bool(Seen.at(self.problem, self.objectives, outcome.best).feasible.any())

@@ -38,9 +38,7 @@ def scout(
     with stop_on_interrupt() as stop:
         while len(rows) < space.iterations and not stop.is_set():
             seen = Seen.at(problem, objectives, problem.snapped(lower + draw() * span), many)
-            everyone = (
-                seen if elite is None else Seen(*map(np.concatenate, zip(elite, seen, strict=True)))
-            )
+            everyone = seen if elite is None else Seen.joined(elite, seen)
             elite = everyone.take(_order(everyone)[:elite_size])
             draw = _like(places(elite.x), random, space.population)
             share = np.mean(seen.violation == 0)
