@@ -65,13 +65,16 @@ class Model:
             start=network.nodes.start,
             set_point=set_point,
         )
-        self.q_limits = QLimits(self.node_sums(generators.q_min), self.node_sums(generators.q_max))
+        self.q_limits = self.node_sums(generators.q_min), self.node_sums(generators.q_max)
         switching = QLimits(
-            np.where(kind == PV, self.q_limits.lower, -np.inf),
-            np.where(kind == PV, self.q_limits.upper, np.inf),
+            np.where(kind == PV, self.q_limits[0], -np.inf)[:, None],
+            np.where(kind == PV, self.q_limits[1], np.inf)[:, None],
         )
         self.careful_solver = Solver(
-            self.equations, anchor=None, switching=switching if dispatch.enforce_q_limits else None
+            self.equations,
+            anchor=None,
+            switching=switching if dispatch.enforce_q_limits else None,
+            predicts=not self.plan.switching,  # the anchor's factors are another tree's
         )
         self._load_network = LoadNetwork(self.equations.admittance, kind == PQ)
 
@@ -136,7 +139,9 @@ class Model:
             if fleet.kind == DG:
                 power = (1, 1j)[part] / self.network.base_mva
                 rows += [(k, node, power, 0.0) for k, node in zip(places, fleet.nodes, strict=True)]
-        sources = Sources(*_columns(rows, int, int, complex, float))
+        sources = Sources(
+            *_columns([(*row, False) for row in rows], int, int, complex, float, bool)
+        )
         return Schedule(generation, nodes.load, sources, nodes.load_shares)
 
     def _admittance(self) -> Admittance:

@@ -36,16 +36,16 @@ def control_excess(
 
 def judge(
     values: Float[Array, "limit pop"],
-    lower: Float[np.ndarray, " limit"],
-    upper: Float[np.ndarray, " limit"],
-    tolerance: Float[np.ndarray, " limit"],
+    lower: Float[np.ndarray, " limit *pop"],
+    upper: Float[np.ndarray, " limit *pop"],
+    tolerance: Float[np.ndarray, " limit *pop"],
     converged: Bool[Array, " pop"],
     other_excess: Float[Array, " pop"],
 ) -> Verdict:
     """Feasible means converged, every value within its tolerance, and no other excess."""
     xp = namespace(values)
-    excess = xp.maximum(lower[:, None] - values, values - upper[:, None])
-    allowed = tolerance[:, None]
+    lower, upper, allowed = (a[:, None] if a.ndim == 1 else a for a in (lower, upper, tolerance))
+    excess = xp.maximum(lower - values, values - upper)
     strict = xp.where(excess <= STRICT_SHARE * allowed, 0.0, excess).sum(axis=0) + other_excess
     loose = xp.where(excess <= allowed, 0.0, excess).sum(axis=0) + other_excess
     valid = converged & ~xp.isnan(strict)

@@ -261,7 +261,7 @@ class _Flow:
     def _net_load(self) -> _Power:
         """The negative of the scheduled injection."""
         schedule, parts = self._model.equations.schedule, []
-        control, node, power, given = schedule.sources
+        control, node, power, given, _ = schedule.sources
         moved = _pick(self._x, control) - given
         for k, part in enumerate((np.real, np.imag)):
             load = part(schedule.load) - self._at_nodes(node, moved * part(power))

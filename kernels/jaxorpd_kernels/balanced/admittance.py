@@ -40,7 +40,7 @@ class Shunts(NamedTuple):
 
 
 class Switches(NamedTuple):
-    """Each adds ``change * x`` to a branch that has no tap control. Its x is 1 if it is open."""
+    """Each adds ``change * x`` to a branch. Its x is 1 if it is open, and its taps then rest."""
 
     control: Int[np.ndarray, " switch"]
     branch: Int[np.ndarray, " switch"]
@@ -301,4 +301,6 @@ class Admittance:
 
     def _inverse_ratios(self, x: Float[Array, "control pop"]) -> Complex[Array, "tap pop"]:
         ratio = self.taps.offset[:, None] + self.taps.slope[:, None] * take(x, self.taps.control)
+        if np.isin(self.taps.branch, self.switches.branch).any():
+            ratio = namespace(x).where(take(self.are_open(x), self.taps.branch) > 0, 1, ratio)
         return ratio.conj() * (1 / (ratio.real**2 + ratio.imag**2))

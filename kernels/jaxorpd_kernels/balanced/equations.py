@@ -17,7 +17,7 @@ from jaxorpd_kernels.arrays import Pairs, complex_of, namespace, pairs_of
 from jaxorpd_kernels.balanced.admittance import Admittance
 from jaxorpd_kernels.balanced.schedule import Schedule
 from jaxorpd_kernels.fusion import stored
-from jaxorpd_kernels.sparse.rows import take, take_both
+from jaxorpd_kernels.sparse.rows import of_variant, take, take_both
 from jaxorpd_kernels.sparse.tape_plan import Slots, Tape, plan_tape
 
 TOLERANCE = 1e-8  # pu of power
@@ -33,7 +33,7 @@ class Case(NamedTuple):
 
     changes: Pairs  # of the admittances
     added: Pairs | None  # to the schedule, by sources
-    # With PV-to-PQ switching: the nodes that hold their voltage, and the Q of those at a limit.
+    # If generators may switch or be out: the nodes that hold their voltage, and the Q at a limit.
     holds: Bool[Array, "node pop"] | None = None
     limit_q: Float[Array, "node pop"] | None = None
 
@@ -45,6 +45,8 @@ class Equations:
     schedule: Schedule
     start: Complex[np.ndarray, " node"]
     set_point: Int[np.ndarray, " node"]  # the control that sets the node's magnitude, or -1
+    # If generators may be out: the nodes that hold their voltage. One that may not has 2 unknowns.
+    holding: Bool[np.ndarray, "node variant"] | None = None
 
     @cached_property
     def tape(self) -> Tape:
@@ -66,8 +68,15 @@ class Equations:
 
     def case(self, x: Float[Array, "control pop"]) -> Case:
         return stored(
-            lambda: Case(self.admittance.change_pairs(x), self.schedule.added(x)), namespace(x)
+            lambda: Case(self.admittance.change_pairs(x), self.schedule.added(x), self.holds(x)),
+            namespace(x),
         )
+
+    def holds(self, x: Float[Array, "control pop"]) -> Bool[Array, "node pop"] | None:
+        if self.holding is None:
+            return None
+        shape = len(self.holding), x.shape[1]
+        return namespace(x).broadcast_to(of_variant(self.holding, x), shape)
 
     def magnitudes(
         self, x: Float[Array, "control pop"], voltage: Complex[np.ndarray, " node"]

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxorpd_kernels.arrays import joined, namespace, pairs_of
 from jaxorpd_kernels.balanced.admittance import Admittance, Changes
 from jaxorpd_kernels.balanced.equations import Power, Voltage, scaled
+from jaxorpd_kernels.sparse.rows import take
 from jaxorpd_kernels.sparse.tape import factorise, substitute
 from jaxorpd_kernels.sparse.tape_plan import Tape, plan_tape
 
@@ -68,12 +69,19 @@ class LoadNetwork:
     def _tape(self) -> Tape:
         return plan_tape(2 * self.is_load, self.admittance.rows, self.admittance.columns)
 
-    def drop(self, changes: Changes, voltage: Voltage, power: Power) -> Voltage:
-        """``solve(Y_LL, I_L)`` at the load nodes, and zero elsewhere."""
+    def drop(
+        self,
+        changes: Changes,
+        voltage: Voltage,
+        power: Power,
+        holds: Bool[Array, "node pop"] | None = None,
+    ) -> Voltage:
+        """``solve(Y_LL, I_L)`` at the load nodes, and zero elsewhere and wherever ``holds``."""
         xp = namespace(voltage)
         if not self.is_load.any():
             return xp.zeros_like(voltage)
-        y, mask = self.admittance, self.is_load[:, None].astype(float)
+        y = self.admittance
+        mask = (self.is_load[:, None] if holds is None else ~holds).astype(float)
         current = scaled(power.conj() * voltage, mask / (voltage.real**2 + voltage.imag**2))
 
         def solve(transposed: bool, _: object, right_side: Voltage) -> Voltage:
@@ -83,6 +91,10 @@ class LoadNetwork:
             g, b = y.entries(pairs_of(fixed), entry)
             # A complex entry is the block [[g, -b], [b, g]].
             slots = (equation == unknown)[:, None] * g + (equation - unknown)[:, None] * b
+            if holds is not None:
+                row, column = y.rows[entry], y.columns[entry]
+                unit = (entry >= 0) & (row == column) & (equation == unknown)
+                slots = xp.where(take(holds, row) | take(holds, column), unit[:, None], slots)
             factors = factorise(tape, xp.asarray(slots))
             # The transposed real blocks are the conjugate transpose.
             mirror = xp.conj if transposed else lambda value: value

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxorpd_kernels.arrays import Pairs, namespace, pairs_of
 from jaxorpd_kernels.sparse.rows import row_sums, take
@@ -17,6 +17,7 @@ class Sources(NamedTuple):
     node: Int[np.ndarray, " source"]
     power: Complex[np.ndarray, " source"]
     given: Float[np.ndarray, " source"]
+    firm: Bool[np.ndarray, " source"]  # unlike the node's load, it does not follow the voltage
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +34,9 @@ class Schedule:
     def as_given(self) -> Complex[np.ndarray, " node"]:
         return self.generation - self.load
 
-    def added(self, x: Float[Array, "control pop"]) -> Pairs | None:
-        """What the sources add at 1 pu."""
-        control, node, power, given = self.sources
+    def added(self, x: Float[Array, "control pop"]) -> Float[Array, "part node pop"] | None:
+        """The P and Q that the sources add at 1 pu. Where it matters, the firm ones' follow."""
+        control, node, power, given, firm = self.sources
         part, pick = np.nonzero(pairs_of(power))
         if not len(pick):
             return None
@@ -44,14 +45,17 @@ class Schedule:
         def term(k: Int[np.ndarray, " row"]) -> Float[Array, "row pop"]:
             return weight[k, None] * (take(x, control[pick[k]]) - given[pick[k], None])
 
-        size = len(self.load)
-        rows = part * size + node[pick[:-1]]
-        return row_sums(rows, 2 * size, term, namespace(x)).reshape(2, size, -1)
+        size, apart = len(self.load), self.shares is not None and firm.any()
+        rows = (part + 2 * apart * firm[pick[:-1]]) * size + node[pick[:-1]]
+        parts = 4 if apart else 2
+        return row_sums(rows, parts * size, term, namespace(x)).reshape(parts, size, -1)
 
     def powers(self, added: Pairs | None, voltage: Pairs) -> Pairs:
         power = _with(added, self.as_given, voltage.dtype)
         if self.shares is None:
             return power
+        if added is not None and len(added) > 2:
+            power += added[2:].astype(voltage.dtype)
         current, impedance = self.shares.astype(voltage.dtype)[..., None]
         square = voltage[0] * voltage[0] + voltage[1] * voltage[1]
         growth = current * (namespace(voltage).sqrt(square) - 1) + impedance * (square - 1)
@@ -67,4 +71,4 @@ class Schedule:
 
 def _with(added: Pairs | None, fixed: Complex[np.ndarray, " node"], dtype: Any) -> Pairs:
     constant = pairs_of(fixed[:, None]).astype(dtype)
-    return constant if added is None else constant + added.astype(dtype)
+    return constant if added is None else constant + added[:2].astype(dtype)

@@ -25,6 +25,7 @@ from jaxorpd_kernels.balanced.newton import (
     solve_carefully,
 )
 from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.sparse.rows import of_variant
 from jaxorpd_kernels.tiling import CPU_TILE, tile_width
 
 Controls = Float[Array, "control pop"]
@@ -42,14 +43,14 @@ class Solution(NamedTuple):
     voltage: Voltage
     surplus: Power  # what generators inject beyond their schedule
     converged: Mask
-    holds: Bool[Array, "node pop"] | None  # with switching: which nodes hold their set-point
+    holds: Bool[Array, "node pop"] | None  # which nodes hold their set-point, if any may not
 
 
 class QLimits(NamedTuple):
     """Bounds on each PV node's surplus Q; infinite elsewhere."""
 
-    lower: Float[np.ndarray, " node"]
-    upper: Float[np.ndarray, " node"]
+    lower: Float[np.ndarray, "node variant"]
+    upper: Float[np.ndarray, "node variant"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +58,14 @@ class Solver:
     equations: Equations
     anchor: Anchor | None
     switching: QLimits | None = None
+    predicts: bool = True  # the anchor's factors suit the candidates
 
     @cached_property
     def switchable(self) -> Equations:
         """The equations with a place for the magnitude of every node that may switch."""
         if self.switching is None:
             return self.equations
-        limited = np.isfinite(self.switching).any(axis=0)
+        limited = np.isfinite(self.switching).any(axis=(0, 2))
         return replace(self.equations, unknowns=np.where(limited, 2, self.equations.unknowns))
 
     @property
@@ -107,14 +109,15 @@ class Solver:
     def _solution(self, x: Controls, flow: Flow) -> Solution:
         if self.switching is not None:
             return self._switch(x, flow)
-        return Solution(joined(flow.voltage), joined(flow.mismatch), flow.error <= 1, None)
+        holds = self.equations.holds(x)
+        return Solution(joined(flow.voltage), joined(flow.mismatch), flow.error <= 1, holds)
 
     def _solve_quickly(self, x: Controls) -> Flow:
         equations, anchor = self.equations, self.anchor
         assert anchor is not None
         case = equations.case(x)
         everyone = jnp.ones(x.shape[1], bool)
-        if len(equations.admittance.switches.branch):  # the anchor's factors are another tree's
+        if not self.predicts:
             flow = measure(equations, case, equations.with_set_points(x, anchor.voltage))
         # Candidates of a small network lie far from its anchor, and soon need factors of their own.
         elif len(equations.unknowns) < LARGE:
@@ -153,7 +156,7 @@ class Solver:
         """Fix every generator that is beyond a Q limit at that limit, and solve again."""
         assert self.switching is not None
         xp, equations = namespace(x), self.switchable
-        lower, upper = (bound[:, None] for bound in self.switching)
+        lower, upper = (of_variant(bound, x) for bound in self.switching)
 
         def beyond(flow: Flow, case: Case) -> Bool[Array, "node pop"]:
             q = flow.mismatch[1]
@@ -172,8 +175,9 @@ class Solver:
             return newton(equations, case, restart, active, CAREFUL._replace(patience=3)), case
 
         shape = flow.voltage.shape[1:]
-        holds = xp.broadcast_to((self.equations.unknowns < 2)[:, None], shape)
-        case = equations.case(x)._replace(holds=holds, limit_q=xp.zeros(shape))
+        case = equations.case(x)._replace(limit_q=xp.zeros(shape))
+        if case.holds is None:
+            case = case._replace(holds=xp.broadcast_to(self.equations.unknowns[:, None] < 2, shape))
         flow, case = while_loop(xp, lambda state: beyond(*state).any(), switch, (flow, case))
         assert case.limit_q is not None
         surplus = complex_of(flow.mismatch[0], flow.mismatch[1] + case.limit_q)

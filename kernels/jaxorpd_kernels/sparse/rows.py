@@ -57,6 +57,15 @@ def take_flat(
     return take(pairs.reshape(-1, pairs.shape[-1]), index)
 
 
+def of_variant(
+    table: Shaped[np.ndarray, "row variant"], x: Shaped[Array, "control pop"]
+) -> Shaped[Any, "row #pop"]:
+    """Each candidate's column, which its last row names. Alike columns stay one constant."""
+    if (table == table[:, :1]).all():
+        return table[:, :1]
+    return take(np.ascontiguousarray(table.T), x[-1].astype(np.int32)).T
+
+
 def rank_within(groups: Int[np.ndarray, " item"]) -> Int[np.ndarray, " item"]:
     """For each item, how many earlier ones are in its group."""
     order = np.argsort(groups, kind="stable")
