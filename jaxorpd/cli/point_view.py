@@ -11,7 +11,7 @@ from jaxorpd.problem.base import Problem
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.point import SWITCHES, Point, Violation
 from jaxorpd.problem.verdict import is_qualified, unenforced, verdict
-from jaxorpd.published.vectors.cells import as_text
+from jaxorpd.published.vectors.choices import as_text
 
 _MOST_IN_A_TABLE = 30  # controls; more are packed side by side
 _MOST_PACKED = 1000

@@ -1,13 +1,21 @@
 """How a study file names its network, and keeps finding it when either of them moves."""
 
+import contextlib
 import re
+import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 
 from jaxorpd.support.errors import InputError, notify
-from jaxorpd.support.settings_file import SettingsFile, quote, relative_path
+from jaxorpd.support.settings_file import Key, SettingsFile, quote, relative_path
 
 DATA_FOLDER = Path(__file__).resolve().parents[1] / "data"
 _IN_AN_INSTALLATION = re.compile(r"(?:^|/)jaxorpd/data/((?:networks|studies)/\w{1,40}\.\w{1,4})$")
+_STRING = r"""'[^'\n]*'|"(?:[^"\\\n]|\\.)*\""""
+# Other strings and comments match too, so that nothing inside them is taken for a key.
+_TABLE_ENTRY = re.compile(
+    rf"""(?i)(["']?\b(?:file|conditions)["']?[ \t]*=[ \t]*)({_STRING})|{_STRING}|#.*"""
+)
 
 
 def network_name(file: SettingsFile) -> str:
@@ -44,13 +52,34 @@ def _in_this_installation(name: str) -> Path | None:
 def moved_study_text(file: SettingsFile, out: Path) -> str:
     """A study file for another folder. Its best-known values would not survive editing."""
     text = with_path(file.text, "network", named_network(file), out)
-    weather = SettingsFile(data=file.get("weather") or {}).get("file")
-    if weather:
-        text = with_path(text, "file", file.named_file(["weather", "file"], weather), out)
+    paths = {name: file.named_file(key, name) for key, name in _named_tables(file)}
+
+    def moved(found: re.Match[str]) -> str:
+        path = None
+        with contextlib.suppress(tomllib.TOMLDecodeError):
+            path = found[1] and paths.get(tomllib.loads(f"name = {found[2]}")["name"])
+        return found[1] + quote(relative_path(path, out)) if path else found[0]
+
+    text = _TABLE_ENTRY.sub(moved, text)
     return re.sub(r"(?m)^\[best_known\].*\n(?:[^\[\n].*\n?)*", "", text).rstrip() + "\n"
+
+
+def _named_tables(file: SettingsFile) -> Iterator[tuple[Key, str]]:
+    """The files of weather and of conditions, each with the key that names it."""
+    conditions = file.get("conditions")
+    entries: list[tuple[Key, object]] = [(["weather"], file.get("weather"))]
+    if isinstance(conditions, str):
+        yield ["conditions"], conditions
+    elif isinstance(conditions, list):
+        entries += [(["conditions", index], entry) for index, entry in enumerate(conditions)]
+    else:
+        entries.append((["conditions"], conditions))
+    for key, entry in entries:
+        if isinstance(entry, dict) and (name := SettingsFile(data=entry).get("file")):
+            yield [*key, "file"], str(name)
 
 
 def with_path(text: str, key: str, path: Path, out: Path) -> str:
     """The text of the study file ``out``, in which ``key`` names ``path``."""
-    entry = rf"""(?im)^([^#\n]*?\b{key}["']?[ \t]*=[ \t]*)(?:"(?:[^"\\\n]|\\.)*"|'[^'\n]*')"""
+    entry = rf"""(?im)^([^#\n]*?\b{key}["']?[ \t]*=[ \t]*)(?:{_STRING})"""
     return re.sub(entry, lambda found: found[1] + quote(relative_path(path, out)), text, count=1)

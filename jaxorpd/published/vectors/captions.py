@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxorpd.published.vectors.units import between_units, clauses, folded, split_multiplier
+from jaxorpd.support.tables.units import between_units, clauses, folded, split_multiplier
 from jaxorpd.support.text import one_line
 
 _LONGEST_CAPTION = 1000

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxorpd.problem.controls import Control
-from jaxorpd.published.vectors import cells
 from jaxorpd.published.vectors.layout import Block
 from jaxorpd.published.vectors.names import LONGEST_NAME, Meaning, Names
-from jaxorpd.published.vectors.units import folded, split_unit
 from jaxorpd.support.errors import InputError, notify
+from jaxorpd.support.tables import cells
+from jaxorpd.support.tables.units import folded, split_unit
 from jaxorpd.support.text import one_line
 
 # Figures that tables hold beside the controls, and that cannot be a misspelt one.

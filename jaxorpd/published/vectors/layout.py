@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 from jaxorpd.published.vectors import captions
 from jaxorpd.published.vectors.captions import Caption
-from jaxorpd.published.vectors.cells import as_text, is_blank, is_not_given, is_numeric
+from jaxorpd.published.vectors.choices import as_text
 from jaxorpd.published.vectors.names import Meaning, Names
 from jaxorpd.published.vectors.places import with_places_in_names, with_sections_in_names
 from jaxorpd.published.vectors.ranges import range_ends, with_merged_limits
-from jaxorpd.published.vectors.sheets import Sheet
-from jaxorpd.published.vectors.units import folded, split_multiplier, split_unit, unit_alone
 from jaxorpd.support.errors import InputError, notify
+from jaxorpd.support.tables.cells import is_blank, is_not_given, is_numeric
+from jaxorpd.support.tables.sheets import Sheet
+from jaxorpd.support.tables.units import folded, split_multiplier, split_unit, unit_alone
 
 _LABEL = re.compile(
     r"#|no\.?|id|index|name|label|point|vector|solution|case|run|trial|algorithm|method|unnamed.*"

@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple
 
 from jaxorpd.problem.base import Problem
 from jaxorpd.published.vectors import strays
-from jaxorpd.published.vectors.cells import SUPERSCRIPTS
-from jaxorpd.published.vectors.units import folded, split_unit, without_multiplier
 from jaxorpd.support.errors import InputError, notify, unknown_name
+from jaxorpd.support.tables.cells import SUPERSCRIPTS
+from jaxorpd.support.tables.units import folded, split_unit, without_multiplier
 from jaxorpd.support.text import listed, one_line
 
 LONGEST_NAME = 200

@@ -4,11 +4,12 @@ import re
 from typing import Any
 
 from jaxorpd.published.vectors.captions import control_family
-from jaxorpd.published.vectors.cells import as_text, is_blank, is_not_given, is_numeric
+from jaxorpd.published.vectors.choices import as_text
 from jaxorpd.published.vectors.names import Names
-from jaxorpd.published.vectors.sheets import Sheet
-from jaxorpd.published.vectors.units import folded, split_unit
 from jaxorpd.support.errors import InputError
+from jaxorpd.support.tables.cells import is_blank, is_not_given, is_numeric
+from jaxorpd.support.tables.sheets import Sheet
+from jaxorpd.support.tables.units import folded, split_unit
 
 _HEADING = re.compile(
     r"(?:bus|node|branch|line|location|from|to)(?:[ /-]+(?:bus|branch|line|to|no\.?|number|#))*"

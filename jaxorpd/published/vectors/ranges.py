@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 from jaxorpd.problem.controls import Control
-from jaxorpd.published.vectors.units import folded, split_unit
+from jaxorpd.support.tables.units import folded, split_unit
 from jaxorpd.support.text import listed
 
 _LIMIT = r"(?:limit|bound(?:ar(?:y|ie))?|range|interval)s?"

@@ -4,21 +4,22 @@ import re
 from pathlib import Path
 
 from jaxorpd.problem.base import Problem
-from jaxorpd.published.vectors import cells
 from jaxorpd.published.vectors.documents import json_blocks
 from jaxorpd.published.vectors.layout import Block, sheet_blocks
 from jaxorpd.published.vectors.names import Names
-from jaxorpd.published.vectors.sheets import (
+from jaxorpd.published.vectors.sheets import text_sheet
+from jaxorpd.published.vectors.values import Reader, Vector
+from jaxorpd.support.errors import InputError, notify, unknown_name
+from jaxorpd.support.files import parse_json
+from jaxorpd.support.tables import cells
+from jaxorpd.support.tables.sheets import (
     LARGEST_TABLE,
     MOST_CELLS,
     Sheet,
     excel_sheets,
-    text_sheet,
+    is_workbook,
 )
-from jaxorpd.published.vectors.units import folded, split_unit
-from jaxorpd.published.vectors.values import Reader, Vector
-from jaxorpd.support.errors import InputError, notify, unknown_name
-from jaxorpd.support.files import parse_json
+from jaxorpd.support.tables.units import folded, split_unit
 from jaxorpd.support.text import listed, read_text
 
 MOST_VECTORS = 100_000
@@ -54,10 +55,8 @@ def _unit_name(text: str) -> str:
 
 def _blocks(path: Path, names: Names) -> list[Block]:
     suffix = path.suffix.lower()
-    if suffix in (".xls", ".xlsb", ".ods", ".numbers"):
-        raise InputError(f"{path}: {suffix} files are not read. Save the table as .xlsx or .csv")
     text = None
-    if suffix in (".xlsx", ".xlsm"):
+    if is_workbook(path):
         sheets = excel_sheets(path)
     else:
         text = read_text(path, LARGEST_TABLE)

@@ -3,10 +3,10 @@
 import re
 from typing import Any
 
-from jaxorpd.published.vectors.cells import is_blank, is_not_given
 from jaxorpd.published.vectors.layout import Block
 from jaxorpd.published.vectors.names import Meaning, Names
 from jaxorpd.support.errors import InputError
+from jaxorpd.support.tables.cells import is_blank, is_not_given
 
 _AT_BUS = re.compile(r"([\d.]+)\s*(?:\(\s*(?:bus\s*)?(\d+)\s*\)|@\s*(\d+))", re.IGNORECASE)
 _BETWEEN = re.compile(r"(?:[,;/]|\s(?![km](?:w|var)\b)|\band\b)+", re.IGNORECASE)

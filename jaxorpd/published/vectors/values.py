@@ -11,14 +11,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxorpd.problem.controls import Control
-from jaxorpd.published.vectors import captions, cells, ranges
+from jaxorpd.published.vectors import captions, ranges
 from jaxorpd.published.vectors.captions import Caption
+from jaxorpd.published.vectors.choices import choice_index
 from jaxorpd.published.vectors.columns import Column, block_columns
 from jaxorpd.published.vectors.layout import Block, Entry
 from jaxorpd.published.vectors.names import Names
 from jaxorpd.published.vectors.unit_lists import with_a_column_for_each_unit
-from jaxorpd.published.vectors.units import factor, folded, split_multiplier
 from jaxorpd.support.errors import InputError, Notice, notify
+from jaxorpd.support.tables import cells
+from jaxorpd.support.tables.units import factor, folded, split_multiplier
 from jaxorpd.support.text import listed, one_line
 
 _NO_SOLUTION = re.compile(
@@ -230,7 +232,7 @@ class Reader:
         if cell is None:
             raise ValueError("the line ends before this value")
         if column.control and column.control.choices:
-            return cells.choice_index(self.problem, column.control, cell)
+            return choice_index(self.problem, column.control, cell)
         plain, mark = cells.without_mark(cell)
         value, own = cells.number(plain, _is_small(column, unit), marks)
         if mark:

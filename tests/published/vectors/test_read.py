@@ -8,8 +8,8 @@ import openpyxl
 import pytest
 
 from jaxorpd import Control, FunctionProblem, InputError
-from jaxorpd.published.vectors import sheets
 from jaxorpd.published.vectors.names import Names
+from jaxorpd.support.tables import sheets
 from table_reading import TWO, Reading, study
 
 PLAN = FunctionProblem(

@@ -1,14 +1,11 @@
-"""What one cell says: a number with its unit, or a choice."""
+"""What one cell says: a number with its unit, or nothing."""
 
 import math
 import re
 from collections.abc import Iterable
 from typing import Any
 
-from jaxorpd.problem.base import Problem
-from jaxorpd.problem.controls import Control
-from jaxorpd.published.vectors.units import folded, split_unit
-from jaxorpd.runs.folder import NO_SWITCHES
+from jaxorpd.support.tables.units import folded, split_unit
 from jaxorpd.support.text import one_line
 
 _NOT_GIVEN = re.compile(r"(?:-*|\.{3}|n[./]?[ar]\.?|not (?:reported|given|available))[*†‡]*")
@@ -113,16 +110,3 @@ def _parse(text: str, small: bool, marks: set[str]) -> float:
     if not grouped:
         return math.nan
     return float(f"{grouped[1].replace(grouped[2], '')}.{grouped[3] or 0}")
-
-
-def choice_index(problem: Problem, control: Control, cell: Any) -> Any:
-    """The numbers that stand in a candidate for a bus name, or for a list of open switches."""
-    if isinstance(cell, str) and cell not in control.choices:
-        cell = () if folded(cell) == NO_SWITCHES else re.sub(r"^(?:bus|node) ", "", folded(cell))
-    return problem.vector({control.name: cell})[problem.columns_of(control.name)]
-
-
-def as_text(cell: Any) -> str:
-    if isinstance(cell, list | tuple):
-        return " ".join(map(str, cell)) or NO_SWITCHES
-    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)

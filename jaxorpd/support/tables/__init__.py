@@ -1,0 +1,1 @@
+"""CSV and Excel files as cells, and the numbers and units in them."""
