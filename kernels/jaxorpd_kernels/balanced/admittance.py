@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxorpd_kernels.arrays import Pairs, joined, namespace, pairs_of
 from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.sparse.rows import rank_within, row_sums, take, take_both, take_flat
+from jaxorpd_kernels.sparse.tape_plan import Slots
 
 # A slab is a pass over all nodes. Rows that are longer than most are summed apart.
 _MOST_SLABS = 6
@@ -165,6 +166,12 @@ class Admittance:
         if (row < 0).all():
             return list(values)
         return list(map(operator.add, values, take_both(changes, row % changes.shape[1])))
+
+    def blocks(self, changes: Pairs, slots: Slots) -> Float[Array, "slot pop"]:
+        """The matrix for a tape, in which a complex entry is the block [[g, -b], [b, g]]."""
+        entry, equation, unknown = slots
+        g, b = self.entries(changes, entry)
+        return (equation == unknown)[:, None] * g + (equation - unknown)[:, None] * b
 
     def currents(self, changes: Pairs, voltage: Pairs) -> Pairs:
         return self._summed(changes, voltage, np.arange(len(self.rows)), self.rows, self.size)

@@ -87,10 +87,8 @@ class LoadNetwork:
         def solve(transposed: bool, _: object, right_side: Voltage) -> Voltage:
             fixed = changes if xp is np else lax.stop_gradient(changes)
             tape = self._tape
-            entry, equation, unknown = tape.transposed if transposed else tape.matrix
-            g, b = y.entries(pairs_of(fixed), entry)
-            # A complex entry is the block [[g, -b], [b, g]].
-            slots = (equation == unknown)[:, None] * g + (equation - unknown)[:, None] * b
+            entry, equation, unknown = places = tape.transposed if transposed else tape.matrix
+            slots = y.blocks(pairs_of(fixed), places)
             if holds is not None:
                 row, column = y.rows[entry], y.columns[entry]
                 unit = (entry >= 0) & (row == column) & (equation == unknown)

@@ -17,7 +17,7 @@ Mask = Bool[Array, " pop"]
 class Flow(NamedTuple):
     voltage: Pairs
     mismatch: Pairs
-    error: Float[Array, " pop"]  # at most 1 once converged
+    error: Float[Array, " pop"]  # at most 1 once converged; NaN if no solution can exist
 
 
 class Effort(NamedTuple):

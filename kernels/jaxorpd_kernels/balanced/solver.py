@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxorpd_kernels.arrays import complex_of, joined, namespace, while_loop
 from jaxorpd_kernels.balanced.anchor import LARGE, Anchor
+from jaxorpd_kernels.balanced.ceiling import ceiling, has_ceiling
 from jaxorpd_kernels.balanced.equations import Case, Equations, Power, Voltage
 from jaxorpd_kernels.balanced.newton import (
     CAREFUL,
@@ -34,7 +35,7 @@ _BLOCK_VOLTAGES = 2**17
 _BEYOND_THE_CACHE = 1000  # nodes, from which half a tile is quicker for each candidate
 _FEWEST_SHARDED_VOLTAGES = 2**15  # about 3 ms of work; less is over before other cores wake
 STRAGGLER_TILE = 8
-_LEAST_SHARE_OF_ANCHOR = 0.6  # a lower voltage may be the other, unstable solution
+_LEAST_SHARE = 0.6  # of the anchor or ceiling; a lower voltage may be the unstable solution
 _Q_SLACK = 1e-8  # pu beyond a limit before a generator switches
 _PATIENCE = 4  # steps with old factors that cost about as much as new factors
 
@@ -116,20 +117,23 @@ class Solver:
         equations, anchor = self.equations, self.anchor
         assert anchor is not None
         case = equations.case(x)
-        everyone = jnp.ones(x.shape[1], bool)
-        if not self.predicts:
+        hopeful, usual = jnp.ones(x.shape[1], bool), np.abs(anchor.voltage[:, None]) ** 2
+        if not self.predicts and has_ceiling(equations):
+            start, hopeful = stored(lambda: ceiling(equations, case, x, self.dtype))
+            flow, usual = measure(equations, case, start), start[0] ** 2 + start[1] ** 2
+        elif not self.predicts:
             flow = measure(equations, case, equations.with_set_points(x, anchor.voltage))
         # Candidates of a small network lie far from its anchor, and soon need factors of their own.
         elif len(equations.unknowns) < LARGE:
             flow = anchor.predicted(equations, case, x)
         else:
             flow = anchor.linearised(equations, x)
-            flow = descend(equations, case, anchor.factors, flow, everyone, _PATIENCE)
+            flow = descend(equations, case, anchor.factors, flow, hopeful, _PATIENCE)
         effort = Effort(self.dtype, factorisations=4, setbacks=0, patience=_PATIENCE)
-        flow = newton(equations, case, flow, everyone, effort)
-        floor = (_LEAST_SHARE_OF_ANCHOR * np.abs(anchor.voltage[:, None])) ** 2
+        flow = newton(equations, case, flow, hopeful, effort)
+        floor = _LEAST_SHARE**2 * usual
         sunk = stored(lambda: flow.voltage[0] ** 2 + flow.voltage[1] ** 2 - floor).min(axis=0) < 0
-        return flow._replace(error=jnp.where(sunk, jnp.inf, flow.error))
+        return flow._replace(error=jnp.where(hopeful, jnp.where(sunk, np.inf, flow.error), np.nan))
 
     def _finish_stragglers(self, tiles: Float[Array, "tiles control pop"], flows: Flow) -> Flow:
         """Gather the unsolved candidates into narrow tiles, so that they delay no others."""

@@ -1,0 +1,97 @@
+"""Upper bounds on a radial network's voltages: a start for Newton, or proof that no flow exists.
+
+In the branch flow model (Baran and Wu 1989), let M be the power at the middle of a branch, whose
+loss z l is drawn half at each end, and let v be a squared voltage. Then every solution has
+
+    v_from - v_to = 2 Re(conj(z) M)        l (v_from + v_to) = 2 |M|^2 + |z|^2 l^2 / 2
+
+If no r or x is negative, too little loss gives too little outward flow and too high a voltage,
+which give too little loss again. So sweeps from l = 0 stay above every solution's voltages, and if
+one falls below zero there is no solution. On a tree, one solve with the admittances gives M and v.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from jaxorpd_kernels.arrays import Pairs, pairs_of
+from jaxorpd_kernels.balanced.equations import Case, Equations, turned
+from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.sparse.rows import row_sums, take, take_both
+from jaxorpd_kernels.sparse.tape import factorise, substitute
+
+_SWEEPS = 6  # more prove little more: what is left lies close to the point of collapse
+_MARGIN = 0.99  # each drop is taken this much smaller, so that round-off proves nothing
+
+Branches = Float[Array, "branch pop"]
+
+
+def has_ceiling(equations: Equations) -> bool:
+    """Whether there are only series impedances, constant powers, and sources at one angle."""
+    y, is_source = equations.admittance, equations.unknowns == 0
+    series = y.branch_values[:, 0, 0]
+    return bool(
+        np.allclose(y.branch_values, series[:, None, None] * [[1, -1], [-1, 1]], 1e-12, 0)
+        and (series.real >= 0).all()
+        and (series.imag <= 0).all()
+        and (y.switches.change == -y.branch_values[y.switches.branch]).all()
+        and not (y.shunt_values.any() or len(y.shunts.node) or len(y.taps.branch))
+        and equations.schedule.shares is None
+        and equations.holding is None
+        and (equations.unknowns != 1).all()
+        and np.ptp(np.angle(equations.start[is_source])) == 0
+    )
+
+
+def ceiling(
+    equations: Equations, case: Case, x: Float[Array, "control pop"], dtype: DTypeLike
+) -> tuple[Pairs, Bool[Array, " pop"]]:
+    """Voltages to start from, and the candidates that may have a solution."""
+    y, tape, is_source = equations.admittance, equations.tape, equations.unknowns == 0
+    ends, series = y.branch_nodes.T, y.branch_values[:, 0, 0]
+    factors = factorise(tape, stored(lambda: y.blocks(case.changes, tape.matrix).astype(dtype)))
+    closed = (1 - y.are_open(x)).astype(dtype)
+    held = equations.magnitudes(x, equations.start)
+    top = take(held, np.flatnonzero(is_source)).max(axis=0).astype(dtype)
+    shape = 2, y.size, x.shape[1]
+
+    def drops(conjugated_loads: Pairs) -> Pairs:
+        """The sum of z conj(M) on the path to each node."""
+        return stored(lambda: substitute(tape, factors, conjugated_loads))
+
+    def flows(drop: Pairs) -> tuple[Branches, Branches]:
+        """P and Q towards each branch's to end."""
+        g, b = pairs_of(series[:, None]).astype(dtype)
+        real, imag = map(jnp.subtract, take_both(drop, ends[1]), take_both(drop, ends[0]))
+        return g * real - b * imag, -(g * imag + b * real)
+
+    outward = stored(lambda: closed * jnp.sign(flows(drops(jnp.ones(shape, dtype)))[0]))
+    injected = equations.schedule.powers(case.added, jnp.ones(shape, dtype))
+    loads = jnp.stack([-injected[0], injected[1]])
+    rows = np.r_[ends.ravel(), y.size + ends.ravel()]
+    branch = np.append(np.tile(np.arange(len(series)), 4), 0)
+    half_z = np.append(pairs_of(np.tile(0.5 / series.conj(), 2)), 0).astype(dtype)
+    half_size = np.abs(0.5 / series[:, None]).astype(dtype)
+
+    def sweep(_: Array, state: tuple[Branches, Pairs, Array]) -> tuple[Branches, Pairs, Array]:
+        before, drop, collapsed = state
+
+        def square_currents() -> Branches:
+            p, q = (jnp.maximum(outward * each, 0) for each in flows(drop))
+            mean = top**2 - _MARGIN * (take(drop[0], ends[0]) + take(drop[0], ends[1]))
+            return _MARGIN**2 * (p * p + q * q + (half_size * before) ** 2) / mean
+
+        now = stored(square_currents)
+        lost = row_sums(rows, 2 * y.size, lambda k: half_z[k, None] * take(now, branch[k]))
+        drop = drops(loads + lost.reshape(shape))
+        return now, drop, collapsed | (top**2 < 2 * _MARGIN * drop[0].max(axis=0))
+
+    state = jnp.zeros_like(closed), jnp.zeros(shape, dtype), jnp.zeros(x.shape[1], bool)
+    _, drop, collapsed = lax.fori_loop(0, _SWEEPS, sweep, state)
+    drop = jnp.where(collapsed, 0, drop)
+    size = jnp.sqrt(top**2 - 2 * _MARGIN * drop[0])
+    unit = pairs_of(np.exp(1j * np.angle(equations.start[is_source][:1, None])))
+    start = turned(unit, jnp.where(is_source[:, None], held, size), -drop[1] / (size * top))
+    return start, ~collapsed | (closed.sum(axis=0) != np.sum(~is_source))  # a mesh has no proof
