@@ -11,6 +11,7 @@ NAMES = (
     "optimizers",
     "optimum",
     "plans",
+    "distribution",
     "feeder",
     "sweep",
 )
