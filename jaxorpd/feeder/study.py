@@ -230,7 +230,7 @@ class FeederStudy(Study):
             "violation_probability": float((below | above).any(axis=0)[self._samples].mean()),
             "spread": {name: float(costs[name].std()) for name in shown},
             "taps": dict(zip(self.regulators, taps, strict=True)),
-            "unenforced": [vars(each) for each in reported],
+            "unenforced": [each.to_dict() for each in reported],
         }
         objectives: dict[str, float | None] = {name: float(costs[name].mean()) for name in shown}
         return Point(self.named(x), objectives, True, not violations, violations, details)

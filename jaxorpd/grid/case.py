@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Int
@@ -48,6 +48,19 @@ class FixedOutput(NamedTuple):
     is_source: bool = False  # a Q that a study can make a control
     active: float = 0.0  # a source's MW
     rating: float = np.inf  # and its MVA
+    generator: int = -1  # its row, if it is among the network's generators
+
+
+class Injection(NamedTuple):
+    """A load, generator or storage unit in service, whose power a condition can change."""
+
+    name: str  # load.3 in pandapower; in MATPOWER the bus, or 2#1 for one of several generators
+    kind: Literal["load", "gen", "storage"]
+    node: int
+    power: complex  # MW and Mvar that are drawn, or that a generator is scheduled for
+    generator: int = -1  # its row among the network's, if it is there and not part of a node's load
+    label: str = ""  # the name that the user gave it
+    has_curve: bool = False  # its Q limits depend on its P
 
 
 class SwitchOffer(NamedTuple):
@@ -71,6 +84,7 @@ class Adjustments(NamedTuple):
     clip_q: bool = False  # a generator's fixed Q is brought within its limits
     named_controls: frozenset[str] = frozenset()
     switches: tuple[str, ...] = ()  # as the study names them
+    gen_scale: float = 1.0  # of scheduled P
 
 
 @dataclass(frozen=True)
@@ -88,6 +102,7 @@ class Case:
     unchecked: tuple[str, ...] = ()  # its limits that may be broken without our knowing
     switches: tuple[SwitchOffer, ...] = ()
     has_ties: bool = False  # lines that are open
+    injections: Callable[[], Iterable[Injection]] = tuple  # listed only for a study that needs them
 
 
 def check_size(buses: int, origin: str) -> None:

@@ -40,10 +40,7 @@ def choose_controls(
     following = {name for group in followers.values() for name in group}
     controls, unlimited = [], {}
     for name in dict.fromkeys(name for name in names if name not in following):
-        layers = [keys[each] for each in (name.partition(":")[0] + ":*", name) if each in keys]
-        asked: dict[str, Any] = {}
-        for key in layers:
-            asked |= entries[key].model_dump(exclude_none=True)
+        layers, asked = _layers(name, keys), asked_of(name, entries, keys)
         group = [name, *followers.get(name, ())] if asked["use"] else []
         try:
             controls += _ganged([_control(each, case.offers[each], nodes, asked) for each in group])
@@ -60,6 +57,18 @@ def choose_controls(
             "To move them too, give a power_factor, or a min and max"
         )
     return tuple(controls)
+
+
+def asked_of(name: str, entries: dict[str, ControlRange], keys: dict[str, str]) -> dict[str, Any]:
+    """All that a study says of one control. ``keys`` are those of the entries, by plain name."""
+    asked: dict[str, Any] = {}
+    for key in _layers(name, keys):
+        asked |= entries[key].model_dump(exclude_none=True)
+    return asked
+
+
+def _layers(name: str, keys: dict[str, str]) -> list[str]:
+    return [keys[each] for each in (name.partition(":")[0] + ":*", name) if each in keys]
 
 
 def named_controls(entries: dict[str, ControlRange]) -> frozenset[str]:

@@ -2,11 +2,12 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxorpd.grid.conditions.arrays import Conditions
 from jaxorpd.grid.network import ElementId, Network
 from jaxorpd.grid.plan import DG, Plan
 from jaxorpd.problem.controls import Control
@@ -135,6 +136,7 @@ class Dispatch:
     best_known: Mapping[str, float] = field(default_factory=dict)
     extras: tuple[Extra, ...] = ()
     plan: Plan | None = None
+    conditions: Conditions | None = None
 
     @property
     def devices(self) -> list[tuple[int, Device]]:
@@ -145,6 +147,12 @@ class Dispatch:
             if not isinstance(each, PlanControl)
             for device in (each, *(each.followers if isinstance(each, TapControl) else ()))
         ]
+
+    def caveats(self, unenforced: Sequence[Violation]) -> dict[str, Any]:
+        """For a point's details: what no search can mend, and what is not enforced."""
+        given = {"unmendable": len(self.fixed_violations), "unchecked": list(self.unchecked)}
+        reported = [each.to_dict() for each in (*self.fixed_unenforced, *unenforced)]
+        return {key: value for key, value in given.items() if value} | {"unenforced": reported}
 
     def setting(self, x: Float[np.ndarray, " control"]) -> Setting:
         values = {each.control.name: float(x[k]) for k, each in self.devices}

@@ -33,7 +33,7 @@ def compiled_once(
 
     @cache
     def tiles(quickly: bool) -> Tiles[tuple[Out, Any]]:
-        shape = len(model.dispatch.controls), width if quickly else STRAGGLER_TILE
+        shape = model.width, width if quickly else STRAGGLER_TILE
         fewest = model.careful_solver.fewest_shared // (1 if quickly else STRAGGLER_TILE)
         return Tiles(partial(solved, quickly), shape, (identity, quickly), fewest)
 

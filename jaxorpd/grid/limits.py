@@ -1,6 +1,6 @@
 """Lays a study's limits over those of its network."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,28 +8,28 @@ import numpy as np
 from jaxorpd.grid.case import Case
 from jaxorpd.grid.dispatch import GridControl, VoltageControl
 from jaxorpd.grid.network import PQ, Branches, Generators, Network, Nodes
-from jaxorpd.grid.study_file import StudyLimits
-from jaxorpd.support.errors import unknown_name
-from jaxorpd.support.settings_file import SettingsFile
+from jaxorpd.grid.study_file import NetworkLimits
+from jaxorpd.support.errors import InputError, unknown_name
 from jaxorpd.support.text import plain_punctuation
 
+Locate = Callable[[Sequence[str], str], InputError]  # the error about a key
 USUAL_BAND = (0.9, 1.1)  # pu, at a bus for which neither the network nor the study has limits
 
 
-def with_study_limits(case: Case, limits: StudyLimits, file: SettingsFile) -> Network:
+def with_study_limits(case: Case, limits: NetworkLimits, error: Locate) -> Network:
     """Voltage limits that nobody gave are still NaN."""
     network = case.network
     node_of = dict(zip(map(str, network.buses.ids), network.buses.node.tolist(), strict=True))
     for bus in limits.bus:
         if bus not in node_of:
-            raise file.error(["limits", "bus", bus], str(unknown_name("bus", bus, node_of)))
+            raise error(["limits", "bus", bus], str(unknown_name("bus", bus, node_of)))
         if node_of[bus] < 0:
-            raise file.error(["limits", "bus", bus], f"bus {bus} is not energised")
+            raise error(["limits", "bus", bus], f"bus {bus} is not energised")
     return replace(
         network,
-        nodes=_nodes(network, limits, node_of, file),
-        generators=_generators(network, limits, node_of, file),
-        branches=_branches(case, limits, file),
+        nodes=_nodes(network, limits, node_of, error),
+        generators=_generators(network, limits, node_of, error),
+        branches=_branches(case, limits, error),
     )
 
 
@@ -48,7 +48,7 @@ def with_every_voltage_limit(network: Network, controls: Sequence[GridControl]) 
 
 
 def _nodes(
-    network: Network, limits: StudyLimits, node_of: dict[str, int], file: SettingsFile
+    network: Network, limits: NetworkLimits, node_of: dict[str, int], error: Locate
 ) -> Nodes:
     bounds = {name: getattr(network.nodes, name).copy() for name in ("vm_min", "vm_max")}
     for name, values in bounds.items():
@@ -60,7 +60,7 @@ def _nodes(
     crossed = bounds["vm_min"] > bounds["vm_max"]
     for bus, node in node_of.items() if crossed.any() else ():
         if node >= 0 and crossed[node]:
-            raise file.error(
+            raise error(
                 ["limits", "bus", bus] if bus in limits.bus else ["limits"],
                 f"bus {bus} would have vm_min {bounds['vm_min'][node]:g} "
                 f"above vm_max {bounds['vm_max'][node]:g}",
@@ -69,7 +69,7 @@ def _nodes(
 
 
 def _generators(
-    network: Network, limits: StudyLimits, node_of: dict[str, int], file: SettingsFile
+    network: Network, limits: NetworkLimits, node_of: dict[str, int], error: Locate
 ) -> Generators:
     generators = network.generators
     names = ("q_min", "q_max", "p_min", "p_max")
@@ -80,18 +80,18 @@ def _generators(
         here, key = generators.node == node_of[bus], ["limits", "bus", bus]
         for name, total in own.model_dump(include=set(names), exclude_none=True).items():
             if not here.any() or network.nodes.kind[node_of[bus]] == PQ:
-                raise file.error([*key, name], f"no generator holds the voltage of bus {bus}")
+                raise error([*key, name], f"no generator holds the voltage of bus {bus}")
             # Each unit gets an equal part of the margin, so that it is within if the total is.
             output = generators.power.real[here] * name.startswith("p")
             bounds[name][here] = output + (total / network.base_mva - output.sum()) / here.sum()
         for low, high in (names[:2], names[2:]):
             is_set = {low, high} & own.model_fields_set
             if is_set and bounds[low][here].sum() > bounds[high][here].sum():
-                raise file.error(key, f"bus {bus} would have {low} above {high}")
+                raise error(key, f"bus {bus} would have {low} above {high}")
     return replace(generators, **bounds)
 
 
-def _branches(case: Case, limits: StudyLimits, file: SettingsFile) -> Branches:
+def _branches(case: Case, limits: NetworkLimits, error: Locate) -> Branches:
     branches = case.network.branches
     rating, by_current = branches.rating.copy(), branches.rated_by_current.copy()
     row_of = {name: row for row, name in enumerate(case.branch_names)}
@@ -99,6 +99,6 @@ def _branches(case: Case, limits: StudyLimits, file: SettingsFile) -> Branches:
         row = row_of.get(plain_punctuation(key).lower())
         if row is None:
             problem = unknown_name("branch", key, row_of)
-            raise file.error(["limits", "branch_mva", key], str(problem))
+            raise error(["limits", "branch_mva", key], str(problem))
         rating[row], by_current[row] = (mva or np.inf) / case.network.base_mva, False
     return replace(branches, rating=rating, rated_by_current=by_current)

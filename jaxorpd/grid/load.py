@@ -1,13 +1,16 @@
 """From a study file, a network file or a network object to a dispatch study."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from jaxorpd.grid import advice, sources
 from jaxorpd.grid.case import Adjustments, Case, UnknownSwitch
+from jaxorpd.grid.conditions.study import ConditionsStudy
 from jaxorpd.grid.controls import choose_controls, named_controls, plain_name
 from jaxorpd.grid.dispatch import Dispatch
 from jaxorpd.grid.limits import with_every_voltage_limit, with_study_limits
@@ -18,10 +21,16 @@ from jaxorpd.grid.outputs import beyond_limits, fixed_outputs
 from jaxorpd.grid.planning import with_plan
 from jaxorpd.grid.solvable import with_solvable_start
 from jaxorpd.grid.study import DispatchStudy
-from jaxorpd.grid.study_file import DEFAULT_CONTROLS, FORMAT_VERSION, StudyFile
+from jaxorpd.grid.study_file import (
+    BALANCE,
+    DEFAULT_CONTROLS,
+    FORMAT_VERSION,
+    WORST_LINDEX,
+    StudyFile,
+)
 from jaxorpd.grid.summary import summarise
 from jaxorpd.grid.template import template_text
-from jaxorpd.support.errors import InputError
+from jaxorpd.support.errors import InputError, Notice
 from jaxorpd.support.settings_file import SettingsFile
 from jaxorpd.support.study_paths import DATA_FOLDER, moved_study_text, named_network
 
@@ -30,7 +39,8 @@ _SAME_OPTIMUM = ("title", "objectives", "weights", "enforce_q_limits", "best_kno
 
 
 def load_grid(source: Any, settings: Mapping[str, Any]) -> DispatchStudy:
-    study = DispatchStudy(load_dispatch(source, settings))
+    dispatch = load_dispatch(source, settings)
+    study = (ConditionsStudy if dispatch.conditions else DispatchStudy)(dispatch)
     # The check compiles a power flow. Our own studies pass it, and the tests see to that.
     is_ours = isinstance(source, Path) and source.is_relative_to(DATA_FOLDER) and not settings
     if is_ours or study.points(study.initial)[0].converged:
@@ -62,13 +72,14 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
     clip_q = study.enforce_q_limits and study.limits.generator_q
     switches = tuple(map(plain_name, study.switches))
     adjustments = Adjustments(study.load_scale, clip_q, named_controls(study.controls), switches)
+    read = partial(_read_case, named_network(file) if is_study else source)
     try:
-        case = _read_case(named_network(file) if is_study else source, adjustments)
+        case = read(adjustments._replace(gen_scale=_gen_scale(study, read, adjustments, file)))
     except UnknownSwitch as error:
         raise file.error(["switches"], str(error)) from None
     if (case.network.nodes.kind == SLACK).all():
         raise InputError(f"{case.name}: every energised bus is a slack, so nothing is to be solved")
-    network = with_study_limits(case, study.limits, file)
+    network = with_study_limits(case, study.limits, file.error)
     every_output = fixed_outputs(case, network, study.limits.generator_q)
     case = sources.with_source_offers(case, every_output)
     devices = choose_controls(case, network.nodes, study.controls, file)
@@ -87,7 +98,7 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
     advice.notify_of_parallel_taps(case, controls, adjustments.named_controls)
     loss, vd, lindex = study.weights
     same_optimum = all(key[0].lower() in _SAME_OPTIMUM for key in file.overridden)
-    return Dispatch(
+    dispatch = Dispatch(
         name=Path(source).stem if is_study else case.name,
         network=with_every_voltage_limit(network, controls),
         controls=controls,
@@ -108,6 +119,31 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
         extras=extras,
         plan=plan,
     )
+    if study.conditions or study.outages:
+        from jaxorpd.grid.conditions.build import with_conditions
+
+        return with_conditions(dispatch, replace(case, network=network), outputs, study, file)
+    for key in (key for key, entry in study.controls.items() if entry.each):
+        raise file.error(["controls", key, "each"], "it needs [[conditions]], and there are none")
+    if WORST_LINDEX in study.objectives:
+        raise file.error(["objectives"], f"{WORST_LINDEX} needs [[conditions]], and there are none")
+    return dispatch
+
+
+def _gen_scale(
+    study: StudyFile, read: Callable[[Adjustments], Case], others: Adjustments, file: SettingsFile
+) -> float:
+    if study.gen_scale != BALANCE:
+        return study.gen_scale
+    from jaxorpd.grid.conditions.powers import NOTHING_TO_BALANCE, totals
+
+    with warnings.catch_warnings():  # the case is read again, and says it all then
+        warnings.simplefilter("ignore", Notice)
+        case = read(others)
+    load, scheduled = totals(case.network, list(case.injections()))
+    if scheduled <= 0 or load < 0:
+        raise file.error(["gen_scale"], NOTHING_TO_BALANCE)
+    return load / scheduled
 
 
 def _read_case(source: Any, adjustments: Adjustments) -> Case:

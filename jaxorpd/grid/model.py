@@ -1,11 +1,12 @@
 """A dispatch problem as the arrays that the kernels take."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxorpd.grid.dispatch import (
     Dispatch,
@@ -15,7 +16,7 @@ from jaxorpd.grid.dispatch import (
     TapControl,
     VoltageControl,
 )
-from jaxorpd.grid.network import PQ, PV, SLACK
+from jaxorpd.grid.network import PQ, PV, Network
 from jaxorpd.grid.plan import CAPACITOR, DG, Plan
 from jaxorpd_kernels.arrays import joined, namespace, pairs_of
 from jaxorpd_kernels.balanced.admittance import Admittance, Shunts, Switches, Taps
@@ -25,13 +26,13 @@ from jaxorpd_kernels.balanced.indices import LoadNetwork, node_lindex
 from jaxorpd_kernels.balanced.schedule import Schedule, Sources
 from jaxorpd_kernels.balanced.solver import QLimits, Solver
 from jaxorpd_kernels.fusion import stored
-from jaxorpd_kernels.sparse.rows import take
+from jaxorpd_kernels.sparse.rows import of_variant, take
 
 
 class State(NamedTuple):
     """One solved tile in per unit, differentiable in ``x``."""
 
-    x: Float[Array, "control pop"]  # with a plan, expanded
+    x: Float[Array, "control pop"]  # with a plan or conditions, expanded
     voltage: Voltage
     surplus: Power  # the Q of the generators that hold a voltage, and the slack's extra P
     converged: Bool[Array, " pop"]
@@ -46,57 +47,91 @@ class Model:
         self.dispatch = dispatch
         self.network = network = dispatch.network
         self.plan = dispatch.plan or Plan()
-        kind, generators = network.nodes.kind, network.generators
+        self.conditions = conditions = dispatch.conditions
+        self.variants = conditions.variants if conditions else (network,)
+        self.width = len(dispatch.controls) + (conditions.data.shape[1] if conditions else 0)
         self.live_branches = np.flatnonzero(network.branches.nodes[:, 0] >= 0)
         self.bus_of_node = network.buses.first_by_node()
+        self.kinds = kinds = self.by_variant(lambda each: each.nodes.kind)
+        may_be_load = (kinds == PQ).any(axis=1)
         # A star point or an open line end is no bus of the user's, and counts in no index.
         self.load_nodes = np.array(
-            [node for node in np.flatnonzero(kind == PQ) if node in self.bus_of_node], int
+            [node for node in np.flatnonzero(may_be_load) if node in self.bus_of_node], int
         )
 
-        set_point = np.full(len(kind), -1)
+        set_point = np.full(len(kinds), -1)
         for k, each in enumerate(dispatch.controls):
             if isinstance(each, VoltageControl):
                 set_point[each.node] = k
         self.equations = Equations(
             self._admittance(),
-            unknowns=np.select([kind == SLACK, kind == PV], [0, 1], 2),
+            unknowns=np.select([may_be_load, kinds[:, 0] == PV], [2, 1], 0),
             schedule=self._schedule(),
             start=network.nodes.start,
             set_point=set_point,
+            holding=None if (kinds == kinds[:, :1]).all() else kinds != PQ,
         )
-        self.q_limits = self.node_sums(generators.q_min), self.node_sums(generators.q_max)
+        self.q_limits = QLimits(
+            self.by_variant(lambda each: self.node_sums(each.generators.q_min, each)),
+            self.by_variant(lambda each: self.node_sums(each.generators.q_max, each)),
+        )
         switching = QLimits(
-            np.where(kind == PV, self.q_limits[0], -np.inf)[:, None],
-            np.where(kind == PV, self.q_limits[1], np.inf)[:, None],
+            np.where(kinds == PV, self.q_limits.lower, -np.inf),
+            np.where(kinds == PV, self.q_limits.upper, np.inf),
         )
         self.careful_solver = Solver(
             self.equations,
             anchor=None,
             switching=switching if dispatch.enforce_q_limits else None,
-            predicts=not self.plan.switching,  # the anchor's factors are another tree's
+            # The anchor's factors may be another tree's, or hold a voltage that is free.
+            predicts=not self.plan.switching and self.equations.holding is None,
         )
-        self._load_network = LoadNetwork(self.equations.admittance, kind == PQ)
+        self._load_network = LoadNetwork(self.equations.admittance, may_be_load)
 
     @cached_property
     def quick_solver(self) -> Solver:
         controls = [each.control for each in self.dispatch.controls]
         given = np.array(self.dispatch.start or [control.initial for control in controls], float)
         middle = np.array([(control.lower + control.upper) / 2 for control in controls], float)
+        data = np.zeros(0)
+        if conditions := self.conditions:  # at the mean loading, with nothing out
+            if self.dispatch.start:
+                given = conditions.rows(given[None])[conditions.heaviest, : len(controls)]
+            data, powers = conditions.as_given, len(conditions.given)
+            data[:powers] = conditions.data[:, :powers].mean(axis=0)
         middle = np.where(
             [isinstance(c, PlanControl) for c in self.dispatch.controls], given, middle
         )
-        points = self.expanded(np.column_stack([given, middle])).T
+        points = self.expanded(np.column_stack([np.r_[given, data], np.r_[middle, data]])).T
         return replace(self.careful_solver, anchor=choose_anchor(self.equations, *points))
 
-    def expanded(self, x: Float[Any, "control pop"]) -> Float[Any, "row pop"]:
+    def expanded(self, x: Float[Any, "column pop"]) -> Float[Any, "row pop"]:
         """The candidates as the kernels take them."""
-        return stored(lambda: self.plan.expanded(x), namespace(x)) if self.dispatch.plan else x
+        xp, count, conditions = namespace(x), len(self.dispatch.controls), self.conditions
+        if not conditions:
+            return stored(lambda: self.plan.expanded(x), xp) if self.dispatch.plan else x
+        return stored(
+            lambda: xp.concatenate([self.plan.expanded(x[:count]), conditions.expanded(x[count:])]),
+            xp,
+        )
 
-    def node_sums(self, by_generator: Float[np.ndarray, " gen"]) -> Float[np.ndarray, " node"]:
-        node = self.network.generators.node
+    def by_variant(self, of: Callable[[Network], np.ndarray]) -> Shaped[np.ndarray, "... variant"]:
+        return np.stack([of(each) for each in self.variants], axis=-1)
+
+    def node_sums(
+        self, by_generator: Float[np.ndarray, " gen"], variant: Network | None = None
+    ) -> Float[np.ndarray, " node"]:
+        node = (variant or self.network).generators.node
         count = len(self.network.nodes.kind)
         return np.bincount(node[node >= 0], by_generator[node >= 0], minlength=count)
+
+    def where_loads(
+        self, state: State, values: Float[Array, "load pop"]
+    ) -> Float[Array, "load pop"]:
+        """Zero at those of the ``load_nodes`` whose generators are in service."""
+        if self.equations.holding is None:
+            return values
+        return values * ~of_variant(self.equations.holding[self.load_nodes], state.x)
 
     def power(self, state: State) -> Power:
         """The net injection at each node."""
@@ -105,17 +140,21 @@ class Model:
             schedule.powers(schedule.added(state.x), pairs_of(state.voltage))
         )
 
+    def drop(self, state: State) -> Voltage:
+        """What the loads take off each voltage."""
+        changes, holds = self.equations.admittance.changes(state.x), self.equations.holds(state.x)
+        return self._load_network.drop(changes, state.voltage, self.power(state), holds)
+
     def lindex(self, state: State) -> Float[Array, "load pop"]:
-        changes = self.equations.admittance.changes(state.x)
-        drop = self._load_network.drop(changes, state.voltage, self.power(state))
-        return node_lindex(take(drop, self.load_nodes), state.vm(self.load_nodes))
+        return node_lindex(take(self.drop(state), self.load_nodes), state.vm(self.load_nodes))
 
     def held(self, state: State) -> Float[Array, "control pop"] | None:
         """The controls with each switched generator's real voltage as its set-point.
 
-        A stepped set-point stays as it is, since the real voltage lies between its steps.
+        A stepped set-point stays as it is, since the real voltage lies between its steps. So does
+        one that serves several conditions.
         """
-        if state.holds is None:
+        if state.holds is None or self.conditions:
             return None
         controlled = np.flatnonzero(self.equations.set_point >= 0)
         x = state.x[: len(self.dispatch.controls)]
@@ -124,6 +163,11 @@ class Model:
         node[[each.control.step > 0 for each in self.dispatch.controls]] = -1
         switched = (node >= 0)[:, None] & ~take(state.holds, np.maximum(node, 0)) & state.converged
         return namespace(x).where(switched, state.vm(np.maximum(node, 0)), x)
+
+    @property
+    def _first_of_conditions(self) -> int:
+        """Where their rows begin in an expanded candidate."""
+        return len(self.plan.expanded(np.zeros((len(self.dispatch.controls), 1))))
 
     def _schedule(self) -> Schedule:
         nodes, given = self.network.nodes, self.network.generators.power
@@ -142,6 +186,10 @@ class Model:
         sources = Sources(
             *_columns([(*row, False) for row in rows], int, int, complex, float, bool)
         )
+        if self.conditions:
+            own = self.conditions.sources
+            own = own._replace(control=self._first_of_conditions + own.control)
+            sources = Sources._make(map(np.concatenate, zip(sources, own, strict=True)))
         return Schedule(generation, nodes.load, sources, nodes.load_shares)
 
     def _admittance(self) -> Admittance:
@@ -164,6 +212,10 @@ class Model:
                     (k, node, per_mvar, 0.0) for k, node in zip(places, fleet.nodes, strict=True)
                 ]
         _, switched, when_open = self.plan.switching or (None, np.zeros(0, int), 0)
+        rows = self.plan.switch_rows(count)
+        if self.conditions and len(self.conditions.branches):  # such a study has no switches
+            switched = self.conditions.branches
+            rows = self._first_of_conditions + len(self.conditions.given) + np.arange(len(switched))
         return Admittance.build(
             branches.nodes[self.live_branches],
             branches.admittance[self.live_branches],
@@ -171,7 +223,7 @@ class Model:
             Taps(*_columns(taps, int, int, int, complex, complex)),
             Shunts(*_columns(shunts, int, int, complex, float)),
             Switches(
-                self.plan.switch_rows(count),
+                rows,
                 np.searchsorted(self.live_branches, switched),
                 when_open - branches.admittance[switched],
             ),

@@ -71,7 +71,7 @@ class Costs:
                 total += np.array([weight]) * getattr(self, name)
         for each in self._constraints:
             if each.enforced and each.what in ("vm", "qg"):
-                total += _PENALTY * indices.sum_of_squares(each.excess(each.values(self._state)))
+                total += _PENALTY * indices.sum_of_squares(each.excess(self._state))
         return total
 
     @cached_property
@@ -82,4 +82,7 @@ class Costs:
     def _deviation(self) -> Float[Array, "load pop"]:
         model, state = self._model, self._state
         reference = np.array([[model.dispatch.vd_reference]])
-        return stored(lambda: state.vm(model.load_nodes) - reference, namespace(state.x))
+        return stored(
+            lambda: model.where_loads(state, state.vm(model.load_nodes) - reference),
+            namespace(state.x),
+        )

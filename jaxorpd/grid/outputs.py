@@ -29,10 +29,12 @@ def _of_generators(network: Network) -> Iterator[FixedOutput]:
         if node < 0 or node not in bus_of_node:
             continue
         if network.nodes.kind[node] != SLACK:
-            yield FixedOutput("pg", bus_of_node[node], node, *p[row].tolist())
+            yield FixedOutput("pg", bus_of_node[node], node, *p[row].tolist())._replace(
+                generator=row
+            )
         if network.nodes.kind[node] == PQ:
             output = FixedOutput("qg", bus_of_node[node], node, *q[row].tolist())
-            yield output._replace(is_source=True, active=float(p[row, 0]))
+            yield output._replace(is_source=True, active=float(p[row, 0]), generator=row)
 
 
 def beyond_limits(outputs: Sequence[FixedOutput]) -> list[Violation]:

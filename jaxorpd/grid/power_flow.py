@@ -8,10 +8,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxorpd.grid.constraints import branch_loads
 from jaxorpd.grid.dispatch import SourceControl
 from jaxorpd.grid.model import Model, State
-from jaxorpd.grid.network import PQ, SLACK
+from jaxorpd.grid.network import PQ, SLACK, Network
 from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.balanced.equations import magnitude
-from jaxorpd_kernels.sparse.rows import rank_within, take
+from jaxorpd_kernels.sparse.rows import of_variant, rank_within, take
 
 _UNLIMITED = 1e4  # pu; stands in for an infinite Q limit when a node's Q is shared out
 
@@ -42,17 +42,18 @@ def power_flow_of(model: Model, state: State, lindex: Float[Array, "load pop"]) 
         _pick(power, branch_row, 0.0) * base
         for power in model.equations.admittance.branch_powers(state.x, state.voltage)
     )
-    rating = network.branches.rating[model.live_branches]
-    share = branch_loads(model, state) / rating.T.reshape(-1, 1)
-    percent = 100 * xp.maximum(share[: len(rating)], share[len(rating) :])
-    rated = np.isfinite(network.branches.rating).any(axis=1)
+    ratings = model.by_variant(lambda each: each.branches.rating[model.live_branches].T.ravel())
+    rating = of_variant(ratings, state.x)
+    share = branch_loads(model, state) / rating
+    (start, end), limits = xp.split(share, 2), namespace(rating).split(rating < np.inf, 2)
+    percent = xp.where(limits[0] | limits[1], 100 * xp.maximum(start, end), np.nan)
     fields = (
         _pick(magnitude(state.voltage), bus_node, np.nan),
         _pick(xp.angle(state.voltage, deg=True), bus_node, np.nan),
         _pick(by_node, bus_node, np.nan),
         *(base * output for output in _generation(model, state)),
         *(at_from.real, at_from.imag, at_to.real, at_to.imag),
-        _pick(percent, np.where(rated, branch_row, -1), np.nan),
+        _pick(percent, branch_row, np.nan),
     )
     return PowerFlow._make(
         [*(xp.where(state.converged, field, np.nan) for field in fields), state.converged]
@@ -67,10 +68,6 @@ def _generation(model: Model, state: State) -> list[Float[Array, "gen pop"]]:
     surplus = _pick(state.surplus, node, 0.0)
     balances = (kind == SLACK) & (rank_within(node) == 0)
 
-    low, high = (np.clip(q, -_UNLIMITED, _UNLIMITED) for q in (generators.q_min, generators.q_max))
-    span = high - low + 1e-12  # units with no range at all share equally
-    share = live * span / np.where(live, model.node_sums(span)[node], 1.0)
-    offset = low - share * model.node_sums(low)[node]
     control = np.full(len(model.network.nodes.kind), -1)
     for k, each in model.dispatch.devices:
         if isinstance(each, SourceControl) and each.of_generators:
@@ -78,10 +75,20 @@ def _generation(model: Model, state: State) -> list[Float[Array, "gen pop"]]:
     fixed, total = (kind == PQ) & (control[node] < 0), surplus.imag
     if (control >= 0).any():
         total = total + _pick(state.x, control[node], 0.0) / model.network.base_mva
-    offset, share = np.where(fixed, generators.power.imag, offset), np.where(fixed, 0.0, share)
+
+    def q_line(variant: Network) -> Float[np.ndarray, "2 gen"]:
+        """Each unit's Q is an offset, and a share of its node's."""
+        units, on = variant.generators, variant.generators.node >= 0
+        low, high = (np.clip(q, -_UNLIMITED, _UNLIMITED) for q in (units.q_min, units.q_max))
+        span = high - low + 1e-12  # units with no range at all share equally
+        share = span / np.where(on, model.node_sums(span, variant)[node], 1.0)
+        offset = low - share * model.node_sums(low, variant)[node]
+        return on * np.where(fixed, [units.power.imag, 0 * span], [offset, share])
+
+    offset, share = (of_variant(each, state.x) for each in model.by_variant(q_line))
     return [
         (live * generators.power.real)[:, None] + balances[:, None] * surplus.real,
-        (live * offset)[:, None] + share[:, None] * total,
+        offset + share * total,
     ]
 
 

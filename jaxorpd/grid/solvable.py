@@ -1,39 +1,44 @@
 """For a network whose power flow diverges as given: a setting at which it converges."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxorpd.grid.dispatch import TapControl
+from jaxorpd.grid.case import some
 from jaxorpd.grid.network import SLACK, Network
 from jaxorpd.grid.study import DispatchStudy
+from jaxorpd.problem.conditions.findings import diverged
 from jaxorpd.support.errors import InputError, notify
 
 _VOLTAGES_TO_TRY = 20_000  # at random, since a power flow that diverges is slow
 _FEWEST_DRAWS, _MOST_DRAWS = 4, 192
 _FAR_APART = 0.1  # of the load; more than losses explain
+_IN_A_CONDITION = 'Lower its load, give it gen_scale = "balance", or leave it out'
 
 
 def with_solvable_start(study: DispatchStudy, origin: str) -> DispatchStudy:
     """The study with a setting to search from, or an error that gives the likely cause."""
     dispatch = study.dispatch
     switching = " with Q limits enforced" if dispatch.enforce_q_limits else ""
-    problem = f"{origin}: the power flow of the base case does not converge{switching}"
+    failed = [repr(name) for name in diverged(study.points(study.initial)[0])]
+    subject = f"in condition {some(failed)}" if failed else "of the base case"
+    problem = f"{origin}: the power flow {subject} does not converge{switching}"
     start = _solvable_setting(study)
     outlook = "It does at other settings of the controls, so it can still be optimised"
     if start is None and switching:
         # Few settings may keep the generators within their limits, but a search can find them.
-        smooth = DispatchStudy(replace(dispatch, enforce_q_limits=False))
+        smooth = study.changed(enforce_q_limits=False)
         as_given = smooth.points(smooth.initial)[0].converged
         start = smooth.initial if as_given else _solvable_setting(smooth)
         outlook = "It can if no generator switches, so a search may find a setting that works"
     if start is None:
         cause = _likely_cause(dispatch.network)
+        if failed:
+            cause = _imbalance(dispatch.network) or _IN_A_CONDITION
         raise InputError(f"{problem}, nor at any setting of the controls that was tried. {cause}")
     notify(". ".join(filter(None, [problem, outlook, _imbalance(dispatch.network)])))
-    return DispatchStudy(replace(dispatch, start=tuple(start.tolist())))
+    return study.changed(start=tuple(start.tolist()))
 
 
 def _solvable_setting(study: DispatchStudy) -> Float[np.ndarray, " control"] | None:
@@ -60,7 +65,8 @@ def _imbalance(network: Network) -> str:
         return ""
     return (
         f"{_both_totals(network)}. The slack must make up the difference, since jaxorpd dispatches "
-        "no active power. Schedule the generators to meet the load, as an optimal power flow does"
+        "no active power. Schedule the generators to meet the load, as an optimal power flow does, "
+        'or scale them all with gen_scale = "balance" in a study file'
     )
 
 
@@ -83,7 +89,7 @@ def _both_totals(network: Network) -> str:
 
 def _trials(study: DispatchStudy) -> Iterator[Float[np.ndarray, "pop control"]]:
     """As shares of each range. High set-points and capacitors hold off a collapse."""
-    is_tap = np.array([isinstance(each, TapControl) for each in study.dispatch.controls])
+    is_tap = np.array([name.startswith("tap:") for name in study.names])
     span = study.upper - study.lower
     given = (study.initial - study.lower) / np.where(span > 0, span, 1.0)
     yield np.array(
@@ -92,7 +98,8 @@ def _trials(study: DispatchStudy) -> Iterator[Float[np.ndarray, "pop control"]]:
     # On a large network, only settings near the given ones may converge.
     yield np.array([np.where(is_tap, given, given + way * (1 - given)) for way in (0.2, 0.5)])
     yield np.array([np.where(is_tap, taps, 1.0) for taps in (0.0, 1.0)])
-    nodes = len(study.dispatch.network.nodes.kind)
+    conditions = study.dispatch.conditions
+    nodes = len(study.dispatch.network.nodes.kind) * (len(conditions.names) if conditions else 1)
     count = int(np.clip(_VOLTAGES_TO_TRY // nodes, _FEWEST_DRAWS, _MOST_DRAWS)) // 2
     draws = np.random.default_rng(0).random((count, len(is_tap)))
     yield np.where(is_tap, draws.round(), 1.0)

@@ -1,40 +1,35 @@
 """The reactive power dispatch study: evaluates populations of settings on one network."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import astuple, replace
 from functools import cached_property, lru_cache, partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxorpd.grid import evaluator
-from jaxorpd.grid.constraints import as_limits, constraints_of
-from jaxorpd.grid.dispatch import Dispatch
+from jaxorpd.grid.dispatch import Dispatch, Setting
+from jaxorpd.grid.judge import ONLY_SHOWN, Judge
 from jaxorpd.grid.layout import layout_of
-from jaxorpd.grid.model import Model, State
+from jaxorpd.grid.model import State
 from jaxorpd.grid.network import PV
-from jaxorpd.grid.objectives import STANDARD, Costs, objectives_with
+from jaxorpd.grid.objectives import STANDARD, objectives_with
 from jaxorpd.grid.power_flow import PowerFlow, power_flow_of
 from jaxorpd.problem.base import Evaluator
 from jaxorpd.problem.controls import CONTROL_TOLERANCE
 from jaxorpd.problem.evaluation import Evaluation
 from jaxorpd.problem.layout import Layout
-from jaxorpd.problem.point import Point
+from jaxorpd.problem.point import Point, Violation
 from jaxorpd.problem.programme import Programme
 from jaxorpd.problem.study import Study, Table
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.programs import identity_of
 from jaxorpd_kernels import placement
-from jaxorpd_kernels.arrays import namespace
-from jaxorpd_kernels.limits import judge
 
-_ONLY_SHOWN: dict[str, Any] = dict.fromkeys(
-    ["name", "source", "title", "summary", "best_known", "fixed_unenforced", "unchecked", "extras"]
-)
 _FEW = 8  # candidates, for which a quick solver does not repay its compiling
 _REMEMBERED_VOLTAGES = 2**16
 
@@ -47,7 +42,7 @@ class _Inspection(NamedTuple):
 
 def fingerprint_of(dispatch: Dispatch) -> str:
     digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(astuple(replace(dispatch, **_ONLY_SHOWN))):
+    for leaf in jax.tree.leaves(astuple(replace(dispatch, **ONLY_SHOWN))):
         # The last bits depend on the machine's mathematical library.
         is_inexact = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "fc"
         rounded = np.round(leaf, 9) + 0 if is_inexact else leaf
@@ -58,12 +53,11 @@ def fingerprint_of(dispatch: Dispatch) -> str:
 class DispatchStudy(Study):
     offers_programme = True
 
-    def __init__(self, dispatch: Dispatch) -> None:
+    def __init__(self, dispatch: Dispatch, judge: Judge | None = None) -> None:
         self.dispatch = dispatch
-        self._model = Model(dispatch)
+        self._judge = judge or Judge(dispatch)
+        self._model = self._judge.model
         self.tile = self._model.careful_solver.cpu_tile
-        self._constraints = constraints_of(self._model)
-        self._enforced = [each for each in self._constraints if each.enforced]
         excess = sum(abs(each.value - each.limit) for each in dispatch.fixed_violations)
         self._fixed_excess = np.array([excess / dispatch.network.base_mva])
         plan = self._model.plan
@@ -77,18 +71,18 @@ class DispatchStudy(Study):
             objectives=objectives_with(dispatch.weights),
             standard_objectives=STANDARD,
             default_objectives=dispatch.objectives,
-            limits=as_limits(self._enforced),
+            limits=self._judge.limits(),
             differentiable=True,
             best_known=dispatch.best_known,
             solvable=np.array(dispatch.start) if dispatch.start else None,
         )
         self._power_flow_jitted = jax.jit(self._traced_power_flow)
         self._solved = lru_cache(maxsize=3)(self._solve_rows)  # every run asks for `initial`
-        self._flows: dict[bytes, PowerFlow] = {}  # of the latest points, for their files
+        self._latest: dict[bytes, PowerFlow] = {}  # of the latest points, for their files
         self._reweighted: dict[tuple[float, ...], DispatchStudy] = {dispatch.weights: self}
 
     def __reduce__(self) -> tuple[type, tuple[Dispatch]]:
-        return DispatchStudy, (self.dispatch,)
+        return type(self), (self.dispatch,)
 
     @property
     def buses(self) -> list[int | str]:
@@ -109,7 +103,16 @@ class DispatchStudy(Study):
 
     @cached_property
     def identity(self) -> str:
-        return identity_of(replace(self.dispatch, **_ONLY_SHOWN))
+        is_whole = self.dispatch is self._model.dispatch
+        return (
+            self._judge.identity
+            if is_whole
+            else identity_of(self._judge.identity, self.dispatch.conditions)
+        )
+
+    def changed(self, **fields: Any) -> Self:
+        """The study of a dispatch with other fields."""
+        return type(self)(replace(self.dispatch, **fields))
 
     def with_weights(self, weights: Sequence[float]) -> "DispatchStudy":
         """The same study with other weights of loss, vd and lindex in ``weighted``."""
@@ -123,9 +126,7 @@ class DispatchStudy(Study):
             )
         if given not in self._reweighted:
             loss, vd, lindex = given
-            self._reweighted[given] = DispatchStudy(
-                replace(self.dispatch, weights=(loss, vd, lindex))
-            )
+            self._reweighted[given] = self.changed(weights=(loss, vd, lindex))
         return self._reweighted[given]
 
     def power_flow(self, x: Float[ArrayLike, "*pop control"] | None = None) -> PowerFlow:
@@ -141,7 +142,7 @@ class DispatchStudy(Study):
     def tables(self, x: Float[np.ndarray, " control"]) -> dict[str, Table]:
         from jaxorpd.grid.tables import tables
 
-        return tables(self.dispatch, self._flow_at(x), self.dispatch.setting(np.asarray(x)))
+        return tables(self.dispatch, self._flow_at(x), self._setting(x))
 
     def voltage_profile(self, x: Float[np.ndarray, " control"]) -> Table:
         network = self.dispatch.network
@@ -163,7 +164,7 @@ class DispatchStudy(Study):
     def export(self, x: Float[np.ndarray, " control"]) -> dict[str, str]:
         flow = self._flow_at(x)
         solved = flow.vm.tolist(), flow.va_deg.tolist(), flow.qg.tolist()
-        return self.dispatch.source.export(self.dispatch.setting(np.asarray(x)), *solved)
+        return self.dispatch.source.export(self._setting(x), *solved)
 
     def traced(
         self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
@@ -179,40 +180,24 @@ class DispatchStudy(Study):
     def programme(self, objectives: tuple[str, ...]) -> Programme:
         from jaxorpd.grid.programmes.sparse import programme_of
 
-        return programme_of(self._model, self._enforced, objectives)
+        return programme_of(self._model, self._judge.enforced, objectives)
 
     def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, singly: bool) -> Evaluator:
         if placement.accelerator_memory() is not None:
             return super()._new_evaluator(objectives, detail, singly)
         of_tile = partial(self._evaluation, objectives, detail)
-        identity = self.identity, objectives, detail
-        return evaluator.compiled_once(self._model, of_tile, identity, 1 if singly else self.tile)
+        return self._judge.compiled((objectives, detail), of_tile, singly)
 
     def _evaluation(self, objectives: tuple[str, ...], detail: bool, state: State) -> Evaluation:
-        costs = Costs(self._model, self._constraints, state)
-        xp = namespace(state.x)
-        limited = xp.concatenate([state.x[:0], *(each.values(state) for each in self._enforced)])
         excess = self._control_excess(state.x[: len(self.controls)]) + self._fixed_excess
-        verdict = judge(limited, *self.limits[1:], state.converged, excess)
-        return Evaluation(
-            {name: xp.where(state.converged, getattr(costs, name), np.nan) for name in objectives},
-            converged=state.converged,
-            held=self._model.held(state),
-            terms={name: costs.terms(name) for name in objectives} if detail else None,
-            limited=limited if detail else None,
-            **verdict._asdict(),
-        )
+        return self._judge.evaluation(objectives, detail, state, excess)
 
     def _power_flow(self, x: Float[Array, "pop control"]) -> PowerFlow:
         if not self._is_on_host(x):
             return self._power_flow_jitted(x)
-        few = partial(evaluator.in_numpy, self._model, self._flow)
-        return jax.device_put((few if len(x) <= _FEW else self._compiled_flow)(np.asarray(x)))
-
-    @cached_property
-    def _compiled_flow(self) -> Callable[[np.ndarray], PowerFlow]:
-        identity = self.identity, "power flow"
-        return evaluator.compiled_once(self._model, self._flow, identity, self.tile)
+        if len(x) <= _FEW:
+            return jax.device_put(evaluator.in_numpy(self._model, self._flow, np.asarray(x)))
+        return jax.device_put(self._judge.compiled("power flow", self._flow)(np.asarray(x)))
 
     def _traced_power_flow(self, x: Float[Array, "pop control"]) -> PowerFlow:
         solver = self._model.quick_solver if len(x) > _FEW else self._model.careful_solver
@@ -222,10 +207,10 @@ class DispatchStudy(Study):
         return power_flow_of(self._model, state, self._model.lindex(state))
 
     def _inspection(self, state: State) -> _Inspection:
-        costs = Costs(self._model, self._constraints, state)
+        costs = self._judge.costs(state)
         return _Inspection(
             {name: getattr(costs, name) for name in self.objectives},
-            [each.values(state) for each in self._constraints],
+            [each.values(state) for each in self._judge.constraints],
             power_flow_of(self._model, state, costs.lindex_by_load),
         )
 
@@ -237,18 +222,21 @@ class DispatchStudy(Study):
         # The last bits depend on the other rows, so only the very same request is not solved again.
         seen = self._solved(rows.tobytes())
         inspected = [(row, jax.tree.map(itemgetter(k), seen)) for k, row in enumerate(rows)]
-        self._flows |= {row.tobytes(): each.flow for row, each in inspected}
+        self._latest |= {row.tobytes(): each.flow for row, each in inspected}
         room = max(4, _REMEMBERED_VOLTAGES // len(self.dispatch.network.nodes.kind))
-        for old in list(self._flows)[:-room]:
-            self._flows.pop(old, None)
+        for old in list(self._latest)[:-room]:
+            self._latest.pop(old, None)
         return inspected
 
     def _solve_rows(self, rows: bytes) -> _Inspection:
         x = np.frombuffer(rows).reshape(-1, len(self.controls))
         return evaluator.in_numpy(self._model, self._inspection, x)
 
+    def _setting(self, x: Float[np.ndarray, " control"]) -> Setting:
+        return self.dispatch.setting(np.asarray(x))
+
     def _flow_at(self, x: Float[np.ndarray, " control"]) -> PowerFlow:
-        return self._flows.get(np.asarray(x, float).tobytes()) or self._inspect(x)[0][1].flow
+        return self._latest.get(np.asarray(x, float).tobytes()) or self._inspect(x)[0][1].flow
 
     def _switched(self, x: np.ndarray, vm: Float[np.ndarray, " bus"]) -> list[dict[str, Any]]:
         """The buses whose generators are at a Q limit, and so hold another voltage than asked."""
@@ -264,10 +252,10 @@ class DispatchStudy(Study):
         if not seen.flow.converged:
             return Point(self.named(x), dict.fromkeys(shown), False, False, violations)
         violations += self.dispatch.fixed_violations
-        unenforced = list(self.dispatch.fixed_unenforced)
-        for each, values in zip(self._constraints, seen.limited, strict=True):
+        unenforced: list[Violation] = []
+        for each, values in zip(self._judge.constraints, seen.limited, strict=True):
             (violations if each.enforced else unenforced).extend(
-                each.violations(np.asarray(values))
+                each.of(0).violations(np.asarray(values))
             )
         vm, lindex = np.asarray(seen.flow.vm), np.asarray(seen.flow.lindex)
         details: dict[str, Any] = {}
@@ -280,10 +268,6 @@ class DispatchStudy(Study):
             }
         if switched := self._switched(x, vm):
             details["switched"] = switched
-        if self.dispatch.fixed_violations:
-            details["unmendable"] = len(self.dispatch.fixed_violations)
-        if self.dispatch.unchecked:
-            details["unchecked"] = list(self.dispatch.unchecked)
-        details["unenforced"] = [dict(vars(violation)) for violation in unenforced]
+        details |= self.dispatch.caveats(unenforced)
         objectives: dict[str, float | None] = {name: float(seen.objectives[name]) for name in shown}
         return Point(self.named(x), objectives, True, not violations, violations, details)

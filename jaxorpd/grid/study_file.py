@@ -1,21 +1,33 @@
 """The keys of a dispatch study file."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from jaxorpd.problem.conditions.entries import ConditionSettings, Name, Scale, as_entries
 from jaxorpd.problem.controls import MOST_UNITS
 from jaxorpd.support.errors import unknown_name
 from jaxorpd.support.settings_file import Names, Settings
 
 FORMAT_VERSION = 1
-OBJECTIVES = ("loss", "vd", "lindex", "vd2", "weighted")
+WORST_LINDEX = "lindex_worst"  # over the conditions
+OBJECTIVES = ("loss", "vd", "lindex", "vd2", "weighted", WORST_LINDEX)
+BALANCE: Literal["balance"] = "balance"
 DEFAULT_CONTROLS: dict[str, Any] = {"vg:*": {}, "tap:*": {}, "qc:*": {}}
 
 Voltage = Annotated[float, Field(ge=0, le=10)]  # pu; the cap catches kV and percent
 Amount = Annotated[float, Field(ge=0, le=1e12)]
 Size = Annotated[float, Field(gt=0, le=1e12)]
 Power = Annotated[float, Field(ge=-1e12, le=1e12)]  # MW or Mvar
+
+
+def _a_scale_or_balance(given: Any) -> Any:
+    if not isinstance(given, str) or given.strip().lower() == BALANCE:
+        return BALANCE if isinstance(given, str) else given
+    raise ValueError(f'it must be a number or "{BALANCE}", not {given!r}')
+
+
+GenScale = Annotated[Scale | Literal["balance"], BeforeValidator(_a_scale_or_balance)]
 
 
 class _Ranges(Settings):
@@ -36,6 +48,7 @@ class ControlRange(_Ranges):
     max: Power | None = None
     step: Amount | None = None
     use: bool = True
+    each: bool | None = None  # a value for each condition that has a weight
     power_factor: Annotated[float, Field(gt=0, le=1)] | None = None  # the least of a source
     followers: tuple[str, ...] | None = Field(None, alias="with")
 
@@ -56,15 +69,45 @@ class BusLimits(_Ranges):
     p_max: Power | None = None
 
 
-class StudyLimits(_Ranges):
+class NetworkLimits(_Ranges):
     vm_min: Voltage | None = None
     vm_max: Voltage | None = None
     generator_q: bool = True
+    bus: dict[str, BusLimits] = Field(default_factory=dict)
+    branch_mva: dict[str, Amount] = Field(default_factory=dict)
+
+
+class StudyLimits(NetworkLimits):
     slack_q: bool = True
     slack_p: bool = False
     branches: bool = False
-    bus: dict[str, BusLimits] = Field(default_factory=dict)
-    branch_mva: dict[str, Amount] = Field(default_factory=dict)
+
+
+class ConditionLimits(NetworkLimits):
+    """They are laid over the study's."""
+
+    rating_scale: Annotated[Scale, Field(gt=0)] = 1.0
+
+
+class GridCondition(ConditionSettings):
+    gen_scale: GenScale | None = None  # 1, unless the study's is "balance"
+    out: Names = ()
+    limits: ConditionLimits | None = None
+    follows: Name = ""
+
+
+class Outages(Settings):
+    """A condition for each of ``out`` alone. The other keys hold for all of them."""
+
+    out: Names = ("all",)
+    skipped: Names = Field((), alias="except")
+    weight: Amount = 0.0
+    load_scale: Scale = 1.0
+    gen_scale: GenScale | None = None
+    vm_min: Voltage | None = None
+    vm_max: Voltage | None = None
+    limits: ConditionLimits | None = None
+    follows: Name = ""
 
 
 class DgSettings(Settings):
@@ -103,14 +146,22 @@ class StudyFile(Settings):
     objectives: tuple[str, ...] = Field(("loss",), min_length=1)
     vd_reference: Annotated[Voltage, Field(gt=0)] = 1.0
     weights: tuple[Amount, ...] = (1.0, 0.0, 100.0)
-    load_scale: Annotated[float, Field(ge=0, le=1e6)] = 1.0
+    load_scale: Scale = 1.0
+    gen_scale: GenScale = 1.0
     enforce_q_limits: bool = False
     limits: StudyLimits = Field(default_factory=StudyLimits)
     controls: dict[str, ControlRange]
     switches: Names = ()
     dg: DgSettings | None = None
     capacitors: CapacitorSettings | None = None
+    conditions: Annotated[tuple[GridCondition, ...], BeforeValidator(as_entries)] = ()
+    outages: Outages | None = None
     best_known: dict[str, float] = Field(default_factory=dict)
+
+    @field_validator("outages", mode="before")
+    @classmethod
+    def _names_for_out(cls, given: Any) -> Any:
+        return {"out": given} if isinstance(given, str | list | tuple) else given
 
     @field_validator("objectives", mode="before")
     @classmethod

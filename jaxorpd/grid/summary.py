@@ -11,7 +11,7 @@ from jaxorpd.grid.limits import USUAL_BAND
 from jaxorpd.grid.network import PQ, Network
 from jaxorpd.grid.outputs import beyond_limits
 from jaxorpd.grid.plan import DG, Plan
-from jaxorpd.grid.study_file import StudyFile
+from jaxorpd.grid.study_file import BALANCE, StudyFile
 from jaxorpd.problem.controls import Control
 
 KINDS = {"vg": "generator voltage", "tap": "tap", "qc": "shunt", "q": "reactive source"}
@@ -34,6 +34,9 @@ def summarise(
         _counted(int((network.branches.nodes[:, 0] >= 0).sum()) - loops, "branch"),
     ]
     scale = f"; loads scaled by {settings.load_scale:g}" if settings.load_scale != 1 else ""
+    if settings.gen_scale != 1:
+        by = "to the load" if settings.gen_scale == BALANCE else f"by {settings.gen_scale:g}"
+        scale += f"; scheduled generation scaled {by}"
     kinds = [describe_kind(kind, controls) for kind in KINDS]
     remarks: dict[str, list[str]] = {}
     kinds += _describe_plan(plan, [each.control for each in controls]) if plan else []

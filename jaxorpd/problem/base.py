@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -24,6 +24,19 @@ from jaxorpd_kernels.tiling import in_pieces
 
 Out = TypeVar("Out")
 Evaluator = Callable[[Float[np.ndarray, "pop control"]], Evaluation]  # NumPy in, and NumPy out
+
+
+class Parts(Protocol):
+    """A problem of many conditions as smaller ones, with the same controls and objectives."""
+
+    def widened(
+        self, kept: frozenset[int], x: Float[np.ndarray, "pop control"], objectives: tuple[str, ...]
+    ) -> frozenset[int]:
+        """The conditions to solve next. No more than ``kept`` means that no other matters at x."""
+
+    def with_only(self, kept: frozenset[int]) -> "Problem": ...
+
+    def alone(self, name: str) -> "Problem": ...
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -93,6 +106,10 @@ class Problem(ControlSpace, ABC):
         """From the host, for too few candidates to be worth compiling for their number."""
         out = self.evaluator(objectives)(padded(x))
         return jax.tree.map(lambda array: array[: len(x)], out)
+
+    @property
+    def parts(self) -> Parts | None:
+        return None
 
     def programme(self, objectives: tuple[str, ...]) -> Programme:
         """Only if ``offers_programme``, and for objectives that are no mix of others."""

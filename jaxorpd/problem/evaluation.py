@@ -1,6 +1,6 @@
 """What a problem says of candidates: objectives, limits and a verdict."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -17,12 +17,13 @@ class Objective:
     reduction: Literal["sum", "abs", "max"] = "sum"
     # If given, the objective equals this weighted sum of others wherever the limits hold.
     mix: Mapping[str, float] | None = None
+    groups: int = 1  # the terms are so many equal blocks, whose reductions are added up
 
 
 class Limits(NamedTuple):
     """Bounds on the smooth quantities in ``Evaluation.limited``; infinite where there is none."""
 
-    names: tuple[str, ...] = ()
+    names: Sequence[str] = ()
     lower: Float[np.ndarray, " limit"] = np.zeros(0)
     upper: Float[np.ndarray, " limit"] = np.zeros(0)
     tolerance: Float[np.ndarray, " limit"] = np.zeros(0)  # this far outside is still feasible

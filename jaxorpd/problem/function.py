@@ -91,7 +91,7 @@ class FunctionProblem(Problem):
         converged, limited = bool(out.converged[row]), out.limited[row]
         broken = [
             Violation("constraint", self.limits.names[k], float(limited[k]), 0.0)
-            for k in np.flatnonzero(limited > self.limits.tolerance)
+            for k in np.flatnonzero(limited > self.limits.tolerance).tolist()
         ]
         return Point(
             controls=self.named(x),

@@ -16,6 +16,10 @@ class Violation:
     where: str | int  # a control, bus or branch, as the user's file names it
     value: float
     limit: float
+    condition: str | None = None  # in a study with conditions, unless it is so in all of them
+
+    def to_dict(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k != "condition" or v is not None}
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Point:
 
     def to_dict(self) -> dict[str, Any]:
         controls = {k: list(v) if isinstance(v, tuple) else v for k, v in self.controls.items()}
-        violations = [dict(vars(each)) for each in self.violations]
+        violations = [each.to_dict() for each in self.violations]
         copies = {"controls": controls, "objectives": dict(self.objectives)}
         fields: dict[str, Any] = vars(self) | copies | {"violations": violations}
         details = copy.deepcopy(fields.pop("details"))

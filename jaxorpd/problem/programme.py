@@ -25,7 +25,7 @@ class Programme:
     terms: Mapping[str, Expression]  # by objective, as in ``Evaluation.terms``
     limited: Expression  # in the order of the problem's ``limits``
     firm: Bool[np.ndarray, " limit"]  # the evaluation never exceeds these, whatever the controls
-    # Of each limit, as a violation has them: its `what` below and above, and its `where`.
-    elements: Sequence[tuple[tuple[str, str], str | int]]
+    # Of each limit, as a violation has them: `what` below and above, `where` and `condition`.
+    elements: Sequence[tuple[tuple[str, str], str | int, str | None]]
     # Products of which one factor must be zero, and that are never negative within the limits.
     either_or: Expression

@@ -1,7 +1,6 @@
 """Studies in which a generator at its Q limit gives up its set-point."""
 
 import functools
-from dataclasses import replace
 
 import numpy as np
 
@@ -29,6 +28,8 @@ def smooth_equivalent(study: Problem) -> Problem:
 
     assert isinstance(study, DispatchStudy)
     dispatch = study.dispatch
+    if dispatch.conditions:  # one set-point cannot be the voltage that each of them switches to
+        return study
     generators, kind = dispatch.network.generators, dispatch.network.nodes.kind
     limited = (generators.node >= 0) & np.isfinite([generators.q_min, generators.q_max]).any(axis=0)
     free = {
@@ -39,5 +40,5 @@ def smooth_equivalent(study: Problem) -> Problem:
         and not each.control.step
     }
     if all(node in free for node in generators.node[limited].tolist() if kind[node] == PV):
-        return DispatchStudy(replace(dispatch, enforce_q_limits=False))
+        return study.changed(enforce_q_limits=False)
     return study

@@ -40,7 +40,7 @@ def judge(
     upper: Float[np.ndarray, " limit *pop"],
     tolerance: Float[np.ndarray, " limit *pop"],
     converged: Bool[Array, " pop"],
-    other_excess: Float[Array, " pop"],
+    other_excess: Float[Array, " pop"] | float,
 ) -> Verdict:
     """Feasible means converged, every value within its tolerance, and no other excess."""
     xp = namespace(values)

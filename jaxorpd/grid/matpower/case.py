@@ -1,14 +1,23 @@
 """Turns a MATPOWER case into a network, and puts a result back into it."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jaxorpd.grid.case import SAME_VOLTAGE, Adjustments, Case, Offer, SwitchOffer, islands, some
+from jaxorpd.grid.case import (
+    SAME_VOLTAGE,
+    Adjustments,
+    Case,
+    Injection,
+    Offer,
+    SwitchOffer,
+    islands,
+    some,
+)
 from jaxorpd.grid.dispatch import Setting, ShuntControl, TapControl, VoltageControl
 from jaxorpd.grid.matpower import columns as c
 from jaxorpd.grid.matpower import limits
@@ -20,6 +29,7 @@ from jaxorpd.grid.network import PQ, PV, SLACK, Branches, Buses, Generators, Net
 from jaxorpd.grid.start import carry_phase_shifts
 from jaxorpd.problem.study import Table
 from jaxorpd.support.errors import InputError, notify
+from jaxorpd_kernels.sparse.rows import rank_within
 
 TAP_RANGE = (0.9, 1.1)
 
@@ -73,6 +83,8 @@ def matpower_case(data: CaseData, name: str, adjustments: Adjustments) -> Case:
         tables, switches = with_switches_closed(tables, names, adjustments.switches)
     tables = _with_slacks(tables)
     tables.bus[:, [c.PD, c.QD]] *= adjustments.load_scale
+    tables = replace(tables, gen=tables.gen.copy())
+    tables.gen[:, c.PG] *= adjustments.gen_scale
     unchecked = tuple(limits.unchecked(tables))
     limits.notify_of_fillers(tables)
     q_limits = limits.q_limits(tables)
@@ -91,8 +103,26 @@ def matpower_case(data: CaseData, name: str, adjustments: Adjustments) -> Case:
     source = MatpowerSource(tables, _labels(tables))
     unused = tuple(limits.unused(tables))
     return Case(
-        name, network, source, offers, refusals, names, (), unused, unchecked, switches, has_ties
+        *(name, network, source, offers, refusals, names, ()),
+        unused=unused,
+        unchecked=unchecked,
+        switches=switches,
+        has_ties=has_ties,
+        injections=partial(_injections, tables, network),
     )
+
+
+def _injections(tables: Tables, network: Network) -> Iterator[Injection]:
+    base, generators = network.base_mva, network.generators
+    for bus, node in zip(network.buses.ids, network.buses.node.tolist(), strict=True):
+        if node >= 0:
+            yield Injection(str(bus), "load", node, complex(base * network.nodes.load[node]))
+    buses, has_curve = tables.gen[:, c.GEN_BUS].astype(int), limits.has_curve(tables).tolist()
+    units, ranks = Counter(buses.tolist()), rank_within(buses) + 1
+    for row in np.flatnonzero(generators.node >= 0).tolist():
+        name = f"{buses[row]}#{ranks[row]}" if units[buses[row]] > 1 else str(buses[row])
+        node, power = int(generators.node[row]), complex(base * generators.power[row])
+        yield Injection(name, "gen", node, power, row, has_curve=has_curve[row])
 
 
 def _with_fixed_q_within(q_limits: Float[np.ndarray, "2 gen"], tables: Tables) -> Tables:

@@ -40,16 +40,22 @@ def p_limits(tables: Tables) -> Float[np.ndarray, "2 gen"]:
     return _power_limits(tables, c.PMIN, c.PMAX)
 
 
+def has_curve(tables: Tables) -> Bool[np.ndarray, " gen"]:
+    if tables.gen.shape[1] <= c.QC2MAX or _is_version_1(tables):
+        return np.zeros(len(tables.gen), bool)
+    p1, p2 = np.nan_to_num(tables.gen[:, c.PC1 : c.PC1 + 2].T, nan=0.0)
+    return tables.gen_on & (p1 != p2)
+
+
 def q_limits(tables: Tables) -> Float[np.ndarray, "2 gen"]:
     """Qmin and Qmax in Mvar, narrowed by any capability curve at the scheduled P."""
     gen, box = tables.gen, _power_limits(tables, c.QMIN, c.QMAX)
     at_slack = tables.bus[tables.bus_rows(gen[:, c.GEN_BUS]), c.BUS_TYPE] == SLACK
     if _has_lost_its_limits(tables):
         box[:, at_slack & (box == 0).all(axis=0)] = [[-np.inf], [np.inf]]
-    if gen.shape[1] <= c.QC2MAX or _is_version_1(tables):
+    if not (curved := has_curve(tables)).any():
         return box
     p1, p2, low1, high1, low2, high2 = np.nan_to_num(gen[:, c.PC1 : c.QC2MAX + 1].T, nan=0.0)
-    has_curve = tables.gen_on & (p1 != p2)
     with np.errstate(all="ignore"):
         share = (gen[:, c.PG] - p1) / (p2 - p1)
         lower = np.fmax(box[0], low1 + share * (low2 - low1))
@@ -57,16 +63,16 @@ def q_limits(tables: Tables) -> Float[np.ndarray, "2 gen"]:
     is_empty = (lower > upper + 1e-9) | ((high1 <= low1) & (high2 <= low2) & (box[0] < box[1]))
     _notify_of(
         tables,
-        has_curve & is_empty,
+        curved & is_empty,
         "the capability curve leaves no range of Q at the scheduled Pg, "
         "so only Qmin and Qmax count",
     )
     _notify_of(
         tables,
-        has_curve & ~is_empty & at_slack,
+        curved & ~is_empty & at_slack,
         "the capability curve is read at the scheduled Pg, although the slack's P will differ",
     )
-    return np.where(has_curve & ~is_empty, [np.fmin(lower, upper), upper], box)
+    return np.where(curved & ~is_empty, [np.fmin(lower, upper), upper], box)
 
 
 def ratings(tables: Tables) -> Float[np.ndarray, " branch"]:

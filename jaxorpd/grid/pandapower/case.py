@@ -16,6 +16,7 @@ from jaxorpd.grid.pandapower import limits
 from jaxorpd.grid.pandapower.checks import check_net, flags, numbers
 from jaxorpd.grid.pandapower.coordinates import bus_coordinates
 from jaxorpd.grid.pandapower.document import Document
+from jaxorpd.grid.pandapower.injections import injections, scaled_cells
 from jaxorpd.grid.pandapower.network import network_and_labels
 from jaxorpd.grid.pandapower.offers import is_bank, offers_and_refusals
 from jaxorpd.grid.pandapower.plans import Operated, operated, switch_offers, table_and_index
@@ -26,7 +27,6 @@ from jaxorpd.problem.study import Table
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import one_line
 
-_LOADS = ("load", "motor", "asymmetric_load")
 _SGEN_FLAGS = {"current_source": True, "controllable": False, "reactive_capability_curve": False}
 _Changes = defaultdict[str, dict[int, dict[str, Any]]]
 
@@ -158,6 +158,7 @@ def pandapower_case(source: Any, adjustments: Adjustments) -> Case:
         unchecked=tuple(limits.unchecked(solved, net, origin)),
         switches=tuple(switch_offers(net, network, switched)),
         has_ties=has_ties,
+        injections=functools.partial(injections, solved, network),
     )
 
 
@@ -166,16 +167,15 @@ def _adjusted_cells(net: Any, adjustments: Adjustments, origin: str) -> dict[str
         name: as_ratio_taps(net[name], name, adjustments.named_controls)
         for name in ("trafo", "trafo3w")
     }
-    if adjustments.load_scale != 1:
-        changes |= {name: _scaled(net[name], adjustments.load_scale) for name in _LOADS}
+    changes |= scaled_cells(net, adjustments.load_scale, adjustments.gen_scale)
     if adjustments.clip_q:
-        changes["sgen"] = limits.sgens_within_q_limits(net, origin)
+        sgens, mw = (
+            changes.setdefault("sgen", {}),
+            numbers(net.sgen, "p_mw") * adjustments.gen_scale,
+        )
+        for index, cells in limits.sgens_within_q_limits(net, origin, mw).items():
+            sgens.setdefault(index, {}).update(cells)
     return {name: rows for name, rows in changes.items() if rows}
-
-
-def _scaled(loads: Any, factor: float) -> dict[int, dict[str, float]]:
-    scaling = (numbers(loads, "scaling", 1.0) * factor).tolist()
-    return {index: {"scaling": each} for index, each in zip(loads.index, scaling, strict=True)}
 
 
 def _shunt_cells(shunt: Any, bank: bool, mvar: float) -> dict[str, Any]:

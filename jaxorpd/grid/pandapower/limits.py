@@ -29,11 +29,14 @@ _KNOWN_LIMITS = {
 }
 
 
-def q_limits(net: Any, name: str, origin: str) -> Float[np.ndarray, "2 element"]:
+def q_limits(
+    net: Any, name: str, origin: str, mw: Float[np.ndarray, " element"] | None = None
+) -> Float[np.ndarray, "2 element"]:
     """In Mvar. A capability curve replaces the columns, and is read at p_mw, as in runpp."""
     table = net[name]
     limits = _limits(table, "q_mvar")
-    ids, power = numbers(table, "id_q_capability_characteristic"), numbers(table, "p_mw")
+    ids = numbers(table, "id_q_capability_characteristic")
+    power = numbers(table, "p_mw") if mw is None else mw
     curves = net.get(CURVE_TABLE, table.iloc[:0])
     columns = ("p_mw", "q_min_mvar", "q_max_mvar")
     points = np.column_stack([numbers(curves, column) for column in columns])
@@ -52,10 +55,12 @@ def q_limits(net: Any, name: str, origin: str) -> Float[np.ndarray, "2 element"]
     return limits
 
 
-def sgens_within_q_limits(net: Any, origin: str) -> dict[int, dict[str, float]]:
+def sgens_within_q_limits(
+    net: Any, origin: str, mw: Float[np.ndarray, " sgen"]
+) -> dict[int, dict[str, float]]:
     """The cells to change, as runpp does with enforce_q_lims."""
     given = numbers(net.sgen, "q_mvar")
-    held = np.clip(given, *q_limits(net, "sgen", origin))
+    held = np.clip(given, *q_limits(net, "sgen", origin, mw))
     moved = flags(net.sgen, "in_service") & (held != given)
     return {net.sgen.index[row]: {"q_mvar": float(held[row])} for row in np.flatnonzero(moved)}
 
@@ -64,7 +69,7 @@ def fixed_outputs(solved: Solved, net: Any, origin: str) -> Iterator[FixedOutput
     """``net`` is the same net under the user's indices."""
     for name, role in (("sgen", "g"), ("storage", "d"), ("load", "d")):
         table, results = solved.net[name], solved.net[f"res_{name}"]
-        nodes, on = solved.nodes(table.bus).tolist(), _is_live(solved, name)
+        nodes, on = solved.nodes(table.bus).tolist(), is_live(solved, name)
         mw, scaling = numbers(results, "p_mw").tolist(), numbers(table, "scaling")
         mva = np.where(numbers(table, "sn_mva") > 0, numbers(table, "sn_mva"), np.inf).tolist()
         for what, column, limits in (
@@ -108,10 +113,8 @@ def unchecked(solved: Solved, net: Any, origin: str) -> Iterator[str]:
         rating = numbers(net[name], "sn_mva")
         beyond = (np.hypot(numbers(results, "p_mw"), q) > rating * RATING_MARGIN) & (rating > 0)
         why = "is no limit, as in pandapower, and the output may exceed it"
-        yield from tell(name, _is_live(solved, name) & beyond, "sn_mva", why)
-    steps = _is_live(solved, "shunt") & (
-        numbers(net.shunt, "step") > numbers(net.shunt, "max_step")
-    )
+        yield from tell(name, is_live(solved, name) & beyond, "sn_mva", why)
+    steps = is_live(solved, "shunt") & (numbers(net.shunt, "step") > numbers(net.shunt, "max_step"))
     yield from tell("shunt", steps, "max_step", "is below step, so step ends the range")
     if (cut_off := flags(net.load, "in_service") & _is_in_island(solved, "load")).any():
         yield f"the voltage of {_named(net, 'load', cut_off, 3)}, which no slack supplies"
@@ -132,7 +135,7 @@ def _limits(table: Any, column: str) -> Float[np.ndarray, "2 element"]:
     return np.array([lower, upper])
 
 
-def _is_live(solved: Solved, name: str) -> Bool[np.ndarray, " element"]:
+def is_live(solved: Solved, name: str) -> Bool[np.ndarray, " element"]:
     return flags(solved.net[name], "in_service") & (solved.nodes(solved.net[name].bus) >= 0)
 
 

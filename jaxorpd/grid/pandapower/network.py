@@ -46,7 +46,7 @@ def network_and_labels(
     generators, generator_labels = _generators(solved, gen_q_limits)
     branches, branch_labels = _branches(solved)
     network = Network(float(net.sn_mva), _nodes(solved, origin), buses, generators, branches)
-    bus_labels: Table = {"bus": list(buses.ids), "name": _names(net.bus)}
+    bus_labels: Table = {"bus": list(buses.ids), "name": names_in(net.bus)}
     return network, {"buses": bus_labels, "generators": generator_labels, "branches": branch_labels}
 
 
@@ -118,7 +118,7 @@ def _generators(
     for name in _SOURCES:
         labels["element"] += [name] * len(net[name])
         labels["index"] += solved.ids[name]
-        labels["name"] += _names(net[name])
+        labels["name"] += names_in(net[name])
         labels["bus"] += [solved.ids["bus"][row] for row in net[name].bus]
     q_limits = np.array([column("min_q_mvar", -np.inf), column("max_q_mvar", np.inf)])
     gens = slice(len(net.ext_grid), len(net.ext_grid) + len(net.gen))
@@ -168,7 +168,7 @@ def _branches(solved: Solved) -> tuple[Branches, Table]:
         labels["element"] += [block.table] * count
         labels["index"] += [solved.ids[block.table][row] for row in block.rows]
         labels["winding"] += [block.winding or None] * count
-        labels["name"] += _names(elements)
+        labels["name"] += names_in(elements)
         for end, rows in zip(("from_bus", "to_bus"), block.buses, strict=True):
             labels[end] += [None] * count if rows is None else [solved.ids["bus"][r] for r in rows]
     parts = zip(labels["element"], labels["index"], labels["winding"], strict=True)
@@ -229,7 +229,7 @@ def _blocks(solved: Solved) -> Iterator[_BranchBlock]:
             yield _BranchBlock(name, rows, buses, (np.inf, np.inf))
 
 
-def _names(table: Any) -> list[str | None]:
+def names_in(table: Any) -> list[str | None]:
     if "name" not in table:
         return [None] * len(table)
     return [

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxorpd.optimizers.polish.local import Goal, Run, excess_over, parts_of, soft_maximum
 from jaxorpd.problem.base import Problem
+from jaxorpd.problem.evaluation import Objective
 from jaxorpd.support.programs import compiled
 from jaxorpd.support.tracing import trace
 from jaxorpd_kernels import placement
@@ -185,9 +186,7 @@ class Descent:
             if out.terms is None:
                 raise TypeError(f"{problem.name} is differentiable, but gives no terms with detail")
             rounded = [
-                jax.vmap(partial(_rounded, problem.objectives[name].reduction))(
-                    out.terms[name], terms.width
-                )
+                jax.vmap(partial(_rounded, problem.objectives[name]))(out.terms[name], terms.width)
                 for name in parts
             ]
             limited = x[:, :0] if out.limited is None else jnp.clip(out.limited, -1e100, 1e100)
@@ -232,11 +231,14 @@ def _step(terms: _Lagrangian, seen: _Seen, tried: _Seen, memory: Any, move: Arra
     )
 
 
-def _rounded(reduction: str, terms: Float[Array, " term"], share: Array) -> Array:
-    if reduction == "sum" or not len(terms):
+def _rounded(objective: Objective, terms: Float[Array, " term"], share: Array) -> Array:
+    if objective.reduction == "sum" or not len(terms):
         return terms.sum()
-    width = share * jax.lax.stop_gradient(jnp.abs(terms).mean()) + 1e-150
-    return jnp.hypot(terms, width).sum() if reduction == "abs" else soft_maximum(terms, width)
+    groups = terms.reshape(objective.groups, -1)
+    widths = share * jax.lax.stop_gradient(jnp.abs(groups).mean(axis=1)) + 1e-150
+    if objective.reduction == "abs":
+        return jnp.hypot(groups, widths[:, None]).sum()
+    return jax.vmap(soft_maximum)(groups, widths).sum()
 
 
 def _floored(sizes: np.ndarray, share: float) -> np.ndarray:

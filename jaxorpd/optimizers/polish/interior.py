@@ -147,9 +147,10 @@ class InteriorPoint:
         shares = run.memory.start["lam_g0"][: len(self._limits.names)] / _PRICE
         found = {}  # a branch has a limit at each end
         for k in np.argsort(-np.abs(shares), kind="stable")[: (np.abs(shares) > _BINDING).sum()]:
-            sides, where = self._programme.elements[k]
+            sides, where, condition = self._programme.elements[k]
             what = sides[int(shares[k] > 0)]
-            found[what, where] = {"what": what, "where": where}
+            found[what, where, condition] = {"what": what, "where": where}
+            found[what, where, condition] |= {"condition": condition} if condition else {}
         return list(found.values())
 
     @functools.cached_property

@@ -13,12 +13,14 @@ from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, stop_on_int
 from jaxorpd.optimizers.polish.front import fill_front, non_dominated
 from jaxorpd.optimizers.polish.local import TIE, Controls, Goal, Run, Seen, Solver
 from jaxorpd.optimizers.polish.steps import onto_steps
-from jaxorpd.problem.base import Problem
+from jaxorpd.problem.base import Parts, Problem
 from jaxorpd.support.errors import notify
 from jaxorpd_kernels import placement
 
 _MOST_STARTS = 4
 _SOLVES_PER_START = 20  # of those that are affordable: large problems get one start
+_FEWEST_TO_WIDEN = 10  # affordable solves: a larger part whose limits conflict gets no more
+_MOST_TRIED_ALONE = 40
 _NEAR_BOUND = 1e-7, 1e-4  # of a range
 _POINTS_PER_OBJECTIVE = 100  # beyond the first
 _HALF_WAY = 50  # reports of a solver, per squared objective, after which half is shown as done
@@ -40,12 +42,10 @@ class Polish:
         watch = Stopwatch()
         # NaN marks a trial that diverged, and is expected.
         with stop_on_interrupt() as stop, np.errstate(all="ignore"):
-            problem, device = self.problem, placement.devices()[0]
-            solver = _solver(problem, self.objectives, problem.offers_programme, device)
-            work = _Work(self, solver, stop, progress)
+            work = _Work(self, stop, progress)
             with suppress(_Stopped):
                 work.run(search)
-            x = problem.snapped(np.vstack([*(run.x for run in work.results()), search.best]))
+            x = self.problem.snapped(np.vstack([*(run.x for run in work.results()), search.best]))
             seen, confirmations = self._confirmed(x)
             if progress and not stop.is_set():
                 progress(100, 100)
@@ -55,6 +55,8 @@ class Polish:
                 evaluations=search.evaluations + work.evaluations + confirmations,
                 conflict=work.conflict or search.conflict,
             )
+            if work.cut_short:
+                notify("the polish stopped before it had converged, so a better setting may exist")
         return replace(search, interrupted=stop.is_set(), **watch.times_after(search))
 
     def is_feasible(self, outcome: Outcome) -> bool:
@@ -78,23 +80,53 @@ class Polish:
 class _Work:
     """One polish under way. It keeps what it finds as it goes, so Ctrl-C loses nothing."""
 
-    def __init__(
-        self, polish: Polish, solver: Solver, stop: threading.Event, progress: Progress | None
-    ) -> None:
+    def __init__(self, polish: Polish, stop: threading.Event, progress: Progress | None) -> None:
         self._polish, self._problem, self._count = polish, polish.problem, len(polish.objectives)
-        self._solver, self._stop, self._progress = solver, stop, progress
+        self._stop, self._progress = stop, progress
         self._finished: list[Run] = []
         self._unfinished: list[Run] = []
         self._failure: Exception | None = None
         self._reports = self.evaluations = 0
         self.conflict: list[dict[str, Any]] = []
+        self.cut_short = False
 
     def run(self, search: Outcome) -> None:
+        """Of many conditions, it solves those that break a limit, until no other does."""
+        if not (parts := self._problem.parts):
+            self._run(self._problem, search)
+            return
+        objectives = self._polish.objectives
+        kept, solved = parts.widened(frozenset(), search.best[:1], objectives), None
+        while kept != solved and not (self.conflict and self._solver.affordable < _FEWEST_TO_WIDEN):
+            self._unfinished, self._finished = self._finished, []
+            self._run(parts.with_only(solved := kept), search)
+            found = sorted(self._finished, key=lambda run: run.rank[0])
+            kept = parts.widened(kept, np.array([run.x for run in found]), objectives)
+            search = replace(search, best=found[0].x[None])
+        self._try_each_alone(parts, search.best[0])
+
+    def _run(self, problem: Problem, search: Outcome) -> None:
+        self._solver = _solver(
+            problem, self._polish.objectives, problem.offers_programme, placement.devices()[0]
+        )
+        self.conflict, self.cut_short = [], False
         if self._count > 1:
             points = self._polish.points or _POINTS_PER_OBJECTIVE * (self._count - 1)
             fill_front(self._settle, self._starts(search), points)
         else:
             self._settle(self._starts(search), True)
+
+    def _try_each_alone(self, parts: Parts, x: Controls) -> None:
+        """Marks the limits of a conflict whose condition cannot be served even by itself."""
+        names, ones = dict.fromkeys(each["condition"] for each in self.conflict), np.ones(1)
+        for name in list(names)[:_MOST_TRIED_ALONE]:
+            alone = parts.alone(name)
+            solver = _solver.__wrapped__(alone, self._polish.objectives[:1], True, None)
+            (run,) = solver([Run(Goal.alone(0, ones), x, *_box(alone, x), ones)], self._go_on)
+            if self._stop.is_set():
+                return
+            for each in self.conflict:
+                each |= {"alone": run.excess > 0} if each["condition"] == name else {}
 
     def results(self) -> list[Run]:
         on_steps = [r for r in self._unfinished if (self._problem.snapped(r.x) == r.x).all()]
@@ -105,8 +137,7 @@ class _Work:
         relaxed, solves = self._solve(runs), 0
         if thorough:  # starts mostly reach one optimum, and steps cost more
             relaxed = [min(relaxed, key=lambda run: run.rank)]
-            if relaxed[0].cut_short:
-                notify("the polish stopped before it had converged, so a better setting may exist")
+            self.cut_short |= relaxed[0].cut_short
             self.conflict = self.conflict or self._solver.conflict(relaxed[0])
             solves = self._solver.affordable * (3 if self._count == 1 else 1)
         self._finished += onto_steps(self._problem, self._solve, relaxed, solves)

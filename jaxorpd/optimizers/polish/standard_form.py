@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxorpd.optimizers.polish.local import SOFTNESS, Goal, parts_of
 from jaxorpd.problem.base import Problem
+from jaxorpd.problem.evaluation import Objective
 from jaxorpd.problem.programme import Expression, Programme
 
 _FAR = 1e6  # scales: stands for an infinite aim
@@ -31,7 +32,7 @@ class StandardForm:
             (programme.equations, 0.0, 0.0),
         ]
         names, mix = parts_of(problem, objectives)
-        parts = [self._part(programme.terms[n], problem.objectives[n].reduction) for n in names]
+        parts = [self._part(programme.terms[n], problem.objectives[n]) for n in names]
         smooth, exact = (
             casadi.DM(mix) @ casadi.vertcat(*each) for each in zip(*parts, strict=True)
         )
@@ -97,18 +98,20 @@ class StandardForm:
         aim = np.where(np.isfinite(goal.aim), goal.aim, _FAR * goal.scale)
         return np.r_[aim, goal.scale, goal.tilt, weight, rigour, pull, centre]
 
-    def _part(self, terms: Expression, reduction: str) -> tuple[Expression, Expression]:
+    def _part(self, terms: Expression, objective: Objective) -> tuple[Expression, Expression]:
         """An objective as IPOPT minimises it, without kinks, and as it really is."""
-        if reduction == "sum" or not terms.numel():
+        if objective.reduction == "sum" or not terms.numel():
             total = casadi.densify(casadi.sum1(casadi.vertcat(terms, 0)))
             return total, total
-        if reduction == "abs":
+        if objective.reduction == "abs":
             up, down = (self._unknown(0.0, casadi.fmax(sign * terms, 0)) for sign in (1, -1))
             self._rows.append((terms - up + down, 0.0, 0.0))
             return casadi.sum1(up + down), casadi.norm_1(terms)
-        level = self._unknown(-np.inf, casadi.mmax(terms))
-        self._rows.append((terms - level, -np.inf, 0.0))
-        return level, casadi.mmax(terms)
+        size = terms.numel() // objective.groups
+        largest = casadi.vertcat(*map(casadi.mmax, casadi.vertsplit(terms, size)))
+        levels = self._unknown(-np.inf, largest)
+        self._rows.append((terms - casadi.vec(casadi.repmat(levels.T, size, 1)), -np.inf, 0.0))
+        return casadi.sum1(levels), casadi.sum1(largest)
 
     def _excess(self, bounds: Float[np.ndarray, " limit"], beyond: Any) -> Expression:
         """An unknown for each finite bound, and zero for the others."""

@@ -270,6 +270,7 @@ def test_the_relaxation_was_written_for_every_field_of_a_dispatch():
         *("name", "source", "title", "summary", "objectives", "vd_reference", "weights"),
         *("fixed_unenforced", "unchecked", "start", "best_known", "extras"),
         "plan",  # refused, by the kind of its controls
+        "conditions",  # refused
     }
 
 

@@ -88,7 +88,7 @@ def test_the_programme_is_the_power_flow_at_random_settings(make, kinds):
         beyond = np.maximum(lower - limited, limited - upper) > tolerance
         found = {
             (sides[int(limited[k] > upper[k])], where)
-            for k, (sides, where) in enumerate(p.elements)
+            for k, (sides, where, _) in enumerate(p.elements)
             if beyond[k]
         }
         assert found == {(each.what, each.where) for each in point.violations}

@@ -56,7 +56,9 @@ def envelope_of(model: Model) -> Envelope:
     held = np.where(is_control, controls[:, equations.set_point], np.abs(equations.start))
     band = by_node("vm")
     # A generator that has switched is within its band, and one that has not at its set-point.
-    switches = dispatch.enforce_q_limits & (kind == PV) & np.isfinite(model.q_limits).any(axis=0)
+    switches = (
+        dispatch.enforce_q_limits & (kind == PV) & np.isfinite(model.q_limits).any(axis=(0, 2))
+    )
     either = [np.minimum(held[0], band[0]), np.maximum(held[1], band[1])]
     vm = np.where(kind == PQ, band, np.where(switches, either, held))
 
@@ -83,6 +85,8 @@ def _injections(schedule: Schedule, controls: Ranges) -> Float[np.ndarray, "2 2 
 
 
 def check_controls(dispatch: Dispatch) -> None:
+    if dispatch.conditions:
+        raise Beyond("the relaxation has no model of conditions")
     if dispatch.network.nodes.load_shares is not None:
         raise Beyond("the relaxation has no model of loads that follow their voltage")
     for each in dispatch.controls:

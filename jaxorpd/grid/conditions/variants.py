@@ -1,0 +1,56 @@
+"""The network in a condition that has limits of its own, or generators out."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxorpd.grid.case import Case
+from jaxorpd.grid.dispatch import GridControl, VoltageControl
+from jaxorpd.grid.limits import with_every_voltage_limit, with_study_limits
+from jaxorpd.grid.network import PQ, PV, Network
+from jaxorpd.grid.study_file import ConditionLimits, GridCondition
+from jaxorpd.problem.conditions.entries import Entry
+
+
+def limits_of(keys: GridCondition) -> ConditionLimits:
+    """A table has room only for ``vm_min`` and ``vm_max``, so they may also stand alone."""
+    band = keys.model_dump(include={"vm_min", "vm_max"}, exclude_none=True)
+    return (keys.limits or ConditionLimits()).model_copy(update=band)
+
+
+def variant_of(
+    entry: Entry[GridCondition], case: Case, controls: Sequence[GridControl], out: Sequence[int]
+) -> Network:
+    """The case's network has the study's limits. ``out`` are rows of its generators."""
+    limits = limits_of(entry.keys)
+    own = with_study_limits(case, limits, entry.error)
+    generators, is_out = own.generators, np.isin(np.arange(len(own.generators.ids)), out)
+    generators = replace(
+        generators, node=np.where(is_out, -1, generators.node), power=generators.power * ~is_out
+    )
+    kind = own.nodes.kind
+    kind = np.where((kind == PV) & ~np.isin(np.arange(len(kind)), generators.node), PQ, kind)
+    own = replace(
+        own,
+        nodes=replace(own.nodes, kind=kind),
+        generators=generators,
+        branches=replace(own.branches, rating=own.branches.rating * limits.rating_scale),
+    )
+    return _with_bands(with_every_voltage_limit(own, ()), case.network, controls)
+
+
+def _with_bands(own: Network, study: Network, controls: Sequence[GridControl]) -> Network:
+    """A set-point's range overrules its bus's limits, unless the condition moves them past it."""
+    usual = with_every_voltage_limit(study, ()).nodes
+    vm_min, vm_max = own.nodes.vm_min.copy(), own.nodes.vm_max.copy()
+    for each in controls:
+        if isinstance(each, VoltageControl) and own.nodes.kind[each.node] != PQ:
+            ends = (
+                (vm_min, usual.vm_min, each.control.lower),
+                (vm_max, usual.vm_max, each.control.upper),
+            )
+            for band, before, end in ends:
+                move = band[each.node] - before[each.node]
+                band[each.node] = (max if move > 0 else min)(band[each.node], end) if move else end
+    return replace(own, nodes=replace(own.nodes, vm_min=vm_min, vm_max=vm_max))

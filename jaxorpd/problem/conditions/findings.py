@@ -1,0 +1,67 @@
+"""What a point says of each condition, in its details and as a table."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NotRequired, TypedDict
+
+from jaxorpd.problem.point import Point
+
+
+class Element(TypedDict):
+    what: str
+    where: str | int
+
+
+class Voltage(TypedDict):
+    bus: str | int
+    vm: float  # pu
+
+
+class Finding(TypedDict):
+    """The figures are missing where the power flow does not converge."""
+
+    name: str
+    weight: float  # its share in the objectives
+    load_scale: float
+    gen_scale: NotRequired[float]
+    out: NotRequired[list[str]]
+    follows: NotRequired[str]  # whose values it takes for the controls that are not shared
+    converged: bool
+    feasible: bool  # its own limits hold
+    objectives: dict[str, float | None]
+    lowest_voltage: NotRequired[Voltage]
+    highest_voltage: NotRequired[Voltage]
+    worst_voltage: NotRequired[Voltage]  # nearest to a limit, or farthest beyond one
+    binds: list[Element]  # the limits that it just meets
+
+
+def findings(point: Point) -> list[Finding]:
+    """Empty for a study without conditions."""
+    return point.details.get("conditions", [])
+
+
+def diverged(point: Point) -> list[str]:
+    return [each["name"] for each in findings(point) if not each["converged"]]
+
+
+def findings_table(
+    found: Sequence[Finding], controls: Mapping[str, Sequence[float]] | None = None
+) -> dict[str, list[Any]]:
+    """A row for each condition. ``controls`` are those that have a value for each."""
+    rows = [_row(each) for each in found]
+    headings = dict.fromkeys(heading for row in rows for heading in row)
+    table = {heading: [row.get(heading) for row in rows] for heading in headings}
+    filled = {k: cells for k, cells in table.items() if any(cell is not None for cell in cells)}
+    return filled | {name: list(values) for name, values in (controls or {}).items()}
+
+
+def _row(finding: Finding) -> dict[str, Any]:
+    fields: dict[str, Any] = dict(finding)
+    row: dict[str, Any] = {"condition": finding["name"]}
+    row |= {key: fields.get(key) for key in ("weight", "load_scale", "gen_scale", "follows")}
+    row["out"] = "; ".join(finding.get("out", ())) or None
+    row |= {key: fields[key] for key in ("converged", "feasible")} | finding["objectives"]
+    for which in ("lowest", "highest", "worst"):
+        voltage = fields.get(f"{which}_voltage", {})
+        row |= {f"{which}_vm": voltage.get("vm"), f"{which}_vm_bus": voltage.get("bus")}
+    binds = "; ".join(f"{each['what']} at {each['where']}" for each in finding["binds"])
+    return row | {"binds": binds}
