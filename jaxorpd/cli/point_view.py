@@ -29,6 +29,8 @@ _LIMITS = {
     "branch": ("flow in branch {}", "MVA"),
     "line": ("loading of line {}", "%"),
     "transformer": ("loading of transformer {}", "%"),
+    "unbalance": ("voltage unbalance at bus {}", "%"),
+    "reverse": ("reverse flow into the source at bus {}", "kW"),
 }
 
 

@@ -219,6 +219,14 @@ class Circuit(Wires):
     def is_closed(self, switch: str) -> bool:
         return switch in self.elements and bool(self.elements[switch].closed.all())
 
+    def when_open(self, switch: str) -> Element | None:
+        """One that the file opens at one end is still charged. Any other is taken out."""
+        return None if self.is_closed(switch) else self.elements.get(switch)
+
+    def may_run_off(self, regulator: Regulator) -> bool:
+        """A tap that no control moves stays where the file puts it, whichever way it is fed."""
+        return self.controls_act and regulator.most_steps > 0 and not regulator.reversible
+
     def bus_name(self, bus: str) -> str:
         return self.script.bus_names.get(bus, bus)
 

@@ -15,17 +15,23 @@ from jaxorpd.feeder.opendss.script import read_script
 from jaxorpd.feeder.planning.encoding import line_name
 from jaxorpd.feeder.planning.plans import Planning
 from jaxorpd.feeder.planning.sites import Sites
-from jaxorpd.feeder.planning.topology import MOST_CONFIGURATIONS, MOST_SWITCHES, Supply
+from jaxorpd.feeder.planning.states import switch_states
+from jaxorpd.feeder.planning.topology import Supply
 from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, stated_band, voltage_band
 from jaxorpd.feeder.planning.weather import Weather, desert_weather, recorded_weather
-from jaxorpd.feeder.settings import FORMAT_VERSION, SCENARIOS, FeederFile
+from jaxorpd.feeder.settings import ALL_LINES, FORMAT_VERSION, SCENARIOS, FeederFile
 from jaxorpd.feeder.study import OBJECTIVES, FeederStudy
 from jaxorpd.feeder.template import template
 from jaxorpd.support.errors import InputError, notify, unknown_name
 from jaxorpd.support.settings_file import SettingsFile
 from jaxorpd.support.study_paths import named_network
 
-_PAPER_SIZES = {"pv": ("kw", 5.0, 500.0), "upqc": ("kvar", 5.0, 100.0)}
+# What one unit is called, and its default sizes. Those of PV units and UPQCs are the paper's.
+_SIZES = {
+    "pv": ("PV unit", "kw", 5.0, 500.0),
+    "upqc": ("UPQC unit", "kvar", 5.0, 100.0),
+    "capacitors": ("capacitor", "kvar", 50.0, 600.0),
+}
 _SMALL_FEEDER_KW = 350  # below it the default sizes are a tenth, and so on
 _MOST_NAMED = 5
 _FAR_OUT = (0.9, 1.1)  # pu; widening beyond these gets a notice as well as its place in the verdict
@@ -53,31 +59,36 @@ def load_planning(path: Path, overrides: Mapping[str, Any]) -> Planning:
     script = read_script(network)
     listed = _listed_switches(file, settings, script)
     circuit = read_circuit(network, script, listed)
-    varied = SCENARIOS[settings.scenario or len(SCENARIOS)]
-    switches = (
-        (_usual_switches(circuit) if listed is None else listed) if "switches" in varied else []
-    )
+    varied = (*SCENARIOS[settings.scenario or len(SCENARIOS)], "capacitors")
     try:
-        configurations, given = find_configurations(circuit, switches)
+        supply, valid, switching = switch_states(circuit, listed if "switches" in varied else [])
+        configurations, given = find_configurations(supply, valid)
     except InputError as error:
         raise InputError(f"{network}: {error}") from None
     _remark_on_base_case(circuit, configurations[given].locked)
-    sites = Sites(circuit, configurations, given)
-    pv, upqc = (_units(file, settings, kind, sites, kind in varied) for kind in ("pv", "upqc"))
-    _check_scenario(file, settings, {"pv": pv.count, "upqc": upqc.count, "switches": len(switches)})
-    by_bus = [sites.upqc[bus] for bus in upqc.buses]
+    sites = Sites(circuit, configurations, given, switching)
+    units = {kind: _units(file, settings, kind, sites, kind in varied) for kind in _SIZES}
+    counts = {kind: each.count for kind, each in units.items()}
+    _check_scenario(file, settings, counts | {"switches": len(supply.switches)})
+    by_bus = [sites.upqc[bus] for bus in units["upqc"].buses]
     lines = {line: k for k, line in enumerate(dict.fromkeys(x for each in by_bus for x in each))}
     line_of = np.array([[lines[line] for line in each] for each in by_bus], np.int32)
+    locks = np.array([each.locked for each in configurations], bool)
+    if switching:
+        locks = switching.locks(locks[0], acting=not settings.frozen_controls)
     return Planning(
         circuit=circuit,
-        settings=settings.model_copy(update={"pv": pv, "upqc": upqc, "switches": tuple(switches)}),
+        settings=settings.model_copy(update=units | {"switches": supply.switches}),
         configurations=configurations,
         given=given,
-        pv_sites=tuple(sites.pv[bus] for bus in pv.buses),
-        upqc_buses=upqc.buses,
+        switching=switching,
+        pv_sites=tuple(sites.shunts[bus] for bus in units["pv"].buses),
+        capacitor_sites=tuple(sites.shunts[bus] for bus in units["capacitors"].buses),
+        upqc_buses=units["upqc"].buses,
         upqc_lines=tuple(lines),
-        upqc_line_of=line_of.T if by_bus else np.zeros((len(configurations), 1), np.int32),
-        weather=weather if pv.count else Weather(*(series[:1] for series in weather)),
+        upqc_line_of=line_of.T if by_bus else np.zeros((len(locks), 1), np.int32),
+        locks=locks,
+        weather=weather if counts["pv"] else Weather(*(series[:1] for series in weather)),
     )
 
 
@@ -104,32 +115,13 @@ def _weather(file: SettingsFile, settings: FeederFile) -> Weather:
 def _listed_switches(file: SettingsFile, settings: FeederFile, script: Script) -> list[str] | None:
     if settings.switches is None:
         return None
-    names = list(dict.fromkeys(map(line_name, settings.switches)))
-    if len(names) > MOST_SWITCHES:
-        message = f"{len(names)} are listed, and the limit is {MOST_SWITCHES} switches to optimise"
-        raise file.error(["switches"], message)
     lines = {key: name for key, name in script.element_names.items() if key.startswith("line.")}
+    if settings.switches == (ALL_LINES,) and line_name(ALL_LINES) not in lines:
+        return list(lines)
     for written in settings.switches:
         if line_name(written) not in lines:
             raise file.error(["switches"], str(unknown_name("switch", written, lines.values())))
-    return names
-
-
-def _usual_switches(circuit: Circuit) -> list[str]:
-    """The marked switches on the loops that open ties would close, unless there are too many."""
-    if all(map(circuit.is_closed, circuit.switches)):
-        return []
-    useful = Supply(circuit, list(circuit.switches)).on_loops()
-    if len(useful) <= MOST_SWITCHES:
-        supply = Supply(circuit, useful)
-        valid = supply.valid_states()
-        if len(valid) <= MOST_CONFIGURATIONS:
-            return useful if supply.given in valid and len(valid) > 1 else []
-    notify(
-        f"{len(useful)} switches lie on loops, which is too many to optimise, so all stay as "
-        f"they are; list up to {MOST_SWITCHES} under `switches` in a study file"
-    )
-    return []
+    return list(dict.fromkeys(map(line_name, settings.switches)))
 
 
 def _remark_on_base_case(circuit: Circuit, locked: Sequence[bool]) -> None:
@@ -160,26 +152,30 @@ def _remark_on_limits(planning: Planning) -> None:
 
 
 def _units(file: SettingsFile, settings: FeederFile, kind: str, sites: Sites, varied: bool) -> Any:
-    """The settings of the PV units or UPQCs, with their sizes and buses filled in."""
+    """The settings of one kind of unit, with their sizes and buses filled in."""
     units, circuit = getattr(settings, kind), sites.circuit
-    possible = getattr(sites, kind)
+    possible: Mapping[str, object] = sites.upqc if kind == "upqc" else sites.shunts
+    noun, unit, least, most = _SIZES[kind]
     for bus in units.buses or ():
         if bus.lower() not in circuit.bus_nodes:
             known = map(circuit.bus_name, circuit.bus_nodes)
             raise file.error([kind, "buses"], str(unknown_name("bus", bus, known)))
         if bus.lower() not in possible:
-            needs = "a live phase" if kind == "pv" else "an earthed line, not a switch, to feed it"
+            needs = (
+                "an earthed line, not a switch, to feed it" if kind == "upqc" else "a live phase"
+            )
             raise file.error([kind, "buses"], f"bus {bus!r} cannot take one: it needs {needs}")
     wanted = {bus.lower() for bus in units.buses or ()}
     buses = [bus for bus in possible if bus in wanted] if wanted else sites.usual(possible)
     count = units.count if varied else 0
     if count and not buses:
-        notify(f"no bus of this feeder can take a {kind.upper()} unit, so the study has none")
-    unit, least, most = _PAPER_SIZES[kind]
+        notify(f"no bus of this feeder can take a {noun}, so the study has none")
     shrink = 10 ** sum(0 < circuit.load_kw < _SMALL_FEEDER_KW / 10**k for k in range(3))
     given_least, given_most = getattr(units, f"min_{unit}"), getattr(units, f"max_{unit}")
     most = most / shrink if given_most is None else given_most
-    least = min(least / shrink, most) if given_least is None else given_least
+    if (step := getattr(units, "step", 0.0)) > most:
+        raise file.error([kind, "step"], f"{step:g} is above max_{unit}, {most:g}")
+    least = min(step or least / shrink, most) if given_least is None else given_least
     if least > most:
         raise file.error([kind, f"min_{unit}"], f"{least:g} is above max_{unit}, {most:g}")
     filled = {f"min_{unit}": least, f"max_{unit}": most, "count": count if buses else 0}
@@ -189,7 +185,7 @@ def _units(file: SettingsFile, settings: FeederFile, kind: str, sites: Sites, va
 def _check_scenario(file: SettingsFile, settings: FeederFile, counts: Mapping[str, int]) -> None:
     hint = "no switches are listed; name them under `switches` in a study file"
     if not any(counts.values()):
-        reason = hint if settings.scenario == 1 else "it has no PV units, UPQCs or switches"
+        reason = hint if settings.scenario == 1 else "it has no new units or switches"
         raise file.error(["scenario"] * bool(settings.scenario), f"nothing to plan: {reason}")
     if settings.scenario and "switches" in SCENARIOS[settings.scenario] and not counts["switches"]:
         notify(f"scenario {settings.scenario} runs without reconfiguration, as {hint}")

@@ -1,7 +1,7 @@
 """The keys of a feeder's study file."""
 
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -10,6 +10,14 @@ from jaxorpd.support.settings_file import Names, Settings
 
 FORMAT_VERSION = 1
 MOST_SAMPLES = 10_000
+ALL_LINES = "all"  # as the value of `switches`
+# What each limit that is off by default bounds, and its unit.
+OPTIONAL_LIMITS = {
+    "line_loading": ("line loading", "%"),
+    "transformer_loading": ("transformer loading", "%"),
+    "unbalance": ("unbalance", "%"),
+    "reverse_kw": ("reverse flow", "kW"),
+}
 
 # What each of the paper's scenarios may change.
 SCENARIOS = {
@@ -56,10 +64,22 @@ class UpqcSettings(Settings):
     reference: float = Field(default=1.0, ge=0.8, le=1.2)
 
 
+class CapacitorSettings(Settings):
+    count: int = Field(default=1, ge=0, le=MOST_UNITS)
+    min_kvar: float | None = Field(default=None, ge=0)
+    max_kvar: float | None = Field(default=None, gt=0)
+    step: float = Field(default=0.0, ge=0)
+    buses: Names | None = Field(default=None, min_length=1)
+
+
 class LimitSettings(Settings):
     voltage: bool = True
     vm_min: float | None = Field(default=None, ge=0)
     vm_max: float | None = Field(default=None, gt=0)
+    line_loading: float | None = Field(default=None, gt=0)  # this and the next two in percent
+    transformer_loading: float | None = Field(default=None, gt=0)
+    unbalance: float | None = Field(default=None, gt=0)
+    reverse_kw: float | None = Field(default=None, ge=0)
 
 
 class WeatherSettings(Settings):
@@ -77,6 +97,8 @@ class CostSettings(Settings):
     upqc_years: Years = 15.0
     switch: Price = 2581.0
     switch_years: Years = 15.0
+    capacitor_per_kvar: Price = 10.0
+    capacitor_years: Years = 15.0
 
 
 class FeederFile(Settings):
@@ -90,6 +112,15 @@ class FeederFile(Settings):
     switches: Names | None = None
     pv: PvSettings = Field(default_factory=PvSettings)
     upqc: UpqcSettings = Field(default_factory=UpqcSettings)
+    capacitors: CapacitorSettings = Field(default_factory=lambda: CapacitorSettings(count=0))
     limits: LimitSettings = Field(default_factory=LimitSettings)
     weather: WeatherSettings = Field(default_factory=WeatherSettings)
     cost: CostSettings = Field(default_factory=CostSettings)
+
+    def in_force(self) -> str:
+        """For a fingerprint, to which an option that is not used adds nothing."""
+        unset = {key for key in OPTIONAL_LIMITS if getattr(self.limits, key) is None}
+        idle: dict[str, Any] = {"title": True, "network": True, "weather": True, "limits": unset}
+        if not self.capacitors.count:
+            idle |= {"capacitors": True, "cost": {"capacitor_per_kvar", "capacitor_years"}}
+        return self.model_dump_json(exclude=idle)

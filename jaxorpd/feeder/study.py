@@ -1,4 +1,4 @@
-"""The planning study: sites and sizes PV units and UPQCs, and chooses the switch states."""
+"""The planning study: sites and sizes new units, and chooses the switch states."""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxorpd.feeder.circuit import Element
 from jaxorpd.feeder.model.solver import Solver
 from jaxorpd.feeder.opendss.oracle import plan_script, solve_in_opendss
 from jaxorpd.feeder.planning import encoding
 from jaxorpd.feeder.planning.cost import annual_cost
-from jaxorpd.feeder.planning.judging import Judge, Judged
+from jaxorpd.feeder.planning.gauges import Solved
+from jaxorpd.feeder.planning.judging import Ceiling, Judge, Judged
 from jaxorpd.feeder.planning.layout import layout_of
 from jaxorpd.feeder.planning.measures import Measures, PowerFlow, cells, one_by_one
 from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
@@ -60,6 +60,7 @@ class FeederStudy(Study):
             summary=summarise(planning, self._band),
             controls=encoding.controls_of(planning),
             sited=encoding.units_of(planning),
+            radial=planning.switching.radial if planning.switching else None,
             objectives=OBJECTIVES,
             standard_objectives=("loss", "vd", "cost"),
             default_objectives=planning.settings.objectives,
@@ -81,7 +82,7 @@ class FeederStudy(Study):
 
     @property
     def lines(self) -> list[str]:
-        return [self.planning.circuit.element_name(line.name) for line in self._measures.lines]
+        return list(self._measures.lines.names)
 
     @property
     def regulators(self) -> list[str]:
@@ -92,7 +93,7 @@ class FeederStudy(Study):
     @cached_property
     def fingerprint(self) -> str:
         planning = self.planning
-        settings = planning.settings.model_dump_json(exclude={"title", "network", "weather"})
+        settings = planning.settings.in_force()
         weather = np.round(planning.weather, 9).tolist()
         parts = [*planning.circuit.script.commands, settings, repr(weather), self.backend]
         return hashlib.sha256("\n".join(parts).encode()).hexdigest()
@@ -166,23 +167,18 @@ class FeederStudy(Study):
         heading = one_line(f"A plan for {self.name}, written by jaxorpd.")
         return {"best.dss": plan_script(self.planning, Plans(*(a[0] for a in plans)), heading)}
 
-    def control_violations(self, x: Float[np.ndarray, " control"]) -> list[Violation]:
-        found = super().control_violations(x)
-        if self.planning.configurations[-1].radial:
-            return found
-        meshed = Violation("control_max", encoding.SWITCHES, self.upper[-1] + 1, self.upper[-1])
-        return [replace(each, what="not_radial") if each == meshed else each for each in found]
-
     def _as_number(self, control: Control, value: Any) -> float:
         if control.name == encoding.SWITCHES:
             return encoding.configuration_index(self.planning, control, value)
         return super()._as_number(control, value)
 
-    def _held_in(self, point: Point) -> list[float]:
+    def _held_in(self, point: Point) -> Float[np.ndarray, " control"]:
         """A point's vector, even if it has an index that names no choice."""
-        values = [point.controls[control.name] for control in self.controls]
-        pairs = zip(self.controls, values, strict=True)
-        return [v if isinstance(v, float) else self._as_number(c, v) for c, v in pairs]
+        numbers = {name: v for name, v in point.controls.items() if isinstance(v, float)}
+        x = self.vector({name: v for name, v in point.controls.items() if name not in numbers})
+        for name, value in numbers.items():
+            x[self.columns_of(name)] = value
+        return x
 
     def _solve(self, x: Float[np.ndarray, "pop control"], weathers: int) -> tuple[Plans, Flows]:
         plans = encoding.decode(np, self.planning, x)
@@ -192,11 +188,11 @@ class FeederStudy(Study):
         return plans, flows
 
     def _cost(self, xp: Any, x: Float[Any, "pop control"], plans: Plans) -> Float[Any, " pop"]:
-        settings = self.planning.settings
-        kvar = x[:, 2 * settings.pv.count :: 2][:, : settings.upqc.count]
-        moved = xp.asarray([each.moved for each in self.planning.configurations])
-        kvar = xp.maximum(kvar, 0)
-        return annual_cost(settings.cost, plans.pv_kw, kvar, moved[plans.configuration])
+        planning = self.planning
+        upqc_kvar = xp.maximum(encoding.fleets(planning, x)[1][:, ::2], 0)
+        moved = (plans.is_open != planning.are_open[planning.given]).sum(axis=1)
+        sizes = plans.pv_kw, upqc_kvar, plans.capacitor_kvar
+        return annual_cost(planning.settings.cost, *sizes, moved)
 
     def _point(
         self, x: np.ndarray, cost: float, plan: Plans, flows: Flows, shown: Sequence[str]
@@ -213,11 +209,12 @@ class FeederStudy(Study):
         reported = self._outside(vm, *stated_band(limits))
         reported = [each for each in reported if (each.what, each.where) not in broken]
         reported += unsupplied(self.planning.circuit, band, flows.voltages, stated_band(limits)[0])
-        loading = self._measures.loading(plan, flows)
-        reported += self._overloaded(self._measures.lines, loading)
-        reported += self._overloaded(
-            self._measures.transformers, self._measures.transformer_loading(flows)
-        )
+        solved, measures = Solved.of(plan, flows), self._measures
+        violations += [found for each in self._judge.ceilings for found in each.violations(solved)]
+        broken = {(each.what, each.where) for each in violations}
+        for what, gauge in (("line", measures.lines), ("transformer", measures.transformers)):
+            overloads = Ceiling(f"{what}_loading", gauge, 100.0).violations(solved)
+            reported += [each for each in overloads if (each.what, each.where) not in broken]
         costs = self._judge.costs(vm[:, self._samples], flows.loss[self._samples])
         costs["cost"] = np.array([cost])
         taps = self._measures.tap_numbers(flows.taps[0]).tolist()
@@ -225,8 +222,8 @@ class FeederStudy(Study):
             "nominal_loss": float(flows.loss[0]) / 1e3,
             "vm_min": float(vm.min()),
             "vm_max": float(vm.max()),
-            "unbalance": float(self._measures.unbalance(flows.voltages).max(initial=0)),
-            "loading": float(loading.max(initial=0)),
+            "unbalance": float(measures.unbalance(solved).max(initial=0)),
+            "loading": float(measures.lines(solved).max(initial=0)),
             "violation_probability": float((below | above).any(axis=0)[self._samples].mean()),
             "spread": {name: float(costs[name].std()) for name in shown},
             "taps": dict(zip(self.regulators, taps, strict=True)),
@@ -249,15 +246,6 @@ class FeederStudy(Study):
             for k in np.flatnonzero(sign * (worst - limits) > TOLERANCE):
                 found.append(Violation(what, name(nodes[k]), float(worst[k]), float(limits[k])))
         return found
-
-    def _overloaded(
-        self, elements: Sequence[Element], loading: Float[np.ndarray, "weather element"]
-    ) -> list[Violation]:
-        name, worst = self.planning.circuit.element_name, loading.max(axis=0)
-        return [
-            Violation(f"{elements[k].kind}_loading", name(elements[k].name), float(worst[k]), 100.0)
-            for k in np.flatnonzero(worst > 100 * (1 + TOLERANCE)).tolist()
-        ]
 
     @property
     def identity(self) -> str:
@@ -306,16 +294,18 @@ class FeederStudy(Study):
         return costs, Verdict(loose == 0, loose, strict), converged
 
     def _measure_in_opendss(self, plans: Plans) -> Judged:
-        flows = solve_in_opendss(self.planning, Plans(*map(np.asarray, plans)), self._weathers)
-        voltages = np.pad(flows.voltages, ((0, 0), (0, 0), (0, 1)))  # the earth
-        flat = voltages.reshape(flows.loss.size, -1).T, flows.loss.ravel(), flows.converged.ravel()
+        plans = Plans(*map(np.asarray, plans))
+        flows = solve_in_opendss(self.planning, plans, self._weathers)
+        flat = Solved.of(plans, flows), flows.loss.ravel(), flows.converged.ravel()
         with np.errstate(all="ignore"):
             return jax.tree.map(lambda a: a.reshape(flows.loss.shape), self._judge(*flat))
 
     def _measure_by_callback(self, plans: Plans) -> Judged:
         shape = len(plans.configuration), self._weathers
-        none = np.zeros((len(self.planning.circuit.nodes) + 1, 1), complex), np.zeros(1)
-        like = self._judge(*none, np.ones(1, bool))
+        one = encoding.decode(np, self.planning, self.initial[None])
+        none = Solved.of(one, Flows.unsolved(self.planning, 1, 1)), np.zeros(1), np.ones(1, bool)
+        with np.errstate(all="ignore"):
+            like = self._judge(*none)
         shapes = jax.tree.map(lambda each: jax.ShapeDtypeStruct(shape, each.dtype), like)
         return jax.pure_callback(self._measure_in_opendss, shapes, plans)
 

@@ -5,6 +5,7 @@ import numpy as np
 from jaxorpd.feeder.circuit import GROUND
 from jaxorpd.feeder.planning.plans import Planning
 from jaxorpd.feeder.planning.voltage_limits import Band, stated_band
+from jaxorpd.feeder.settings import ALL_LINES, OPTIONAL_LIMITS
 
 
 def summarise(planning: Planning, band: Band) -> tuple[str, ...]:
@@ -13,24 +14,55 @@ def summarise(planning: Planning, band: Band) -> tuple[str, ...]:
     lines = [f"Feeder: {circuit.given_nodes} nodes, {circuit.load_kw:.6g} kW of load"]
     if pv.count:
         lines.append(
-            f"PV: {pv.count} of {pv.min_kw:g}-{pv.max_kw:g} kW at {len(planning.pv_sites)} "
+            f"PV: up to {pv.count} of {pv.min_kw:g}-{pv.max_kw:g} kW at {len(planning.pv_sites)} "
             f"possible buses, over {settings.weather_samples} weather samples"
         )
     if upqc.count:
         lines.append(
-            f"UPQCs: {upqc.count} of {upqc.min_kvar:g}-{upqc.max_kvar:g} kvar at "
+            f"UPQCs: up to {upqc.count} of {upqc.min_kvar:g}-{upqc.max_kvar:g} kvar at "
             f"{len(planning.upqc_buses)} possible buses, in mode {upqc.mode}"
         )
-    if settings.switches:
+    if (cap := settings.capacitors).count:
+        steps = f" in steps of {cap.step:g}" * bool(cap.step)
+        lines.append(
+            f"Capacitors: up to {cap.count} of {cap.min_kvar:g}-{cap.max_kvar:g} kvar{steps} at "
+            f"{len(planning.capacitor_sites)} possible buses"
+        )
+    if switching := planning.switching:
+        lines.append(
+            f"Switches: {len(switching.names)} on loops, of which {switching.radial.count} are "
+            "open in every radial and fully supplied state"
+        )
+    elif planning.switches:
         radial = sum(each.radial for each in planning.configurations)
-        names = ", ".join(map(circuit.element_name, settings.switches))
+        names = ", ".join(map(circuit.element_name, planning.switches))
         lines.append(f"Switches: {names}; {radial} radial and fully supplied configurations")
     if circuit.regulators or planning.configurations[0].base.banks:
         state = "are frozen at the base case" if planning.frozen else "act on every plan"
         lines.append(f"Regulators and capacitor controls {state}")
-    if settings.switches and ((pv.count and pv.min_kw) or (upqc.count and upqc.min_kvar)):
-        lines.append("Every plan installs every unit; scenario 1 tries switching alone")
-    return (*lines, *_measured(planning, band), _limits(planning, band))
+    return (*lines, *_measured(planning, band), _limits(planning, band), *_options(planning))
+
+
+def _options(planning: Planning) -> list[str]:
+    """The optional limits that are in force, and what else could be."""
+    circuit, settings = planning.circuit, planning.settings
+    values = {key: getattr(settings.limits, key) for key in OPTIONAL_LIMITS}
+    limited = [
+        f"{what} up to {values[key]:g} {unit}"
+        for key, (what, unit) in OPTIONAL_LIMITS.items()
+        if values[key] is not None
+    ]
+    extras = []
+    if not (
+        planning.switches or settings.scenario or all(map(circuit.is_closed, circuit.switches))
+    ):
+        extras.append(f'switching, by switches = "{ALL_LINES}"')
+    if not settings.capacitors.count:
+        extras.append("new capacitors, by [capacitors]")
+    if unset := [key for key, value in values.items() if value is None]:
+        extras.append(f"more limits, by {', '.join(unset)} under [limits]")
+    headed = {"Other limits": limited, "A study could turn on": extras}
+    return [f"{heading}: {'; '.join(parts)}" for heading, parts in headed.items() if parts]
 
 
 def _nodes(count: int | np.integer) -> str:

@@ -4,7 +4,6 @@ import textwrap
 from pathlib import Path
 
 from jaxorpd.feeder.planning.plans import Planning
-from jaxorpd.feeder.planning.topology import MOST_SWITCHES
 from jaxorpd.feeder.settings import FORMAT_VERSION
 from jaxorpd.support.settings_file import quote, relative_path
 from jaxorpd.support.text import one_line
@@ -14,7 +13,7 @@ _MOST_SHOWN = 200
 
 def template(planning: Planning, network: Path, out: Path) -> str:
     circuit, settings = planning.circuit, planning.settings
-    pv, upqc, cost = settings.pv, settings.upqc, settings.cost
+    pv, upqc, cap, cost = settings.pv, settings.upqc, settings.capacitors, settings.cost
     switches = [circuit.element_name(name) for name in settings.switches or ()]
     others = [
         circuit.element_name(n) for n in circuit.switches if n not in (settings.switches or ())
@@ -32,7 +31,7 @@ frozen_controls = false  # true holds taps and capacitors at each configuration'
 weather_samples = {settings.weather_samples}
 # scenario = 7  # 1 switches, 2 UPQC, 3 PV, 4 UPQC + PV, 5 UPQC + switches, 6 PV + switches, 7 all
 
-# The lines to switch, at most {MOST_SWITCHES}. All others stay as they are.{remark}
+# The lines to switch, or "all". The others stay as they are.{remark}
 switches = [{", ".join(map(quote, switches))}]
 
 [pv]
@@ -53,11 +52,22 @@ max_kvar = {upqc.max_kvar:g}
 mode = {upqc.mode}  # 1 voltage, 2 power factor, 3 both
 reference = {upqc.reference}  # pu
 
+# [capacitors]  # none are sited without this table
+# count = 1
+# min_kvar = {cap.min_kvar:g}
+# max_kvar = {cap.max_kvar:g}
+# step = 0  # kvar; 0 allows any size
+
 [limits]
 voltage = true
 # Unless they are set here, these are widened at nodes that start outside them.
 # vm_min = 0.95
 # vm_max = 1.05
+# These are not enforced unless they are set.
+# line_loading = 100  # percent of normamps
+# transformer_loading = 100  # percent of the normal rating
+# unbalance = 2  # percent, at any three-phase bus
+# reverse_kw = 0  # back into the source
 
 [weather]
 # file = "weather.csv"  # CSV, EPW or TMY3; a hot and mostly clear day if there is none
@@ -73,6 +83,8 @@ upqc_per_kvar = {list(cost.upqc_per_kvar)}  # a, b, c of a R^2 + b R + c, with R
 upqc_years = {cost.upqc_years:g}
 switch = {cost.switch:g}  # for each one that is moved
 switch_years = {cost.switch_years:g}
+capacitor_per_kvar = {cost.capacitor_per_kvar:g}
+capacitor_years = {cost.capacitor_years:g}
 """
 
 

@@ -10,7 +10,7 @@ from jaxorpd.grid.dispatch import GridControl, PlanControl, TapControl
 from jaxorpd.grid.network import PQ, SLACK
 from jaxorpd.grid.plan import CAPACITOR, DG, Fleet, Plan, Switching
 from jaxorpd.grid.study_file import CapacitorSettings, DgSettings, StudyFile
-from jaxorpd.problem.controls import Control, Unit
+from jaxorpd.problem.controls import Control, Unit, loop_controls
 from jaxorpd.problem.radial import MOST_SWITCHES, FixedLoop, Radial, Switch
 from jaxorpd.support.errors import notify, unknown_name
 from jaxorpd.support.settings_file import SettingsFile
@@ -30,11 +30,7 @@ def with_plan(
             controls += map(PlanControl, own)
     switching = _switching(case, others, file) if study.switches else None
     if switching:
-        radial = switching.radial
-        controls += (
-            PlanControl(Control.categorical(f"open{k}", radial.names, given))
-            for k, given in enumerate(radial.given, 1)
-        )
+        controls += map(PlanControl, loop_controls(switching.radial))
     if not controls:
         raise file.error(["controls"], "the study has no controls")
     return tuple(controls), Plan(tuple(fleets), switching) if fleets or switching else None

@@ -19,6 +19,7 @@ from jaxorpd_kernels.limits import control_excess
 
 CONTROL_TOLERANCE = 1e-6  # in the control's own unit, on its range and its steps
 MOST_UNITS = 50  # of one kind, to be sited
+_ABSENT_SHARE = 0.1  # of the unit interval, for a size whose range does not start at 0
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,16 @@ class ControlSpace:
         return np.array([control.levels for control in self.controls], int)
 
     def from_unit(self, unit: Float[Any, "*pop control"]) -> Float[Any, "*pop control"]:
-        """Map the unit box to physical values. Each step gets an equal share of the interval."""
+        """Map the unit box to physical values. Each step gets an equal share of the interval.
+
+        The lowest tenth leaves a new unit out, unless the range of its size starts at 0 anyway.
+        """
+        if not (gapped := self._is_size & (self._ranges[0] > 0)).any():
+            return self._spread(unit)
+        xp, absent = namespace(unit), gapped * _ABSENT_SHARE
+        return xp.where(gapped & (unit < absent), 0.0, self._spread((unit - absent) / (1 - absent)))
+
+    def _spread(self, unit: Float[Any, "*pop control"]) -> Float[Any, "*pop control"]:
         xp, (lower, upper, step, levels) = namespace(unit), self._ranges
         unit = xp.minimum(xp.maximum(unit, 0.0), 1.0)
         above = unit * (upper - lower)
@@ -154,6 +164,12 @@ class ControlSpace:
         opened = self.radial.opened(asked.T).T
         return np.hstack([x[:, : self.switch_slots.start], np.where(opened < 0, asked, opened)])
 
+    def radial_as_asked(
+        self, x: Float[np.ndarray, "pop control"]
+    ) -> Float[np.ndarray, "some control"]:
+        """The candidates whose switches need no repair."""
+        return x[(x == self.repaired(x)).all(axis=1)]
+
     def named(self, x: Float[np.ndarray, " control"]) -> dict[str, float | Choice]:
         """One vector as files show it."""
         first = self.switch_slots.start
@@ -185,7 +201,9 @@ class ControlSpace:
                 nearest = round(c.lower + round((value - c.lower) / c.step) * c.step, 10)
                 if abs(value - nearest) > CONTROL_TOLERANCE:
                     found.append(Violation("control_grid", c.name, value, nearest))
+        # A mesh is stated by a value beyond the range, also where the states are listed.
         slots = {control.name for control in self.controls[self.switch_slots]}
+        slots |= {c.name for c in self.controls if c.name == SWITCHES and len(c.choices) > c.levels}
         meshed = [each for each in found if each.where in slots and each.what == "control_max"]
         others = [each for each in found if each not in meshed]
         return others + [replace(each, what="not_radial", where=SWITCHES) for each in meshed[:1]]
@@ -240,6 +258,11 @@ class ControlSpace:
                 f"not {list(candidates.shape)}"
             )
         return candidates
+
+
+def loop_controls(radial: Radial) -> list[Control]:
+    given = enumerate(radial.given, 1)
+    return [Control.categorical(f"open{k}", radial.names, switch) for k, switch in given]
 
 
 def _bus_index(control: Control, value: Any) -> int:

@@ -5,7 +5,7 @@ loop, which names a switch, and files show them together as the one setting ``sw
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -82,8 +82,7 @@ class Radial:
 
     def controls_for(self, written: Any) -> list[int]:
         """From the open switches, as a list or in one text. Only as given may they be too few."""
-        entries = written if isinstance(written, list | tuple | set | frozenset) else [written]
-        numbers = sorted({k for entry in entries for k in self._numbers(entry)})
+        numbers = switch_numbers(written, self._by_name, self.names, "switch on a loop")
         if numbers == [k for k in self.given if k < len(self.switches)]:
             return self.given
         state = f"with {listed(self.switches[k].name for k in numbers) or 'no switch'} open, "
@@ -92,20 +91,6 @@ class Radial:
         if len(numbers) < self.count:
             raise InputError(f"{state}the network is not radial: {self.count} must be open")
         return numbers
-
-    def _numbers(self, entry: Any) -> list[int]:
-        whole = isinstance(entry, float) and entry.is_integer()
-        text = plain_punctuation(str(int(entry) if whole else entry)).lower()
-        found = []
-        for word in re.findall(r"[^\s,;+|/()\[\]{}]+", text.replace(" - ", "-")):
-            # Papers also write a whole state as 7-9-14-32-37.
-            for name in (
-                word.split("-") if word.count("-") > 1 and word not in self._by_name else [word]
-            ):
-                if name not in self._by_name and name != "and":
-                    raise unknown_name("switch on a loop", name, self.names)
-                found += [self._by_name[name]] if name in self._by_name else []
-        return found
 
     @cached_property
     def _by_name(self) -> dict[str, int]:
@@ -124,6 +109,27 @@ class Radial:
                 kept.append(k)
                 basis.append(bits)
         return kept
+
+
+def switch_numbers(
+    written: Any, by_name: Mapping[str, int], shown: Sequence[str], noun: str = "switch"
+) -> list[int]:
+    """The switches that a list or one text names. ``by_name`` is in lower case."""
+    entries = written if isinstance(written, list | tuple | set | frozenset) else [written]
+    names = [name for entry in entries for name in _names_in(entry, by_name)]
+    for name in names:
+        if name not in by_name and name != "and":
+            raise unknown_name(noun, name, shown)
+    return sorted({by_name[name] for name in names if name in by_name})
+
+
+def _names_in(entry: Any, known: Mapping[str, int]) -> Iterator[str]:
+    whole = isinstance(entry, float) and entry.is_integer()
+    text = plain_punctuation(str(int(entry) if whole else entry)).lower()
+    for part in re.findall(r"[^\s,;+|]+", text.replace(" - ", "-")):
+        for word in [part] if part in known else re.findall(r"[^/()\[\]{}]+", part):
+            # Papers also write a whole state as 7-9-14-32-37.
+            yield from word.split("-") if word.count("-") > 1 and word not in known else [word]
 
 
 class Parts:

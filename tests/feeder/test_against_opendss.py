@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
+import opendssdirect
 import pytest
 
 import jaxorpd
@@ -81,6 +82,26 @@ def test_plain_opendss_solves_an_exported_plan_to_its_nominal_loss(name):
         assert loss == pytest.approx(flow.loss[k], abs=1e-3)
         ours = to_earth(study, x[k])
         assert ours == pytest.approx({node: voltages[node] for node in ours}, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", OWN)
+@pytest.mark.filterwarnings("ignore::jaxorpd.support.errors.Notice")
+def test_a_new_capacitor_gives_its_kvar_however_its_bus_is_wired(name):
+    study = jaxorpd.load(FOLDER / f"{name}.dss", backend="opendss", capacitors={"min_kvar": 1})
+    dss, sites = opendssdirect.NewContext(), study.planning.capacitor_sites
+    for bus in {(len(each.nodes), each.delta): each.bus for each in sites}.values():
+        x = study.vector({"cap1:kvar": 2, "cap1:bus": bus})
+        dss(study.export(x)["best.dss"])
+        dss.Circuit.SetActiveElement("Capacitor.plan_cap1")
+        profile = study.voltage_profile(x)
+        vm = np.array(profile["vm"])[np.char.lower(profile["bus"]) == bus]
+        assert -sum(dss.CktElement.Powers()[1::2]) == pytest.approx(2 * np.mean(vm**2), rel=1e-5)
+
+
+def test_frozen_capacitor_banks_keep_the_state_of_the_base_case():
+    frozen = jaxorpd.load(FOLDER / "rural.dss", backend="opendss", frozen_controls=True)
+    loss, _ = plain_opendss(frozen.export(frozen.initial)["best.dss"])
+    assert [frozen.power_flow().loss, loss] == pytest.approx([83.9354] * 2, abs=1e-3)
 
 
 def test_a_regulator_that_is_fed_backwards_is_locked_in_the_export():

@@ -128,12 +128,20 @@ def test_there_is_no_gradient():
         jax.grad(lambda x: study.evaluate(x).objectives["loss"])(study.initial)
 
 
-def test_the_sample_of_format_1_loads_and_sets_every_key():
+def test_the_samples_of_format_1_load_and_set_every_key():
     study = jaxorpd.load(SAMPLE)
     settings = study.planning.settings
     assert study.names == ["pv1:kw", "pv1:bus", "upqc1:kvar", "upqc1:bus", "switches"]
     assert (study.upper[0], study.controls[1].choices) == (300, ("65", "76"))
     assert study.default_objectives == ("loss", "ivd")
     assert settings.model_fields_set >= set(FeederFile.model_fields)
-    for part in (settings.pv, settings.upqc, settings.limits, settings.weather, settings.cost):
-        assert part.model_fields_set == set(type(part).model_fields)
+    more = jaxorpd.load(SAMPLE.with_stem("feeder-study-v1-options"))
+    assert (more.names, more.levels[0]) == (["cap1:kvar", "cap1:bus", "open1", "open2"], 5)
+    for key in ("pv", "upqc", "capacitors", "limits", "weather", "cost"):
+        one, other = (getattr(each, key) for each in (settings, more.planning.settings))
+        assert one.model_fields_set | other.model_fields_set == set(type(one).model_fields)
+
+
+def test_options_that_are_not_used_leave_the_fingerprint_as_it_was():
+    assert study_of("ieee123").fingerprint.startswith("b7d562b92d07afdd")
+    assert "could turn on: new capacitors" in study_of("ieee123").summary[-1]

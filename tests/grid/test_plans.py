@@ -67,7 +67,8 @@ def test_random_plans_cost_what_pypower_says_and_so_do_their_files(baran_wu, tmp
         (tmp_path / "best.m").write_text(study.export(study.vector(settings))["best.m"])
         back = read_m(tmp_path / "best.m").fields
         assert runpf(back)[1] == pytest.approx(loss, abs=1e-6)
-        assert len(back["gencost"]) == len(back["gen"]) == 3
+        built = np.count_nonzero([settings["dg1:mw"], settings["dg2:mw"]])
+        assert len(back["gencost"]) == len(back["gen"]) == 1 + built
     assert out.objectives["lindex"][k] == pytest.approx(
         solved(edited(settings), {}).lindex, abs=1e-6
     )

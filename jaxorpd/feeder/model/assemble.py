@@ -13,7 +13,12 @@ from jaxorpd.feeder.model.assemble_controls import (
     capacitor_arrays,
     regulator_arrays,
 )
-from jaxorpd.feeder.model.assemble_loads import branch_arrays, linearised, nonlinear
+from jaxorpd.feeder.model.assemble_loads import (
+    branch_arrays,
+    linearised,
+    nonlinear,
+    plain_admittances,
+)
 from jaxorpd.feeder.node_matrix import Block, between, summed
 from jaxorpd.feeder.planning.configurations import Configuration
 from jaxorpd.feeder.planning.plans import Planning
@@ -30,25 +35,29 @@ def assemble(planning: Planning) -> tuple[Network, Matrix]:
     branches, base_volts = branch_arrays(circuit), np.append(circuit.base_volts, 1.0)
     matrices, mirrored, conductances, in_matrix = [], [], [], []
     for configuration, voltages in zip(configurations, start, strict=True):
-        blocks = _element_blocks(circuit, configuration)
+        blocks = element_blocks(circuit, configuration)
         series, others = (summed(each, size) for each in blocks)
         loads = between(branches.nodes, np.abs(branches.law[0, 0]), size)
-        joined = _joined_to_a_source(abs(series + others) + abs(loads), circuit)
+        joined = joined_to_a_source(abs(series + others) + abs(loads), circuit)
         live = sparse.diags_array(joined, dtype=float)
         # An island is singular. With a unit diagonal in its place, it stays at 0 V.
         passive = live @ (series + others) + sparse.eye_array(size) - live
-        in_matrix.append(linearised(branches, passive, voltages, base_volts))
+        in_matrix.append(
+            plain_admittances(branches, voltages)
+            if planning.switching
+            else linearised(branches, passive, voltages, base_volts)
+        )
         y, z = (live @ between(branches.nodes, part, size) for part in in_matrix[-1])
         matrices.append(passive + y)
         mirrored.append(z)
-        conductances.append(_pair_weights(blocks[0], series.real))
-    (rows, columns), entries = _on_one_pattern(matrices + mirrored)
+        conductances.append(pair_weights(blocks[0], series.real))
+    (rows, columns), entries = on_one_pattern(matrices + mirrored)
     linear, conjugate = np.split(entries, 2)
     pairs = np.stack([linear + conjugate, 1j * (linear - conjugate)], axis=-1)
     matrix = Matrix(size, rows, columns, pairs)
     factors = factorise(matrix)
-    loss_pairs, loss_weights = _on_one_pattern(conductances, symmetric=False)
-    acting = not planning.frozen
+    loss_pairs, loss_weights = on_one_pattern(conductances, symmetric=False)
+    acting, sites = not planning.frozen, planning.pv_sites + planning.capacitor_sites
     network = Network(
         factors=factors,
         unloaded=solve_each(factors, np.append(circuit.source_currents, 0)),
@@ -60,12 +69,12 @@ def assemble(planning: Planning) -> tuple[Network, Matrix]:
         regulators=regulator_arrays(circuit, configurations) if acting else None,
         capacitors=capacitor_arrays(circuit, configurations) if acting else None,
         upqc_mode=UpqcMode(upqc.mode != 2, upqc.mode != 1, upqc.reference),
-        pv_unearthed=any(site.pairs[0][1] != GROUND for site in planning.pv_sites),
+        unearthed=any(site.pairs[0][1] != GROUND for site in sites),
     )
     return network, matrix
 
 
-def _element_blocks(
+def element_blocks(
     circuit: Circuit, configuration: Configuration
 ) -> tuple[list[Block], list[Block]]:
     """The admittances in a configuration's base case: those that count as loss, and the rest."""
@@ -82,12 +91,12 @@ def _element_blocks(
     return blocks[True], blocks[False]
 
 
-def _joined_to_a_source(matrix: sparse.csr_array, circuit: Circuit) -> Bool[np.ndarray, " node"]:
+def joined_to_a_source(matrix: sparse.csr_array, circuit: Circuit) -> Bool[np.ndarray, " node"]:
     _, island = connected_components(matrix, directed=False)
     return np.isin(island, island[np.flatnonzero(circuit.source_currents)])
 
 
-def _pair_weights(blocks: Sequence[Block], conductance: sparse.csr_array) -> sparse.csr_array:
+def pair_weights(blocks: Sequence[Block], conductance: sparse.csr_array) -> sparse.csr_array:
     """``V* G V`` as weights on squared differences, which stiff switches cannot swamp."""
     size = conductance.shape[0]
     # Element by element, as in the sum a jumper's round-off would pass for a leak to earth.
@@ -100,7 +109,7 @@ def _pair_weights(blocks: Sequence[Block], conductance: sparse.csr_array) -> spa
     return sparse.csr_array(to_earth - sparse.triu(conductance, 1))
 
 
-def _on_one_pattern(
+def on_one_pattern(
     matrices: Sequence[sparse.csr_array], symmetric: bool = True
 ) -> tuple[Int[np.ndarray, "2 entry"], np.ndarray]:
     """Where any of the matrices has an entry, and each one's values there."""

@@ -68,6 +68,11 @@ def linearised(
     return chord
 
 
+def plain_admittances(branches: Branches, voltages: Complex[np.ndarray, " node"]) -> Linear:
+    """For a matrix that serves in switch states far from that of ``voltages``."""
+    return _chord_and_tangent(branches, voltages)[0]
+
+
 def _chord_and_tangent(
     branches: Branches, voltages: Complex[np.ndarray, " node"]
 ) -> tuple[Linear, Linear]:

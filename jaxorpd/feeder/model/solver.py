@@ -1,9 +1,9 @@
 """Plans solved in JAX, each in every weather."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxorpd.feeder.circuit import GROUND
 from jaxorpd.feeder.model.assemble import assemble
+from jaxorpd.feeder.model.assemble_switches import assemble_switches
 from jaxorpd.feeder.model.round_off import round_off
 from jaxorpd.feeder.planning.configurations import Controls
+from jaxorpd.feeder.planning.gauges import Solved
 from jaxorpd.feeder.planning.judging import Judge, Judged
 from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
+from jaxorpd.feeder.planning.sites import ShuntSite
 from jaxorpd.feeder.planning.weather import pv_output
 from jaxorpd.problem.tiles import on_cores
 from jaxorpd.support.programs import Program, compiled, identity_of
@@ -23,7 +26,7 @@ from jaxorpd.support.tracing import trace
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.fusion import ONE_THREAD
 from jaxorpd_kernels.three_phase.at_once import map_flows, solve_at_once
-from jaxorpd_kernels.three_phase.devices import Pv, Upqc
+from jaxorpd_kernels.three_phase.devices import Pv, Shunts, Upqc
 from jaxorpd_kernels.three_phase.flow import Flow, Network, Tile
 from jaxorpd_kernels.three_phase.lu import Factors
 from jaxorpd_kernels.three_phase.queue import drain, solve_all
@@ -36,24 +39,44 @@ _FEW_LANES = 4  # for a search that asks for one plan at a time
 AGREEMENT = 1e-6  # pu, between the base cases here and in OpenDSS, beyond round-off
 _MARGIN = 4  # on estimates of round-off, and on the last step that OpenDSS took
 _LEAST_WATTS = 1.0
+_OWN_FACTORS = 6  # times the memory, if each flow has its own
+
+
+class _Columns(NamedTuple):
+    pv_watts: Any
+    pv_site: Any
+    upqc_rating: Any
+    upqc_line: Any
+    capacitor_var: Any
+    capacitor_site: Any
+    is_open: Any  # this and the next are empty where the configuration tells them
+    locked: Any
+    taps: Any
+    closed: Any
 
 
 class Solver:
-    """A flow is a row: configuration, PV watts and sites, UPQC ratings and lines, taps, banks."""
+    """A flow is a row: its configuration, and then the ``_Columns``."""
 
     def __init__(self, planning: Planning) -> None:
         self.planning = planning
         self.network, self._matrix = assemble(planning)
         self.round_off = round_off(planning, cast(Factors, self.network.factors))
+        self._switched = None
+        if planning.switching:
+            self.network, self._switched = assemble_switches(planning, self.network)
         # Weathers that give the same power, such as none, are solved once.
         output = 1e3 * pv_output(planning.settings.pv, planning.weather)
         self.watts_per_kw, self.level_of = np.unique(output, return_inverse=True)
         self.base = np.array([self._numbers(each.base) for each in planning.configurations])
-        units = planning.settings.pv.count, planning.settings.upqc.count
-        self.splits = np.cumsum([*np.repeat(units, 2), len(planning.circuit.regulators)])
+        settings, regulators = planning.settings, len(planning.circuit.regulators)
+        units = settings.pv.count, settings.upqc.count, settings.capacitors.count
+        state = (len(planning.switches), regulators) if planning.switching else (0, 0)
+        self.splits = np.cumsum([*np.repeat(units, 2), *state, regulators])
         self._judge = Judge.of(planning)
-        sites = planning.pv_sites, planning.upqc_lines
-        self.identity = identity_of(self.network, self.splits, sites, self._judge)
+        sites = planning.pv_sites, planning.upqc_lines, planning.capacitor_sites
+        switches = self._switched, planning.are_open
+        self.identity = identity_of(self.network, self.splits, sites, switches, self._judge)
 
     def measure(self, plans: Plans) -> Judged:
         """Each flow, as [pop, weather], inside other JAX code."""
@@ -62,9 +85,9 @@ class Solver:
         if memory is None:
             out = solve_all(self._tile, self._judged, flat, CPU_TILE)
         else:
-            units = plans.pv_kw.shape[1] + plans.upqc_kvar.shape[1]
-            sizes = self._matrix.size, units, memory
-            out = map_flows(lambda tile: self._judged(self._solve_at_once(tile)), flat, *sizes)
+            units = sum(a.shape[1] for a in (plans.pv_kw, plans.upqc_kvar, plans.capacitor_kvar))
+            sizes = self._matrix.size, units, memory // (_OWN_FACTORS if self._switched else 1)
+            out = map_flows(lambda at: self._judged(self._solve_at_once(at), at), flat, *sizes)
         return jax.tree.map(lambda a: a.reshape(rows.shape[:2])[:, self.level_of], out)
 
     def measure_from_host(self, plans: Plans, singly: bool = False) -> Judged:
@@ -96,6 +119,8 @@ class Solver:
         cases = planning.configurations
         starts = [self._numbers(each.base if planning.frozen else each.start) for each in cases]
         no_units = np.zeros((len(cases), self.splits[-2]))
+        if planning.switching:
+            no_units[:, self.splits[-4] :] = [*planning.are_open[0], *cases[0].locked]
         rows = np.column_stack([np.arange(len(cases)), no_units, starts])[:, None]
         flows = Flows(*(each[:, 0] for each in self._solve_rows(rows)))
         if not flows.converged.all():
@@ -134,7 +159,14 @@ class Solver:
             return xp.repeat(xp.hstack(parts)[:, None], len(levels), axis=1)
 
         start = xp.asarray(self.base)[plans.configuration]
-        rest = for_each_weather(plans.pv_site, 1e3 * plans.upqc_kvar, plans.upqc_line, start)
+        units = [plans.pv_site, 1e3 * plans.upqc_kvar, plans.upqc_line]
+        units += [1e3 * plans.capacitor_kvar, plans.capacitor_site]
+        if self._switched:
+            neutral = np.array([each.neutral for each in self.planning.circuit.regulators])
+            taps, banks = xp.split(start, [len(neutral)], axis=1)
+            state = plans.is_open, plans.locked, xp.where(plans.locked, neutral, taps), banks
+            start = xp.hstack(state)
+        rest = for_each_weather(*units, start)
         watts = plans.pv_kw[:, None] * levels[:, None]
         return xp.concatenate([for_each_weather(plans.configuration[:, None]), watts, rest], axis=2)
 
@@ -171,24 +203,46 @@ class Solver:
         rows = jax.ShapeDtypeStruct((int(1 + self.splits[-2] + self.base.shape[1]), flows), float)
         return compiled(lambda: trace(function, rows), (self.identity, name), ONE_THREAD)
 
-    def _judged(self, flow: Flow) -> Judged:
-        return self._judge(flow.voltages, flow.loss, flow.converged)
+    def _judged(self, flow: Flow, rows: Float[Array, "column tile"]) -> Judged:
+        columns = _Columns(*jnp.split(rows[1:], self.splits))
+        is_open = columns.is_open > 0
+        if not self._switched:
+            is_open = jnp.asarray(self.planning.are_open.T)[:, rows[0].astype(int)]
+        solved = Solved(
+            flow.voltages, is_open, flow.taps, columns.upqc_line.astype(int), flow.boost
+        )
+        return self._judge(solved, flow.loss, flow.converged)
 
-    def _tile(self, configuration: Configuration, columns: Float[Array, "column tile"]) -> Tile:
-        watts, sites, ratings, lines, taps, closed = jnp.split(columns, self.splits)
-        pv, upqc = self._pv(watts, sites.astype(int)), self._upqc(ratings, lines.astype(int))
-        network = self.network if placement.accelerator_memory() is None else self._staged
-        return Tile(network.configured(configuration), pv, upqc, taps, closed > 0)
+    def _tile(self, configuration: Configuration, rows: Float[Array, "column tile"]) -> Tile:
+        columns, planning = _Columns(*jnp.split(rows, self.splits)), self.planning
+        pv = Pv(*self._shunts(planning.pv_sites, columns.pv_watts, columns.pv_site))
+        upqc = self._upqc(columns.upqc_rating, columns.upqc_line.astype(int))
+        sites = planning.capacitor_sites
+        nodes, volts, var = self._shunts(sites, columns.capacitor_var, columns.capacitor_site)
+        if self._switched:
+            given = self.network.configured(jnp.zeros((), int))
+            network = given.switched(self._switched, columns.is_open > 0, columns.locked > 0)
+        else:
+            network = self.network if placement.accelerator_memory() is None else self._staged
+            network = network.configured(configuration)
+        shunts = Shunts(nodes, var / volts**2)
+        return Tile(network, pv, upqc, shunts, columns.taps, columns.closed > 0)
 
-    def _pv(self, watts: Float[Array, "unit tile"], site: Int[Array, "unit tile"]) -> Pv:
-        sites, size = self.planning.pv_sites, len(self.network.base_volts)
-        nodes = np.full((len(sites), 3, 2), GROUND)
+    def _shunts(
+        self,
+        sites: Sequence[ShuntSite],
+        power: Float[Array, "unit tile"],
+        site: Float[Array, "unit tile"],
+    ) -> tuple[Array, Array, Array]:
+        """The node pairs of each unit, its rated volts, and its power in each phase."""
+        nodes, site = np.full((len(sites), 3, 2), GROUND), site.astype(int)
         for row, each in zip(nodes, sites, strict=True):
             row[: len(each.pairs)] = each.pairs
-        return Pv(
-            nodes=jnp.moveaxis(_looked_up((nodes % size).astype(np.int32), site), 2, 0),
-            volts=_looked_up(np.reshape([each.volts for each in sites], (-1, 1)), site),
-            watts=watts[:, None] / _looked_up((nodes != GROUND)[:, None, :, 0].sum(axis=2), site),
+        pairs = _looked_up((nodes % len(self.network.base_volts)).astype(np.int32), site)
+        return (
+            jnp.moveaxis(pairs, 2, 0),
+            _looked_up(np.reshape([each.volts for each in sites], (-1, 1)), site),
+            power[:, None] / _looked_up((nodes != GROUND)[:, None, :, 0].sum(axis=2), site),
         )
 
     def _upqc(self, rating: Float[Array, "unit tile"], line: Int[Array, "unit tile"]) -> Upqc:

@@ -1,7 +1,8 @@
 """The switch configurations of a study, each with its base case from OpenDSS."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from itertools import compress
 
 import numpy as np
 from jaxtyping import Complex
@@ -22,62 +23,56 @@ from jaxorpd.feeder.opendss.engine import (
 from jaxorpd.feeder.opendss.read import MOST_CONTROL_ROUNDS, closing
 from jaxorpd.feeder.opendss.read_controls import switching
 from jaxorpd.feeder.planning.configurations import Configuration, Controls
-from jaxorpd.feeder.planning.topology import MOST_CONFIGURATIONS, Closed, Supply
+from jaxorpd.feeder.planning.topology import Closed, Supply
 from jaxorpd.support.errors import InputError, notify
 
 
 def find_configurations(
-    circuit: Circuit, switches: Sequence[str]
+    supply: Supply, valid: list[Closed]
 ) -> tuple[tuple[Configuration, ...], int]:
-    """The valid configurations, and the index of the given one: the last, if it is not valid."""
-    supply = Supply(circuit, switches)
-    valid = supply.valid_states()
-    if not valid:
-        raise InputError("no state of the listed switches is radial and feeds every load")
-    if len(valid) > MOST_CONFIGURATIONS:
-        raise InputError(
-            f"the listed switches give {len(valid)} valid configurations, and the limit is "
-            f"{MOST_CONFIGURATIONS}; list fewer"
-        )
+    """Those of some valid states, and the index of the given one: the last, if it is not valid."""
+    circuit = supply.circuit
     states = sorted(valid, key=lambda state: (np.not_equal(state, supply.given).sum(), state))
     states += [] if supply.given in valid else [supply.given]
-    locks = [supply.fed_backwards(r, states) & _may_run_off(circuit, r) for r in circuit.regulators]
+    locks = [supply.fed_backwards(r, states) & circuit.may_run_off(r) for r in circuit.regulators]
     found, unsolved = [], 0
     for k, state in enumerate(states):
         locked = tuple(bool(lock[k]) for lock in locks)
         if solved := _solved(supply, state, locked, radial=k < len(valid)):
             found.append(solved)
         elif state == supply.given:
-            raise InputError(_why_unsolved(circuit, _changes(supply, state, locked)[0]))
+            commands = state_commands(circuit, supply.switches, state, locked)
+            raise InputError(_why_unsolved(circuit, commands))
         else:
             unsolved += 1
-    if not found[0].radial:
+    if valid and not found[0].radial:
         raise InputError("no radial configuration of the listed switches converges in OpenDSS")
     if unsolved:
         notify(f"{unsolved} radial configurations do not converge in OpenDSS and are left out")
     return tuple(found), next(k for k, each in enumerate(found) if not each.moved)
 
 
-def _may_run_off(circuit: Circuit, regulator: Regulator) -> bool:
-    """A tap that no control moves stays where the file puts it, whichever way it is fed."""
-    return circuit.controls_act and regulator.most_steps > 0 and not regulator.reversible
-
-
-def _changes(
-    supply: Supply, state: Closed, locked: tuple[bool, ...]
-) -> tuple[list[str], dict[str, Element]]:
-    """The commands that make a state out of the feeder as given, and its elements."""
-    circuit, commands, elements = supply.circuit, [], dict(supply.circuit.elements)
-    for name, closed, given in zip(supply.switches, state, supply.given, strict=True):
-        if closed and not given:
-            commands += closing(name)
-            elements[name] = circuit.switches[name]
-        elif given and not closed:
-            commands.append(f"Edit {name} enabled=no")
-            del elements[name]
-    for regulator in (each for each, lock in zip(circuit.regulators, locked, strict=True) if lock):
+def state_commands(
+    circuit: Circuit, switches: Sequence[str], closed: Iterable[bool], locked: Iterable[bool]
+) -> list[str]:
+    """What makes a state out of the feeder as given."""
+    commands = []
+    for name, is_closed in zip(switches, closed, strict=True):
+        if is_closed != circuit.is_closed(name):
+            commands += closing(name) if is_closed else [f"Edit {name} enabled=no"]
+    for regulator in compress(circuit.regulators, locked):
         commands += [f"Edit {regulator.name} enabled=no", _tapping(regulator, regulator.neutral)]
-    return commands, elements
+    return commands
+
+
+def _elements(supply: Supply, state: Closed) -> dict[str, Element]:
+    circuit, elements = supply.circuit, dict(supply.circuit.elements)
+    for name, closed in zip(supply.switches, state, strict=True):
+        if closed:
+            elements[name] = circuit.switches[name]
+        elif circuit.is_closed(name):
+            del elements[name]
+    return elements
 
 
 def _why_unsolved(circuit: Circuit, commands: list[str]) -> str:
@@ -92,7 +87,8 @@ def _why_unsolved(circuit: Circuit, commands: list[str]) -> str:
 def _solved(
     supply: Supply, state: Closed, locked: tuple[bool, ...], radial: bool
 ) -> Configuration | None:
-    circuit, (commands, elements) = supply.circuit, _changes(supply, state, locked)
+    circuit = supply.circuit
+    commands = state_commands(circuit, supply.switches, state, locked)
     with engine(circuit.script.snapshot) as dss:
         run(dss, [*commands, FORGET_VOLTAGES])
         start = read_controls(dss, circuit)
@@ -105,9 +101,8 @@ def _solved(
             ),
             moved=int(np.not_equal(state, supply.given).sum()),
             radial=radial,
-            elements=elements,
+            elements=_elements(supply, state),
             locked=locked,
-            commands=tuple(commands),
             start=start,
             voltages=node_voltages(dss, circuit),
             loss=dss.Circuit.Losses()[0],

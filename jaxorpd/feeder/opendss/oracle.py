@@ -10,10 +10,17 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from jaxorpd.feeder.circuit import GROUND, Circuit
-from jaxorpd.feeder.opendss.base_cases import control_commands, node_voltages, read_controls, settle
+from jaxorpd.feeder.opendss.base_cases import (
+    control_commands,
+    node_voltages,
+    read_controls,
+    settle,
+    state_commands,
+)
 from jaxorpd.feeder.opendss.engine import FORGET_VOLTAGES, Engine, as_complex, converge, engine, run
+from jaxorpd.feeder.planning.configurations import Controls
 from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
-from jaxorpd.feeder.planning.sites import PvSite, UpqcLine
+from jaxorpd.feeder.planning.sites import ShuntSite, UpqcLine
 from jaxorpd.feeder.settings import PvSettings, UpqcSettings
 from jaxorpd_kernels.three_phase.devices import FIRST_PACE, MOST_BOOST, paced
 from jaxorpd_kernels.three_phase.flow import JITTER
@@ -41,7 +48,7 @@ def plan_script(planning: Planning, row: Plans, heading: str) -> str:
     plan, circuit = _Plan(planning, row), planning.circuit
     with engine([*circuit.script.snapshot, *plan.commands()]) as dss:
         tolerance = plan.solve(dss, 0)
-        settled = plan.start if tolerance is None else read_controls(dss, circuit)
+        settled = plan.start if tolerance is None else plan.controls(dss)
     lines = [
         f"! {heading}",
         "! The feeder as given, without its comments and reporting commands:",
@@ -60,14 +67,23 @@ def plan_script(planning: Planning, row: Plans, heading: str) -> str:
 class _Plan:
     def __init__(self, planning: Planning, row: Plans) -> None:
         self.planning, circuit = planning, planning.circuit
-        self.configuration = planning.configurations[int(row.configuration)]
-        self.start = self.configuration.base
+        self.switching = state_commands(circuit, planning.switches, ~row.is_open, row.locked)
+        base = planning.configurations[int(row.configuration)].base
+        taps = np.where(row.locked, [each.neutral for each in circuit.regulators], base.taps)
+        self.start = base._replace(taps=tuple(taps.tolist()))
         self.prefix = planning.circuit.script.unused_prefix
         self.pvs = {
             f"{self.prefix}pv{k + 1}": (float(kw), planning.pv_sites[site])
             for k, (kw, site) in enumerate(zip(row.pv_kw, row.pv_site, strict=True))
             if kw > 0
         }
+        self.capacitors = [
+            _capacitor(
+                circuit, f"{self.prefix}cap{k + 1}", float(kvar), planning.capacitor_sites[at]
+            )
+            for k, (kvar, at) in enumerate(zip(row.capacitor_kvar, row.capacitor_site, strict=True))
+            if kvar > 0
+        ]
         self.most_kw = circuit.load_kw + float(row.pv_kw.sum() + row.upqc_kvar.sum())
         self.upqcs = [
             _Upqc(circuit, f"{self.prefix}upqc{k + 1}", k, planning.upqc_lines[line], float(kvar))
@@ -77,7 +93,7 @@ class _Plan:
 
     def commands(self) -> list[str]:
         planning, pv = self.planning, self.planning.settings.pv
-        commands = list(self.configuration.commands)
+        commands = list(self.switching)
         if planning.frozen:
             controls = [*(each.name for each in planning.circuit.regulators), *self.start.banks]
             commands += [f"Edit {name} enabled=no" for name in controls]
@@ -86,17 +102,16 @@ class _Plan:
             commands.append(_curve(f"{self.prefix}efficiency", pv.efficiency_curve))
         for name, (kw, site) in self.pvs.items():
             commands.append(self._pv_system(name, kw, site, pv))
+        commands += self.capacitors
         commands += [command for upqc in self.upqcs for command in upqc.definition(self.most_kw)]
         if self.upqcs:
             commands += ["MakeBusList", *(upqc.base_voltage() for upqc in self.upqcs)]
         return [*commands, FORGET_VOLTAGES]
 
-    def _pv_system(self, name: str, kw: float, site: PvSite, pv: PvSettings) -> str:
-        phases, connection = len(site.pairs), "delta" if site.delta else "wye"
-        kv = site.volts / 1e3 * (1 if site.delta or phases == 1 else math.sqrt(3))
+    def _pv_system(self, name: str, kw: float, site: ShuntSite, pv: PvSettings) -> str:
         nodes = site.nodes if site.neutral == GROUND else (*site.nodes, site.neutral)
         return (
-            f"New PVSystem.{name} phases={phases} conn={connection} kv={kv!r} "
+            f"New PVSystem.{name} {_connection(site)} "
             f"bus1={_terminal(self.planning.circuit, site.bus, nodes)} "
             f"pmpp={kw!r} kva={kw * pv.kva_per_kw!r} pf=1 %cutin={100 * pv.cut_in!r} "
             f"%cutout={100 * pv.cut_in!r} p-tcurve={self.prefix}heat "
@@ -129,11 +144,16 @@ class _Plan:
                 upqc.apply(dss, *wanted)
         return None
 
+    def controls(self, dss: Engine) -> Controls:
+        """A frozen bank's control is disabled, so the engine does not list it."""
+        found = read_controls(dss, self.planning.circuit)
+        return found._replace(banks=self.start.banks | found.banks)
+
     def record(self, dss: Engine, flows: Flows, at: tuple[int, int]) -> None:
         circuit = self.planning.circuit
         flows.converged[at], flows.loss[at] = True, dss.Circuit.Losses()[0]
         flows.voltages[at] = voltages = node_voltages(dss, circuit)
-        controls = read_controls(dss, circuit)
+        controls = self.controls(dss)
         flows.taps[at], flows.closed[at] = controls.taps, controls.closed(circuit)
         for upqc in self.upqcs:
             neutral = np.append(voltages, 0)[upqc.site.neutral]
@@ -223,6 +243,19 @@ class _Upqc:
         """Vars count by the voltage that they would move in a source a hundred times the size."""
         gaps = np.append(ratio - self.ratio, (var - self.var) / (100 * self.rating))
         return bool(np.abs(gaps).max() <= tolerance)
+
+
+def _capacitor(circuit: Circuit, name: str, kvar: float, site: ShuntSite) -> str:
+    ends = f"bus1={_terminal(circuit, site.bus, site.nodes)}"
+    if site.neutral != GROUND:
+        ends += f" bus2={_terminal(circuit, site.bus, [site.neutral] * len(site.nodes))}"
+    return f"New Capacitor.{name} {_connection(site)} {ends} kvar={kvar!r}"
+
+
+def _connection(site: ShuntSite) -> str:
+    phases = len(site.pairs)
+    kv = site.volts / 1e3 * (1 if site.delta or phases == 1 else math.sqrt(3))
+    return f"phases={phases} conn={'delta' if site.delta else 'wye'} kv={kv!r}"
 
 
 def _terminal(circuit: Circuit, bus: str, nodes: Iterable[int]) -> str:

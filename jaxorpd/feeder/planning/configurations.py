@@ -26,7 +26,6 @@ class Configuration:
     radial: bool  # and feeding every load; only the feeder as given may not be
     elements: dict[str, Element]
     locked: tuple[bool, ...]  # by regulator: fed backwards, and so held at neutral
-    commands: tuple[str, ...]  # that make it out of the feeder as given
     start: Controls  # as in the file
     base: Controls  # where they settle without new devices
     voltages: Complex[np.ndarray, " node"]

@@ -18,12 +18,15 @@ def annual_cost(
     prices: CostSettings,
     pv_kw: Float[Array, "pop pv"],
     upqc_kvar: Float[Array, "pop upqc"],
+    capacitor_kvar: Float[Array, "pop capacitor"],
     switches_moved: Int[Array, " pop"],
 ) -> Float[Array, " pop"]:
     square, linear, constant = prices.upqc_per_kvar
     upqc = upqc_kvar * (square * upqc_kvar**2 + linear * upqc_kvar + constant)
+    capacitors = prices.capacitor_per_kvar * capacitor_kvar.sum(axis=1)
     return (
         prices.pv_per_kw * annual_share(prices, prices.pv_years) * pv_kw.sum(axis=1)
         + annual_share(prices, prices.upqc_years) * upqc.sum(axis=1)
         + prices.switch * annual_share(prices, prices.switch_years) * switches_moved
+        + annual_share(prices, prices.capacitor_years) * capacitors
     )

@@ -6,7 +6,7 @@ from jaxorpd.problem.layout import Device, Layout, Link
 
 
 def layout_of(planning: Planning) -> Layout:
-    circuit, switches = planning.circuit, planning.settings.switches or ()
+    circuit, switches = planning.circuit, set(planning.switches)
     place = {bus: k for k, bus in enumerate(circuit.bus_nodes)}
     links, sources = [], []
     for name, element in (circuit.switches | circuit.elements).items():

@@ -1,6 +1,7 @@
 """What both solvers are given, and what they give back."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,8 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxorpd.feeder.circuit import Circuit
 from jaxorpd.feeder.planning.configurations import Configuration
-from jaxorpd.feeder.planning.sites import PvSite, UpqcLine
+from jaxorpd.feeder.planning.sites import ShuntSite, UpqcLine
+from jaxorpd.feeder.planning.switching import Switching
 from jaxorpd.feeder.planning.weather import Weather
 from jaxorpd.feeder.settings import FeederFile
 
@@ -17,17 +19,35 @@ from jaxorpd.feeder.settings import FeederFile
 class Planning:
     circuit: Circuit
     settings: FeederFile  # with every default filled in, and no units that the scenario lacks
-    configurations: tuple[Configuration, ...]
+    configurations: tuple[Configuration, ...]  # only the given one, if there is `switching`
     given: int  # the index of the configuration in the file
-    pv_sites: tuple[PvSite, ...]
+    switching: Switching | None  # for states that are too many to list
+    pv_sites: tuple[ShuntSite, ...]
+    capacitor_sites: tuple[ShuntSite, ...]
     upqc_buses: tuple[str, ...]
     upqc_lines: tuple[UpqcLine, ...]
-    upqc_line_of: Int[np.ndarray, "configuration bus"]
+    # A way is a configuration, or with `switching` the entry through which a zone is fed.
+    upqc_line_of: Int[np.ndarray, "way bus"]
+    locks: Bool[np.ndarray, "way regulator"]
     weather: Weather  # the nominal weather, and then the samples if there are several
 
     @property
     def frozen(self) -> bool:
         return self.settings.frozen_controls or not self.circuit.controls_act
+
+    @property
+    def switches(self) -> tuple[str, ...]:
+        return self.settings.switches or ()
+
+    @cached_property
+    def are_open(self) -> Bool[np.ndarray, "configuration switch"]:
+        opened = [set(each.open) for each in self.configurations]
+        return np.array([[name in each for name in self.switches] for each in opened], bool)
+
+    @property
+    def ever_closed(self) -> list[str]:
+        listed = zip(self.switches, self.are_open.T, strict=True)
+        return [name for name, is_open in listed if self.switching or not is_open.all()]
 
     @property
     def conductors(self) -> int:
@@ -39,10 +59,14 @@ class Plans(NamedTuple):
     """NumPy or JAX arrays. A unit of size 0 is not installed."""
 
     configuration: Int[Any, " pop"]
+    is_open: Bool[Any, "pop switch"]
+    locked: Bool[Any, "pop regulator"]
     pv_kw: Float[Any, "pop pv"]
     pv_site: Int[Any, "pop pv"]
     upqc_kvar: Float[Any, "pop upqc"]  # units on one line are one, with the sum of their sizes
     upqc_line: Int[Any, "pop upqc"]
+    capacitor_kvar: Float[Any, "pop capacitor"]
+    capacitor_site: Int[Any, "pop capacitor"]
 
 
 class Flows(NamedTuple):

@@ -1,4 +1,4 @@
-"""Where PV units and UPQCs can be connected."""
+"""Where new units can be connected."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxorpd.feeder.circuit import GROUND, Circuit, Element
 from jaxorpd.feeder.planning.configurations import Configuration
+from jaxorpd.feeder.planning.switching import Switching
 from jaxorpd.feeder.planning.topology import Feed, feeds
 
 
 @dataclass(frozen=True)
-class PvSite:
-    """A unit shares its power among the phases present, or between them if it is in delta."""
+class ShuntSite:
+    """For a PV unit or a capacitor, on the phases present, or between them if it is in delta."""
 
     bus: str
     nodes: tuple[int, ...]
@@ -49,38 +50,51 @@ class Sites:
     """The possible sites of a feeder, by bus in depth-first order."""
 
     def __init__(
-        self, circuit: Circuit, configurations: Sequence[Configuration], given: int
+        self,
+        circuit: Circuit,
+        configurations: Sequence[Configuration],
+        given: int,
+        switching: Switching | None,
     ) -> None:
         self.circuit, service = circuit, circuit.service
         trees = [feeds(circuit, each.elements.values()) for each in configurations]
         self._tree = trees[given]
         self._barred = {name for each in configurations for name in each.open}
+        self._barred |= set(switching.names if switching else ())
         self._barred |= {control.monitored for control in circuit.capacitor_controls}
-        self.pv: dict[str, PvSite] = {}
-        self.upqc: dict[str, list[UpqcLine]] = {}  # by configuration
+        self.shunts: dict[str, ShuntSite] = {}
+        self.upqc: dict[str, list[UpqcLine]] = {}  # by configuration, or by the zone's entry
         for bus, feed in self._tree.items():
             nodes = [node for node in circuit.bus_nodes[bus] if circuit.at_voltage[node]][:3]
             delta = bus in service.delta_volts
             if len(nodes) > delta:
                 volts = service.delta_volts[bus] if delta else service.volts[nodes[0]]
                 neutral = GROUND if delta else int(service.reference[nodes[0]])
-                self.pv[bus] = PvSite(bus, tuple(nodes), delta, neutral, float(volts))
+                self.shunts[bus] = ShuntSite(bus, tuple(nodes), delta, neutral, float(volts))
             if nodes and self._takes_upqc(feed):
                 lines = [line for tree in trees if (line := self._feeding_line(tree, bus))]
                 if len(lines) == len(trees):
-                    self.upqc[bus] = lines
+                    self.upqc[bus] = self._by_entry(switching, bus, *lines) if switching else lines
 
     def usual(self, buses: Mapping[str, object]) -> list[str]:
         """Those at the feeder's main voltage, which has most of its three-phase buses."""
         level = {
             bus: round(self.circuit.base_volts[site.nodes[0]])
-            for bus, site in self.pv.items()
+            for bus, site in self.shunts.items()
             if self._tree[bus].upstream is not None
         }
         count = Counter(level.values())
-        three_phase = Counter(level[bus] for bus in level if len(self.pv[bus].nodes) == 3)
+        three_phase = Counter(level[bus] for bus in level if len(self.shunts[bus].nodes) == 3)
         main = max(count, key=lambda volts: (three_phase[volts], count[volts]), default=None)
         return [bus for bus in buses if bus in level and level[bus] == main]
+
+    def _by_entry(self, switching: Switching, bus: str, given: UpqcLine) -> list[UpqcLine]:
+        """Where no line of its zone feeds the bus, the line that did so now starts there."""
+        beyond = given.line.buses[given.terminal]
+        return [
+            self._feeding_line(tree, bus) or self._feeding_line(tree, beyond) or given
+            for tree in switching.trees
+        ]
 
     def _takes_upqc(self, feed: Feed) -> bool:
         line = feed.element

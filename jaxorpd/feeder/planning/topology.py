@@ -13,8 +13,9 @@ from jaxtyping import Bool
 
 from jaxorpd.feeder.circuit import GROUND, Circuit, Element, Regulator
 
-MOST_SWITCHES = 16
-MOST_CONFIGURATIONS = 1024
+# Within these, the valid states are listed and each is factorised once.
+MOST_LISTED, MOST_CONFIGURATIONS = 16, 1024
+NO_STATE = "no state of the listed switches is radial and feeds every load"
 
 Closed = tuple[bool, ...]  # by switch
 
@@ -83,12 +84,30 @@ class Supply:
         """In which states the side that a regulator measures is the side of the source."""
         closed, everywhere = self._masks(states)
         fed = self._reach(closed | {regulator.transformer: 0}, everywhere)
+        return self._backwards(regulator, regulator.sensed, fed, len(states))
 
+    def fed_backwards_from(
+        self, regulator: Regulator, sensed: np.ndarray, ends: Sequence[list[int]]
+    ) -> Bool[np.ndarray, " end"]:
+        """The same with all switches open, if the supply were at each of some sets of nodes."""
+        fed = self._reach_from(ends, [*self.switches, regulator.transformer])
+        return self._backwards(regulator, sensed, fed, len(ends))
+
+    def feeds_all(
+        self, ends: Sequence[list[int]], needed: Sequence[list[int]]
+    ) -> Bool[np.ndarray, " end"]:
+        """With all switches open, whether a supply at each set of nodes would reach its needs."""
+        fed = self._reach_from(ends, self.switches)
+        return np.array([bool(_common(fed, nodes, 1 << k)) for k, nodes in enumerate(needed)])
+
+    def _backwards(
+        self, regulator: Regulator, sensed: np.ndarray, fed: list[int], count: int
+    ) -> Bool[np.ndarray, " state"]:
         def all_live(nodes: np.ndarray) -> int:
-            return _common(fed, nodes[self.circuit.is_phase[nodes]], everywhere)
+            return _common(fed, nodes[self.circuit.is_phase[nodes]], 2**count - 1)
 
         whole = all_live(self.elements[regulator.transformer].nodes.ravel())
-        return _unpacked(all_live(regulator.sensed.ravel()) & ~whole, len(states))
+        return _unpacked(all_live(sensed.ravel()) & ~whole, count)
 
     def _masks(self, states: Sequence[Closed] | np.ndarray) -> tuple[dict[str, int], int]:
         columns = np.array(states, bool).reshape(len(states), len(self.switches)).T
@@ -97,9 +116,19 @@ class Supply:
 
     def _reach(self, closed: Mapping[str, int], everywhere: int) -> list[int]:
         fed = [0] * len(self.circuit.nodes)
-        waiting = deque(n for e in self.circuit.sources for n in e.nodes.ravel() if n != GROUND)
-        for node in waiting:
+        for node in (n for e in self.circuit.sources for n in e.nodes.ravel() if n != GROUND):
             fed[node] = everywhere
+        return self._spread(fed, closed, everywhere)
+
+    def _reach_from(self, ends: Sequence[list[int]], cut: Iterable[str]) -> list[int]:
+        fed = [0] * len(self.circuit.nodes)
+        for k, nodes in enumerate(ends):
+            for node in set(nodes) - {GROUND}:
+                fed[node] |= 1 << k
+        return self._spread(fed, dict.fromkeys(cut, 0), 2 ** len(ends) - 1)
+
+    def _spread(self, fed: list[int], closed: Mapping[str, int], everywhere: int) -> list[int]:
+        waiting = deque(node for node, states in enumerate(fed) if states)
         while waiting:
             for rule in self.rules[waiting.popleft()]:
                 states = _common(fed, rule.needed, closed.get(rule.element, everywhere))
@@ -117,14 +146,22 @@ class Feed(NamedTuple):
     upstream: str | None  # the bus before it; None at a source
 
 
-def feeds(circuit: Circuit, elements: Iterable[Element]) -> dict[str, Feed]:
-    """A tree over the buses that ``elements`` join to a source, in depth-first order."""
+def joins(circuit: Circuit, element: Element) -> bool:
+    """Whether it passes any phase from one bus to another."""
+    return element.lossy and bool((element.closed & circuit.is_phase[element.nodes[0]]).any())
+
+
+def feeds(
+    circuit: Circuit, elements: Iterable[Element], roots: Mapping[str, Element] | None = None
+) -> dict[str, Feed]:
+    """A tree over the buses that ``elements`` join to a source or a root, in depth-first order."""
     attached: dict[str, list[Element]] = {}
     for element in elements:
-        if element.lossy and (element.closed & circuit.is_phase[element.nodes[0]]).any():
+        if joins(circuit, element):
             for bus in element.buses:
                 attached.setdefault(bus, []).append(element)
     found = {source.buses[0]: Feed(source, None) for source in circuit.sources}
+    found |= {bus: Feed(element, None) for bus, element in (roots or {}).items()}
     children: dict[str | None, list[str]] = {None: list(found)}
     waiting = deque(found)
     while waiting:

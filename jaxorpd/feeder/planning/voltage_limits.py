@@ -34,11 +34,10 @@ def stated_band(limits: LimitSettings) -> tuple[float, float]:
 def voltage_band(planning: Planning) -> Band:
     """A limit that the study does not set is the usual one, widened to hold the base case."""
     circuit, limits = planning.circuit, planning.settings.limits
-    service, switches = circuit.service, planning.settings.switches or ()
-    states = [tuple(name not in each.open for name in switches) for each in planning.configurations]
-    live = Supply(circuit, switches).live(states)
+    service = circuit.service
+    live = Supply(circuit, planning.switches).live(~planning.are_open)
     radial = [each.radial for each in planning.configurations]
-    watched = (live[planning.given] | live[radial].all(axis=0)) & circuit.at_voltage
+    watched = (live[planning.given] | (live[radial].all(axis=0) & any(radial))) & circuit.at_voltage
     nodes = np.flatnonzero(watched[: circuit.given_nodes])
     given = np.abs(service.per_unit(planning.configurations[planning.given].voltages))
     given = np.where(live[planning.given], given, 1.0)[nodes]  # every plan supplies the others

@@ -1,4 +1,4 @@
-"""The currents of loads, PV units and UPQCs, in volts and amperes. Candidates are the last axis."""
+"""The currents of loads and of new units, in volts and amperes. Candidates are the last axis."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -41,6 +41,13 @@ class Pv(NamedTuple):
     nodes: Int[Array, "2 unit phase tile"]
     volts: Float[Array, "unit 1 tile"]
     watts: Float[Array, "unit 1 tile"]  # per phase
+
+
+class Shunts(NamedTuple):
+    """New capacitors, which are connected as PV units are."""
+
+    nodes: Int[Array, "2 unit phase tile"]
+    siemens: Float[Array, "unit 1 tile"]  # per phase
 
 
 class Upqc(NamedTuple):
@@ -161,17 +168,33 @@ def _admittances(branches: Branches, u2: Float[Array, "branch tile"]) -> tuple[A
 
 
 def pv_currents(pv: Pv, v: Voltages, unearthed: bool) -> list[Injection]:
-    voltage = own_rows(v, pv.nodes[0])
-    if unearthed:
-        voltage -= own_rows(v, pv.nodes[1])
+    voltage = _across_own(v, pv.nodes, unearthed)
     least, most = (np.square(edge) * pv.volts**2 for edge in PV_BAND)
     currents = scaled(voltage, pv.watts / jnp.clip(squared(voltage), least, most))
-    out = Injection(pv.nodes[0], currents)
+    return _between_own(pv.nodes, currents, unearthed)
+
+
+def shunt_currents(shunts: Shunts, v: Voltages, unearthed: bool) -> list[Injection]:
+    currents = scaled(-1j * _across_own(v, shunts.nodes, unearthed), shunts.siemens)
+    return _between_own(shunts.nodes, currents, unearthed)
+
+
+def _across_own(v: Voltages, nodes: Int[Array, "2 unit phase tile"], unearthed: bool) -> Array:
+    voltage = own_rows(v, nodes[0])
+    return voltage - own_rows(v, nodes[1]) if unearthed else voltage
+
+
+def _between_own(
+    nodes: Int[Array, "2 unit phase tile"],
+    currents: Complex[Array, "unit phase tile"],
+    unearthed: bool,
+) -> list[Injection]:
+    out = Injection(nodes[0], currents)
     if not unearthed:
         return [out]
     # Phase by phase, as they may share a neutral.
-    nodes, currents = (each.reshape(-1, 1, v.shape[1]) for each in (pv.nodes[1], currents))
-    return [out, Injection(nodes, -currents)]
+    back, amps = (each.reshape(-1, 1, each.shape[-1]) for each in (nodes[1], currents))
+    return [out, Injection(back, -amps)]
 
 
 def upqc_currents(

@@ -1,8 +1,8 @@
-"""The unbalanced power flow of a tile of candidates that share one switch configuration.
+"""The unbalanced power flow of a tile of candidates.
 
-The tile shares one factorised admittance matrix. All that differs between its candidates is a
-current, and ``V = V0 + Y^-1 I(V)`` is iterated. Each candidate goes through its own control rounds
-within that one loop, and keeps still once it has finished or failed.
+The admittance matrix is factorised once for a state of the switches. All else that differs between
+candidates is a current, and ``V = V0 + Y^-1 I(V)`` is iterated. Each candidate goes through its own
+control rounds within that one loop, and keeps still once it has finished or failed.
 """
 
 from collections.abc import Callable
@@ -23,6 +23,7 @@ from jaxorpd_kernels.three_phase.devices import (
     Branches,
     Pv,
     Series,
+    Shunts,
     Upqc,
     UpqcMode,
     Voltages,
@@ -30,6 +31,7 @@ from jaxorpd_kernels.three_phase.devices import (
 )
 from jaxorpd_kernels.three_phase.lu import Factors
 from jaxorpd_kernels.three_phase.reduction import Reduction
+from jaxorpd_kernels.three_phase.switched import OwnFactors, Switched
 from jaxorpd_kernels.three_phase.tables import Configuration, Table, of_lanes
 
 TOLERANCE = 1e-8  # pu, on the estimated distance to the solution
@@ -44,7 +46,7 @@ _FIRST_STEP, _SLOWEST = 4.0, 0.85
 class Network(NamedTuple):
     """A feeder. Its last node is the earth. Tables have a first axis by configuration."""
 
-    factors: Factors | Reduction
+    factors: Factors | Reduction | OwnFactors
     unloaded: Complex[Table, "*configuration node"]  # V0
     start: Complex[Table, "*configuration node"]
     base_volts: Float[np.ndarray, " node"]
@@ -54,7 +56,7 @@ class Network(NamedTuple):
     regulators: Regulators | None
     capacitors: Capacitors | None
     upqc_mode: UpqcMode
-    pv_unearthed: bool  # some PV site returns its current on a neutral or another phase
+    unearthed: bool  # some site returns its current on a neutral or another phase
 
     def configured(self, index: Configuration) -> "Network":
         one = partial(of_lanes, index=index)
@@ -68,6 +70,7 @@ class Network(NamedTuple):
             currents = caps.line_currents.configured(index)
             caps = caps._replace(line_currents=currents, base_closed=one(caps.base_closed))
         branches = self.branches and self.branches._replace(in_matrix=one(self.branches.in_matrix))
+        assert not isinstance(self.factors, OwnFactors)
         return self._replace(
             factors=self.factors.configured(index),
             unloaded=one(self.unloaded),
@@ -78,6 +81,22 @@ class Network(NamedTuple):
             capacitors=caps,
         )
 
+    def switched(
+        self,
+        switches: Switched,
+        is_open: Bool[Array, "switch tile"],
+        locked: Bool[Array, "regulator tile"],
+    ) -> "Network":
+        """A configured network with each lane's own state of the switches."""
+        factors, sources = switches.factorised(is_open), switches.source_currents[:, None]
+        more_loss = switches.loss_weights.sums(is_open, len(self.loss_weights))
+        return self._replace(
+            factors=factors,
+            unloaded=factors.solve(jnp.broadcast_to(sources, (len(sources), is_open.shape[1]))),
+            loss_weights=self.loss_weights + more_loss,
+            regulators=self.regulators and self.regulators._replace(acts=~locked),
+        )
+
 
 class Tile(NamedTuple):
     """A configured network, each lane's units, and where its controls start."""
@@ -85,6 +104,7 @@ class Tile(NamedTuple):
     network: Network
     pv: Pv
     upqc: Upqc
+    shunts: Shunts
     taps: Float[Array, "regulator tile"]
     closed: Bool[Array, "capacitor tile"]
 
@@ -160,8 +180,8 @@ def finish(tile: Tile, end: State) -> Flow:
 
 def iterate(tile: Tile, old: State) -> State:
     """One pass for the lanes that are active."""
-    network, pv, upqc, _, _ = tile
-    currents, offset, series = _injections(network, pv, upqc, old)
+    network = tile.network
+    currents, offset, series = _injections(tile, old)
     v = network.unloaded + network.factors.solve(currents)
     change = squared(v - old.voltages) * network.base_volts[:, None] ** -2.0
     step = jnp.sqrt(_folded(jnp.maximum, change))
@@ -193,10 +213,9 @@ def iterate(tile: Tile, old: State) -> State:
     )
 
 
-def _injections(
-    network: Network, pv: Pv, upqc: Upqc, state: State
-) -> tuple[Voltages, Array, Series]:
+def _injections(tile: Tile, state: State) -> tuple[Voltages, Array, Series]:
     """The current into each node, and the series voltages that it stands for."""
+    network, pv, upqc, shunts, _, _ = tile
     v, offset, series = state.voltages, state.offset, state.series
     parts: list[tuple[np.ndarray, Array]] = []  # a row of nodes for each sign, and the currents
     if network.branches:
@@ -213,7 +232,9 @@ def _injections(
         currents = controls.capacitor_currents(caps, state.settings.closed, v)
         parts.append((caps.port_nodes[None], currents))
     total = sum((_by_node(*part, len(v)) for part in parts), jnp.zeros_like(v))
-    of_units = devices.pv_currents(pv, v, network.pv_unearthed) if len(pv.watts) else []
+    of_units = devices.pv_currents(pv, v, network.unearthed) if len(pv.watts) else []
+    if len(shunts.siemens):
+        of_units += devices.shunt_currents(shunts, v, network.unearthed)
     if len(upqc.acts):
         series, more = devices.upqc_currents(upqc, network.upqc_mode, v, series)
         of_units += more

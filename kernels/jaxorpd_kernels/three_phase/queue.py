@@ -15,12 +15,15 @@ from jaxtyping import Array, Float, Int
 
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.three_phase.flow import Flow, State, Tile, begin, finish, iterate
+from jaxorpd_kernels.three_phase.switched import OwnFactors
 from jaxorpd_kernels.tiling import map_tiles
 
 Out = TypeVar("Out")
 Prepare = Callable[[Int[Array, ""], Float[Array, "column tile"]], Tile]
+Summarise = Callable[[Flow, Float[Array, "column tile"]], Out]  # with the queue's own columns
 
 _REFILL_SHARE = 0.25  # of the lanes must be idle: a refill costs about half an iteration
+_FACTORISING_SHARE = 0.75  # the same, where each lane then factorises its own matrix
 
 
 class _Progress(NamedTuple):
@@ -33,7 +36,7 @@ class _Progress(NamedTuple):
 
 def solve_all(
     prepare: Prepare,
-    summarise: Callable[[Flow], Out],
+    summarise: Summarise[Out],
     rows: Float[Array, "flow column"],
     lanes: int,
 ) -> Out:
@@ -53,7 +56,7 @@ def solve_all(
 
 def drain(
     prepare: Prepare,
-    summarise: Callable[[Flow], Out],
+    summarise: Summarise[Out],
     queue: Float[Array, "column flow"],
     lanes: int,
     whole: int = 0,
@@ -62,7 +65,7 @@ def drain(
 
     The queue's first row is sorted, and infinite in any padding, which takes no time.
     """
-    configurations, columns, none = queue[0], queue[1:], queue.shape[1]
+    configurations, none = queue[0], queue.shape[1]
     count = jnp.isfinite(configurations).sum()
     is_last = configurations != jnp.append(configurations[1:], jnp.inf)
     ends = lax.cummin(jnp.where(is_last, jnp.arange(1, none + 1), none), reverse=True)
@@ -76,8 +79,12 @@ def drain(
         fresh = ~busy & (offered < end)
         flow = jnp.where(fresh, offered, jnp.where(busy, old.flow, none))
         taken = old.taken + fresh.sum()
-        tile = prepare(configuration, columns[:, jnp.minimum(flow, end - 1)])
-        fewest = jnp.where(taken < end, lanes - math.ceil(_REFILL_SHARE * lanes), 0)
+        held = queue[:, jnp.minimum(flow, end - 1)]
+        tile = prepare(configuration, held[1:])
+        share = (
+            _FACTORISING_SHARE if isinstance(tile.network.factors, OwnFactors) else _REFILL_SHARE
+        )
+        fewest = jnp.where(taken < end, lanes - math.ceil(share * lanes), 0)
         state = lax.while_loop(
             lambda state: state.active.sum() > fewest,
             lambda state: iterate(tile, state),
@@ -92,12 +99,13 @@ def drain(
         first = old.first
         if whole:
             first = lax.cond((done < whole).any(), stored, lambda a, _: a, first, finished)
-        return _Progress(taken, flow, state, stored(old.out, summarise(finished)), first)
+        return _Progress(taken, flow, state, stored(old.out, summarise(finished, held)), first)
 
     def shapes() -> tuple[State, Out, Flow]:
-        tile = prepare(jnp.zeros((), int), jnp.zeros((len(columns), lanes)))
+        held = jnp.zeros((len(queue), lanes))
+        tile = prepare(jnp.zeros((), int), held[1:])
         finished = finish(tile, begin(tile))
-        return begin(tile), summarise(finished), finished
+        return begin(tile), summarise(finished, held), finished
 
     def room(tree: Any, flows: int) -> Any:
         return jax.tree.map(lambda like: jnp.zeros((*like.shape[:-1], flows), like.dtype), tree)

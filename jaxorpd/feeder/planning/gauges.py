@@ -1,0 +1,207 @@
+"""Loading, unbalance and reverse flow, for searches and reports alike. In NumPy or in JAX."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from jaxorpd.feeder.circuit import GROUND, Element
+from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
+from jaxorpd_kernels.arrays import namespace
+from jaxorpd_kernels.three_phase.devices import squared
+
+_DEAD_VOLTS = 1.0
+
+
+class Solved(NamedTuple):
+    """Flows side by side, with what their plans changed in the network."""
+
+    voltages: Complex[Any, "node flow"]  # the last node is the earth
+    is_open: Bool[Any, "switch flow"]
+    taps: Float[Any, "regulator flow"]
+    upqc_line: Int[Any, "upqc flow"]
+    boost: Complex[Any, "upqc conductor flow"]
+
+    @classmethod
+    def of(cls, plans: Plans, flows: Flows) -> "Solved":
+        """Of one plan or of many, each weather by weather."""
+        weathers, axes = flows.loss.shape[-1], flows.loss.ndim
+
+        def by_flow(array: np.ndarray, axes: int) -> np.ndarray:
+            flat = array.reshape(int(np.prod(array.shape[:axes])), *array.shape[axes:])
+            return np.moveaxis(flat, 0, -1)
+
+        is_open, lines = (
+            by_flow(each, axes - 1).repeat(weathers, axis=-1)
+            for each in (plans.is_open, plans.upqc_line)
+        )
+        voltages = np.pad(by_flow(flows.voltages, axes), ((0, 1), (0, 0)))
+        return cls(voltages, is_open, by_flow(flows.taps, axes), lines, by_flow(flows.boost, axes))
+
+
+class Lines(NamedTuple):
+    """All lines, padded to the same number of conductors at each of their two ends."""
+
+    names: list[str]
+    buses: list[tuple[str, ...]]
+    nodes: Int[np.ndarray, "port line"]
+    admittance: Complex[np.ndarray, "2 port port line"]  # when closed, and when open
+    switch: Int[np.ndarray, " line"]  # beyond the last, for a line that is none
+    amps: Float[np.ndarray, " line"]  # infinite without a rating
+    upqc_places: Int[np.ndarray, "2 site"]  # the line, and the first port at the near end
+
+    @classmethod
+    def of(cls, planning: Planning) -> "Lines":
+        circuit, number = planning.circuit, {name: k for k, name in enumerate(planning.switches)}
+        used = circuit.elements | {name: circuit.switches[name] for name in planning.ever_closed}
+        order = dict.fromkeys([*circuit.elements, *circuit.switches])
+        lines = [used[name] for name in order if name in used and used[name].kind == "line"]
+        width = max((line.nodes.shape[1] for line in lines), default=1)
+        nodes = np.full((2 * width, len(lines)), GROUND)
+        admittance = np.zeros((2, len(nodes), *nodes.shape), complex)
+        for k, line in enumerate(lines):
+            ports = (np.arange(line.nodes.shape[1]) + np.array([[0], [width]])).ravel()
+            nodes[ports, k] = line.nodes.ravel()
+            admittance[0, ports[:, None], ports, k] = line.admittance
+            if line.name in number and (left := circuit.when_open(line.name)):
+                admittance[1, ports[:, None], ports, k] = left.admittance
+        place = {line.name: k for k, line in enumerate(lines)}
+        places = [(place[each.line.name], each.terminal * width) for each in planning.upqc_lines]
+        return cls(
+            names=[circuit.element_name(line.name) for line in lines],
+            buses=[line.buses for line in lines],
+            nodes=nodes,
+            admittance=admittance,
+            switch=np.array([number.get(line.name, len(number)) for line in lines], int),
+            amps=np.array([line.amps if line.amps > 0 else np.inf for line in lines]),
+            upqc_places=np.array(places, int).reshape(-1, 2).T,
+        )
+
+    def __call__(self, solved: Solved) -> Float[Any, "line flow"]:
+        """Each line's largest current in percent of its rating."""
+        return _largest(self.flows(solved)[1]) * (100 / self.amps[:, None])
+
+    def flows(self, solved: Solved) -> tuple[Complex[Any, "port line flow"], ...]:
+        """The voltage at each port, and the current into it."""
+        xp, ends = namespace(solved.voltages), solved.voltages[self.nodes]
+        ports, lines = (np.arange(count)[:, None] for count in self.nodes.shape)
+        for site, boost in zip(solved.upqc_line, solved.boost, strict=True):
+            line, first = xp.asarray(self.upqc_places)[:, site]
+            by_port = sum(xp.where(ports == first + k, each, 0) for k, each in enumerate(boost))
+            ends = ends + xp.where(lines == line, xp.asarray(by_port)[:, None], 0)
+        closed, opened = self.admittance
+        is_open = xp.pad(solved.is_open, ((0, 1), (0, 0)))[self.switch]
+        charging = _product(opened, ends) if opened.any() else 0
+        return ends, xp.where(is_open, charging, _product(closed, ends))
+
+
+class Transformers(NamedTuple):
+    """Those that have a rating."""
+
+    names: list[str]
+    nodes: Int[np.ndarray, "port transformer"]
+    admittance: Complex[np.ndarray, "phase port transformer"]  # gives the first winding's currents
+    regulator: Int[np.ndarray, "port transformer"]  # whose tap scales the port, or beyond the last
+    taps: Float[np.ndarray, " regulator"]  # at which the admittances hold
+    amps: Float[np.ndarray, " transformer"]
+
+    @classmethod
+    def of(cls, planning: Planning) -> "Transformers":
+        circuit, regulators = planning.circuit, planning.circuit.regulators
+        rated = [each for each in circuit.elements.values() if each.delta and each.amps > 0]
+        phases = max((each.phases for each in rated), default=1)
+        nodes = np.full((max((each.nodes.size for each in rated), default=1), len(rated)), GROUND)
+        admittance = np.zeros((phases, *nodes.shape), complex)
+        owner = np.full(nodes.shape, len(regulators))
+        number = {each.transformer: k for k, each in enumerate(regulators)}
+        for k, each in enumerate(rated):
+            ports, own = slice(each.nodes.size), each.admittance
+            if each.name in number:
+                regulator = regulators[number[each.name]]
+                owner[np.flatnonzero(circuit.tapped(regulator)), k] = number[each.name]
+                own = circuit.tapped_admittance(regulator, regulator.tap)
+            nodes[ports, k] = each.nodes.ravel()
+            admittance[: each.phases, ports, k] = own[: each.phases]
+        names = [circuit.element_name(each.name) for each in rated]
+        taps, amps = [each.tap for each in regulators], [each.amps for each in rated]
+        return cls(names, nodes, admittance, owner, np.array(taps), np.array(amps))
+
+    def __call__(self, solved: Solved) -> Float[Any, "transformer flow"]:
+        """The largest current in each first winding, in percent of its rating."""
+        xp, ratios = namespace(solved.voltages), self.taps[:, None] / solved.taps
+        scale = xp.pad(ratios, ((0, 1), (0, 0)), constant_values=1.0)[self.regulator]
+        currents = _product(self.admittance, solved.voltages[self.nodes] * scale)
+        return _largest(currents * scale[: len(currents)]) * (100 / self.amps[:, None])
+
+
+class Unbalance(NamedTuple):
+    """The three-phase buses."""
+
+    names: list[str]
+    nodes: Int[np.ndarray, "3 bus"]
+
+    @classmethod
+    def of(cls, planning: Planning) -> "Unbalance":
+        circuit, found = planning.circuit, {}
+        live = np.abs(planning.configurations[planning.given].voltages) > _DEAD_VOLTS
+        live[circuit.load_nodes[circuit.load_nodes != GROUND]] = True  # as a switch may feed them
+        for bus, nodes in circuit.bus_nodes.items():
+            phases = {circuit.numbers[n]: n for n in nodes if circuit.at_voltage[n] and live[n]}
+            if {1, 2, 3} <= phases.keys():
+                found[circuit.bus_name(bus)] = [phases[1], phases[2], phases[3]]
+        return cls(list(found), np.array(list(found.values()), int).reshape(-1, 3).T)
+
+    def __call__(self, solved: Solved) -> Float[Any, "bus flow"]:
+        """The lesser rotating sequence of the voltages, in percent of the greater."""
+        xp, turns = namespace(solved.voltages), np.exp(2j * np.pi / 3 * np.outer((1, 2), range(3)))
+        one, other = abs(_product(turns[..., None], solved.voltages[self.nodes]))
+        return 100 * xp.minimum(one, other) / xp.maximum(xp.maximum(one, other), _DEAD_VOLTS)
+
+
+class Sources(NamedTuple):
+    """The buses that have a voltage source."""
+
+    names: list[str]
+    nodes: Int[np.ndarray, "port bus"]
+    admittance: Complex[np.ndarray, "port port bus"]
+    currents: Complex[np.ndarray, "port bus"]  # of their Norton equivalents
+
+    @classmethod
+    def of(cls, planning: Planning) -> "Sources":
+        circuit, by_bus = planning.circuit, dict[str, list[Element]]()
+        for source in circuit.sources:
+            by_bus.setdefault(source.buses[0], []).append(source)
+        parts = [_joined(sources) for sources in by_bus.values()]
+        nodes = np.full((max(len(own) for own, _ in parts), len(parts)), GROUND)
+        admittance = np.zeros((len(nodes), *nodes.shape), complex)
+        for k, (own, block) in enumerate(parts):
+            nodes[: len(own), k], admittance[: len(own), : len(own), k] = own, block
+        currents = np.append(circuit.source_currents, 0)[nodes]
+        return cls(list(map(circuit.bus_name, by_bus)), nodes, admittance, currents)
+
+    def __call__(self, solved: Solved) -> Float[Any, "bus flow"]:
+        """The kW that flow back into them, over all phases."""
+        ends = solved.voltages[self.nodes]
+        currents = _product(self.admittance, ends) - self.currents[..., None]
+        return (ends * currents.conj()).real.sum(axis=0) / 1e3
+
+
+Gauge = Lines | Transformers | Unbalance | Sources
+
+
+def _joined(sources: list[Element]) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes of some sources, and their admittance among them."""
+    nodes = np.unique(np.concatenate([each.nodes.ravel() for each in sources]))
+    places = [each.nodes.reshape(-1, 1) == nodes for each in sources]
+    blocks = [at.T @ each.admittance @ at for at, each in zip(places, sources, strict=True)]
+    return nodes, np.sum(blocks, axis=0)
+
+
+def _product(
+    matrices: Complex[np.ndarray, "row port item"], ends: Complex[Any, "port item flow"]
+) -> Complex[Any, "row item flow"]:
+    return sum(ends[k] * matrices[:, k, :, None] for k in range(len(ends)))
+
+
+def _largest(currents: Complex[Any, "port item flow"]) -> Float[Any, "item flow"]:
+    return namespace(currents).sqrt(squared(currents).max(axis=0))

@@ -1,0 +1,212 @@
+"""Switch states that are too many to list.
+
+What cannot be switched joins the buses into zones. A state feeds each zone through one switch that
+supplies all of its phases, so the states are the spanning trees of a graph. A switch that is too
+narrow to feed one of its zones, as at the start of a lateral, joins the other zone to the source.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxorpd.feeder.circuit import Circuit, Element, Regulator
+from jaxorpd.feeder.planning.topology import NO_STATE, Feed, Supply, feeds, joins
+from jaxorpd.problem.radial import MOST_SWITCHES, Parts, Radial, Switch
+from jaxorpd.support.errors import InputError
+from jaxorpd_kernels.arrays import namespace, while_loop
+
+SOURCE = 0  # the zone of all sources, and of all that no switch reaches
+
+
+class Entry(NamedTuple):
+    """An end of a switch through which a whole zone can be fed."""
+
+    switch: Element
+    terminal: int
+    nodes: list[int]
+    upstream: int  # the zone that must be fed first
+
+
+@dataclass(frozen=True, eq=False)
+class Switching:
+    circuit: Circuit
+    radial: Radial
+    names: tuple[str, ...]  # of its switches, as line.name
+    zone_of: dict[str, int]  # by bus
+    entries: tuple[list[Entry], ...]  # by zone
+
+    @classmethod
+    def of(cls, circuit: Circuit, listed: Sequence[str]) -> "Switching | None":
+        """None if no switch can move. Those that cannot stay as they are."""
+        if len(listed) > MOST_SWITCHES:
+            raise InputError(f"{len(listed):,} switches are more than {MOST_SWITCHES:,}")
+        names, live = _movable(circuit, listed)
+        while names:
+            zone_of, entries = _zones(circuit, names, live)
+            if essential := _essential(circuit, names, entries):
+                names = [name for name in names if name not in essential]
+                continue
+            radial = _radial(circuit, names, entries)
+            if len(radial.switches) == len(names):
+                return cls(circuit, radial, tuple(names), zone_of, entries)._checked()
+            names = [each.aliases[0] for each in radial.switches]
+        return None
+
+    def entered(self, is_open: Bool[Any, "switch pop"]) -> Int[Any, "zone pop"]:
+        """Through which of its entries each zone is fed."""
+        xp, (switches, upstream) = namespace(is_open), self._entry_tables
+        closed = xp.pad(~is_open, ((0, 1), (0, 0)))[switches]
+        ways = np.arange(len(switches), dtype=np.int32)[:, None, None]
+
+        def spread(state: tuple[Any, Any]) -> tuple[Any, Any]:
+            way = state[1]
+            offered = xp.where(closed & (way >= 0)[upstream], ways, -1).max(axis=0)
+            return ((way < 0) & (offered >= 0)).any(), xp.where(way < 0, offered, way)
+
+        start = xp.zeros(closed.shape[1:], np.int32) - (np.arange(len(self.entries)) > 0)[:, None]
+        way = while_loop(xp, lambda state: state[0], spread, (xp.ones((), bool), start))[1]
+        return xp.maximum(way, 0)
+
+    @cached_property
+    def trees(self) -> list[dict[str, Feed]]:
+        """For each n, how the buses are reached if every zone is fed through its n-th entry."""
+        circuit, trees = self.circuit, []
+        fixed = _fixed(circuit, self.names)
+        for way in range(self.ways):
+            entries = [each[min(way, len(each) - 1)] for each in self.entries if each]
+            roots = {each.switch.buses[each.terminal]: each.switch for each in entries}
+            trees.append(feeds(circuit, fixed, roots))
+        return trees
+
+    @property
+    def ways(self) -> int:
+        return max(1, *map(len, self.entries))
+
+    @property
+    def has_radial_start(self) -> bool:
+        return max(self.radial.given) < len(self.names)
+
+    def locks(
+        self, given: Bool[np.ndarray, " regulator"], acting: bool
+    ) -> Bool[np.ndarray, "way regulator"]:
+        """Whether each regulator is locked when its zone is fed through each entry."""
+        locks = np.tile(given, (self.ways, 1))
+        supply = Supply(self.circuit, self.names)
+        for k, regulator in enumerate(self.circuit.regulators):
+            entries = self.entries[zone := self.regulator_zones[k]]
+            if acting and entries and self.circuit.may_run_off(regulator):
+                ends = [each.nodes for each in entries]
+                sensed = self._sensed(regulator, zone)
+                locks[: len(ends), k] = supply.fed_backwards_from(regulator, sensed, ends)
+        return locks
+
+    @cached_property
+    def regulator_zones(self) -> Int[np.ndarray, " regulator"]:
+        transformers = (self.circuit.elements[each.transformer] for each in self.circuit.regulators)
+        return np.array([self.zone_of[each.buses[0]] for each in transformers], int)
+
+    def _sensed(self, regulator: Regulator, zone: int) -> np.ndarray:
+        """One that measures in another zone is judged by its own winding."""
+        bus = self.circuit.nodes[regulator.sensed.max()].rpartition(".")[0]
+        return regulator.sensed if self.zone_of[bus] == zone else regulator.local
+
+    @cached_property
+    def _entry_tables(self) -> Int[np.ndarray, "2 way zone"]:
+        """Each entry's switch and upstream zone. Padding has a switch beyond the last."""
+        number = {name: k for k, name in enumerate(self.names)}
+        tables = np.zeros((2, self.ways, len(self.entries)), int)
+        tables[0] = len(number)
+        for zone, entries in enumerate(self.entries):
+            for way, entry in enumerate(entries):
+                tables[:, way, zone] = number[entry.switch.name], entry.upstream
+        return tables
+
+    def _checked(self) -> "Switching":
+        """A feeder that is meshed as given may need the mesh to supply all its phases."""
+        supply = Supply(self.circuit, self.names)
+        closed = ~self.radial.are_open(np.zeros((self.radial.count, 1)))
+        if not supply.live(closed.T)[0, supply.needed()].all():
+            raise InputError(NO_STATE)
+        return self
+
+
+def _movable(circuit: Circuit, listed: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    """Those between live buses that no capacitor control watches, and the live phases."""
+    supply = Supply(circuit, listed)
+    live = np.append(supply.live([supply.given])[0], False) & circuit.is_phase
+    if dead := [node for node in supply.needed() if not live[node]]:
+        raise InputError(
+            f"with so many switches, the feeder as given must supply every load that they can "
+            f"reach, but it leaves {circuit.node_name(dead[0])} dead. Close a switch to it in the "
+            "network, or leave that switch off the list"
+        )
+    watched = {control.monitored for control in circuit.capacitor_controls}
+    names = [name for name in listed if live[circuit.switches[name].nodes].any(axis=1).all()]
+    return [name for name in names if name not in watched], live
+
+
+def _fixed(circuit: Circuit, names: Sequence[str]) -> list[Element]:
+    switches = set(names)
+    return [each for name, each in circuit.elements.items() if name not in switches]
+
+
+def _zones(
+    circuit: Circuit, names: Sequence[str], live: Bool[np.ndarray, " node+1"]
+) -> tuple[dict[str, int], tuple[list[Entry], ...]]:
+    zone_of = _zone_by_bus(circuit, names)
+    needed: dict[int, list[int]] = {}
+    for bus, own in circuit.bus_nodes.items():
+        needed.setdefault(zone_of[bus], []).extend(node for node in own if live[node])
+    ends = [(circuit.switches[name], terminal) for name in names for terminal in (0, 1)]
+    nodes = [each.nodes[end][live[each.nodes[1 - end]]].tolist() for each, end in ends]
+    zones = [zone_of[each.buses[end]] for each, end in ends]
+    whole = Supply(circuit, names).feeds_all(nodes, [needed[zone] for zone in zones])
+    whole &= np.not_equal(zones, SOURCE)
+    entries: tuple[list[Entry], ...] = tuple([] for _ in range(max(zones) + 1))
+    for k in np.flatnonzero(whole):
+        if zones[k] != zones[k ^ 1]:
+            entries[zones[k]].append(Entry(*ends[k], nodes[k], zones[k ^ 1] * bool(whole[k ^ 1])))
+    return zone_of, entries
+
+
+def _zone_by_bus(circuit: Circuit, names: Sequence[str]) -> dict[str, int]:
+    number = {bus: k for k, bus in enumerate(circuit.bus_nodes, 1)}
+    parts = Parts(len(number) + 1)
+    for source in circuit.sources:
+        parts.join(SOURCE, number[source.buses[0]])
+    for element in _fixed(circuit, names):
+        for bus in element.buses[1:] if joins(circuit, element) else ():
+            parts.join(number[element.buses[0]], number[bus])
+    roots = [parts.root(number[bus]) for name in names for bus in circuit.switches[name].buses]
+    zones = {root: zone for zone, root in enumerate(dict.fromkeys([SOURCE, *roots]))}
+    return {bus: zones.get(parts.root(k), SOURCE) for bus, k in number.items()}
+
+
+def _essential(circuit: Circuit, names: Sequence[str], entries: Sequence[list[Entry]]) -> set[str]:
+    """The closed switches that feed only a part of a zone, as one for each phase would."""
+    supply = Supply(circuit, names)
+    given, *without = supply.live([supply.given, *(supply.given & ~np.eye(len(names), dtype=bool))])
+    whole = {(each.switch.name, each.terminal) for zone in entries for each in zone}
+    return {
+        name
+        for name, live in zip(names, without, strict=True)
+        for terminal, nodes in enumerate(circuit.switches[name].nodes)
+        if (name, terminal) not in whole
+        and (given[nodes] & ~live[nodes] & circuit.is_phase[nodes]).any()
+    }
+
+
+def _radial(circuit: Circuit, names: Sequence[str], entries: Sequence[list[Entry]]) -> Radial:
+    """A switch that can feed neither of its zones is a loop of its own, and so always open."""
+    ends = dict.fromkeys(names, (SOURCE, SOURCE))
+    for zone, some in enumerate(entries):
+        ends |= {each.switch.name: (each.upstream, zone) for each in some}
+    switches = [
+        Switch(circuit.element_name(name), ends[name], not circuit.is_closed(name), (name,))
+        for name in names
+    ]
+    return Radial.of(len(entries), [SOURCE], np.zeros((0, 2), int), switches)
