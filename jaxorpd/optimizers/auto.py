@@ -28,6 +28,11 @@ def tries_neighbourhoods(study: Problem, objectives: int) -> bool:
     return objectives == 1 and has_choices and isinstance(study, Study) and study.differentiable
 
 
+def goes_one_by_one(study: Problem) -> bool:
+    """A study without gradients has no polish, and its evaluations are dear."""
+    return isinstance(study, Study) and not study.differentiable
+
+
 def short_budget(problem: Problem, population: int, iterations: int) -> tuple[int, int]:
     """The short search only finds starts, so it shrinks as each candidate grows dearer."""
     candidates = max(int(_SHORT_WORK / max(len(problem.limits.names), 1)), _FEWEST_CANDIDATES)

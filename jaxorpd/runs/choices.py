@@ -19,6 +19,7 @@ from jaxorpd_kernels import placement
 
 if TYPE_CHECKING:
     from jaxorpd.optimizers.polish.neighbourhoods import Neighbourhoods
+    from jaxorpd.optimizers.polish.one_by_one import OneByOne
     from jaxorpd.optimizers.polish.refine import Polish
 
 _MOST_ITERATIONS = 10_000_000  # each adds a row to the history
@@ -114,7 +115,11 @@ def without_idle_options(options: RunOptions, objectives: tuple[str, ...]) -> Ru
 
 def choose_neighbourhoods(
     study: Problem, problem: Problem, objectives: tuple[str, ...], options: RunOptions
-) -> "Neighbourhoods | None":
+) -> "Neighbourhoods | OneByOne | None":
+    if _is_auto(options) and auto.goes_one_by_one(study):
+        from jaxorpd.optimizers.polish.one_by_one import OneByOne
+
+        return OneByOne(problem, objectives)
     if not (_is_auto(options) and auto.tries_neighbourhoods(study, len(objectives))):
         return None
     from jaxorpd.optimizers.polish.neighbourhoods import Neighbourhoods

@@ -44,6 +44,7 @@ from jaxorpd_kernels import placement
 
 if TYPE_CHECKING:
     from jaxorpd.optimizers.polish.neighbourhoods import Neighbourhoods
+    from jaxorpd.optimizers.polish.one_by_one import OneByOne
     from jaxorpd.optimizers.polish.refine import Polish
 
 Objectives = str | Function | Sequence[str | Function] | Mapping[str, str | Function]
@@ -131,7 +132,7 @@ class Prepared:
     objectives: tuple[str, ...]
     space: Space
     method: Searcher | None  # None for the short search of `auto`, which has a loop of its own
-    neighbourhoods: "Neighbourhoods | None"
+    neighbourhoods: "Neighbourhoods | OneByOne | None"
     polish: "Polish | None"
     settings: dict[str, Any]
     compromise: Compromise

@@ -42,7 +42,7 @@ class Neighbourhoods:
                 if progress:
                     progress(int(100 * max(idle / _PATIENCE, walk.spent)), 100)
                 found = walk.descended(walk.kicked(best.x[0]))
-                idle = 0 if _beats(found, best) else idle + 1
+                idle = 0 if beats(found, best) else idle + 1
                 best = walk.leaders(Seen.joined(best, found), _FINALISTS)
         times = watch.times_after(search)
         evaluations = search.evaluations + walk.evaluations
@@ -91,7 +91,7 @@ class _Walk:
             here = self._tuned(
                 Seen.joined(before.take([0]), self._seen(self._neighbours(before.x[0])))
             )
-            if not _beats(here, before):
+            if not beats(here, before):
                 break
         if key in self._optima:
             here = self.leaders(Seen.joined(self._optima[key], here), _FINALISTS)
@@ -135,11 +135,7 @@ class _Walk:
         rows = np.tile(x, (len(picked), 1))
         for column, value in (picked.T[:2], picked.T[2:]):
             rows[np.arange(len(rows)), column.astype(int)] = value
-        rows = self._problem.snapped(rows)
-        if radial := self._problem.radial:  # only true exchanges, which need no repair
-            asked = rows[:, self._problem.switch_slots]
-            rows = rows[(asked == radial.opened(asked.T).T).all(axis=1)]
-        return rows
+        return self._problem.radial_as_asked(self._problem.snapped(rows))
 
     def _tuned(self, seen: Seen) -> Seen:
         """Fewer and fewer of the best get a Newton step on their sizes, from ever closer probes."""
@@ -154,11 +150,11 @@ class _Walk:
         step = self._step[columns]
         reach = share * self._span[columns]
         reach = np.where(step > 0, np.ceil(reach / np.where(step > 0, step, 1)) * step, reach)
-        stencil = _stencil(len(columns))
-        probes = self._moved(seen.x, columns, stencil * reach, snap=False)
+        ways = stencil(len(columns))
+        probes = self._moved(seen.x, columns, ways * reach, snap=False)
         rises = probes.objectives.reshape(len(seen.x), -1) - seen.objectives
         room = [(end[columns] - seen.x[:, columns]) / reach for end in (self._lower, self._upper)]
-        newton = _newton_steps(stencil, np.nan_to_num(rises), *room) * reach
+        newton = _newton_steps(ways, np.nan_to_num(rises), *room) * reach
         strides = self._moved(seen.x, columns, np.array(_STRIDES)[:, None] * newton[:, None], True)
         return Seen.joined(seen, probes, strides)
 
@@ -174,7 +170,7 @@ class _Walk:
         return seen._replace(x=self._problem.repaired(x))
 
 
-def _stencil(count: int) -> Float[np.ndarray, "probe control"]:
+def stencil(count: int) -> Float[np.ndarray, "probe control"]:
     """Up and down in each control, and each pair in opposite ways, which keeps their total."""
     axes = np.eye(count)
     ways = np.array([*axes, *(a - b for a, b in itertools.combinations(axes, 2))])
@@ -182,13 +178,13 @@ def _stencil(count: int) -> Float[np.ndarray, "probe control"]:
 
 
 def _newton_steps(
-    stencil: Float[np.ndarray, "probe control"],
+    ways: Float[np.ndarray, "probe control"],
     rises: Float[np.ndarray, "run probe"],
     lower: Float[np.ndarray, "run control"],
     upper: Float[np.ndarray, "run control"],
 ) -> Float[np.ndarray, "run control"]:
     """Towards the least of the parabola through the probes. A control that a bound holds stays."""
-    count = stencil.shape[1]
+    count = ways.shape[1]
     up, down = np.split(rises, 2, axis=1)
     slope, bends = (up - down)[:, :count] / 2, up + down
     first, second = np.triu_indices(count, 1)
@@ -202,7 +198,7 @@ def _newton_steps(
     return np.clip(-np.einsum("rck,rk->rc", vectors, along), np.minimum(lower, 0), upper)
 
 
-def _beats(new: Seen, old: Seen) -> bool:
+def beats(new: Seen, old: Seen) -> bool:
     (excess, value), (to_excess, to_value) = (
         (s.violation[0], s.objectives[0, 0]) for s in (new, old)
     )
