@@ -22,7 +22,7 @@ from jaxorpd_kernels.fusion import stored
 from jaxorpd_kernels.sparse.rows import row_sums, take, take_both
 from jaxorpd_kernels.sparse.tape import factorise, substitute
 
-_SWEEPS = 6  # more prove little more: what is left lies close to the point of collapse
+_SWEEPS = 10  # more prove little more: what is left lies close to the point of collapse
 _MARGIN = 0.99  # each drop is taken this much smaller, so that round-off proves nothing
 
 Branches = Float[Array, "branch pop"]
@@ -67,7 +67,9 @@ def ceiling(
         real, imag = map(jnp.subtract, take_both(drop, ends[1]), take_both(drop, ends[0]))
         return g * real - b * imag, -(g * imag + b * real)
 
-    outward = stored(lambda: closed * jnp.sign(flows(drops(jnp.ones(shape, dtype)))[0]))
+    outward = None  # with loads alone, every flow is outward
+    if case.added is not None or (pairs_of(equations.schedule.as_given)[:, ~is_source] > 0).any():
+        outward = stored(lambda: closed * jnp.sign(flows(drops(jnp.ones(shape, dtype)))[0]))
     injected = equations.schedule.powers(case.added, jnp.ones(shape, dtype))
     loads = jnp.stack([-injected[0], injected[1]])
     rows = np.r_[ends.ravel(), y.size + ends.ravel()]
@@ -79,7 +81,10 @@ def ceiling(
         before, drop, collapsed = state
 
         def square_currents() -> Branches:
-            p, q = (jnp.maximum(outward * each, 0) for each in flows(drop))
+            p, q = (
+                closed * each if outward is None else jnp.maximum(outward * each, 0)
+                for each in flows(drop)
+            )
             mean = top**2 - _MARGIN * (take(drop[0], ends[0]) + take(drop[0], ends[1]))
             return _MARGIN**2 * (p * p + q * q + (half_size * before) ** 2) / mean
 
