@@ -12,6 +12,7 @@ NAMES = (
     "optimum",
     "plans",
     "distribution",
+    "conditions",
     "feeder",
     "sweep",
 )

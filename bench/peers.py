@@ -1,7 +1,7 @@
 """Other tools' power flows on a study's candidates. Each returns the bus voltages."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,17 @@ class Variants:
         bus[:, c.BS] = np.where(np.ptp(bs, axis=0) > 0, bs[0], bus[:, c.BS])
         branch[:, c.TAP] = np.where(np.ptp(ratio, axis=0) > 0, ratio[0], branch[:, c.TAP])
         return cls(tables.base_mva, bus, gen, branch, vg, ratio, bs, load, pg, closed)
+
+    def in_conditions(
+        self, scales: Float[np.ndarray, " condition"], closed: Bool[np.ndarray, "condition branch"]
+    ) -> "Variants":
+        """Each candidate in every condition in turn. A scale is of the loads and of generation."""
+        names, count = ("vg", "ratio", "bs", "load", "pg", "closed"), len(self.vg)
+        own = {name: getattr(self, name).repeat(len(scales), axis=0) for name in names}
+        for name in ("load", "pg"):
+            own[name] *= np.tile(scales, count)[:, None]
+        own["closed"] &= np.tile(closed, (count, 1))
+        return replace(self, **own)
 
     @property
     def case(self) -> dict:
@@ -179,11 +190,8 @@ def lightsim2grid(v: Variants) -> Runner:
     return run
 
 
-def _lightsim_batch(v: Variants, method: str, iterations: int, in_turn: bool) -> Runner:
-    """A batch for each setting of the taps and shunts. Setting them up is left out of its time.
-
-    ``in_turn`` asks for its time series, in which each flow starts from the one before.
-    """
+def _lightsim_batch(v: Variants, method: str, iterations: int, begin: str) -> Runner:
+    """A batch for each setting of the taps and shunts. Setting them up is left out of its time."""
     from lightsim2grid import lightsim2grid_cpp as cpp
 
     is_transformer = (v.branch[:, c.TAP] != 0) | (v.branch[:, c.SHIFT] != 0)
@@ -197,7 +205,8 @@ def _lightsim_batch(v: Variants, method: str, iterations: int, in_turn: bool) ->
         grid = _lightsim_grid(case)
         grid.change_algorithm(getattr(cpp.AlgorithmType, method.removesuffix(" chord")))
         kind = cpp.ScenarioSweepCPP if switches else cpp.InjectionSweepCPP
-        batch = (cpp.TimeSeriesCPP if in_turn else kind)(grid)
+        batch = (cpp.TimeSeriesCPP if begin == "flow before" else kind)(grid)
+        batch.init_from_n_powerflow = begin == "own base case"
         batch.change_algorithm(grid.get_algo_type())
         if method.endswith(" chord"):
             config = batch.get_algo_config()
@@ -223,10 +232,17 @@ def _lightsim_batch(v: Variants, method: str, iterations: int, in_turn: bool) ->
     return run
 
 
-def lightsim2grid_methods(v: Variants, in_turn: bool = False) -> dict[str, Runner]:
-    """Newton, Newton with its first factors, and the fast decoupled methods."""
+def lightsim2grid_methods(v: Variants) -> dict[str, Runner]:
+    """Newton, Newton with its first factors, and the fast decoupled methods, from each start."""
     most = {"NRSing_KLU": 8, "NRSing_KLU chord": 50, "FDPF_XB_KLU": 50, "FDPF_BX_KLU": 50}
-    return {method: _lightsim_batch(v, method, most[method], in_turn) for method in most}
+    starts = ["base case", "own base case"] + ["flow before"] * bool(
+        (v.closed == v.closed[0]).all()
+    )
+    return {
+        f"{method}, from the {start}": _lightsim_batch(v, method, most[method], start)
+        for method in most
+        for start in starts
+    }
 
 
 def power_grid_model(v: Variants, method: str, iterations: int) -> Runner:
