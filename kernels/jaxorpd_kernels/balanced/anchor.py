@@ -132,13 +132,17 @@ def _anchor(
             -sources.power / np.abs(voltage[sources.node]),
         ]
     )
+    factors = np.asarray(factors_at(equations, case, flow.voltage, flow.mismatch, float))
+    if len(voltage) < LARGE and len(y.switches.branch) and not x[y.switches.control].any():
+        node = np.r_[node, y.branch_nodes[y.switches.branch].ravel()]
+        control = np.r_[control, y.switches.control.repeat(2)]
+        slope = np.r_[slope, _compensation(equations, voltage, factors).ravel()]
     (node, control), merged = np.unique([node, control], axis=1, return_inverse=True)
     summed = np.zeros(len(node), complex)
     np.add.at(summed, merged, slope)
     part, pick = np.nonzero(equations.unknowns[node] > np.arange(2)[:, None])
     slopes = pairs_of(summed * np.abs(voltage[node]))[part, pick]
 
-    factors = np.asarray(factors_at(equations, case, flow.voltage, flow.mismatch, float))
     if _fits_single_precision(equations, factors):
         factors = factors.astype(np.float32)
     return Anchor(
@@ -147,6 +151,31 @@ def _anchor(
         slope_control=np.append(control[pick], 0),
         slope=np.append(slopes, 0).astype(np.float32),
     )
+
+
+def _compensation(
+    equations: Equations,
+    voltage: Complex[np.ndarray, " node"],
+    factors: Float[np.ndarray, "slot 1"],
+) -> Complex[np.ndarray, "switch 2"]:
+    """More mismatch at a branch's ends, with which the anchor's factors act as if it were out.
+
+    This is the compensation method of Alsac, Stott and Tinney (1983).
+    """
+    y, count = equations.admittance, len(voltage)
+    ends, change = y.branch_nodes[y.switches.branch], y.switches.change
+    at, unit = voltage[ends], (voltage / np.abs(voltage))[ends]
+    terms = unit[..., None] * (change * at[:, None]).conj()
+    mismatch = terms.sum(axis=2)
+    by_angle = 1j * (mismatch[..., None] * np.eye(2) - terms)
+    slopes = np.concatenate([by_angle, terms / np.abs(at[:, None])], axis=2)
+    slopes, real = (np.concatenate([a.real, a.imag], axis=1) for a in (slopes, mismatch[..., None]))
+
+    units: Any = np.eye(2 * count).reshape(2, count, -1)
+    inverse = np.asarray(substitute(equations.tape, factors, units)).reshape(2 * count, -1)
+    rows = np.hstack([ends, count + ends])
+    needed = np.linalg.pinv(np.eye(4) + slopes @ inverse[rows[..., None], rows[:, None]]) @ real
+    return needed[:, :2, 0] + 1j * needed[:, 2:, 0] - mismatch
 
 
 def _fits_single_precision(equations: Equations, factors: Float[np.ndarray, "slot 1"]) -> bool:
