@@ -235,9 +235,8 @@ def _lightsim_batch(v: Variants, method: str, iterations: int, begin: str) -> Ru
 def lightsim2grid_methods(v: Variants) -> dict[str, Runner]:
     """Newton, Newton with its first factors, and the fast decoupled methods, from each start."""
     most = {"NRSing_KLU": 8, "NRSing_KLU chord": 50, "FDPF_XB_KLU": 50, "FDPF_BX_KLU": 50}
-    starts = ["base case", "own base case"] + ["flow before"] * bool(
-        (v.closed == v.closed[0]).all()
-    )
+    is_series = (v.closed == v.closed[0]).all()
+    starts = "base case", "flow before" if is_series else "own base case"
     return {
         f"{method}, from the {start}": _lightsim_batch(v, method, most[method], start)
         for method in most
