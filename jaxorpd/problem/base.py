@@ -29,14 +29,21 @@ Evaluator = Callable[[Float[np.ndarray, "pop control"]], Evaluation]  # NumPy in
 class Parts(Protocol):
     """A problem of many conditions as smaller ones, with the same controls and objectives."""
 
+    names: Sequence[str]
+
+    def violations(self, x: Float[np.ndarray, "pop control"]) -> Float[np.ndarray, " condition"]:
+        """The largest strict violation that any of the candidates has."""
+
     def widened(
         self, kept: frozenset[int], x: Float[np.ndarray, "pop control"], objectives: tuple[str, ...]
     ) -> frozenset[int]:
         """The conditions to solve next. No more than ``kept`` means that no other matters at x."""
 
-    def with_only(self, kept: frozenset[int]) -> "Problem": ...
+    def with_only(self, kept: frozenset[int]) -> "Problem":
+        """With the objectives of the whole, or nearly, but only these conditions' limits."""
 
-    def alone(self, name: str) -> "Problem": ...
+    def alone(self, kept: Sequence[int]) -> "Problem":
+        """As if there were no other conditions."""
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

@@ -1,8 +1,11 @@
 """What is said of a point's limits, in the same words on the terminal and in a report."""
 
 from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from jaxorpd.problem.point import Point, Violation
+from jaxorpd.support.text import listed
 
 # By the first word of a violation's ``what``: its subject, the subject's plural, and what is wrong.
 _PHRASES = {
@@ -18,6 +21,8 @@ _PHRASES = {
 }
 _ANY_OTHER = ("other limit", "other limits", "exceeded")
 _MOST_PLACES = 6
+_MOST_CONDITIONS, _MOST_OF_A_CONDITION = 12, 3
+_Limit = tuple[str, str | int, str | None]  # what, where, and in which condition
 
 
 def unenforced(point: Point) -> list[Violation]:
@@ -42,28 +47,62 @@ def conflict(point: Point, proven: bool = False) -> str:
 
     ``proven`` says that no setting is feasible, which otherwise stays in doubt.
     """
-    violated = {(each.what, each.where) for each in point.violations}
-    limits = [(each["what"], each["where"]) for each in point.details.get("conflict", ())]
+    limits = point.details.get("conflict", ())
+    found = _between_conditions(limits) if limits and "among" in limits[0] else _nearby(point)
+    doubt = " That is a local finding, and no proof that no setting is feasible."
+    return found + doubt * bool(found and not proven)
+
+
+def _nearby(point: Point) -> str:
+    violated = {(each.what, each.where, each.condition) for each in point.violations}
+    limits = [_limit(each) for each in point.details.get("conflict", ())]
     broken, held = ([k for k in limits if (k in violated) == side] for side in (True, False))
     if not broken:
         return ""
     cause = f"without breaking {_listed(held)}" if held else "within the controls' ranges"
-    doubt = "" if proven else " That is a local finding, and no proof that no setting is feasible."
     return (
         f"Near this setting, {_listed(broken)} cannot {'all ' * (len(broken) > 1)}be met {cause}."
-        + doubt
     )
 
 
-def _listed(limits: list[tuple[str, str | int]]) -> str:
+def _between_conditions(limits: Sequence[Mapping[str, Any]]) -> str:
+    groups: dict[tuple[str, ...], list[_Limit]] = {}
+    for each in limits:
+        groups.setdefault(tuple(each["among"]), []).append(_limit(each))
+
+    def with_limits(name: str, group: list[_Limit]) -> str:
+        own = [(what, where, None) for what, where, condition in group if condition == name]
+        return repr(name) + f" ({_listed(own[:_MOST_OF_A_CONDITION])})" * bool(own)
+
+    named = [[with_limits(name, own) for name in names] for names, own in groups.items()]
+    alone = [names[0] for names in named if not names[1:]]
+    sentences = [
+        f"Even by itself, no setting was found for the condition{'s' * bool(alone[1:])} "
+        f"{listed(alone, _MOST_CONDITIONS)}."
+    ] * bool(alone)
+    sentences += [
+        f"No one setting was found for {', '.join(names[:-1])} and {names[-1]}: these conditions "
+        "conflict."
+        for names in named
+        if names[1:]
+    ]
+    return " ".join(sentences)
+
+
+def _limit(stored: Mapping[str, Any]) -> _Limit:
+    return stored["what"], stored["where"], stored.get("condition")
+
+
+def _listed(limits: list[_Limit]) -> str:
     """Such as "vm_min at 7, 12 and qg_max at 2"."""
-    places: dict[str, list[str]] = {}
-    for what, where in limits:
-        places.setdefault(what, []).append(str(where))
+    places: dict[tuple[str, str | None], list[str]] = {}
+    for what, where, condition in limits:
+        places.setdefault((what, condition), []).append(str(where))
     return " and ".join(
         f"{what} at {', '.join(at[:_MOST_PLACES])}"
         + f" (and {len(at) - _MOST_PLACES:,} more)" * (len(at) > _MOST_PLACES)
-        for what, at in places.items()
+        + f" in {condition!r}" * bool(condition)
+        for (what, condition), at in places.items()
     )
 
 

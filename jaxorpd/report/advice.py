@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxorpd.optimizers.registry import AUTO
 from jaxorpd.problem.bound import LossBound, in_words, is_out_of_reach
+from jaxorpd.problem.conditions.findings import findings
 from jaxorpd.problem.point import Point
 from jaxorpd.problem.verdict import conflict
 from jaxorpd.report.cases import Case
@@ -66,6 +67,11 @@ def _remedies(
         yield f"The limit broken most often is {what} at {where}, in {count} of {len(points)}."
     # More of the same search would end at the same conflict.
     yield conflict(points[0]) or "Try more iterations or a larger population."
+    if findings(points[0]):
+        yield (
+            "A condition can have wider limits of its own, a control with each = true has a value "
+            "for each condition, and outages takes a list under except."
+        )
     if any(each.get("penalty") for each in settings):
         yield "Raise the penalty, or set it to 0 so that feasible points always rank first."
     is_feeder = any("opendss" in point.details for point in points)  # which has no gradients

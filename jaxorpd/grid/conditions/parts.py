@@ -5,7 +5,7 @@ to break a limit, and a few means that stand for the other weighted ones in the 
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -35,6 +35,10 @@ class Parts:
         self._each_evaluated, self._with_only = each_evaluated, with_only
         self._room = _SMALL // len(study.dispatch.network.nodes.kind)  # conditions
         self._made: dict[frozenset[int], Problem] = {}
+        self.names: Sequence[str] = conditions.names
+
+    def violations(self, x: Candidates) -> Float[np.ndarray, " condition"]:
+        return np.array(self._each_evaluated(x, ("loss",)).strict_violation).max(axis=0)
 
     def widened(
         self, kept: frozenset[int], x: Candidates, objectives: tuple[str, ...]
@@ -62,9 +66,8 @@ class Parts:
             self._made[kept] = self._with_only(self._merged(np.array(sorted(kept), int)))
         return self._made[kept]
 
-    def alone(self, name: str) -> Problem:
-        kept = np.array([self._conditions.names.index(name)])
-        return self._with_only(self._conditions.only(kept, np.ones(1)))
+    def alone(self, kept: Sequence[int]) -> Problem:
+        return self._with_only(self._conditions.only(np.array(kept), np.ones(len(kept))))
 
     @property
     def _most_means(self) -> int:

@@ -13,7 +13,7 @@ from jaxorpd.grid.judge import Judge
 from jaxorpd.grid.model import Model, State
 from jaxorpd.grid.network import PQ, PV
 from jaxorpd.grid.study_file import OBJECTIVES
-from jaxorpd.problem.conditions.combine import in_one_condition, overall
+from jaxorpd.problem.conditions.combine import binding, in_one_condition, overall
 from jaxorpd.problem.conditions.findings import Element, Finding
 from jaxorpd.problem.point import Choice, Point, Violation
 from jaxorpd_kernels.arrays import namespace
@@ -72,7 +72,8 @@ def point_of(
         for row in np.flatnonzero((excess > 0).any(axis=1)).tolist():
             own = constraint.of(conditions.variant[row])
             broken[row] += own.violations(values[row], [names[row]] * len(own.where))
-        is_tight = (np.abs(beyond) <= tolerance) & _can_bind(model, constraint, seen)
+        is_tight = binding(beyond / tolerance, conditions.weights)
+        is_tight &= _can_bind(model, constraint, seen)
         for side, row, k in np.argwhere(is_tight).tolist():
             element = Element(what=constraint.sides[side], where=constraint.where[k])
             binds[row] += [element] * (element not in binds[row])

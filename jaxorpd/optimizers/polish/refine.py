@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, stop_on_interrupt
+from jaxorpd.optimizers.polish.conflicts import Attempt, conflicts
 from jaxorpd.optimizers.polish.front import fill_front, non_dominated
 from jaxorpd.optimizers.polish.local import TIE, Controls, Goal, Run, Seen, Solver
 from jaxorpd.optimizers.polish.steps import onto_steps
-from jaxorpd.problem.base import Parts, Problem
+from jaxorpd.problem.base import Problem
 from jaxorpd.support.errors import notify
 from jaxorpd_kernels import placement
 
 _MOST_STARTS = 4
 _SOLVES_PER_START = 20  # of those that are affordable: large problems get one start
 _FEWEST_TO_WIDEN = 10  # affordable solves: a larger part whose limits conflict gets no more
-_MOST_TRIED_ALONE = 40
 _NEAR_BOUND = 1e-7, 1e-4  # of a range
 _POINTS_PER_OBJECTIVE = 100  # beyond the first
 _HALF_WAY = 50  # reports of a solver, per squared objective, after which half is shown as done
@@ -103,7 +103,8 @@ class _Work:
             found = sorted(self._finished, key=lambda run: run.rank[0])
             kept = parts.widened(kept, np.array([run.x for run in found]), objectives)
             search = replace(search, best=found[0].x[None])
-        self._try_each_alone(parts, search.best[0])
+        if self.conflict:
+            self.conflict = list(conflicts(parts, search.best[0], self._attempt)) or self.conflict
 
     def _run(self, problem: Problem, search: Outcome) -> None:
         self._solver = _solver(
@@ -116,17 +117,12 @@ class _Work:
         else:
             self._settle(self._starts(search), True)
 
-    def _try_each_alone(self, parts: Parts, x: Controls) -> None:
-        """Marks the limits of a conflict whose condition cannot be served even by itself."""
-        names, ones = dict.fromkeys(each["condition"] for each in self.conflict), np.ones(1)
-        for name in list(names)[:_MOST_TRIED_ALONE]:
-            alone = parts.alone(name)
-            solver = _solver.__wrapped__(alone, self._polish.objectives[:1], True, None)
-            (run,) = solver([Run(Goal.alone(0, ones), x, *_box(alone, x), ones)], self._go_on)
-            if self._stop.is_set():
-                return
-            for each in self.conflict:
-                each |= {"alone": run.excess > 0} if each["condition"] == name else {}
+    def _attempt(self, problem: Problem, x: Controls) -> Attempt:
+        ones, objective = np.ones(1), self._polish.objectives[:1]
+        solver = _solver.__wrapped__(problem, objective, problem.offers_programme, None)
+        (run,) = solver([Run(Goal.alone(0, ones), x, *_box(problem, x), ones)], self._go_on)
+        self._raise_if_stopped()
+        return Attempt(run.x, solver.conflict(run), solver.affordable)
 
     def results(self) -> list[Run]:
         on_steps = [r for r in self._unfinished if (self._problem.snapped(r.x) == r.x).all()]
@@ -147,11 +143,14 @@ class _Work:
     def _solve(self, runs: Sequence[Run]) -> list[Run]:
         found = self._solver(runs, self._go_on) if runs else []
         self._unfinished += [replace(run, memory=None) for run in found]
+        self._raise_if_stopped()
+        return found
+
+    def _raise_if_stopped(self) -> None:
         if self._failure:
             raise self._failure
         if self._stop.is_set():
             raise _Stopped
-        return found
 
     def _go_on(self, evaluations: int) -> bool:
         self.evaluations += evaluations

@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import Any, overload
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
 from jaxorpd_kernels.arrays import namespace
 
 Weights = Float[np.ndarray, " condition"]  # they add up to 1
 WORST = "_worst"  # ends the name of an objective that is its largest value, instead of the mean
+_TIE = 0.1  # of a tolerance
 
 
 def in_one_condition(objectives: Sequence[str]) -> tuple[str, ...]:
@@ -62,6 +63,19 @@ def combined(
         terms=None if each.terms is None else {name: terms(name) for name in objectives},
         limited=None if each.limited is None else _flat(each.limited),
     )
+
+
+def binding(
+    beyond: Float[np.ndarray, "*side condition limit"], weights: Weights
+) -> Bool[np.ndarray, "*side condition limit"]:
+    """A limit binds where it is tightest. ``beyond`` is its excess, in tolerances.
+
+    An outage that leaves a limit as tight as a condition with a weight does is not what binds.
+    """
+    room = np.where(np.abs(beyond) <= 1, np.maximum(-beyond, 0), np.inf)
+    tightest = (room <= room.min(axis=-2, keepdims=True) + _TIE) & (room < np.inf)
+    weighted = tightest & (weights > 0)[:, None]
+    return np.where(weighted.any(axis=-2, keepdims=True), weighted, tightest)
 
 
 def joined_limits(each: Sequence[Limits], names: Sequence[str]) -> Limits:
