@@ -43,7 +43,7 @@ def load_grid(source: Any, settings: Mapping[str, Any]) -> DispatchStudy:
     study = (ConditionsStudy if dispatch.conditions else DispatchStudy)(dispatch)
     # The check compiles a power flow. Our own studies pass it, and the tests see to that.
     is_ours = isinstance(source, Path) and source.is_relative_to(DATA_FOLDER) and not settings
-    if is_ours or study.points(study.initial)[0].converged:
+    if is_ours or study.converges_as_given():
         return study
     return with_solvable_start(
         study, str(source if isinstance(source, str | PathLike) else study.name)

@@ -29,7 +29,7 @@ def with_solvable_start(study: DispatchStudy, origin: str) -> DispatchStudy:
     if start is None and switching:
         # Few settings may keep the generators within their limits, but a search can find them.
         smooth = study.changed(enforce_q_limits=False)
-        as_given = smooth.points(smooth.initial)[0].converged
+        as_given = smooth.converges_as_given()
         start = smooth.initial if as_given else _solvable_setting(smooth)
         outlook = "It can if no generator switches, so a search may find a setting that works"
     if start is None:

@@ -110,6 +110,9 @@ class DispatchStudy(Study):
             else identity_of(self._judge.identity, self.dispatch.conditions)
         )
 
+    def converges_as_given(self) -> bool:
+        return self.points(self.initial)[0].converged
+
     def changed(self, **fields: Any) -> Self:
         """The study of a dispatch with other fields."""
         return type(self)(replace(self.dispatch, **fields))

@@ -45,7 +45,7 @@ Out = TypeVar("Out")
 Solve = Callable[[Any], Out]  # of rows
 
 _NUMBERS_AT_ONCE = 2**21  # in the rows on a CPU, and in what they give
-_MOST_UNCOMPILED = 2**20  # voltages; NumPy takes as long for them as compiling does
+_MOST_UNCOMPILED = 2**18  # voltages; a few such calls take NumPy as long as compiling does
 
 
 class ConditionsStudy(DispatchStudy):
@@ -76,6 +76,9 @@ class ConditionsStudy(DispatchStudy):
     @cached_property
     def parts(self) -> Parts:
         return Parts(self, self._conditions, self._each_evaluated, self._with_only)
+
+    def converges_as_given(self) -> bool:
+        return bool(self.evaluate_few(self.initial[None], self.default_objectives).converged[0])
 
     def columns_of(self, name: str) -> slice:
         """A control's name without a condition stands for all its values."""
