@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol, TypeVar
+from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -26,6 +26,11 @@ Out = TypeVar("Out")
 Evaluator = Callable[[Float[np.ndarray, "pop control"]], Evaluation]  # NumPy in, and NumPy out
 
 
+class Part(NamedTuple):
+    kept: frozenset[int]  # conditions
+    means: int  # so many stand for the others that have a weight
+
+
 class Parts(Protocol):
     """A problem of many conditions as smaller ones, with the same controls and objectives."""
 
@@ -35,12 +40,12 @@ class Parts(Protocol):
         """The largest strict violation that any of the candidates has."""
 
     def widened(
-        self, kept: frozenset[int], x: Float[np.ndarray, "pop control"], objectives: tuple[str, ...]
-    ) -> frozenset[int]:
-        """The conditions to solve next. No more than ``kept`` means that no other matters at x."""
+        self, part: Part | None, x: Float[np.ndarray, "pop control"], objectives: tuple[str, ...]
+    ) -> Part:
+        """The part to solve next. The same part means that nothing else matters at x."""
 
-    def with_only(self, kept: frozenset[int]) -> "Problem":
-        """With the objectives of the whole, or nearly, but only these conditions' limits."""
+    def with_only(self, part: Part) -> "Problem":
+        """With the objectives of the whole, or nearly, but not all of its limits."""
 
     def alone(self, kept: Sequence[int]) -> "Problem":
         """As if there were no other conditions."""

@@ -93,7 +93,7 @@ def _limit(stored: Mapping[str, Any]) -> _Limit:
     return stored["what"], stored["where"], stored.get("condition")
 
 
-def _listed(limits: list[_Limit]) -> str:
+def _listed(limits: Sequence[_Limit]) -> str:
     """Such as "vm_min at 7, 12 and qg_max at 2"."""
     places: dict[tuple[str, str | None], list[str]] = {}
     for what, where, condition in limits:

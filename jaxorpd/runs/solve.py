@@ -238,10 +238,13 @@ class Prepared:
 
     def _polished(self, polish: "Polish", outcome: Outcome, progress: Progress | None) -> Outcome:
         polished = polish(outcome, progress)
-        if polish.problem is self.problem or polished.interrupted or polish.is_feasible(polished):
+        if polish.problem is self.problem or polished.interrupted:
             return polished
+        if self.study.parts:  # generators that switch can serve more conditions, and better
+            return replace(polish, problem=self.problem, starts=1)(replace(polished, conflict=[]))
         # What violates least differs once generators switch.
-        return replace(polish, problem=self.problem)(polished)
+        is_done = polish.is_feasible(polished)
+        return polished if is_done else replace(polish, problem=self.problem)(polished)
 
     def _fronts(self, outcome: Outcome, points: list[Point]) -> tuple[dict[str, Any], ...]:
         """The search's snapshots, and last the front as it is reported, before `keep` thins it."""

@@ -19,6 +19,9 @@ def smooth_equivalent(study: Problem) -> Problem:
     It has when every generator that can switch has a continuous set-point: a switched one is the
     same as one that is set to the voltage that it really holds. Switching would hide from a
     gradient what a lower set-point gains.
+
+    A set-point that serves several conditions is another matter, since switching then gives more
+    freedom. The smooth study is still the best start.
     """
     if not switches(study):
         return study
@@ -28,8 +31,8 @@ def smooth_equivalent(study: Problem) -> Problem:
 
     assert isinstance(study, DispatchStudy)
     dispatch = study.dispatch
-    if dispatch.conditions:  # one set-point cannot be the voltage that each of them switches to
-        return study
+    if dispatch.conditions:
+        return study.changed(enforce_q_limits=False)
     generators, kind = dispatch.network.generators, dispatch.network.nodes.kind
     limited = (generators.node >= 0) & np.isfinite([generators.q_min, generators.q_max]).any(axis=0)
     free = {

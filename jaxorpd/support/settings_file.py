@@ -153,7 +153,16 @@ class SettingsFile:
             message = message.replace(" after validation", "")
             if "not" not in message.split():
                 message += f", not {one_line(repr(error['input']), 60)}"
-        return self.error(self._key_of(error), message)
+        key = self._key_of(error)
+        return self.error(key, self._in_named_table(key) + message)
+
+    def _in_named_table(self, key: Key) -> str:
+        """Such as "in 'peak', ", for a key in a list of tables that have names."""
+        if len(key) < 3 or not isinstance(key[1], int):
+            return ""
+        table = self.get(str(key[0]))[key[1]]
+        name = table.get("name") if isinstance(table, Mapping) else None
+        return f"in {one_line(name, 60)!r}, " if name and isinstance(name, str) else ""
 
     def _key_of(self, error: ErrorDetails) -> Key:
         """The error's place, without the names that pydantic adds for a union's members."""

@@ -12,15 +12,19 @@ from jaxtyping import Float, Int
 
 from jaxorpd.grid.conditions.arrays import Conditions
 from jaxorpd.grid.study import DispatchStudy
-from jaxorpd.problem.base import Problem
-from jaxorpd.problem.conditions.combine import WORST
+from jaxorpd.problem.base import Part, Problem
+from jaxorpd.problem.conditions.combine import WORST, overall
 from jaxorpd.problem.evaluation import Evaluation
 
 Candidates = Float[np.ndarray, "pop control"]
 
-_SMALL = 1000  # nodes times conditions; up to here, one round with all of them is quickest
-_FEWEST_MEANS = 12
-_FEWEST_ADDED = 4
+_SMALL = 1500  # nodes times conditions; up to here, one round with all of them is quickest
+_FEWEST_MEANS = 3
+_LARGEST = 20_000  # nodes times means; IPOPT takes minutes beyond
+# Between an objective over the means and over all conditions. Without kinks, the optimum is off
+# by about the square of that.
+_CLOSE = 1e-4
+_REMEMBERED = 8  # parts, whose solvers the next seed can use
 
 
 class Parts:
@@ -33,51 +37,66 @@ class Parts:
     ) -> None:
         self._study, self._conditions = study, conditions
         self._each_evaluated, self._with_only = each_evaluated, with_only
-        self._room = _SMALL // len(study.dispatch.network.nodes.kind)  # conditions
-        self._made: dict[frozenset[int], Problem] = {}
+        self._nodes = len(study.dispatch.network.nodes.kind)
+        self._room = _SMALL // self._nodes  # conditions
+        self._made: dict[Part, Problem] = {}
         self.names: Sequence[str] = conditions.names
 
     def violations(self, x: Candidates) -> Float[np.ndarray, " condition"]:
         return np.array(self._each_evaluated(x, ("loss",)).strict_violation).max(axis=0)
 
-    def widened(
-        self, kept: frozenset[int], x: Candidates, objectives: tuple[str, ...]
-    ) -> frozenset[int]:
+    def widened(self, part: Part | None, x: Candidates, objectives: tuple[str, ...]) -> Part:
         count, weighted = len(self._conditions.names), np.flatnonzero(self._conditions.weights)
+        kept, means = part or (frozenset(), max(self._room, _FEWEST_MEANS))
         if count <= self._room or len(kept) == count:
-            return frozenset(range(count))
+            return Part(frozenset(range(count)), 0)
         each = self._each_evaluated(x, objectives)
         violation = np.array(each.strict_violation).max(axis=0)
         violation[list(kept)] = 0
-        added = np.argsort(-violation, kind="stable")[: max(_FEWEST_ADDED, len(kept) // 2)]
+        most = max(min(self._room, 4), 1, len(kept) // 2)
+        added = np.argsort(-violation, kind="stable")[:most]
         kept |= set(added[violation[added] > 0].tolist())
         for name in (name for name in objectives if name.endswith(WORST)):
             costs = np.nan_to_num(each.objectives[name.removesuffix(WORST)][:, weighted])
             kept |= set(weighted[costs.argmax(axis=1)].tolist())
-        if self._conditions.each or len(weighted) <= 2 * self._most_means:
-            kept |= set(weighted.tolist())
-        return kept
+        if part and means and self._is_too_coarse(part, x, objectives, each):
+            means *= 2
+        if self._conditions.each or len(weighted) <= 2 * means:
+            kept, means = kept | set(weighted.tolist()), 0
+        return Part(kept, means)
 
-    def with_only(self, kept: frozenset[int]) -> Problem:
-        if len(kept) == len(self._conditions.names):
+    def with_only(self, part: Part) -> Problem:
+        if len(part.kept) == len(self._conditions.names):
             return self._study
-        if kept not in self._made:
-            self._made = dict(list(self._made.items())[-8:])
-            self._made[kept] = self._with_only(self._merged(np.array(sorted(kept), int)))
-        return self._made[kept]
+        if part not in self._made:
+            self._made = dict(list(self._made.items())[-_REMEMBERED:])
+            merged = self._merged(np.array(sorted(part.kept), int), part.means)
+            self._made[part] = self._with_only(merged)
+        return self._made[part]
 
     def alone(self, kept: Sequence[int]) -> Problem:
         return self._with_only(self._conditions.only(np.array(kept), np.ones(len(kept))))
 
-    @property
-    def _most_means(self) -> int:
-        return max(self._room, _FEWEST_MEANS)
+    def _is_too_coarse(
+        self, part: Part, x: Candidates, objectives: tuple[str, ...], each: Evaluation
+    ) -> bool:
+        if 2 * part.means * self._nodes > _LARGEST:
+            return False
+        rough = self.with_only(part).evaluate_few(x, objectives).objectives
 
-    def _merged(self, kept: Int[np.ndarray, " kept"]) -> Conditions:
+        def is_off(name: str) -> bool:
+            kind = self._study.objectives[name]
+            share = _CLOSE if kind.reduction != "sum" or kind.mix else _CLOSE**0.5
+            exact = overall(name, each.objectives[name], self._conditions.weights)
+            return bool((np.abs(rough[name] - exact) > share * np.abs(exact)).any())
+
+        return any(is_off(name) for name in objectives if not name.endswith(WORST))
+
+    def _merged(self, kept: Int[np.ndarray, " kept"], count: int) -> Conditions:
         """The powers are linear in the data, so a mean of conditions is a condition."""
         conditions, weights = self._conditions, self._conditions.weights
         others = np.setdiff1d(np.flatnonzero(weights), kept)
-        powers, groups = len(conditions.given), self._groups(others)
+        powers, groups = len(conditions.given), self._groups(others, count)
         means = [np.average(conditions.data[g, :powers], 0, weights[g]) for g in groups]
         firsts = np.array([group[0] for group in groups], int)
         shares = np.r_[weights[kept], [weights[group].sum() for group in groups]]
@@ -85,7 +104,7 @@ class Parts:
         part.data[len(kept) :, :powers] = np.reshape(means, (len(groups), powers))
         return part
 
-    def _groups(self, rows: Int[np.ndarray, " row"]) -> list[Int[np.ndarray, " _row"]]:
+    def _groups(self, rows: Int[np.ndarray, " row"], count: int) -> list[Int[np.ndarray, " _row"]]:
         """Of like powers, and with the same outages, limits and controls."""
         if not len(rows):
             return []
@@ -94,7 +113,7 @@ class Parts:
         labels = np.zeros(len(rows))
         if powers:
             moved = data[:, :powers] * np.bincount(sources.control, np.abs(sources.power), powers)
-            labels = _clusters(moved, self._most_means)
+            labels = _clusters(moved, count)
         keys = np.column_stack([labels, data[:, powers:], conditions.picks[rows]])
         group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
         return [rows[group == k] for k in range(group.max() + 1)]

@@ -96,12 +96,12 @@ class _Work:
             self._run(self._problem, search)
             return
         objectives = self._polish.objectives
-        kept, solved = parts.widened(frozenset(), search.best[:1], objectives), None
-        while kept != solved and not (self.conflict and self._solver.affordable < _FEWEST_TO_WIDEN):
+        part, solved = parts.widened(None, search.best[:1], objectives), None
+        while part != solved and not (self.conflict and self._solver.affordable < _FEWEST_TO_WIDEN):
             self._unfinished, self._finished = self._finished, []
-            self._run(parts.with_only(solved := kept), search)
+            self._run(parts.with_only(solved := part), search)
             found = sorted(self._finished, key=lambda run: run.rank[0])
-            kept = parts.widened(kept, np.array([run.x for run in found]), objectives)
+            part = parts.widened(part, np.array([run.x for run in found]), objectives)
             search = replace(search, best=found[0].x[None])
         if self.conflict:
             self.conflict = list(conflicts(parts, search.best[0], self._attempt)) or self.conflict
