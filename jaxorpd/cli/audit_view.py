@@ -2,20 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 
+from jaxorpd.cli.conditions_view import say_conditions
 from jaxorpd.cli.point_view import (
     change,
     counted,
-    figure,
     say_details,
     say_limits,
     say_study,
-    with_unit,
 )
-from jaxorpd.cli.terminal import say, say_table, say_wrapped
+from jaxorpd.cli.terminal import figure, say, say_table, say_wrapped, with_unit
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.bound import in_words
+from jaxorpd.problem.conditions.account import averaging
+from jaxorpd.problem.conditions.findings import findings
 from jaxorpd.problem.point import Point
-from jaxorpd.problem.verdict import unenforced
+from jaxorpd.problem.verdict import unenforced, where_diverged
 from jaxorpd.support.text import listed
 
 
@@ -30,6 +31,11 @@ def say_points(points: Sequence[Point], problem: Problem, as_given: bool) -> Non
             _say_claims(point, problem)
         else:
             _say_objectives(point, problem)
+            if findings(point):
+                say_wrapped(averaging(point))
+                asked = list(point.details.get("claimed") or point.objectives)[:1]
+                say_conditions(point, problem.units, asked, "--json", brief=len(points) > 1)
+                say("")
             say_details(point, problem.units)
             say_limits(problem, point)
         _say_bound(point)
@@ -105,7 +111,7 @@ def _verdict(point: Point) -> str:
     if point.details.get("claim_only"):
         return "only a claim"
     if not point.converged:
-        return "does not converge"
+        return f"does not converge{where_diverged(point, most=1)}"
     if point.feasible and (reported := unenforced(point)):
         return f"feasible ({counted(len(reported), 'reported limit')} exceeded)"
     return "feasible" if point.feasible else counted(len(point.violations), "violation")

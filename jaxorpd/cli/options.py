@@ -1,7 +1,8 @@
 """Options that several commands share, and how their text becomes values."""
 
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
@@ -54,6 +55,21 @@ def split_settings(assignments: Sequence[str] | None) -> tuple[dict[str, Any], d
         {name: value for name, value in given.items() if name not in of_study},
         {n.removeprefix(_STUDY_PREFIX): value for n, value in given.items() if n in of_study},
     )
+
+
+@contextmanager
+def study_keys_explained(parameters: Iterable[str]) -> Iterator[None]:
+    """``--set outages=all`` goes to the algorithm, which does not know it."""
+    try:
+        yield
+    except InputError as error:
+        from jaxorpd.grid.study_file import StudyFile
+
+        for name in parameters:
+            is_key = name.partition(".")[0] in StudyFile.model_fields
+            if is_key and f"unknown parameter {name!r}" in str(error):
+                raise InputError(f"{error} For a key of the study, --set study.{name}") from None
+        raise
 
 
 def with_flags(settings: dict[str, Any], **flags: Any) -> dict[str, Any]:

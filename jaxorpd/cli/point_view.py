@@ -1,13 +1,14 @@
 """One evaluated point on the terminal: its settings, its limits and what else is known of it."""
 
-import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from jaxorpd.cli.terminal import aligned, say, say_table, say_wrapped, width
+from jaxorpd.cli.conditions_view import say_settings_by_condition
+from jaxorpd.cli.terminal import aligned, figure, say, say_table, say_wrapped, width, with_unit
 from jaxorpd.grid.case import some
 from jaxorpd.problem.base import Problem
+from jaxorpd.problem.conditions.account import by_condition, worst_of_each_limit
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.point import SWITCHES, Point, Violation
 from jaxorpd.problem.verdict import is_qualified, unenforced, verdict
@@ -16,6 +17,7 @@ from jaxorpd.published.vectors.choices import as_text
 _MOST_IN_A_TABLE = 30  # controls; more are packed side by side
 _MOST_PACKED = 1000
 _MOST_SWITCHES_IN_A_ROW = 3
+_MOST_APART = 20  # violations; of more, each limit is shown once, in its worst condition
 _INDENT = "  "
 # What each limit is called at an element, and its unit.
 _LIMITS = {
@@ -34,25 +36,12 @@ _LIMITS = {
 }
 
 
-def figure(value: float | None, digits: int = 6) -> str:
-    """To so many significant digits, trailing zeros included."""
-    if value is None or not math.isfinite(value):
-        return "-"
-    if not 1e-4 <= abs(value) < 1e12:
-        return f"{value:.{min(digits, 4) - 1}e}" if value else "0"
-    return f"{value:.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
-
-
 def change(before: float | None, after: float | None) -> str:
     """In percent of the first."""
     if not before or after is None:
         return ""
     percent = 100 * (after - before) / abs(before)
     return f"{round(percent, 3) + 0:+.{3 if abs(percent) < 1 else 1}f} %"
-
-
-def with_unit(name: str, unit: str) -> str:
-    return f"{name} ({unit})" if unit else name
 
 
 def counted(count: int, noun: str) -> str:
@@ -72,8 +61,21 @@ def say_settings(problem: Problem, point: Point, before: Point) -> None:
     if problem.radial and problem.radial.count > _MOST_SWITCHES_IN_A_ROW:
         say_wrapped(f"Open switches: {as_text(point.controls[SWITCHES])}")
         say_wrapped(f"Open before: {as_text(before.controls[SWITCHES])}")
-        if not (controls := controls[:-1]):
-            return
+        controls = controls[:-1]
+    shared = {control.name: control for control in controls}
+    copies = {
+        control: {condition: shared.pop(name) for condition, name in names.items()}
+        for control, names in by_condition(shared, point).items()
+    }
+    if copies:
+        say_settings_by_condition(copies, point)
+        if shared:
+            say("", "Settings in all conditions", style="bold")
+    if shared:
+        _say_shared(list(shared.values()), point, before)
+
+
+def _say_shared(controls: Sequence[Control], point: Point, before: Point) -> None:
     if len(controls) > _MOST_PACKED:
         changed = sum(point.controls[c.name] != before.controls[c.name] for c in controls)
         say(f"{changed:,} of {len(controls):,} controls change. --json and --out give each one.")
@@ -127,13 +129,21 @@ def say_limits(problem: Problem, point: Point, most: int | None = None) -> None:
 
 def _say_violations(problem: Problem, violations: Sequence[Violation], most: int | None) -> None:
     units = {control.name: control.unit for control in problem.controls}
-    shown = violations
-    if most is not None and len(violations) > most:
-        shown = _worst_of_each_kind(violations)[:most]
+    is_long = len(violations) > _MOST_APART and any(each.condition for each in violations)
+    counts = worst_of_each_limit(violations) if is_long else {}
+    shown = list(counts or violations)
+    if most is not None and len(shown) > most:
+        shown = _worst_of_each_kind(shown)[: most // 2 if counts else most]  # of two lines each
     for violation in shown:
-        say_wrapped(_sentence(violation, units), indent=_INDENT)
+        where, count = _in_condition(violation.condition), counts.get(violation, 1)
+        where += f" (the worst of {count:,} conditions)" * (count > 1)
+        say_wrapped(_sentence(violation, units) + where, indent=_INDENT)
     if len(shown) < len(violations):
-        say(f"{_INDENT}and {len(violations) - len(shown)} more; --json lists every one")
+        say(f"{_INDENT}and {len(violations) - len(shown):,} more; --json lists every one")
+
+
+def _in_condition(name: str | None) -> str:
+    return f", in condition {name}" if name else ""
 
 
 def _worst_of_each_kind(violations: Sequence[Violation]) -> list[Violation]:
@@ -172,10 +182,15 @@ def _details(details: Mapping[str, Any], units: Mapping[str, str]) -> Iterator[s
     if weakest := details.get("weakest_bus"):
         yield (
             f"Weakest bus: {weakest['bus']}, "
-            f"with L-index {weakest['lindex']:.4f} at {weakest['vm']:.4f} pu."
+            f"with L-index {weakest['lindex']:.4f} at {weakest['vm']:.4f} pu"
+            f"{_in_condition(weakest.get('condition'))}."
         )
     if switched := details.get("switched"):
-        voltages = some(f"bus {each['bus']} at {each['vm']:.4f} pu" for each in switched)
+        voltages = some(
+            f"bus {each['bus']} at {each['vm']:.4f} pu"
+            + (f" in condition {each['condition']}" if "condition" in each else "")
+            for each in switched
+        )
         yield f"At a Q limit, and so off the set-point: {voltages}."
     if "nominal_loss" in details:
         yield from _feeder_details(details, units)

@@ -1,18 +1,20 @@
 """The result of a run on the terminal."""
 
+from jaxorpd.cli.conditions_view import say_conditions
 from jaxorpd.cli.point_view import (
     change,
     counted,
-    figure,
     say_details,
     say_limits,
     say_settings,
     say_study,
-    with_unit,
 )
-from jaxorpd.cli.terminal import say, say_table, say_wrapped
+from jaxorpd.cli.terminal import figure, say, say_table, say_wrapped, with_unit
 from jaxorpd.problem.base import Problem
+from jaxorpd.problem.conditions.account import averaging
+from jaxorpd.problem.conditions.findings import findings
 from jaxorpd.problem.point import Point
+from jaxorpd.problem.verdict import where_diverged
 from jaxorpd.runs.result import Result
 
 _MOST_VIOLATIONS = 20
@@ -30,10 +32,15 @@ def say_result(result: Result, problem: Problem) -> None:
         _say_front(result)
         say("")
     _say_objectives(result)
+    elsewhere = "--json, and in conditions.csv with --out"
+    say_conditions(result.best, result.units, result.objectives, elsewhere)
     say("")
     say_details(result.best, result.units)
     if not result.initial.converged:
-        say("The network as given does not converge, so there are no figures from before.")
+        say_wrapped(
+            f"The network as given does not converge{where_diverged(result.initial)}, so there "
+            "are no figures from before."
+        )
     elif result.initial.violations:
         say(f"The network as given has {counted(len(result.initial.violations), 'violation')}.")
     if not result.best.feasible:
@@ -74,6 +81,8 @@ def _say_objectives(result: Result) -> None:
         rows.append([*row, change(before, after), *_gap(result, name)])
     after_heading = "compromise" if len(result.objectives) > 1 and result.front else "after"
     say_table(["objective", "before", after_heading, "change", "best known", "gap"], rows)
+    if findings(result.best):
+        say_wrapped(averaging(result.best))
     if result.unpolished:
         found = result.unpolished
         figures = [

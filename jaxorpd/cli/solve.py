@@ -1,5 +1,6 @@
 """`jaxorpd solve`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,6 +15,7 @@ from jaxorpd.support.errors import InputError
 
 if TYPE_CHECKING:
     from jaxorpd.problem.base import Problem
+    from jaxorpd.problem.point import Point
     from jaxorpd.runs.result import Result
 
 
@@ -34,7 +36,7 @@ def solve(
         Option(
             metavar="NAME",
             help="What to minimise; repeat it for a front. Grids: loss (the default), vd, lindex, "
-            "vd2, weighted. Feeders: loss, vd, cost (the default is all three), ivd.",
+            "vd2, weighted, lindex_worst. Feeders: loss, vd, cost (the default is all three), ivd.",
         ),
     ] = None,
     population: Annotated[int | None, Option(metavar="N", help="Candidates at a time.")] = None,
@@ -105,7 +107,8 @@ def solve(
 
     options.start_computing(context, device)
     with progress_bar(algorithm) as progress:
-        run = prepare(load(source, **settings), RunOptions.among(context.params | parsed))
+        with options.study_keys_explained(parameters):
+            run = prepare(load(source, **settings), RunOptions.among(context.params | parsed))
         if folder:
             check_folder(folder, run.study, force)
         result = run.run(seed, progress)
@@ -115,11 +118,13 @@ def solve(
     # Neither a full disk nor a closed pipe loses the result.
     try:
         if folder:
-            save(result, run.study, folder, force=force, study_settings=settings)
+            written = save(result, run.study, folder, force=force, study_settings=settings)
     finally:
         _show(result, run.study, as_json)
     if folder:
-        _finish_folder(folder, report and not result.interrupted)
+        say(f"Saved in {folder}", *_what_files_hold(written, result.best), stderr=True)
+        if report and not result.interrupted:
+            _write_report(folder)
     if not result.best.feasible:
         raise typer.Exit(INFEASIBLE)
 
@@ -143,11 +148,24 @@ def _show(result: "Result", study: "Problem", as_json: bool) -> None:
         warn(f"no feasible point was found: `best` is the least-violating one. {advice}")
 
 
-def _finish_folder(folder: Path, report: bool) -> None:
-    say(f"Saved in {folder}", stderr=True)
-    if report:
-        from jaxorpd.report import write_report
+def _what_files_hold(written: list[Path], best: "Point") -> Iterator[str]:
+    """With conditions, no one file is the solved network."""
+    from jaxorpd.problem.conditions.account import by_condition
+    from jaxorpd.runs.folder import CONDITIONS_FILE
 
-        with progress_bar("report") as progress:
-            page = write_report(folder, progress)
-        say(f"Report: {page}", stderr=True)
+    if CONDITIONS_FILE not in [path.name for path in written]:
+        return
+    networks = [path.name for path in written if path.stem == "best"]
+    for name in networks:
+        yield f"  {name} is the network as given, with the settings that all conditions share."
+        yield "  The tables of its elements are solved for it, and not for a condition."
+    has_own = networks and by_condition(best.controls, best)
+    yield f"  {CONDITIONS_FILE} has each condition's figures{' and own settings' * bool(has_own)}."
+
+
+def _write_report(folder: Path) -> None:
+    from jaxorpd.report import write_report
+
+    with progress_bar("report") as progress:
+        page = write_report(folder, progress)
+    say(f"Report: {page}", stderr=True)

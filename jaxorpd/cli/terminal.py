@@ -1,5 +1,6 @@
 """Printing. Results go to standard output, all else to standard error, and text stays text."""
 
+import math
 import re
 import shutil
 import sys
@@ -29,6 +30,19 @@ def console(stderr: bool = False) -> Console:
 def printable(text: object) -> str:
     """Spell out whatever a terminal would obey instead of show."""
     return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(text))
+
+
+def figure(value: float | None, digits: int = 6) -> str:
+    """To so many significant digits, trailing zeros included."""
+    if value is None or not math.isfinite(value):
+        return "-"
+    if not 1e-4 <= abs(value) < 1e12:
+        return f"{value:.{min(digits, 4) - 1}e}" if value else "0"
+    return f"{value:.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+
+
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
 
 
 def width() -> int:

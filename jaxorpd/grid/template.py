@@ -22,12 +22,18 @@ objectives = ["loss"]  # one or several of loss, vd, lindex, vd2, weighted
 weights = [1, 0, 100]  # of loss, vd and lindex in weighted
 vd_reference = 1.0  # pu; vd sums the load buses' distances from it
 load_scale = 1.0  # multiplies every load's P and Q
+gen_scale = 1.0  # multiplies the generators' scheduled P; "balance" makes it equal the load
 enforce_q_limits = false  # true switches PV buses to PQ; false keeps the limits as constraints
 
 # Siting and switching: the search chooses the units' buses and sizes, and a radial state.
 # dg = {{ count = 3, max_mw = {size:g} }}  # also min_mw, max_total_mw, buses and power_factor
 # capacitors = {{ count = 3, max_mvar = {size:g} }}  # also step and buses
 # switches = "all"  # or a list of branches or switches
+
+# Conditions: one setting must hold in all of them, and the objectives are their weighted means.
+# Each may also have gen_scale, out, vm_min and vm_max. A table, "hours.csv", can replace the list.
+# conditions = [{{ name = "low", load_scale = 0.8 }}, {{ name = "peak", weight = 2 }}]
+# outages = "all"  # or a list of branches and generators, each of which is out alone
 
 [limits]
 # vm_min = 0.95  # pu, in place of the network's; a vg range below overrules it
@@ -43,6 +49,7 @@ branches = false  # the branch ratings and angle limits
 # "vg:*", "tap:*" and "qc:*" stand for all of a kind. A named entry refines them, and
 # NAME = false leaves one out. What is not listed stays as the network has it.
 # In a tap's entry, with = ["tap:..."] gives other taps the same value.
+# With conditions, each = true in an entry gives that control a value for each of them.
 [controls]
 {controls}
 """

@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxorpd.problem.conditions.account import in_conditions
+from jaxorpd.problem.conditions.findings import diverged, findings
 from jaxorpd.problem.point import Point, Violation
 from jaxorpd.support.text import listed
 
@@ -111,14 +113,26 @@ def is_qualified(point: Point) -> bool:
     return bool(point.details.get("unenforced") or point.details.get("unchecked"))
 
 
+def where_diverged(point: Point, most: int = 5) -> str:
+    """Such as " in condition peak"; empty for a study without conditions."""
+    return in_conditions(diverged(point), most)
+
+
 def verdict(point: Point) -> str:
+    conditions = len(findings(point))
+    in_all = f" in all {conditions:,} conditions" * (conditions > 1)
     if point.feasible and is_qualified(point):
         exceeded, unchecked = caveat(point), "; ".join(point.details.get("unchecked", ()))
         but, rest = f", but {exceeded}" * bool(exceeded), f" Not checked: {unchecked}."
-        return f"Feasible: every enforced limit holds{but}.{rest * bool(unchecked)}"
+        return f"Feasible: every enforced limit holds{in_all}{but}.{rest * bool(unchecked)}"
     if point.feasible:
-        return "Feasible: every limit holds."
-    if not point.converged:
-        return "INFEASIBLE: the power flow does not converge."
+        return f"Feasible: every limit holds{in_all}."
     count = len(point.violations)
-    return f"INFEASIBLE: {count:,} violation{'s' * (count != 1)}."
+    violations = f"{count:,} violation{'s' * (count != 1)}"
+    if not point.converged:
+        besides = f", and there {'is' if count == 1 else 'are'} {violations} besides"
+        besides *= bool(conditions and count)
+        return f"INFEASIBLE: the power flow does not converge{where_diverged(point)}{besides}."
+    failing = sum(not each["feasible"] for each in findings(point))
+    share = f" {failing:,} of {conditions:,} conditions fail{'s' * (failing == 1)}."
+    return f"INFEASIBLE: {violations}.{share * bool(failing and conditions > 1)}"

@@ -206,6 +206,12 @@ def segments(places: np.ndarray, pairs: Sequence[Sequence[int]], style: Style) -
     return Series(x, y, style)
 
 
+def spans(x: Numbers, low: Numbers, high: Numbers, style: Style) -> Series:
+    """An upright line at each ``x``."""
+    ends = np.column_stack([x, low, x, high]).reshape(-1, 2)
+    return segments(ends, np.arange(len(ends)).reshape(-1, 2).tolist(), style)
+
+
 def gapped(values: Numbers) -> np.ndarray:
     numbers = np.asarray(values, float)
     return np.where(np.isfinite(numbers), numbers, np.nan)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxorpd.problem.layout import Layout
 from jaxorpd.problem.point import Point
+from jaxorpd.problem.verdict import where_diverged
 from jaxorpd.report.content import Bound
 from jaxorpd.runs.record import result_from_dict
 from jaxorpd.runs.result import Result
@@ -21,6 +22,7 @@ _TITLES = {
     "vd2": "Squared voltage deviation",
     "ivd": "Change of voltage",
     "lindex": "L-index",
+    "lindex_worst": "Worst-case L-index",
     "cost": "Cost",
     "weighted": "Weighted sum",
 }
@@ -58,9 +60,11 @@ class StoredRun:
     def stages(self, subject: str) -> str:
         """For a caption: the points that have voltages, and why one has none."""
         if "initial" not in self.profiles:
-            return f"at {subject}. As given, its power flow does not converge"
+            where = where_diverged(self.result.initial)
+            return f"at {subject}. As given, its power flow does not converge{where}"
         if "best" not in self.profiles:
-            return f"as given. The power flow does not converge at {subject}"
+            where = where_diverged(self.result.best)
+            return f"as given. The power flow does not converge at {subject}{where}"
         return f"as given, and at {subject}"
 
 

@@ -7,6 +7,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxorpd.problem.conditions.findings import diverged, findings, findings_table
 from jaxorpd.problem.point import Point
 from jaxorpd.runs.record import FORMAT, RESULT_FILE, result_to_dict
 from jaxorpd.runs.result import Result
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from jaxorpd.problem.base import Problem
 
 FRONT_FILE = "front.csv"
+CONDITIONS_FILE = "conditions.csv"
 NO_SWITCHES = "none"  # in a table, where an empty cell would be a value left out
 REPORT_LIST = "report-files.json"
 _REPORT_NAMES = ("report.html", "figures", "tables")
@@ -44,6 +46,8 @@ def save(
     if list(result.best.controls) != [each.name for each in getattr(study, "shown_controls", ())]:
         raise InputError(f"save needs the loaded study {result.study!r} that gave this result")
     texts = _network_files(study, result.best.controls) if result.best.converged else {}
+    if diverged(result.best):  # the table then tells which conditions do converge
+        texts[CONDITIONS_FILE] = csv_text(findings_table(findings(result.best)))
     if len(result.objectives) > 1:
         texts[FRONT_FILE] = csv_text(_front_table(result))
     record = result_to_dict(result, study)

@@ -1,6 +1,5 @@
 """Study and sweep files: TOML, checked against a model, with errors that name the line."""
 
-import contextlib
 import copy
 import json
 import os
@@ -14,7 +13,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 from pydantic_core import ErrorDetails, PydanticCustomError
 
-from jaxorpd.support.errors import InputError, unknown_name
+from jaxorpd.support.errors import InputError, notify, unknown_name
 from jaxorpd.support.text import MEGABYTE, one_line, plain_punctuation, read_text
 
 LARGEST_SETTINGS_FILE = 4 * MEGABYTE
@@ -124,21 +123,30 @@ class SettingsFile:
         name = one_line(
             "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in key)[1:]
         )
-        if self.path is None or any(_shares_start(folded, each) for each in self.overridden):
+        if self.path is None or self._is_overridden(key):
             return InputError(f"setting {name}: {message}" if name else message)
         line = _line_of(self.text, folded)
         place = f"{self.path}, line {line}" if line else str(self.path)
         return InputError(": ".join(filter(None, [place, name, message])))
 
     def named_file(self, key: Key, name: str) -> Path:
-        """The file that the value at ``key`` names, relative to this file's folder."""
-        folder = self.path.parent if self.path else Path()
-        paths = [folder / os.path.expanduser(each) for each in (name, name.replace("\\", "/"))]  # noqa: PTH111
-        for path in paths:
-            with contextlib.suppress(OSError):  # a name too long to be a file's
-                if path.exists():
-                    return path
-        raise self.error(key, f"there is no file {one_line(paths[0])}")
+        """The file that the value at ``key`` names, relative to this file's folder.
+
+        One that an override names may also be in the current folder.
+        """
+        folders = [self.path.parent if self.path else Path()] + [Path()] * self._is_overridden(key)
+        names = [os.path.expanduser(each) for each in (name, name.replace("\\", "/"))]  # noqa: PTH111
+        paths = [folder / each for folder in folders for each in names]
+        found = [path for path in paths if os.path.exists(path)]  # noqa: PTH110 (Path's own raises on a long name)
+        if not found:
+            raise self.error(key, f"there is no file {one_line(folders[-1] / names[0])}")
+        if not found[0].samefile(found[-1]):
+            notify(f"{found[0]} is read, and not {found[-1].resolve()}: give a full path for that")
+        return found[0]
+
+    def _is_overridden(self, key: Key) -> bool:
+        folded = tuple(_folded(part) for part in key)
+        return any(_shares_start(folded, each) for each in self.overridden)
 
     def _explained(self, errors: list[ErrorDetails]) -> InputError:
         # Of a union's alternatives, the one that got furthest says the most.

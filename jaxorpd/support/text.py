@@ -78,6 +78,12 @@ def one_line(text: object, longest: int = 200) -> str:
     return shown if len(shown) <= longest else shown[:longest] + "..."
 
 
+def shortened(name: str, longest: int) -> str:
+    """The middle goes, since names such as folder/mine.py:grey_wolf differ at their end."""
+    text, head = one_line(name, len(name)), longest // 4
+    return text if len(text) <= longest else f"{text[:head]}…{text[head + 1 - longest :]}"
+
+
 def listed(items: Iterable[str], most: int = 5) -> str:
     """The first few, for a message."""
     every = list(items)

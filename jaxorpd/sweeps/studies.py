@@ -4,6 +4,7 @@ import csv
 import io
 import os
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from jaxorpd.support.errors import InputError, unknown_name
 from jaxorpd.support.settings_file import Key, SettingsFile
 from jaxorpd.support.text import read_text
 from jaxorpd.sweeps.file import located
+
+_TABLE_KEYS = ("conditions", "conditions.file")
 
 
 class Studies:
@@ -32,6 +35,7 @@ class Studies:
         renamed = "source" in settings
         key = ["study_settings", written] if written and settings else place
         source = self._beside_file(settings.pop("source", entry), key)
+        settings |= {n: self._tables_found(settings[n]) for n in _TABLE_KEYS if n in settings}
         with located(self._file, key):
             study = load(source, **settings)
             if not isinstance(study, Study):
@@ -59,6 +63,17 @@ class Studies:
                     raise unknown_name("study", label, studies)
                 fronts[label] = _front_columns(path, studies[label].objectives)
         return fronts
+
+    def _tables_found(self, conditions: Any) -> Any:
+        """With the full path of each table of conditions that is beside the sweep file."""
+        if isinstance(conditions, list):
+            return list(map(self._tables_found, conditions))
+        if isinstance(conditions, Mapping) and "file" in conditions:
+            return {**conditions, "file": self._tables_found(conditions["file"])}
+        if isinstance(conditions, str):
+            with suppress(InputError):  # it may be beside the study
+                return str(self._file.named_file([], conditions).resolve())
+        return conditions
 
     def _beside_file(self, source: Any, key: Key) -> Any:
         """A relative path starts at the sweep file's folder."""

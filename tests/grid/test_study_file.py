@@ -160,6 +160,13 @@ def test_a_template_is_short_and_gives_the_same_study(tmp_path, source):
     assert len(out.read_text(encoding="utf-8").splitlines()) < 50
 
 
+@pytest.mark.parametrize(("key", "count"), [("conditions", 2), ("outages", 20)])
+def test_each_example_of_conditions_in_a_template_works_alone(tmp_path, key, count):
+    out = tmp_path / "study.toml"
+    out.write_text(study_template(MATPOWER / "case14.m", out).replace(f"# {key} = ", f"{key} = "))
+    assert len(load_dispatch(out, {}).conditions.names) == count
+
+
 def test_the_examples_in_a_template_work(tmp_path):
     network, out = tmp_path / 'a "b"\\.m', tmp_path / "study.toml"
     shutil.copy(MATPOWER / "case118.m", network)

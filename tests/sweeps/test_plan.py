@@ -1,3 +1,4 @@
+import json
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -93,6 +94,17 @@ def test_the_key_follows_the_contents_of_the_network(tmp_path):
     assert (after.study, after.key != before.key) == ("mine", True)
 
 
+@pytest.mark.parametrize("entry", ["day.csv", [{"file": "day.csv"}]])
+def test_the_key_follows_a_table_of_conditions_beside_the_sweep_file(tmp_path, entry):
+    value = json.dumps(entry).replace(":", "=")
+    file = write_sweep(tmp_path / "s.toml", f"[study_settings.ieee30_19]\nconditions = {value}")
+    keys = []
+    for scale in (0.8, 0.8, 0.9):
+        (tmp_path / "day.csv").write_text(f"hour,load_scale\n1,{scale}\n2,1\n")
+        keys.append(plan_sweep(file).manifest.groups[0].key)
+    assert keys[0] == keys[1] != keys[2]
+
+
 def test_studies_of_one_name_are_told_apart(tmp_path):
     for name in "ab":
         (tmp_path / name).mkdir()
@@ -127,7 +139,7 @@ def test_studies_of_one_name_are_told_apart(tmp_path):
         ({}, "[settings.pso]\nc3 = 1", "settings.pso: pso on ieee30_19: unknown parameter 'c3'"),
         ({}, "[settings.pso]\npolish = 1", "polish"),
         ({}, "[settings.pos]\nc1 = 1", "Did you mean 'pso'"),
-        ({}, "[study_settings.ieee30_19]\nscale = 1", "Did you mean 'load_scale'"),
+        ({}, "[study_settings.ieee30_19]\nloadscal = 1", "Did you mean 'load_scale'"),
         ({}, "[study_settings.ieee30]\nload_scale = 1", "Did you mean 'ieee30_19'"),
         ({}, "[[experiments]]\nevaluations = 5", "less than one iteration"),
         ({}, "[reference_fronts]\nieee30_19 = 'sweep.toml'", "two or more objectives"),

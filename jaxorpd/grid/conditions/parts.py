@@ -13,7 +13,8 @@ from jaxtyping import Float, Int
 from jaxorpd.grid.conditions.arrays import Conditions
 from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.problem.base import Part, Problem
-from jaxorpd.problem.conditions.combine import WORST, overall
+from jaxorpd.problem.conditions.combine import overall
+from jaxorpd.problem.conditions.findings import WORST
 from jaxorpd.problem.evaluation import Evaluation
 
 Candidates = Float[np.ndarray, "pop control"]

@@ -13,7 +13,7 @@ from jaxorpd.grid.conditions.arrays import Conditions
 from jaxorpd.grid.constraints import Constraint
 from jaxorpd.grid.model import Model, State
 from jaxorpd.grid.programmes.flow import Flow, Layout
-from jaxorpd.problem.conditions.combine import WORST
+from jaxorpd.problem.conditions.findings import WORST
 from jaxorpd.problem.programme import Expression, Programme
 
 

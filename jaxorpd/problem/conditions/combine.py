@@ -7,11 +7,11 @@ from typing import Any, overload
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxorpd.problem.conditions.findings import WORST
 from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
 from jaxorpd_kernels.arrays import namespace
 
 Weights = Float[np.ndarray, " condition"]  # they add up to 1
-WORST = "_worst"  # ends the name of an objective that is its largest value, instead of the mean
 _TIE = 0.1  # of a tolerance
 
 

@@ -5,6 +5,8 @@ from typing import Any, NotRequired, TypedDict
 
 from jaxorpd.problem.point import Point
 
+WORST = "_worst"  # ends the name of an objective that is its largest value, instead of the mean
+
 
 class Element(TypedDict):
     what: str

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from jaxorpd.problem.controls import Control
 from jaxorpd.published.vectors.layout import Block
 from jaxorpd.published.vectors.names import LONGEST_NAME, Meaning, Names
+from jaxorpd.published.vectors.strays import count_of
 from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.tables import cells
 from jaxorpd.support.tables.units import folded, split_unit
@@ -34,20 +35,19 @@ class Column(NamedTuple):
 
 
 def block_columns(block: Block, names: Names) -> list[Column]:
-    problem = names.problem
     headings = list(block.headings)
     for k, heading in enumerate(headings):
         if names.meaning(heading).kind == "stray" and _is_unused(block, k, names):
             notify(f"{one_line(heading, 60)!r} is ignored: no vector gives it a value")
             headings[k] = ""
     meanings = names.assign(headings, block.source)
-    controls = {control.name: control for control in problem.shown_controls}
     columns = [
         Column(k, control.name, control, control.unit, meaning.unit)
         for k, meaning in enumerate(meanings)
-        if meaning.kind == "control" and (control := controls[meaning.names[0]])
+        if meaning.kind == "control" and (control := names.controls[meaning.names[0]])
     ]
-    missing = sorted(set(controls) - {column.name for column in columns})
+    given = {name for column in columns for name in names.set_by(column.name)}
+    missing = sorted({control.name for control in names.problem.shown_controls} - given)
     for k, meaning in enumerate(meanings):
         if meaning.kind == "other":
             _pass_over(block, k, missing, names)
@@ -58,8 +58,7 @@ def _is_unused(block: Block, position: int, names: Names) -> bool:
     """Whether only dashes stand for an element that the study lacks. VG3 may count, and stays."""
     values = [entry.cells[position] for entry in block.entries]
     kind, _, number = names.meaning(block.headings[position]).numbered.partition(":")
-    count = sum(name.startswith(f"{kind}:") for name in names.problem.names)
-    may_count = number.isdigit() and int(number) <= count
+    may_count = number.isdigit() and int(number) <= count_of(names.problem, kind)
     return bool(values) and all(map(cells.is_not_given, values)) and not may_count
 
 

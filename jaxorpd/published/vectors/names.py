@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from jaxorpd.problem.base import Problem
@@ -31,6 +32,7 @@ _OBJECTIVES = {
     "loss": r"(total|active|real|power|system|transmission|network|line|p|mw|kw)*loss(es)?|t?a?pl",
     "vd": r"(total|sum|of|load)*([ts]?vd|v(olt(age)?)?dev(iations?)?|[σ∑]?(δ|∆|delta|d)v)",
     "lindex": r"(max)?l(index|j)?(max)?|vsi|(voltage)?stabilityindex",
+    "lindex_worst": r"worstcase(l(index|max)|vsi)|(l(index|max)|vsi)worst(case)?",
     "cost": r"(total|annual|annuali[sz]ed)*costs?(usd)?(per)?(year|yr|a)?",
 }
 _UNIT_WORDS = {
@@ -72,11 +74,22 @@ class Meaning(NamedTuple):
 class Names:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        shown = [control.name for control in problem.shown_controls]
-        self._controls, self._by_words = set(shown), _by_words(shown)
+        # With one control more for each that has a value per condition, which stands for all.
+        self.controls = {control.name: control for control in problem.shown_controls}
+        self._copies: dict[str, list[str]] = {}
+        self._conditions: dict[str, str] = {}  # by their names, and by those folded
+        for control in problem.shown_controls if hasattr(problem, "conditions") else ():
+            name, _, condition = control.name.partition("@")
+            if condition:
+                self._copies.setdefault(name, []).append(control.name)
+                self.controls.setdefault(name, replace(control, name=name))
+                self._conditions[condition] = condition
+        self._conditions = {folded(each): each for each in self._conditions} | self._conditions
+        plain = [name for name in self.controls if name.partition("@")[2] not in self._conditions]
+        self._controls, self._by_words = set(plain), _by_words(plain)
         self._tap_by_row = _taps_by_row(problem)
         self._taps_between: dict[tuple[str, str], list[str]] = defaultdict(list)
-        for name in problem.names:
+        for name in plain:
             if ends := _OUR_TAP.fullmatch(name):
                 self._taps_between[ends[1], ends[2]].append(name)
         # On a feeder, n2 or pv1 in a cell may well be a bus.
@@ -84,11 +97,39 @@ class Names:
         self._known: dict[str, Meaning] = {}
 
     def meaning(self, heading: object) -> Meaning:
-        if not isinstance(heading, str) or len(heading) > LONGEST_NAME:
+        if not isinstance(heading, str):
+            return Meaning("other")
+        if len(heading) > LONGEST_NAME and heading not in self.controls:
             return Meaning("other")
         if heading not in self._known:
-            self._known[heading] = self._read(without_multiplier(heading))
+            rest, condition = self.without_condition(heading)
+            meaning = self._read(without_multiplier(rest))
+            self._known[heading] = self._in_condition(meaning, condition) if condition else meaning
         return self._known[heading]
+
+    def set_by(self, name: str) -> list[str]:
+        """The study's controls that a value under this name sets."""
+        return self._copies.get(name, [name])
+
+    def without_condition(self, heading: str) -> tuple[str, str]:
+        """``V1@peak (pu)`` gives ``V1 (pu)`` and ``peak``, whatever the condition's name holds."""
+        head, _, tail = heading.partition("@")
+        for end in range(len(tail), 0, -1) if self._conditions else ():
+            name, rest = tail[:end], tail[end:]
+            condition = self._conditions.get(name) or self._conditions.get(folded(name))
+            if condition and not split_unit(folded(without_multiplier(rest)))[0]:
+                return f"{head} {rest}".strip(), condition
+        return heading, ""
+
+    def _in_condition(self, meaning: Meaning, condition: str) -> Meaning:
+        """One condition's objective is not the study's, and so no claim."""
+        if meaning.kind not in ("control", "stray"):
+            return Meaning("other")
+        names = tuple(f"{name}@{condition}" for name in meaning.names if name in self._copies)
+        literal = meaning.literal and f"{meaning.literal}@{condition}"
+        if not names:
+            return Meaning("stray", literal=meaning.literal)
+        return Meaning("control", names, meaning.unit, literal)
 
     def assign(self, headings: Sequence[str], source: str) -> list[Meaning]:
         """Give each control to one heading at most. A repeated tap is the next parallel branch."""
@@ -115,6 +156,8 @@ class Names:
 
     def unknown(self, heading: str, source: str, others: Sequence[str] = ()) -> InputError:
         shown = one_line(heading, 60)
+        if why := self._wrong_condition(heading):
+            return InputError(f"{source}: unknown control {shown!r}: {why}")
         meanings = map(self.meaning, (heading, *others))
         spelt = [meaning.literal or meaning.numbered for meaning in meanings]
         why = spelt[0] if spelt[0] == _OUTPUT_OR_SHUNT else strays.explanation(self.problem, spelt)
@@ -122,6 +165,19 @@ class Names:
             return InputError(f"{source}: unknown control {shown!r}. {why}")
         known = [control.name for control in self.problem.shown_controls]
         return InputError(f"{source}: {unknown_name('control', shown, known)}")
+
+    def _wrong_condition(self, heading: str) -> str:
+        head, _, condition = heading.partition("@")
+        meaning = self.meaning(head.strip() if condition else None)
+        if meaning.kind != "control" or not re.match("(vg|tap|qc?):", meaning.names[0]):
+            return ""
+        if meaning.names[0] in self._copies:
+            known = dict.fromkeys(self._conditions.values())
+            return str(unknown_name("condition with a weight", condition.strip(), known))
+        return (
+            f"{meaning.names[0]} has one value in {self.problem.name}. For a value in each "
+            "condition, it needs each = true in a study with [[conditions]]"
+        )
 
     def _counted(self, headings: Sequence[str], meanings: list[Meaning]) -> list[Meaning]:
         """Read VG1 to VG6 as the six generators, if some of these numbers can be no bus."""
@@ -171,7 +227,7 @@ class Names:
         if name := self._objective(_OF_THE_BEST_RUN.sub("", text)):
             return Meaning("objective", (name,), unit)
         looks_like_one = re.match(r"(vg|qc?|tap|(pv|upqc|dg|cap)\d+):", folded(heading))
-        return Meaning("stray" if looks_like_one else "other")
+        return Meaning("stray" if looks_like_one or self._wrong_condition(heading) else "other")
 
     def _taps(
         self, row: str | None, start: str, end: str, nth: str | None
@@ -223,6 +279,7 @@ class Names:
 
 
 def _reason(name: str, literal: str) -> str:
+    name, literal = name.partition("@")[0], literal.partition("@")[0]
     if not literal:
         return ", by its branch number"
     if name.partition("#")[0] == literal.partition("#")[0]:

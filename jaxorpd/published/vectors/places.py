@@ -6,6 +6,7 @@ from typing import Any
 from jaxorpd.published.vectors.captions import control_family
 from jaxorpd.published.vectors.choices import as_text
 from jaxorpd.published.vectors.names import Names
+from jaxorpd.published.vectors.strays import count_of
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.tables.cells import is_blank, is_not_given, is_numeric
 from jaxorpd.support.tables.sheets import Sheet
@@ -83,7 +84,7 @@ def _full_name(name: str, place: str, names: Names, line: int) -> str:
         return ""
     full = _SPELLINGS[family].format(place) + (f" ({unit})" if unit else "")
     meaning = names.meaning(full)
-    count = sum(each.startswith(f"{family}:") for each in names.problem.names)
+    count = count_of(names.problem, family)
     if own.kind == "control" and own.names[0] in meaning.names and family == "tap":
         return name  # its row tells parallel branches apart
     if own.names and own.names != meaning.names and int(own.numbered.partition(":")[2]) > count:

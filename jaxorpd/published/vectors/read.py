@@ -24,6 +24,7 @@ from jaxorpd.support.text import listed, read_text
 
 MOST_VECTORS = 100_000
 SHUNT_UNITS = ("Mvar", "kvar", "pu")
+_OF_CONDITIONS = {"condition", "weight", "load_scale", "converged"}  # head our conditions.csv
 
 
 def read_vectors(
@@ -63,6 +64,11 @@ def _blocks(path: Path, names: Names) -> list[Block]:
         if suffix == ".json" or (suffix != ".csv" and re.match(r"\s*[{\[]", text)):
             return json_blocks(parse_json(text, str(path)), names, str(path))
         sheets = [text_sheet(text, path, lambda cell: names.meaning(cell).kind)]
+    if any(sheet.rows and set(sheet.rows[0]) >= _OF_CONDITIONS for sheet in sheets):
+        raise InputError(
+            f"{path} has a row for each condition of one point, and no vectors. Evaluate the "
+            "result.json beside it"
+        )
     if blocks := _in_sheets(sheets, path, names, ("control", "stray")):
         return blocks
 

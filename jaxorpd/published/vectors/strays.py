@@ -10,6 +10,11 @@ KINDS = {"vg": "generators", "tap": "transformers", "qc": "shunts"}
 _HOW_TO_ADD = "under [controls] in a study file, which `jaxorpd init` writes"
 
 
+def count_of(problem: Problem, kind: str) -> int:
+    """A control with a value for each condition counts once."""
+    return len({name.partition("@")[0] for name in problem.names if name.startswith(f"{kind}:")})
+
+
 def in_order(problem: Problem, kind: str) -> list[str]:
     """The controls that VG1, VG2, ... stand for if they count. Empty if the order is in doubt."""
     dispatch = getattr(problem, "dispatch", None)
@@ -49,7 +54,7 @@ def explanation(problem: Problem, spelt: Sequence[str]) -> str:
         text = f"{fact} is no control of {problem.name}. To add it, put {lines} {_HOW_TO_ADD}."
     else:
         text = lacking
-    count = sum(name.startswith(f"{kind}:") for name in problem.names)
+    count = count_of(problem, kind)
     if not (place.isdigit() and 1 <= int(place) <= count):
         return text
     order = in_order(problem, kind)
@@ -59,7 +64,8 @@ def explanation(problem: Problem, spelt: Sequence[str]) -> str:
 
 def _has_bus_numbers(problem: Problem) -> bool:
     """MATPOWER's controls do. Those of pandapower are named by table and index, as in gen.0."""
-    return hasattr(problem, "dispatch") and not any("." in name for name in problem.names)
+    dispatch = getattr(problem, "dispatch", None)
+    return dispatch is not None and not any("." in each.control.name for each in dispatch.controls)
 
 
 def _branch_names(network: Any) -> dict[str, str]:

@@ -166,7 +166,8 @@ class Reader:
         given: dict[str, _Unit] = {}
         highest_loss = None
         label = captions.read_captions(entry.label, of_everything=True)
-        for column in columns:
+        # A value for one condition refines the one for all, wherever it stands.
+        for column in sorted(columns, key=lambda each: "@" in each.name):
             cell = entry.cells[column.position]
             is_choice = column.control and cell in column.control.choices  # a bus may be called na
             if (cells.is_not_given(cell) and not is_choice) or (
@@ -183,7 +184,7 @@ class Reader:
                 raise InputError(f"{_where(block, entry, column)}: {error}") from None
             if column.control:
                 x[self.problem.columns_of(column.name)] = value
-                given[column.name] = unit
+                given |= dict.fromkeys(self.names.set_by(column.name), unit)
             else:
                 claimed[column.name] = value
             if column.name == "loss" and value:  # a zero only fills the cell
@@ -206,7 +207,8 @@ class Reader:
         if block.exact:
             return _Unit(column.printed_unit)
         unit = self._named_unit(block, column, label)
-        return unit._replace(multiplier=_multiplier(block, column, label))
+        heading = self.names.without_condition(block.headings[column.position])[0]
+        return unit._replace(multiplier=_multiplier(block, column, heading, label))
 
     def _named_unit(self, block: Block, column: Column, label: Sequence[Caption]) -> _Unit:
         if column.printed_unit:
@@ -282,8 +284,8 @@ def _captions_of(block: Block, column: Column, label: Sequence[Caption]) -> list
     return captions.ranked(column.name, column.control is not None, section, label, block.captions)
 
 
-def _multiplier(block: Block, column: Column, label: Sequence[Caption]) -> float:
-    own = split_multiplier(block.headings[column.position])[2]
+def _multiplier(block: Block, column: Column, heading: str, label: Sequence[Caption]) -> float:
+    own = split_multiplier(heading)[2]
     others = (each.multiplier for group in _captions_of(block, column, label) for each in group)
     multiplier = next((each for each in (own, *others) if each != 1), 1)
     if multiplier > 1 and column.control:

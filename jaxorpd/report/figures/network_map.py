@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from jaxorpd.problem.conditions.account import heaviest
+from jaxorpd.problem.conditions.findings import findings
 from jaxorpd.problem.layout import Device, Layout, Link
 from jaxorpd.problem.point import Point
 from jaxorpd.report.content import (
@@ -74,6 +76,11 @@ def map_item(run: StoredRun, subject: str) -> Chart | str:
     else:
         caption += "Buses are at the file's coordinates"
         caption += "." if given == 1 else ", or else between their neighbours."
+    if findings(run.result.best):
+        caption += (
+            f" The colours are those of condition {heaviest(run.result.best)}. A ring marks a "
+            "voltage that is beyond a limit in any condition."
+        )
     if crowded:
         kinds = " and ".join(f"{counts[kind]} {kind}" for kind in crowded)
         caption += f" The {kinds} controls are too many to mark."

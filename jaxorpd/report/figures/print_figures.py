@@ -26,7 +26,7 @@ from jaxorpd.report.content import (
     gapped,
     thinned_names,
 )
-from jaxorpd.support.text import one_line
+from jaxorpd.support.text import one_line, shortened
 
 COLUMN_WIDTH, PAGE_WIDTH = 3.5, 7.16  # inches
 DOTS_PER_INCH = 300
@@ -86,7 +86,7 @@ def _figure(chart: Chart) -> Figure:
             if isinstance(layer, Series | Rule) and layer.label:
                 legend.setdefault(layer.label, handle)
         letter = f"({_letters(number)}) " if chart.panels[1:] else ""
-        title = letter + _short(panel.title)
+        title = letter + shortened(panel.title, _LONGEST_NAME)
         axes.set_title(title, loc="left", y=0.9 if panel.z else None)
         _frame(axes, panel, width / columns)
     if shades := [each for each in chart.panels[-1].layers if isinstance(each, Shades)]:
@@ -96,19 +96,13 @@ def _figure(chart: Chart) -> Figure:
         bar.ax.grid(False)
     if legend:
         # Matplotlib 3.9 leaves out a label that starts with an underscore.
-        names = [" " * name.startswith("_") + _short(name) for name in legend]
+        names = [" " * name.startswith("_") + shortened(name, _LONGEST_NAME) for name in legend]
         widest_first = sorted(_LEGEND_KEY + _CHARACTER * len(name) for name in names)[::-1]
         legend_rows = -(-len(legend) // max(1, int((np.cumsum(widest_first) < width).sum())))
         figure.set_figheight(rows * chart.height + _LEGEND_ROW * legend_rows)
         per_row = -(-len(legend) // legend_rows)
         figure.legend(legend.values(), names, loc="outside upper center", ncols=per_row)
     return figure
-
-
-def _short(name: str, longest: int = _LONGEST_NAME) -> str:
-    """The middle goes, since names such as folder/mine.py:grey_wolf differ at their end."""
-    text, head = one_line(name, len(name)), longest // 4
-    return text if len(text) <= longest else f"{text[:head]}…{text[head + 1 - longest :]}"
 
 
 def _letters(number: int) -> str:
@@ -171,7 +165,7 @@ def _scale(axes: Any, name: str, scale: Axis, width: float) -> None:
     elif scale.names:
         most, longest = (int(width * 11), _LONGEST_UPRIGHT) if name == "x" else (200, _LONGEST_NAME)
         positions, names = thinned_names(scale.names, most)
-        axis.set_ticks(positions, [_short(each, longest) for each in names])
+        axis.set_ticks(positions, [shortened(each, longest) for each in names])
         axes.set(**{f"{name}lim": (-0.7, len(scale.names) - 0.3)})
     else:
         locator = _AsManyAsFit if name == "x" else ticker.MaxNLocator
@@ -240,7 +234,7 @@ def _(labels: Labels, axes: Any) -> None:
         ((0, -labels.distance), "top") if labels.below else ((0, labels.distance), "bottom")
     )
     for text, *at in zip(labels.texts, labels.x, labels.y, strict=True):
-        shown = _short(text, _LONGEST_UPRIGHT)
+        shown = shortened(text, _LONGEST_UPRIGHT)
         axes.annotate(shown, at, offset, textcoords="offset points", va=edge, zorder=5, **look)
 
 

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxorpd.problem.conditions.account import heaviest
+from jaxorpd.problem.conditions.findings import findings
 from jaxorpd.problem.layout import Layout
 from jaxorpd.report.content import (
     GREY,
     PALETTE,
     Axis,
+    Band,
     Chart,
     Dash,
     Layer,
@@ -19,6 +22,7 @@ from jaxorpd.report.content import (
     Series,
     Style,
     segments,
+    spans,
 )
 from jaxorpd.report.figures.placement import distances, has_lengths, is_open
 from jaxorpd.report.stored import STAGES, StoredRun
@@ -49,6 +53,12 @@ def voltage_profile(run: StoredRun, subject: str) -> Chart:
             caption += " Limits differ among the nodes, and the tightest and widest are drawn."
     elif phases != [None]:
         caption += " It goes by bus, since this result was stored without the network's layout."
+    if findings(run.result.best) and all("vm_low" in profile for profile in profiles):
+        caption += (
+            f" The points are those of condition {heaviest(run.result.best)}. Around them is each "
+            "voltage's range over all conditions. The limits are the study's, which a condition "
+            "may change."
+        )
     panels = [
         Panel(
             x if phase == phases[-1] else replace(x, label=""),
@@ -82,6 +92,13 @@ def _layers(run: StoredRun, buses: list[str], phase: Any, feeder: Layout | None)
             ends[at] = np.transpose([x, vm])
             closed = [link[:2] for link in feeder.links if not is_open(link, point)]
             yield segments(ends, closed, Style(color, "solid", width=0.6))
+        if "vm_low" in profile:
+            low, high = (np.array(profile[end], float)[rows] for end in ("vm_low", "vm_high"))
+            yield (
+                spans(x, low, high, Style(color, "solid", width=0.4))
+                if feeder
+                else Band(x, low, high, color)
+            )
         dash: Dash | None = ("dash" if before else "solid") if joined else None
         style = Style(color, dash, "circle", size, 0.8, hollow=before)
         hover = [f"bus {name}: {value:.4f} pu" for name, value in zip(names, vm, strict=True)]

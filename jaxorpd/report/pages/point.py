@@ -1,15 +1,23 @@
 """One reported point: its objectives, violations, voltage profile, map and controls."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 from jaxorpd.analysis.statistics import gap_percent
-from jaxorpd.problem.verdict import unenforced
+from jaxorpd.problem.conditions.account import averaging, by_condition, worst_of_each_limit
+from jaxorpd.problem.conditions.findings import findings
+from jaxorpd.problem.point import Violation
+from jaxorpd.problem.verdict import unenforced, where_diverged
 from jaxorpd.report.content import Cell, Chart, Table
 from jaxorpd.report.figures.controls import controls_item
 from jaxorpd.report.figures.network_map import map_item
 from jaxorpd.report.figures.voltages import voltage_profile
+from jaxorpd.report.pages.conditions import MOST_ROWS
 from jaxorpd.report.stored import StoredRun, control_cell, range_cells, titled
 from jaxorpd.runs.result import Result
+
+_MOST_APART = 100  # violations; of more, each limit is listed once, in its worst condition
+_MOST_COLUMNS = 12
 
 
 def point_items(run: StoredRun, subject: str) -> Iterator[Chart | Table | str]:
@@ -18,10 +26,8 @@ def point_items(run: StoredRun, subject: str) -> Iterator[Chart | Table | str]:
         ("violations", run.result.best.violations, "Limits that"),
         ("unenforced", unenforced(run.result.best), "Limits that are only reported, and"),
     ):
-        rows: list[list[Cell]] = [[v.what, str(v.where), v.value, v.limit] for v in violations]
-        if rows:
-            header = ["Limit", "Where", "Value", "Bound"]
-            yield Table(name, f"{which} do not hold at {subject}.", header, rows)
+        if violations:
+            yield _violations_table(name, f"{which} do not hold at {subject}.", violations)
     if run.profiles:
         yield voltage_profile(run, subject)
         yield map_item(run, subject)
@@ -29,7 +35,7 @@ def point_items(run: StoredRun, subject: str) -> Iterator[Chart | Table | str]:
         yield "There is no voltage profile and no map: no power flow converged."
     if run.controls:
         yield controls_item(run, subject)
-        yield _controls_table(run, subject)
+        yield from _controls_tables(run, subject)
 
 
 def objectives_table(result: Result, subject: str) -> Table:
@@ -51,15 +57,64 @@ def objectives_table(result: Result, subject: str) -> Table:
     verdicts: list[Cell] = ["Feasible", *(point.feasible for point in points.values() if point)]
     rows.append(verdicts + [None] * (len(header) - len(verdicts)))
     caption = f"The study as given, and {subject}."
-    caption += " As given, its power flow does not converge." * (not result.initial.converged)
+    if not result.initial.converged:
+        caption += f" As given, its power flow does not converge{where_diverged(result.initial)}."
+    if findings(result.best):
+        caption += f" {averaging(result.best)}"
     return Table("objectives", caption, header, rows, {"Change (%)": ".2f", "Gap (%)": ".3f"})
 
 
-def _controls_table(run: StoredRun, subject: str) -> Table:
-    points = run.result.initial, run.result.best
+def _violations_table(name: str, caption: str, violations: Sequence[Violation]) -> Table:
+    header = ["Limit", "Where", "Value", "Bound"]
+    counts: dict[Violation, int] = {}
+    if any(each.condition for each in violations):
+        header.append("Condition")
+        if len(violations) > _MOST_APART:
+            header.append("Conditions")
+            counts = worst_of_each_limit(violations)
+            caption += (
+                " Each is shown where it is worst, with the number of conditions that break it. "
+                f"The result's JSON file lists all {len(violations):,} violations."
+            )
     rows: list[list[Cell]] = [
-        [c["name"], *range_cells(c), *(control_cell(point, c["name"]) for point in points)]
-        for c in run.controls
+        [v.what, str(v.where), v.value, v.limit, v.condition or "all", counts.get(v)]
+        for v in counts or violations
     ]
-    header = ["Control", "Unit", "Least", "Greatest", "Before", "After"]
-    return Table("controls", f"Control settings, as given and at {subject}.", header, rows)
+    return Table(name, caption, header, [row[: len(header)] for row in rows])
+
+
+def _controls_tables(run: StoredRun, subject: str) -> Iterator[Table]:
+    points, controls = (run.result.initial, run.result.best), {c["name"]: c for c in run.controls}
+    copies = by_condition(controls, run.result.best)
+    apart = {name for own in copies.values() for name in own.values()}
+    rows: list[list[Cell]] = [
+        [name, *range_cells(control), *(control_cell(point, name) for point in points)]
+        for name, control in controls.items()
+        if name not in apart
+    ]
+    if rows:
+        header = ["Control", "Unit", "Least", "Greatest", "Before", "After"]
+        which = "The settings that all conditions share" if copies else "Control settings"
+        yield Table("controls", f"{which}, as given and at {subject}.", header, rows)
+    if copies:
+        yield _by_condition_table(copies, controls, run, subject)
+
+
+def _by_condition_table(
+    copies: dict[str, dict[str, str]], controls: dict[str, Any], run: StoredRun, subject: str
+) -> Table:
+    """A row for each control, unless that would be far too wide."""
+    conditions, best = list(next(iter(copies.values()))), run.result.best
+    first = [controls[own[conditions[0]]] for own in copies.values()]
+    names = [titled(name, {name: c["unit"]}) for name, c in zip(copies, first, strict=True)]
+    values = [[control_cell(best, name) for name in own.values()] for own in copies.values()]
+    header = ["Control", "Before", *conditions]
+    rows: list[list[Cell]] = [
+        [name, control_cell(run.result.initial, control["name"]), *own]
+        for name, control, own in zip(names, first, values, strict=True)
+    ]
+    if len(conditions) > max(len(copies), _MOST_COLUMNS):
+        header = ["Condition", *names]
+        rows = [list(row) for row in zip(conditions, *values, strict=True)]
+    caption = f"The settings that have a value for each condition with a weight, at {subject}."
+    return Table("controls-by-condition", caption, header, rows, files_only=len(rows) > MOST_ROWS)

@@ -1,10 +1,12 @@
 """The report of one run."""
 
+from jaxorpd.problem.conditions.findings import findings
 from jaxorpd.problem.verdict import is_qualified, verdict
 from jaxorpd.report.advice import run_advice
 from jaxorpd.report.content import Cell, Report, Section, Table
 from jaxorpd.report.figures.front import Front, front_charts
 from jaxorpd.report.figures.history import history_charts
+from jaxorpd.report.pages.conditions import condition_items
 from jaxorpd.report.pages.point import objectives_table, point_items
 from jaxorpd.report.stored import StoredRun, front_costs, setting_text, titled
 from jaxorpd.runs.result import Result
@@ -18,6 +20,7 @@ def run_report(run: StoredRun) -> Report:
     if not result.best.feasible:
         subject = "the least-violating point (infeasible)"
         warnings.append("No feasible point was found. This report shows the least-violating one.")
+        warnings += [verdict(result.best)] * bool(findings(result.best))
         warnings.append(run_advice(result, is_study=bool(run.summary)))
     elif is_qualified(result.best):
         warnings.append(verdict(result.best))
@@ -33,6 +36,7 @@ def run_report(run: StoredRun) -> Report:
     elif several:
         sections.append(Section("Pareto front", ["There is no front: no point is feasible."]))
     sections += [
+        Section("Conditions", list(condition_items(result, subject))),
         Section("Convergence", list(history_charts(result))),
         Section("Voltages and controls", list(point_items(run, subject))),
         Section("How it was run", [*run.summary, _settings_table(run)]),

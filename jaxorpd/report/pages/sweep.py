@@ -12,6 +12,7 @@ from jaxorpd.report.cases import Case, read_cases
 from jaxorpd.report.content import Cell, Chart, Report, Section, Table
 from jaxorpd.report.figures import case_charts
 from jaxorpd.report.figures.front import Front, front_charts
+from jaxorpd.report.pages.conditions import condition_items
 from jaxorpd.report.pages.paper import paper_section
 from jaxorpd.report.pages.point import objectives_table, point_items
 from jaxorpd.report.stored import StoredRun
@@ -108,6 +109,7 @@ def _best_run_items(case: Case, run: StoredRun) -> Iterator[Chart | Table | str]
     which = which if trial.feasible else "the least-violating point (infeasible)"
     subject = f"{which} on {case.study} ({entrant.name}, seed {trial.seed})"
     yield objectives_table(run.result, subject)
+    yield from condition_items(run.result, subject)
     yield from point_items(run, subject)
 
 

@@ -86,7 +86,7 @@ def _injections(schedule: Schedule, controls: Ranges) -> Float[np.ndarray, "2 2 
 
 def check_controls(dispatch: Dispatch) -> None:
     if dispatch.conditions:
-        raise Beyond("the relaxation has no model of conditions")
+        raise Beyond("the proof does not cover a study with conditions or outages")
     if dispatch.network.nodes.load_shares is not None:
         raise Beyond("the relaxation has no model of loads that follow their voltage")
     for each in dispatch.controls:

@@ -1,0 +1,118 @@
+"""Each condition's objectives and range of voltages, before and after."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxorpd.problem.conditions.account import limits_text, states
+from jaxorpd.problem.conditions.findings import WORST, Finding, findings
+from jaxorpd.report.content import (
+    BLACK,
+    GREY,
+    PALETTE,
+    Axis,
+    Band,
+    Chart,
+    Layer,
+    Panel,
+    Series,
+    Style,
+    spans,
+)
+from jaxorpd.report.stored import STAGES, titled
+from jaxorpd.runs.result import Result
+from jaxorpd.support.text import shortened
+
+_FEW, _SOME, _MANY = 7, 60, 300  # conditions; the more there are, the finer they are drawn
+_LONGEST_NAME = 18
+_COLORS = {"initial": GREY, "best": PALETTE[0]}
+_APART = {"initial": -0.12, "best": 0.12}  # so that one range does not hide the other
+_BINDS = Style(BLACK, marker="diamond", size=6, hollow=True)
+_FAILS = Style(PALETTE[1], marker="x", size=5)
+
+
+def conditions_chart(result: Result, subject: str) -> Chart | str:
+    drawing = _Drawing(result)
+    solved = [each["converged"] for found in drawing.stages.values() for each in found]
+    if not any(solved):
+        return "There is no figure of the conditions: no power flow converged."
+    parts = dict.fromkeys(name.removesuffix(WORST) for name in result.objectives)
+    layers = {
+        titled(name, result.units): list(drawing.objective(name))
+        for name in parts
+        if name in drawing.best[0]["objectives"]
+    }
+    layers["Voltages (pu)"] = list(drawing.voltages())
+    caption = (
+        "Each condition's objectives, and the range from its lowest to its highest voltage, as "
+        f"given and at {subject}."
+    )
+    caption += " A gap is a power flow that does not converge." * (not all(solved))
+    panels = [Panel(drawing.axis, Axis(title), own) for title, own in layers.items()]
+    columns = 2 if len(drawing.best) <= _FEW else 1
+    return Chart("conditions", caption, panels, columns, wide=True, height=2.3)
+
+
+class _Drawing:
+    def __init__(self, result: Result) -> None:
+        self.stages = {stage: findings(getattr(result, stage)) for stage in STAGES}
+        self.best, self.states = self.stages["best"], states(result.best)
+        count, names = len(self.best), [each["name"] for each in self.best]
+        # Hours are joined by a line, and outages are not.
+        self.is_series = count > _FEW and 2 * sum("out" in each for each in self.best) < count
+        self.scale = 1 if count <= _SOME else 0.6 if count <= _MANY else 0.35
+        self.x = np.arange(count)
+        self.axis = Axis("Condition", names=[shortened(name, _LONGEST_NAME) for name in names])
+        for first in (0, 1):
+            if count > _SOME and names == [str(k + first) for k in range(count)]:
+                self.x, self.axis = self.x + first, Axis("Condition", whole=True)
+
+    def objective(self, name: str) -> Iterator[Layer]:
+        for stage, found in self.stages.items():
+            values = np.array([each["objectives"].get(name) for each in found], float)
+            hover = [f"{e['name']}: {value:.5g}" for e, value in zip(found, values, strict=True)]
+            yield Series(self.x, values, self._style(stage), STAGES[stage], hover=hover)
+        for label, style, feasible in (("Binds", _BINDS, True), ("Fails", _FAILS, False)):
+            marked = [
+                k
+                for k, each in enumerate(self.best)
+                if each["converged"] and each["feasible"] == feasible and self.states[each["name"]]
+            ]
+            if marked:
+                look = replace(style, size=style.size * self.scale)
+                hover = [self._state(self.best[k]) for k in marked]
+                yield Series(self.x[marked], values[marked], look, label, hover=hover)
+
+    def voltages(self) -> Iterator[Layer]:
+        for stage, found in self.stages.items():
+            (low, of_low), (high, of_high) = _ends(found)
+            x, style = self.x + _APART[stage] * (not self.is_series), self._style(stage)
+            line = Style(style.color, "solid", width=0.8 * self.scale)
+            yield Band(x, low, high, style.color) if self.is_series else spans(x, low, high, line)
+            yield Series(x, low, style, STAGES[stage], hover=of_low)
+            yield Series(x, high, style, hover=of_high)
+
+    def _style(self, stage: str) -> Style:
+        is_before = stage == "initial"
+        style = Style(_COLORS[stage], None, "circle", 4 * self.scale, self.scale, hollow=is_before)
+        if self.is_series:
+            style = replace(style, dash="dash" if is_before and len(self.x) <= _MANY else "solid")
+        return replace(style, marker=None) if self.is_series and len(self.x) > _SOME else style
+
+    def _state(self, finding: Finding) -> str:
+        limits = f" on {limits_text(finding['binds'])}" * finding["feasible"]
+        return f"{finding['name']}: {self.states[finding['name']]}{limits}"
+
+
+def _ends(found: Sequence[Finding]) -> Iterator[tuple[list[float], list[str]]]:
+    """The lowest voltages and then the highest, each with its text."""
+    for own in (
+        [e.get("lowest_voltage") for e in found],
+        [e.get("highest_voltage") for e in found],
+    ):
+        texts = [
+            f"{each['name']}: {v['vm']:.4f} pu at bus {v['bus']}" if v else ""
+            for each, v in zip(found, own, strict=True)
+        ]
+        yield [v["vm"] if v else np.nan for v in own], texts
