@@ -2,11 +2,15 @@
 
 With three PV units, both solve the same candidates, and their losses are compared. With whole
 plans, jaxorpd also iterates three UPQCs and changes the switches, while OpenDSS only gets three
-fixed var injections more, which flatters it.
+fixed var injections more, which flatters it. The last row has random states of 78 switches on 10
+loops, which are too many to list.
 """
 
+import tempfile
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -20,6 +24,7 @@ from jaxorpd.runs.load import locate, network_path
 POPULATION = 8192
 PEER_POPULATION = 256
 KV = 4.16
+TIES = Path(__file__).parents[1] / "tests" / "feeder" / "feeders" / "ieee123_ties.dss"
 HEADER = ("Taps", "Candidates", "OpenDSS, µs", "jaxorpd, µs", "Ratio", "Largest gap in loss, kW")
 
 
@@ -59,11 +64,45 @@ def compare(sites: list[str], frozen: bool, whole_plans: bool) -> list[object]:
     ]
 
 
+def compare_switching(folder: Path) -> list[object]:
+    master, ties = folder / "tied.dss", TIES.read_text().replace("Open Line.T8 1", "~ enabled=no")
+    master.write_text(network_path(locate("ieee123")).read_text() + ties)
+    study = jaxorpd.load(master, switches="all", scenario=1, frozen_controls=True)
+    x = np.asarray(study.sample(jax.random.key(0), POPULATION))
+    states = [set(study.named(row)["switches"]) for row in (study.initial, *x[:PEER_POPULATION])]
+    loop = Loop(master, [], KV, frozen=True, moving=0)
+
+    def ours() -> np.ndarray:
+        return np.asarray(study.evaluate(x, ("loss", "vd", "cost")).objectives["loss"])
+
+    def theirs() -> np.ndarray:
+        losses = []
+        for before, state in pairwise(states):
+            loop.switch(before, state)
+            losses.append(loop.solve([])[0])
+        loop.switch(states[-1], states[0])
+        return np.array(losses)
+
+    seconds = race({"theirs": theirs, "ours": ours}, repeats=5)
+    peer, own = 1e6 * seconds["theirs"] / PEER_POPULATION, 1e6 * seconds["ours"] / POPULATION
+    gap = np.nanmax(np.abs(theirs() - ours()[:PEER_POPULATION]))
+    return [
+        "frozen",
+        "switch states",
+        f"{peer:.0f}",
+        f"{own:.1f}",
+        f"{peer / own:.1f}",
+        f"{gap:.0e}",
+    ]
+
+
 def main() -> None:
     use_cores(1)
     possible = jaxorpd.load("ieee123", backend="opendss").planning.pv_sites
     sites = [site.bus for site in possible if len(site.nodes) == 3]
     rows = [compare(sites, frozen, whole) for frozen in (False, True) for whole in (False, True)]
+    with tempfile.TemporaryDirectory() as folder:
+        rows.append(compare_switching(Path(folder)))
     print(table(HEADER, rows), machine("opendssdirect.py"), sep="\n\n")
 
 

@@ -6,7 +6,7 @@ acting the matrix changes anyway, and moving a few generators is fastest.
 """
 
 import os
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +32,7 @@ class Loop:
         dss.Solution.Solve()
         self.base_taps = [] if frozen else [(r.Idx(), r.TapNumber()) for r in dss.RegControls]
         dss("Set controlmode=" + ("off" if frozen else "static"))
-        for k, bus in enumerate([sites[0]] * moving or sites):
+        for k, bus in enumerate(list(sites[:1]) * moving or sites):
             dss(f"New Generator.g{k} bus1={bus} kv={kv} kw=0 kvar=0 vminpu=0.9 vmaxpu=1.1")
         dss.YMatrix.SolverOptions(_KEEP_FACTORISATION)
 
@@ -46,6 +46,11 @@ class Loop:
         dss.Solution.Solve()
         loss = dss.Circuit.Losses()[0] / 1e3 if dss.Solution.Converged() else np.nan
         return loss, dss.Circuit.AllBusVolts()
+
+    def switch(self, was_open: Set[str], opened: Set[str]) -> None:
+        for line in was_open ^ opened:
+            self.dss.Circuit.SetActiveElement(f"line.{line}")
+            self.dss.CktElement.Enabled(line in was_open)
 
     def _move(self, candidate: Candidate) -> None:
         for generator, (site, power) in enumerate(candidate):
