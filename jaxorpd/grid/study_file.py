@@ -161,7 +161,8 @@ class StudyFile(Settings):
     @field_validator("outages", mode="before")
     @classmethod
     def _names_for_out(cls, given: Any) -> Any:
-        return {"out": given} if isinstance(given, str | list | tuple) else given
+        given = given.split(",") if isinstance(given, str) else given
+        return {"out": given} if isinstance(given, list | tuple) else given
 
     @field_validator("objectives", mode="before")
     @classmethod

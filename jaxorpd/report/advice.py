@@ -8,7 +8,7 @@ from jaxorpd.optimizers.registry import AUTO
 from jaxorpd.problem.bound import LossBound, in_words, is_out_of_reach
 from jaxorpd.problem.conditions.findings import findings
 from jaxorpd.problem.point import Point
-from jaxorpd.problem.verdict import conflict
+from jaxorpd.problem.verdict import conflict, where_diverged
 from jaxorpd.report.cases import Case
 from jaxorpd.runs.result import Result
 
@@ -61,6 +61,7 @@ def _remedies(
     )
     if diverged := sum(not point.converged for point in points):
         among = f" in {diverged} of them" * (len(points) > 1)
+        among += where_diverged(next(point for point in points if not point.converged))
         yield f"No power flow converged{among}: narrow the controls' ranges."
     if broken and points[1:]:
         (what, where), count = broken.most_common(1)[0]
@@ -69,8 +70,8 @@ def _remedies(
     yield conflict(points[0]) or "Try more iterations or a larger population."
     if findings(points[0]):
         yield (
-            "A condition can have wider limits of its own, a control with each = true has a value "
-            "for each condition, and outages takes a list under except."
+            "You can give a condition wider limits of its own, let controls follow the load with "
+            "each = true, or list outages to leave out under outages.except."
         )
     if any(each.get("penalty") for each in settings):
         yield "Raise the penalty, or set it to 0 so that feasible points always rank first."
@@ -82,6 +83,6 @@ def _remedies(
             "If generators may leave their set-points at a Q limit, as in many papers, set "
             "enforce_q_limits = true in the study."
         )
-    if not attainable:
+    if not attainable and not (findings(points[0]) and conflict(points[0])):
         doubt = "If the algorithm auto finds no feasible point either, the" if polish else "The"
         yield f"{doubt} limits may be out of reach: widen them, or add controls."

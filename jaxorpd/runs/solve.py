@@ -16,6 +16,7 @@ from jaxorpd.optimizers.parameters import whole_number
 from jaxorpd.optimizers.protocol import AskTell, Searcher, Space
 from jaxorpd.optimizers.search import Search
 from jaxorpd.problem.base import Problem
+from jaxorpd.problem.conditions.findings import findings, without_findings
 from jaxorpd.problem.function import Function
 from jaxorpd.problem.point import Point
 from jaxorpd.problem.study import Study
@@ -195,6 +196,8 @@ class Prepared:
         unpolished = None if outcome is searched else self._chosen(self._printed(searched))[0]
         points = self._printed(outcome)
         best, front = self._cross_checked(*self._chosen(points))
+        if self.study.parts and not all(map(findings, [best, *front])):
+            best, front = self._with_findings_for_best_alone(best, front)
         if outcome.conflict and not best.feasible:
             best = replace(best, details=best.details | {"conflict": outcome.conflict})
         return Result(
@@ -267,6 +270,14 @@ class Prepared:
         best = int(self.compromise(costs))
         rows = representatives(costs, self.keep or len(front), including=best)
         return front[best], [front[row] for row in rows]
+
+    def _with_findings_for_best_alone(
+        self, best: Point, front: list[Point]
+    ) -> tuple[Point, list[Point]]:
+        """A long front under many conditions has no room for them in every point."""
+        x = self.problem.vector(best.controls)[None]
+        whole = replace(best, details=best.details | self.problem.points(x)[0].details)
+        return whole, [whole if each is best else without_findings(each) for each in front]
 
     def _cross_checked(self, best: Point, front: list[Point]) -> tuple[Point, list[Point]]:
         if not isinstance(self.study, Study):

@@ -47,7 +47,7 @@ def single_outages(asked: Outages, case: Case, elements: Elements, file: Setting
     distinct = {identity("out", name): name for name in names}
     shared = asked.model_dump(exclude={"out", "skipped"}, exclude_none=True)
     entries = [
-        Entry(f"{name} out", GridCondition(**shared, out=(name,)), {}, locate)
+        Entry(f"{name.strip()} out", GridCondition(**shared, out=(name,)), {}, locate)
         for key, name in distinct.items()
         if key not in skipped
     ]

@@ -1,7 +1,6 @@
 """One candidate's figures in every condition, as a point for people."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -14,7 +13,7 @@ from jaxorpd.grid.model import Model, State
 from jaxorpd.grid.network import PQ, PV
 from jaxorpd.grid.study_file import OBJECTIVES
 from jaxorpd.problem.conditions.combine import binding, in_one_condition, overall
-from jaxorpd.problem.conditions.findings import Element, Finding
+from jaxorpd.problem.conditions.findings import WORST, Element, Finding
 from jaxorpd.problem.point import Choice, Point, Violation
 from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.balanced.equations import magnitude
@@ -46,67 +45,93 @@ def glance(judge: Judge, state: State) -> Glance:
     )
 
 
-def point_of(
-    judge: Judge,
-    conditions: Conditions,
-    controls: dict[str, float | Choice],
-    of_controls: list[Violation],
-    seen: Glance,
-    shown: Sequence[str],
-) -> Point:
-    model, names = judge.model, conditions.names
-    broken: list[list[Violation]] = [[] for _ in names]
-    binds: list[list[Element]] = [[] for _ in names]
-    violations, unenforced = [*of_controls, *model.dispatch.fixed_violations], []
-    for constraint, values in zip(judge.constraints, seen.limited, strict=True):
-        values = np.where(seen.converged[:, None], values, np.nan)
-        limits = (bound.T[conditions.variant] for bound in (constraint.lower, constraint.upper))
-        beyond = np.array([next(limits) - values, values - next(limits)])
-        tolerance = constraint.tolerance.T[conditions.variant]
-        excess = np.nan_to_num(beyond.max(axis=0) - tolerance, nan=-np.inf)
-        if not constraint.enforced or constraint.what == _OF_THE_PLAN:
-            found = _where_worst(constraint, conditions, values, excess)
-            unenforced += found * (not constraint.enforced)
-            violations += [replace(each, condition=None) for each in found] * constraint.enforced
-            continue
-        for row in np.flatnonzero((excess > 0).any(axis=1)).tolist():
-            own = constraint.of(conditions.variant[row])
-            broken[row] += own.violations(values[row], [names[row]] * len(own.where))
-        is_tight = binding(beyond / tolerance, conditions.weights)
-        is_tight &= _can_bind(model, constraint, seen)
-        for side, row, k in np.argwhere(is_tight).tolist():
-            element = Element(what=constraint.sides[side], where=constraint.where[k])
-            binds[row] += [element] * (element not in binds[row])
+class Inspector:
+    """``elsewhere`` is any one candidate's glance, which tells the conditions that are alike."""
 
-    converged = bool(seen.converged.all())
-    violations += [each for own in broken for each in own]
-    objectives = {
-        name: float(overall(name, seen.objectives[part], conditions.weights)) if converged else None
-        for name in shown
-        for part in in_one_condition([name])
-    }
-    details: dict[str, Any] = {}
-    if converged and len(model.load_nodes):
-        row, k = np.unravel_index(seen.lindex.argmax(), seen.lindex.shape)
-        node = model.load_nodes[k]
-        figures = {"lindex": float(seen.lindex[row, k]), "vm": float(seen.vm[row, node])}
-        details["weakest_bus"] = {
-            "bus": model.bus_of_node[node],
-            **figures,
-            "condition": names[row],
-        }
-    if switched := list(_switched(model, conditions, seen)):
-        details["switched"] = switched
-    details |= model.dispatch.caveats(unenforced)
-    details["conditions"] = list(_findings(model, conditions, seen, shown, broken, binds))
-    return Point(controls, objectives, converged, converged and not violations, violations, details)
+    def __init__(self, judge: Judge, conditions: Conditions, elsewhere: Glance) -> None:
+        self._judge, self._conditions, self._elsewhere = judge, conditions, elsewhere
+        self._settings = np.unique(conditions.picks, axis=0, return_inverse=True)[1].ravel()
+
+    def point(
+        self,
+        controls: dict[str, float | Choice],
+        of_controls: list[Violation],
+        seen: Glance,
+        shown: Sequence[str],
+        with_findings: bool,
+    ) -> Point:
+        model, conditions = self._judge.model, self._conditions
+        violations, unenforced = self._violations(seen)
+        violations = [*of_controls, *model.dispatch.fixed_violations, *violations]
+        converged = bool(seen.converged.all())
+        objectives: dict[str, float | None] = dict.fromkeys(shown)
+        for name in shown if converged else ():
+            each = seen.objectives[name.removesuffix(WORST)]
+            objectives[name] = float(overall(name, each, conditions.weights))
+        details: dict[str, Any] = {}
+        if converged and len(model.load_nodes):
+            row, k = np.unravel_index(seen.lindex.argmax(), seen.lindex.shape)
+            details["weakest_bus"] = {
+                "bus": model.bus_of_node[model.load_nodes[k]],
+                "lindex": float(seen.lindex[row, k]),
+                "vm": float(seen.vm[row, model.load_nodes[k]]),
+                "condition": conditions.names[row],
+            }
+        if switched := list(_switched(model, conditions, seen)):
+            details["switched"] = switched
+        details |= model.dispatch.caveats(unenforced)
+        if with_findings or not converged:
+            broken = {each.condition for each in violations}
+            found = _findings(model, conditions, seen, shown, broken, self._binds(seen))
+            details["conditions"] = list(found)
+        feasible = converged and not violations
+        return Point(controls, objectives, converged, feasible, violations, details)
+
+    def _violations(self, seen: Glance) -> tuple[list[Violation], list[Violation]]:
+        """Those of enforced limits by condition, and those that are only reported."""
+        conditions, shared, unenforced = self._conditions, list[Violation](), list[Violation]()
+        broken: list[list[Violation]] = [[] for _ in conditions.names]
+        for k, constraint in enumerate(self._judge.constraints):
+            values, excess = seen.limited[k], self._beyond(k, seen).max(axis=0)
+            values = np.where(seen.converged[:, None], values, np.nan)
+            if not constraint.enforced:
+                unenforced += _where_worst(constraint, conditions, values, excess)
+            elif constraint.what == _OF_THE_PLAN:
+                shared += constraint.of(0).violations(seen.limited[k][0])
+            else:
+                for row in np.flatnonzero((excess >= 1).any(axis=1)).tolist():
+                    own = constraint.of(conditions.variant[row])
+                    names = [conditions.names[row]] * len(own.where)
+                    broken[row] += own.violations(values[row], names)
+        return shared + [each for own in broken for each in own], unenforced
+
+    def _binds(self, seen: Glance) -> list[list[Element]]:
+        binds: list[list[Element]] = [[] for _ in self._conditions.names]
+        for k, constraint in enumerate(self._judge.constraints):
+            if not constraint.enforced or constraint.what == _OF_THE_PLAN:
+                continue
+            counts = _can_bind(self._judge.model, constraint, seen)
+            here, elsewhere = (self._beyond(k, each) for each in (seen, self._elsewhere))
+            here = np.where(counts, here, np.nan)
+            is_tight = binding(here, elsewhere, self._conditions.weights, self._settings)
+            for side, row, limit in np.argwhere(is_tight).tolist():
+                element = Element(what=constraint.sides[side], where=constraint.where[limit])
+                binds[row] += [element] * (element not in binds[row])  # a branch has two ends
+        return binds
+
+    def _beyond(self, k: int, seen: Glance) -> Float[np.ndarray, "2 condition limit"]:
+        """How far below and above its limits each value is, in tolerances."""
+        constraint, variant = self._judge.constraints[k], self._conditions.variant
+        values = np.where(seen.converged[:, None], seen.limited[k], np.nan)
+        beyond = constraint.lower.T[variant] - values, values - constraint.upper.T[variant]
+        return np.array(beyond) / constraint.tolerance.T[variant]
 
 
 def _where_worst(
     constraint: Constraint, conditions: Conditions, values: np.ndarray, excess: np.ndarray
 ) -> list[Violation]:
     """Each element once, so that a year of overloads stays a short list."""
-    row = excess.argmax(axis=0)
+    row = np.nan_to_num(excess, nan=-np.inf).argmax(axis=0)
     worst, names = values[row, np.arange(len(row))], [conditions.names[k] for k in row]
     return constraint.of(conditions.variant[row]).violations(worst, names)
 
@@ -136,7 +161,7 @@ def _findings(
     conditions: Conditions,
     seen: Glance,
     shown: Sequence[str],
-    broken: list[list[Violation]],
+    broken: Collection[str | None],
     binds: list[list[Element]],
 ) -> Iterator[Finding]:
     nodes = np.array(sorted(node for node in model.bus_of_node if node >= 0))
@@ -160,7 +185,7 @@ def _findings(
             "weight": float(conditions.weights[row]),
             **conditions.facts[row],
             "converged": converged,
-            "feasible": converged and not broken[row],
+            "feasible": converged and conditions.names[row] not in broken,
             "objectives": {name: each[row] if converged else None for name, each in costs.items()},
             **voltages,
             "binds": binds[row],

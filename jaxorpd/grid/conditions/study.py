@@ -1,7 +1,7 @@
 """The dispatch study that judges each setting in all of its conditions."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from operator import itemgetter
@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxorpd.grid import evaluator
 from jaxorpd.grid.conditions.arrays import Conditions
 from jaxorpd.grid.conditions.parts import Parts
-from jaxorpd.grid.conditions.points import Glance, glance, point_of
+from jaxorpd.grid.conditions.points import Glance, Inspector, glance
 from jaxorpd.grid.dispatch import Dispatch, Setting
 from jaxorpd.grid.judge import Judge
 from jaxorpd.grid.model import State
@@ -45,6 +45,7 @@ Out = TypeVar("Out")
 Solve = Callable[[Any], Out]  # of rows
 
 _NUMBERS_AT_ONCE = 2**21  # in the rows on a CPU, and in what they give
+_MOST_FINDINGS = 50_000  # over all points of one call; each takes some hundred bytes in a file
 _MOST_UNCOMPILED = 2**18  # voltages; a few such calls take NumPy as long as compiling does
 
 
@@ -92,15 +93,13 @@ class ConditionsStudy(DispatchStudy):
     ) -> list[Point]:
         rows = np.atleast_2d(np.asarray(self._as_candidates(x)))
         shown = self.shown_objectives(objectives)
-        solve = self._few("glance", partial(glance, self._judge), len(rows))
-        step, found = self._at_once(4 * len(self._model.kinds)), []
-        for first in range(0, len(rows), step):
-            seen = self._each(solve, some := rows[first : first + step])
-            for k, row in enumerate(some):
-                own = self.named(row), self.control_violations(row)
-                one: Glance = jax.tree.map(itemgetter(k), seen)
-                found.append(point_of(self._judge, self._conditions, *own, one, shown))
-        return found
+        with_findings = len(rows) * len(self._conditions.names) <= _MOST_FINDINGS or len(rows) == 1
+        return [
+            self._inspector.point(
+                self.named(row), self.control_violations(row), seen, shown, with_findings
+            )
+            for row, seen in zip(rows, self._glances(rows), strict=True)
+        ]
 
     def tables(self, x: Float[np.ndarray, " control"]) -> dict[str, Table]:
         """Those of the written network, and one with a row for each condition."""
@@ -115,9 +114,8 @@ class ConditionsStudy(DispatchStudy):
 
     def voltage_profile(self, x: Float[np.ndarray, " control"]) -> Table:
         """In the condition of the largest weight, with the lowest and highest in any."""
-        solve = self._few("glance", partial(glance, self._judge), 1)
         at = self.dispatch.network.buses.node
-        vm = self._each(solve, np.asarray(x)[None]).vm[0][:, at[at >= 0]]
+        vm = next(self._glances(np.asarray(x)[None])).vm[:, at[at >= 0]]
         own = {"vm": vm[self._conditions.heaviest], "vm_low": vm.min(0), "vm_high": vm.max(0)}
         return super().voltage_profile(x) | {name: each.tolist() for name, each in own.items()}
 
@@ -186,6 +184,17 @@ class ConditionsStudy(DispatchStudy):
         ):
             more[first] -= more[at == at[first]].sum(axis=0)
         return flow._replace(pg=flow.pg + more.T)
+
+    @cached_property
+    def _inspector(self) -> Inspector:
+        return Inspector(self._judge, self._conditions, next(self._glances(self.start[None])))
+
+    def _glances(self, x: Float[np.ndarray, "pop control"]) -> Iterator[Glance]:
+        solve = self._few("glance", partial(glance, self._judge), len(x))
+        step = self._at_once(4 * len(self._model.kinds))
+        for some in (x[first : first + step] for first in range(0, len(x), step)):
+            seen = self._each(solve, some)
+            yield from (jax.tree.map(itemgetter(k), seen) for k in range(len(some)))
 
     def _setting(self, x: Float[np.ndarray, " control"]) -> Setting:
         return super()._setting(self._shared(x))

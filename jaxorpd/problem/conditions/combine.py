@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, overload
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxorpd.problem.conditions.findings import WORST
 from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
@@ -66,16 +66,24 @@ def combined(
 
 
 def binding(
-    beyond: Float[np.ndarray, "*side condition limit"], weights: Weights
-) -> Bool[np.ndarray, "*side condition limit"]:
-    """A limit binds where it is tightest. ``beyond`` is its excess, in tolerances.
+    beyond: Float[np.ndarray, "side condition limit"],
+    elsewhere: Float[np.ndarray, "side condition limit"],
+    weights: Weights,
+    settings: Int[np.ndarray, " condition"],
+) -> Bool[np.ndarray, "side condition limit"]:
+    """The limits that are just met. ``beyond`` is their excess, in tolerances.
 
-    An outage that leaves a limit as tight as a condition with a weight does is not what binds.
+    Many conditions hardly change a limit, as at a bus far from an outage. Such twins have the same
+    ``settings`` and the same excess ``elsewhere``, at another candidate, and only the tightest of
+    them binds. In a tie, that is one with a weight.
     """
-    room = np.where(np.abs(beyond) <= 1, np.maximum(-beyond, 0), np.inf)
-    tightest = (room <= room.min(axis=-2, keepdims=True) + _TIE) & (room < np.inf)
-    weighted = tightest & (weights > 0)[:, None]
-    return np.where(weighted.any(axis=-2, keepdims=True), weighted, tightest)
+    is_met = np.abs(beyond) <= 1
+    room = np.where(is_met, np.maximum(-beyond, 0) + _TIE * (weights == 0)[:, None], np.inf)
+    first = room.argmin(axis=1, keepdims=True)
+    with np.errstate(invalid="ignore"):  # a limit may be infinite
+        is_twin = np.abs(elsewhere - np.take_along_axis(elsewhere, first, axis=1)) <= 1
+    is_twin &= (settings[:, None] == settings[first]) & (np.arange(len(weights))[:, None] != first)
+    return is_met & ~is_twin
 
 
 def joined_limits(each: Sequence[Limits], names: Sequence[str]) -> Limits:

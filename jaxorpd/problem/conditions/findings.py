@@ -1,6 +1,7 @@
 """What a point says of each condition, in its details and as a table."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NotRequired, TypedDict
 
 from jaxorpd.problem.point import Point
@@ -39,6 +40,10 @@ class Finding(TypedDict):
 def findings(point: Point) -> list[Finding]:
     """Empty for a study without conditions."""
     return point.details.get("conditions", [])
+
+
+def without_findings(point: Point) -> Point:
+    return replace(point, details={k: v for k, v in point.details.items() if k != "conditions"})
 
 
 def diverged(point: Point) -> list[str]:

@@ -6,6 +6,7 @@ import pytest
 import jaxorpd
 from by_pypower import in_each
 from jaxorpd.grid.conditions import parts
+from jaxorpd.grid.conditions import study as conditions_study
 from jaxorpd.problem.conditions.combine import binding
 from jaxorpd.problem.verdict import conflict
 from networks import case9, case_fields
@@ -81,9 +82,21 @@ def test_the_conditions_that_bind_are_those_that_cost_something():
     )
 
 
-def test_a_limit_binds_where_it_is_tightest_and_not_in_an_outage_that_changes_nothing():
-    beyond = np.array([[0.0, -0.9, -30.0, 5.0], [0.01, 0.0, -2.0, -0.2]])
-    assert binding(beyond, np.array([1.0, 0.0])).tolist() == [[1, 0, 0, 0], [0, 1, 0, 1]]
+def test_of_conditions_that_leave_a_limit_alike_only_the_tightest_binds():
+    beyond = np.array([[[0.0, -0.9, 0.0, -30.0, 5.0], [0.01, 0.0, 0.0, -2.0, -0.2]]])
+    elsewhere = np.array([[[-50.0] * 5, [-50.2, -50.2, -70.0, -50.0, -50.0]]])
+    weights = np.array([1.0, 0.0])
+    shared, apart = (binding(beyond, elsewhere, weights, np.array([0, k]))[0] for k in (0, 1))
+    assert shared.tolist() == [[1, 0, 1, 0, 0], [0, 1, 1, 0, 1]]
+    assert apart.tolist() == [[1, 1, 1, 0, 0], [1, 1, 1, 0, 1]]
+
+
+def test_a_long_front_has_the_findings_of_its_compromise_alone(monkeypatch):
+    monkeypatch.setattr(conditions_study, "_MOST_FINDINGS", 6)
+    study = jaxorpd.load(case9(), conditions=loads(0.8, 1, 1.2))
+    result = jaxorpd.solve(study, objectives=["loss", "vd"], settings={"points": 6})
+    assert [each for each in result.front if "conditions" in each.details] == [result.best]
+    assert len(result.front) > 3 and len(result.best.details["conditions"]) == 3
 
 
 def test_conditions_that_conflict_or_fail_alone_are_named():
