@@ -12,7 +12,7 @@ from jaxorpd.grid.network import ElementId, Network
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.radial import Parts
 from jaxorpd.support.errors import InputError
-from jaxorpd.support.text import MEGABYTE
+from jaxorpd.support.text import MEGABYTE, listed
 
 LARGEST_NETWORK_FILE = 64 * MEGABYTE
 ALL_SWITCHES = ("all",)
@@ -103,6 +103,8 @@ class Case:
     switches: tuple[SwitchOffer, ...] = ()
     has_ties: bool = False  # lines that are open
     injections: Callable[[], Iterable[Injection]] = tuple  # listed only for a study that needs them
+    # As in the nodes, if these were their kinds.
+    load_shares: Callable[[Int[np.ndarray, " node"]], np.ndarray | None] = lambda _: None
 
 
 def check_size(buses: int, origin: str) -> None:
@@ -120,6 +122,4 @@ def islands(count: int, ends: Int[np.ndarray, "branch 2"]) -> Int[np.ndarray, " 
 
 def some(names: Iterable[object], most: int = 8) -> str:
     """The first few names, for a message."""
-    listed = [str(name) for name in names]
-    more = f" and {len(listed) - most} more" if len(listed) > most else ""
-    return ", ".join(listed[:most]) + more
+    return listed(map(str, names), most)

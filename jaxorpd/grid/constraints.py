@@ -165,14 +165,14 @@ def _every_kind(model: Model) -> Iterator[Constraint]:
     pv, slack = np.flatnonzero(kind == PV), np.flatnonzero(kind == SLACK)
     load_band, held_band = (np.where(side, voltage_band, _NONE) for side in (~holds, holds))
     yield at_nodes("vm", model.load_nodes, load_band, State.vm, VOLTAGE_TOLERANCE)
-    is_narrowed = (np.sign(_NONE) * held_band < np.sign(_NONE) * voltage_band[..., :1]).any(
-        axis=(0, 2)
-    )
+    is_narrower = np.sign(_NONE) * held_band < np.sign(_NONE) * voltage_band[..., :1]
+    is_narrowed = is_narrower.any(axis=(0, 2))
     may_leave = np.flatnonzero(is_narrowed | (dispatch.enforce_q_limits & (kind == PV)))
     yield at_nodes("vm", may_leave, held_band, switched_vm, CONTROL_TOLERANCE)
     # No search can mend a set-point that is not a control.
     fixed = np.flatnonzero((kind != PQ) & (model.equations.set_point < 0))
-    yield at_nodes("vm", fixed, held_band, fixed_vm, VOLTAGE_TOLERANCE, enforced=False)
+    fixed_band = np.where(is_narrower, voltage_band[..., :1], held_band)
+    yield at_nodes("vm", fixed, fixed_band, fixed_vm, VOLTAGE_TOLERANCE, enforced=False)
     q_band = np.where(holds, model.q_limits, _NONE)
     if dispatch.limit_slack_q:
         yield at_nodes("qg", np.flatnonzero(kind != PQ), q_band, q)

@@ -97,8 +97,7 @@ class Model:
         if conditions := self.conditions:  # at the mean loading, with nothing out
             if self.dispatch.start:
                 given = conditions.rows(given[None])[conditions.heaviest, : len(controls)]
-            data, powers = conditions.as_given, len(conditions.given)
-            data[:powers] = conditions.data[:, :powers].mean(axis=0)
+            data = conditions.with_nothing_out(conditions.powers.mean(axis=0))
         middle = np.where(
             [isinstance(c, PlanControl) for c in self.dispatch.controls], given, middle
         )
@@ -190,7 +189,14 @@ class Model:
             own = self.conditions.sources
             own = own._replace(control=self._first_of_conditions + own.control)
             sources = Sources._make(map(np.concatenate, zip(sources, own, strict=True)))
-        return Schedule(generation, nodes.load, sources, nodes.load_shares)
+        shares = [v.nodes.load_shares for v in self.variants if v.nodes.load_shares is not None]
+        if not shares:
+            return Schedule(generation, nodes.load, sources)
+        steady_q = (self.kinds != PQ) & np.any(shares, axis=(0, 1))[1][:, None]
+        every = np.max(shares, axis=0)  # a variant has a node's own shares, or zeros
+        return Schedule(
+            generation, nodes.load, sources, every, steady_q if steady_q.any() else None
+        )
 
     def _admittance(self) -> Admittance:
         live_row = {branch: row for row, branch in enumerate(self.live_branches.tolist())}

@@ -8,12 +8,16 @@ from jaxtyping import Float
 from jaxorpd.grid.case import some
 from jaxorpd.grid.network import SLACK, Network
 from jaxorpd.grid.study import DispatchStudy
-from jaxorpd.problem.conditions.findings import diverged
+from jaxorpd.problem.conditions.findings import findings
 from jaxorpd.support.errors import InputError, notify
 
 _VOLTAGES_TO_TRY = 20_000  # at random, since a power flow that diverges is slow
 _FEWEST_DRAWS, _MOST_DRAWS = 4, 192
 _FAR_APART = 0.1  # of the load; more than losses explain
+_AFTER_AN_OUTAGE = (
+    "The network may be unable to carry its load after that outage. Lower the load there, or leave "
+    "the outage out, as with outages.except"
+)
 _IN_A_CONDITION = 'Lower its load, give it gen_scale = "balance", or leave it out'
 
 
@@ -21,7 +25,9 @@ def with_solvable_start(study: DispatchStudy, origin: str) -> DispatchStudy:
     """The study with a setting to search from, or an error that gives the likely cause."""
     dispatch = study.dispatch
     switching = " with Q limits enforced" if dispatch.enforce_q_limits else ""
-    failed = [repr(name) for name in diverged(study.points(study.initial)[0])]
+    given = findings(study.points(study.initial)[0])
+    failing = [each for each in given if not each["converged"]]
+    failed = [repr(each["name"]) for each in failing]
     subject = f"in condition {some(failed)}" if failed else "of the base case"
     problem = f"{origin}: the power flow {subject} does not converge{switching}"
     start = _solvable_setting(study)
@@ -34,10 +40,11 @@ def with_solvable_start(study: DispatchStudy, origin: str) -> DispatchStudy:
         outlook = "It can if no generator switches, so a search may find a setting that works"
     if start is None:
         cause = _likely_cause(dispatch.network)
-        if failed:
-            cause = _imbalance(dispatch.network) or _IN_A_CONDITION
+        if 0 < len(failing) < len(given):
+            cause = _AFTER_AN_OUTAGE if all("out" in e for e in failing) else _IN_A_CONDITION
         raise InputError(f"{problem}, nor at any setting of the controls that was tried. {cause}")
-    notify(". ".join(filter(None, [problem, outlook, _imbalance(dispatch.network)])))
+    imbalance = _imbalance(dispatch.network) * (len(failing) == len(given))
+    notify(". ".join(filter(None, [problem, outlook, imbalance])))
     return study.changed(start=tuple(start.tolist()))
 
 

@@ -5,12 +5,13 @@ few numbers that describe the condition. So no compiled code depends on how many
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxorpd.grid.network import Network
+from jaxorpd.grid.network import SLACK, Network
 from jaxorpd.problem.controls import Control
 from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.balanced.schedule import Sources
@@ -23,10 +24,11 @@ class Conditions:
     names: tuple[str, ...]
     weights: Float[np.ndarray, " condition"]  # they add up to 1
     facts: tuple[dict[str, Any], ...]  # for people: the scales, and what is out
-    # First scales and powers, then the places in `branches` of those that are out, then a variant.
-    data: Float[np.ndarray, "condition column"]
-    given: Float[np.ndarray, " power"]  # the scales and powers of the network as given
-    sources: Sources  # their controls are columns of the data
+    powers: Float[np.ndarray, "condition power"]  # scales, and single elements' P or Q
+    out: Int[np.ndarray, "condition outage"]  # places in `branches`, filled up with NO_BRANCH
+    variant: Int[np.ndarray, " condition"]
+    given: Float[np.ndarray, " power"]  # in the network as given
+    sources: Sources  # their controls are columns of the powers
     scheduled: Sources  # the same for the generators' P, with their rows in place of nodes
     branches: Int[np.ndarray, " switch"]
     # Each set of limits and of generators in service. The first is the study's own.
@@ -37,17 +39,18 @@ class Conditions:
     initial: Float[np.ndarray, " control"]
     each: tuple[str, ...]  # the network's controls that have a value for each condition
 
-    @property
-    def variant(self) -> Int[np.ndarray, " condition"]:
-        return self.data[:, -1].astype(int)
+    @cached_property
+    def data(self) -> Float[np.ndarray, "condition column"]:
+        """What a row says of its condition."""
+        return np.column_stack([self.powers, self.out, self.variant]).astype(float)
 
     @property
     def heaviest(self) -> int:
         return int(self.weights.argmax())
 
-    @property
-    def as_given(self) -> Float[np.ndarray, " column"]:
-        return np.r_[self.given, [NO_BRANCH] * (self.data.shape[1] - len(self.given) - 1), 0]
+    def with_nothing_out(self, powers: Float[np.ndarray, " power"]) -> Float[np.ndarray, " column"]:
+        """As the ``data``, with the study's own limits."""
+        return np.r_[powers, np.full(self.out.shape[1], NO_BRANCH), 0]
 
     def rows(self, x: Float[Any, "pop control"]) -> Float[Any, "condition*pop column"]:
         """By condition, so that those which take long to solve share their tiles."""
@@ -67,6 +70,16 @@ class Conditions:
         are_out = (data[powers:-1, None] == places).any(axis=0).astype(float)
         return namespace(data).concatenate([data[:powers], are_out, data[-1:]])
 
+    def rescheduled(self) -> Float[np.ndarray, "condition gen"]:
+        """The MW to add to each generator's, since the kernels know only each node's schedule."""
+        column, generator, slope, given, _ = self.scheduled
+        network = self.variants[0]
+        at, more = network.generators.node, np.zeros((len(network.generators.ids), len(self.names)))
+        np.add.at(more, generator, (slope.real * (self.powers[:, column] - given)).T)
+        for slack in np.flatnonzero(network.nodes.kind == SLACK):  # its first unit balances
+            more[np.argmax(at == slack)] -= more[at == slack].sum(axis=0)
+        return more.T
+
     def only(
         self, kept: Int[np.ndarray, " kept"], weights: Float[np.ndarray, " kept"]
     ) -> "Conditions":
@@ -75,6 +88,8 @@ class Conditions:
             names=tuple(self.names[k] for k in kept),
             weights=weights / weights.sum(),
             facts=tuple(self.facts[k] for k in kept),
-            data=self.data[kept],
+            powers=self.powers[kept],
+            out=self.out[kept],
+            variant=self.variant[kept],
             picks=self.picks[kept],
         )

@@ -47,6 +47,14 @@ def with_conditions(
         )
     outages = [outage_of(each, network, elements) for each in entries]
     for each, outage in zip(entries, outages, strict=True):
+        own = each.keys.limits
+        if (
+            own
+            and own.generator_q > study.limits.generator_q
+            and "generator_q" in own.model_fields_set
+        ):
+            problem = "the study has dropped the Q limits, and a condition can only drop them"
+            raise each.error(["limits", "generator_q"], problem)
         if outage.branches and dispatch.plan and dispatch.plan.switching:
             problem = "no branch can be out, since a radial state of the switches would lose load"
             raise each.error(["out"], problem)
@@ -68,7 +76,9 @@ def with_conditions(
         names=tuple(each.name for each in entries),
         weights=weights,
         facts=tuple(_facts(entries, powers, leader if apart else np.arange(len(entries)))),
-        data=np.column_stack([columns, places, variant]).astype(float),
+        powers=columns,
+        out=places,
+        variant=np.array(variant),
         given=given,
         sources=sources,
         scheduled=scheduled,

@@ -13,9 +13,10 @@ LOAD, P_DRAWN, Q_DRAWN, P_GENERATED = "load", "pd", "qd", "pg"
 _QUANTITIES = {
     LOAD: "load",
     P_DRAWN: "pd|pl|pload",
-    Q_DRAWN: "qd|ql|qload|q|qmvar",
-    P_GENERATED: "pg|pgen|generator|gen|g|vg",
-    "p": "p|pmw",
+    Q_DRAWN: "qd|ql|qload",
+    P_GENERATED: "pg|pgen|generator|gen|g",
+    "p": "p|pmw",  # this and the next say nothing of a bus with a load and a generator
+    "q": "q|qmvar",
 }
 _GAP = r"[:_./-]?"
 _USUAL = {"load": LOAD, "gen": P_GENERATED, "storage": P_DRAWN}
@@ -104,10 +105,12 @@ class Elements:
         name = self._labelled.get(text, text)
         if self._is_matpower:
             name = re.sub(f"^(?:at)?{_GAP}bus{_GAP}", "", name)
-            if quantity == Q_DRAWN and self._column(name).startswith((LOAD, P_DRAWN)):
-                name = self._column(name).partition(":")[2]  # as in q:load:5
+            if quantity == "q" and (load := self._column(name)).startswith((LOAD, P_DRAWN)):
+                return f"{Q_DRAWN}:{load.partition(':')[2]}"  # as in q:load:5
         is_drawing, is_generating = name in self._drawing, name in self._generating
-        if quantity == "p" and is_drawing != is_generating:
-            quantity = P_DRAWN if is_drawing else P_GENERATED
-        fits = is_generating if quantity == P_GENERATED else is_drawing and quantity != "p"
+        if quantity in ("p", "q"):
+            if is_drawing == is_generating:
+                return ""
+            quantity = Q_DRAWN if quantity == "q" else P_DRAWN if is_drawing else P_GENERATED
+        fits = is_generating if quantity == P_GENERATED else is_drawing
         return f"{quantity}:{name}" if fits else ""

@@ -45,7 +45,8 @@ def single_outages(asked: Outages, case: Case, elements: Elements, file: Setting
         names += harmless if name.strip().lower() == _ALL else [name]
     skipped = {identity("except", name) for name in asked.skipped}
     distinct = {identity("out", name): name for name in names}
-    shared = asked.model_dump(exclude={"out", "skipped"}, exclude_none=True)
+    shared = asked.model_dump(exclude={"out", "skipped"}, exclude_unset=True)
+    shared["weight"] = asked.weight
     entries = [
         Entry(f"{name.strip()} out", GridCondition(**shared, out=(name,)), {}, locate)
         for key, name in distinct.items()

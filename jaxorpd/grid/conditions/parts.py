@@ -6,6 +6,7 @@ to break a limit, and a few means that stand for the other weighted ones in the 
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -20,10 +21,11 @@ from jaxorpd.problem.evaluation import Evaluation
 Candidates = Float[np.ndarray, "pop control"]
 
 _SMALL = 1500  # nodes times conditions; up to here, one round with all of them is quickest
+_FOR_A_FRONT = 8  # times fewer, since it takes hundreds of solves
 _FEWEST_MEANS = 3
 _LARGEST = 20_000  # nodes times means; IPOPT takes minutes beyond
 # Between an objective over the means and over all conditions. Without kinks, the optimum is off
-# by about the square of that.
+# by about the square of that. A front's points are about 1 % apart anyway.
 _CLOSE = 1e-4
 _REMEMBERED = 8  # parts, whose solvers the next seed can use
 
@@ -39,7 +41,6 @@ class Parts:
         self._study, self._conditions = study, conditions
         self._each_evaluated, self._with_only = each_evaluated, with_only
         self._nodes = len(study.dispatch.network.nodes.kind)
-        self._room = _SMALL // self._nodes  # conditions
         self._made: dict[Part, Problem] = {}
         self.names: Sequence[str] = conditions.names
 
@@ -48,13 +49,14 @@ class Parts:
 
     def widened(self, part: Part | None, x: Candidates, objectives: tuple[str, ...]) -> Part:
         count, weighted = len(self._conditions.names), np.flatnonzero(self._conditions.weights)
-        kept, means = part or (frozenset(), max(self._room, _FEWEST_MEANS))
-        if count <= self._room or len(kept) == count:
+        room = _SMALL // self._nodes // (_FOR_A_FRONT if objectives[1:] else 1)  # conditions
+        kept, means = part or (frozenset(), max(room, _FEWEST_MEANS))
+        if count <= room or len(kept) == count:
             return Part(frozenset(range(count)), 0)
         each = self._each_evaluated(x, objectives)
         violation = np.array(each.strict_violation).max(axis=0)
         violation[list(kept)] = 0
-        most = max(min(self._room, 4), 1, len(kept) // 2)
+        most = max(min(room, 4), 1, len(kept) // 2)
         added = np.argsort(-violation, kind="stable")[:most]
         kept |= set(added[violation[added] > 0].tolist())
         for name in (name for name in objectives if name.endswith(WORST)):
@@ -87,35 +89,36 @@ class Parts:
 
         def is_off(name: str) -> bool:
             kind = self._study.objectives[name]
-            share = _CLOSE if kind.reduction != "sum" or kind.mix else _CLOSE**0.5
+            has_kinks = kind.reduction != "sum" or kind.mix
+            share = _CLOSE if has_kinks and not objectives[1:] else _CLOSE**0.5
             exact = overall(name, each.objectives[name], self._conditions.weights)
             return bool((np.abs(rough[name] - exact) > share * np.abs(exact)).any())
 
         return any(is_off(name) for name in objectives if not name.endswith(WORST))
 
     def _merged(self, kept: Int[np.ndarray, " kept"], count: int) -> Conditions:
-        """The powers are linear in the data, so a mean of conditions is a condition."""
+        """The injections are linear in the powers, so a mean of conditions is a condition."""
         conditions, weights = self._conditions, self._conditions.weights
         others = np.setdiff1d(np.flatnonzero(weights), kept)
-        powers, groups = len(conditions.given), self._groups(others, count)
-        means = [np.average(conditions.data[g, :powers], 0, weights[g]) for g in groups]
+        groups = self._groups(others, count)
+        means = [np.average(conditions.powers[group], 0, weights[group]) for group in groups]
         firsts = np.array([group[0] for group in groups], int)
         shares = np.r_[weights[kept], [weights[group].sum() for group in groups]]
         part = conditions.only(np.r_[kept, firsts], shares)
-        part.data[len(kept) :, :powers] = np.reshape(means, (len(groups), powers))
-        return part
+        return replace(part, powers=np.vstack([conditions.powers[kept], *means]))
 
     def _groups(self, rows: Int[np.ndarray, " row"], count: int) -> list[Int[np.ndarray, " _row"]]:
         """Of like powers, and with the same outages, limits and controls."""
         if not len(rows):
             return []
-        conditions, powers = self._conditions, len(self._conditions.given)
-        data, sources = conditions.data[rows], conditions.sources
-        labels = np.zeros(len(rows))
-        if powers:
-            moved = data[:, :powers] * np.bincount(sources.control, np.abs(sources.power), powers)
-            labels = _clusters(moved, count)
-        keys = np.column_stack([labels, data[:, powers:], conditions.picks[rows]])
+        conditions, labels = self._conditions, np.zeros(len(rows))
+        if columns := len(conditions.given):
+            sizes = np.bincount(
+                conditions.sources.control, np.abs(conditions.sources.power), columns
+            )
+            labels = _clusters(conditions.powers[rows] * sizes, count)
+        rest = conditions.out, conditions.variant, conditions.picks
+        keys = np.column_stack([labels, *(each[rows] for each in rest)])
         group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
         return [rows[group == k] for k in range(group.max() + 1)]
 

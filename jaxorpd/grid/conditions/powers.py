@@ -14,6 +14,7 @@ from jaxorpd.grid.outputs import beyond_limits
 from jaxorpd.grid.study_file import BALANCE, GridCondition
 from jaxorpd.problem.conditions.entries import Entry
 from jaxorpd.problem.point import Violation
+from jaxorpd.support.errors import notify
 from jaxorpd_kernels.balanced.schedule import Sources
 
 Values = Float[np.ndarray, " condition"]
@@ -73,14 +74,14 @@ class Powers:
         return totals(self._network, self._injections)[0] + sum(changes, 0 * self.load_scale)
 
     def as_columns(self) -> tuple[Float[np.ndarray, "condition power"], Values, Sources, Sources]:
-        """The fields ``data``, ``given``, ``sources`` and ``scheduled`` of the conditions."""
+        """The fields ``powers``, ``given``, ``sources`` and ``scheduled`` of the conditions."""
         scales = {"load": self.load_scale, "gen": self.gen_scale}
         places = {kind: n for n, kind in enumerate(k for k in scales if (scales[k] != 1).any())}
         columns, given = [scales[kind] for kind in places], [1.0] * len(places)
         sources: dict[tuple[int, int, bool], complex] = {}
         scheduled: dict[tuple[int, int, bool], complex] = {}
         for k, each in enumerate(self._injections):
-            is_firm = each.generator >= 0
+            is_steady = each.generator >= 0
             for part, value in enumerate((each.power.real, each.power.imag)):
                 if (k, part) in self._own:
                     column, slope = len(columns), 1.0
@@ -90,11 +91,11 @@ class Powers:
                     column, slope = places[each.kind], value
                 else:
                     continue
-                if is_firm and part == _P:
+                if is_steady and part == _P:
                     scheduled[column, each.generator, True] = slope
-                if not (is_firm and self._follows_the_flow(each, part)):
+                if not (is_steady and self._follows_the_flow(each, part)):
                     power = (1, 1j)[part] * slope * (1 if each.kind == "gen" else -1)
-                    key = column, each.node, is_firm
+                    key = column, each.node, is_steady
                     sources[key] = sources.get(key, 0) + power / self._network.base_mva
         data, values = np.reshape(columns, (-1, len(self._entries))).T, np.array(given)
         return data, values, _as_sources(sources, values), _as_sources(scheduled, values)
@@ -144,7 +145,9 @@ class Powers:
             powers: Complex[np.ndarray, " unit"] = np.array(
                 [self._injections[k].power for k in members]
             )
-            total = powers.real.sum()
+            first, total = self._injections[members[0]], powers.real.sum()
+            if first.generator >= 0 and self._follows_the_flow(first, _P):
+                notify(f"{column} is at the slack, whose P follows from the power flow")
             shares = powers.real / total if total else np.full(len(members), 1 / len(members))
             for k, share, power in zip(members, shares, powers, strict=True):
                 factors = {_Q if quantity == Q_DRAWN else _P: share}
@@ -170,5 +173,7 @@ class Powers:
 
 
 def _as_sources(powers: dict[tuple[int, int, bool], complex], given: Values) -> Sources:
-    column, node, firm = np.array(list(powers), int).reshape(-1, 3).T
-    return Sources(column, node, np.array(list(powers.values()), complex), given[column], firm > 0)
+    column, node, steady = np.array(list(powers), int).reshape(-1, 3).T
+    return Sources(
+        column, node, np.array(list(powers.values()), complex), given[column], steady > 0
+    )

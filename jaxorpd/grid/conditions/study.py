@@ -19,7 +19,6 @@ from jaxorpd.grid.conditions.points import Glance, Inspector, glance
 from jaxorpd.grid.dispatch import Dispatch, Setting
 from jaxorpd.grid.judge import Judge
 from jaxorpd.grid.model import State
-from jaxorpd.grid.network import SLACK
 from jaxorpd.grid.power_flow import PowerFlow
 from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.grid.study_file import WORST_LINDEX
@@ -39,7 +38,6 @@ from jaxorpd.problem.programme import Programme
 from jaxorpd.problem.study import Table
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.arrays import namespace
-from jaxorpd_kernels.sparse.rows import rank_within
 
 Out = TypeVar("Out")
 Solve = Callable[[Any], Out]  # of rows
@@ -172,18 +170,8 @@ class ConditionsStudy(DispatchStudy):
         return self._in_groups(partial(self._flows, solve), x, True)
 
     def _flows(self, solve: Solve[PowerFlow], x: Float[Any, "pop control"]) -> PowerFlow:
-        """The kernels know the generators' P only as given, and what is scheduled at each node."""
-        flow, network, own = self._each(solve, x), self.dispatch.network, self._conditions.scheduled
-        more = np.zeros((len(network.generators.ids), len(self._conditions.names)))
-        np.add.at(
-            more, own.node, (own.power.real * (self._conditions.data[:, own.control] - own.given)).T
-        )
-        at = network.generators.node
-        for first in np.flatnonzero(
-            (at >= 0) & (network.nodes.kind[at] == SLACK) & (rank_within(at) == 0)
-        ):
-            more[first] -= more[at == at[first]].sum(axis=0)
-        return flow._replace(pg=flow.pg + more.T)
+        flow = self._each(solve, x)
+        return flow._replace(pg=flow.pg + self._conditions.rescheduled())
 
     @cached_property
     def _inspector(self) -> Inspector:
@@ -200,7 +188,7 @@ class ConditionsStudy(DispatchStudy):
         return super()._setting(self._shared(x))
 
     def _flow_at(self, x: Float[np.ndarray, " control"]) -> PowerFlow:
-        row = np.r_[self._shared(x), self._conditions.as_given]
+        row = np.r_[self._shared(x), self._conditions.with_nothing_out(self._conditions.given)]
         return jax.tree.map(itemgetter(0), evaluator.in_numpy(self._model, self._flow, row[None]))
 
     def _shared(self, x: Float[np.ndarray, " control"]) -> Float[np.ndarray, " own"]:

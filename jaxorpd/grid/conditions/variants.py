@@ -33,7 +33,7 @@ def variant_of(
     kind = np.where((kind == PV) & ~np.isin(np.arange(len(kind)), generators.node), PQ, kind)
     own = replace(
         own,
-        nodes=replace(own.nodes, kind=kind),
+        nodes=replace(own.nodes, kind=kind, load_shares=case.load_shares(kind)),
         generators=generators,
         branches=replace(own.branches, rating=own.branches.rating * limits.rating_scale),
     )

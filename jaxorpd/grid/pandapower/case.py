@@ -17,7 +17,7 @@ from jaxorpd.grid.pandapower.checks import check_net, flags, numbers
 from jaxorpd.grid.pandapower.coordinates import bus_coordinates
 from jaxorpd.grid.pandapower.document import Document
 from jaxorpd.grid.pandapower.injections import injections, scaled_cells
-from jaxorpd.grid.pandapower.network import network_and_labels
+from jaxorpd.grid.pandapower.network import load_shares, network_and_labels
 from jaxorpd.grid.pandapower.offers import is_bank, offers_and_refusals
 from jaxorpd.grid.pandapower.plans import Operated, operated, switch_offers, table_and_index
 from jaxorpd.grid.pandapower.solved import solve
@@ -159,6 +159,7 @@ def pandapower_case(source: Any, adjustments: Adjustments) -> Case:
         switches=tuple(switch_offers(net, network, switched)),
         has_ties=has_ties,
         injections=functools.partial(injections, solved, network),
+        load_shares=functools.partial(load_shares, solved),
     )
 
 

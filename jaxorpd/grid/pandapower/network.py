@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.makeYbus import branch_vectors
 
@@ -56,24 +56,27 @@ def _nodes(solved: Solved, origin: str) -> Nodes:
     stars = solved.inner_nodes("trafo3w")
     shunt[stars[stars >= 0]] = 0  # iron losses, which _branches counts
     vm_min, vm_max = _voltage_limits(solved, origin)
+    kind = bus[:, idx_bus.BUS_TYPE].astype(int)
     return Nodes(
-        kind=bus[:, idx_bus.BUS_TYPE].astype(int),
+        kind=kind,
         load=(bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD]) / base,
         shunt=shunt,
         start=bus[:, idx_bus.VM] * np.exp(1j * np.deg2rad(bus[:, idx_bus.VA])),
         vm_min=vm_min,
         vm_max=vm_max,
-        load_shares=_load_shares(bus),
+        load_shares=load_shares(solved, kind),
     )
 
 
-def _load_shares(bus: Float[np.ndarray, "node column"]) -> Float[np.ndarray, "2 2 node"] | None:
+def load_shares(
+    solved: Solved, kind: Int[np.ndarray, " node"]
+) -> Float[np.ndarray, "2 2 node"] | None:
     """runpp applies the mean shares of a bus's loads to all its fixed powers, an sgen's too.
 
     In the powers that it reports for a generator, it takes the loads at that bus as at 1 pu.
     """
+    bus = solved.ppc["bus"][: solved.node_count].real
     shares = bus.T[np.array([[idx_bus.CID_P, idx_bus.CID_Q], [idx_bus.CZD_P, idx_bus.CZD_Q]])]
-    kind = bus[:, idx_bus.BUS_TYPE]
     shares = np.where([kind != SLACK, kind == PQ], shares, 0.0)
     return shares if shares.any() else None
 

@@ -34,7 +34,7 @@ class _Power(NamedTuple):
         return _Power(self.p * real + self.q * imag, self.q * real - self.p * imag)
 
 
-class Layout:
+class Unknowns:
     """The unknown states of one power flow, in one variant of the network."""
 
     def __init__(self, model: Model, variant: int, has_lindex: bool) -> None:
@@ -83,17 +83,17 @@ class Layout:
         )
 
 
-class Flow:
+class FlowExpressions:
     """In per unit. Branch ends are listed from ends first, and then to ends."""
 
-    def __init__(self, layout: Layout, x: Expression, states: Expression) -> None:
-        self._layout, self._model, self._x = layout, layout.model, x
-        equations, kind = layout.model.equations, layout.kind
+    def __init__(self, unknowns: Unknowns, x: Expression, states: Expression) -> None:
+        self._unknowns, self._model, self._x = unknowns, unknowns.model, x
+        equations, kind = unknowns.model.equations, unknowns.kind
         self._size = len(kind)
         self._near = equations.admittance.branch_nodes.T.ravel()
         self._other_end = np.roll(np.arange(len(self._near)), len(self._near) // 2)
-        parts = casadi.vertsplit(states, np.cumsum([0, *map(len, layout.nodes)]).tolist())
-        va, vm, self._rise, self._sag, *self._drop = map(self._at_nodes, layout.nodes, parts)
+        parts = casadi.vertsplit(states, np.cumsum([0, *map(len, unknowns.nodes)]).tolist())
+        va, vm, self._rise, self._sag, *self._drop = map(self._at_nodes, unknowns.nodes, parts)
 
         set_point, start = equations.set_point, equations.start
         controlled = np.flatnonzero((set_point >= 0) & (kind != PQ))
@@ -106,11 +106,11 @@ class Flow:
         self._power = self._summed(self._at_ends).plus(self._shunt_power)
         self._surplus = self._power.plus(self._net_load)
         self.equations = casadi.veccat(
-            _pick(self._surplus.p, layout.turning),
-            _pick(self._surplus.q, layout.loads),
+            _pick(self._surplus.p, unknowns.turning),
+            _pick(self._surplus.q, unknowns.loads),
             *(
-                _pick(e, layout.indexed)
-                for e in (self._drop_mismatch() if layout.has_lindex else ())
+                _pick(e, unknowns.indexed)
+                for e in (self._drop_mismatch() if unknowns.has_lindex else ())
             ),
         )
 
@@ -122,7 +122,7 @@ class Flow:
     def vd(self) -> Expression:
         nodes = self._model.load_nodes
         deviation = _pick(self._vm, nodes) - self._model.dispatch.vd_reference
-        return self._wide(deviation * casadi.DM(1.0 * (self._layout.kind[nodes] == PQ)))
+        return self._wide(deviation * casadi.DM(1.0 * (self._unknowns.kind[nodes] == PQ)))
 
     @property
     def vd2(self) -> Expression:
@@ -136,15 +136,15 @@ class Flow:
     @property
     def either_or(self) -> Expression:
         """A generator leaves its set-point only at a Q limit."""
-        lower, upper = (each[:, self._layout.variant] for each in self._model.q_limits)
-        rising, sagging, q = self._layout.rising, self._layout.sagging, self._surplus.q
+        lower, upper = (each[:, self._unknowns.variant] for each in self._model.q_limits)
+        rising, sagging, q = self._unknowns.rising, self._unknowns.sagging, self._surplus.q
         return casadi.veccat(
             _pick(self._rise, rising) * casadi.fmax(_pick(q, rising) - lower[rising], -1),
             _pick(self._sag, sagging) * casadi.fmax(upper[sagging] - _pick(q, sagging), -1),
         )
 
     def limited(self, constraints: Sequence[Constraint]) -> Expression:
-        each = (self._limited(table.of(self._layout.variant)) for table in constraints)
+        each = (self._limited(table.of(self._unknowns.variant)) for table in constraints)
         return casadi.vertcat(*map(self._wide, [casadi.MX(0, 1), *each]))
 
     def _wide(self, values: Expression) -> Expression:
@@ -153,7 +153,7 @@ class Flow:
         return values if values.size2() == count else casadi.repmat(values, 1, count)
 
     def _limited(self, constraint: Constraint) -> Expression:
-        model, at, exempt = self._model, constraint.at, self._layout.exempt
+        model, at, exempt = self._model, constraint.at, self._unknowns.exempt
         match constraint.what:
             case "vm" if exempt[at].any():
                 vm, held = _pick(self._vm, at), _pick(self._rise + self._sag, at) == 0
@@ -183,7 +183,7 @@ class Flow:
             case "dg":
                 return casadi.sum1(_pick(self._x, at) / model.network.base_mva)
             case "branch_mva":
-                branches = model.variants[self._layout.variant].branches
+                branches = model.variants[self._unknowns.variant].branches
                 by_current = np.tile(branches.rated_by_current[model.live_branches], 2)
                 divisor = 1 + by_current[at] * 1.0 * (_pick(self._vm, self._near[at]) - 1)
                 p, q = (_pick(each, at) / divisor for each in self._at_ends)
@@ -245,15 +245,16 @@ class Flow:
     def _net_load(self) -> _Power:
         """The negative of the scheduled injection."""
         schedule, parts = self._model.equations.schedule, []
-        control, node, power, given, firm = schedule.sources
+        shares = self._model.variants[self._unknowns.variant].nodes.load_shares
+        control, node, power, given, steady = schedule.sources
         moved = _pick(self._x, control) - given
         for k, part in enumerate((np.real, np.imag)):
-            load = part(schedule.load) - self._at_nodes(node, moved * part(power * ~firm))
-            if schedule.shares is not None:
-                current, impedance = schedule.shares[:, k]
+            load = part(schedule.load) - self._at_nodes(node, moved * part(power * ~steady))
+            if shares is not None:
+                current, impedance = shares[:, k]
                 load *= 1 + (self._vm - 1) * current + (self._vm**2 - 1) * impedance
-            if firm.any():
-                load -= self._at_nodes(node, moved * part(power * firm))
+            if steady.any():
+                load -= self._at_nodes(node, moved * part(power * steady))
             parts.append(load - part(schedule.generation))
         return _Power(*parts)
 

@@ -12,7 +12,7 @@ from jaxorpd.grid import evaluator
 from jaxorpd.grid.conditions.arrays import Conditions
 from jaxorpd.grid.constraints import Constraint
 from jaxorpd.grid.model import Model, State
-from jaxorpd.grid.programmes.flow import Flow, Layout
+from jaxorpd.grid.programmes.flow import FlowExpressions, Unknowns
 from jaxorpd.problem.conditions.findings import WORST
 from jaxorpd.problem.programme import Expression, Programme
 
@@ -34,21 +34,21 @@ def programme_of(
     variant = conditions.variant if conditions else np.zeros(1, int)
     kinds, kind = np.unique(np.column_stack([variant, has_lindex]), axis=0, return_inverse=True)
     members = [np.flatnonzero(kind.ravel() == k) for k in range(len(kinds))]
-    layouts = [Layout(model, *each) for each in kinds.tolist()]
-    sizes = [len(each.least) * len(own) for each, own in zip(layouts, members, strict=True)]
+    unknowns = [Unknowns(model, *each) for each in kinds.tolist()]
+    sizes = [len(each.least) * len(own) for each, own in zip(unknowns, members, strict=True)]
     states = casadi.MX.sym("states", sum(sizes))
     blocks = casadi.vertsplit(states, np.cumsum([0, *sizes]).tolist())
     flows = [
-        Flow(layout, x[:, own.tolist()], casadi.reshape(block, -1, len(own)))
-        for layout, own, block in zip(layouts, members, blocks, strict=True)
+        FlowExpressions(each, x[:, own.tolist()], casadi.reshape(block, -1, len(own)))
+        for each, own, block in zip(unknowns, members, blocks, strict=True)
     ]
 
-    def by_condition(of: Callable[[Flow], Expression]) -> Expression:
+    def by_condition(of: Callable[[FlowExpressions], Expression]) -> Expression:
         return casadi.horzcat(*map(of, flows))[:, np.concatenate(members).argsort().tolist()]
 
-    def by_state(of: Callable[[Layout], np.ndarray]) -> np.ndarray:
+    def by_state(of: Callable[[Unknowns], np.ndarray]) -> np.ndarray:
         return np.concatenate(
-            [np.tile(of(a), len(b)) for a, b in zip(layouts, members, strict=True)]
+            [np.tile(of(a), len(b)) for a, b in zip(unknowns, members, strict=True)]
         )
 
     def terms(name: str) -> Expression:
@@ -57,7 +57,7 @@ def programme_of(
         shares = casadi.repmat(casadi.DM(weights[counted]).T, own.size1(), 1)
         return casadi.vec(own if name.endswith(WORST) else own * shares)
 
-    firm = [each.firm(constraints) for each in layouts]
+    firm = [each.firm(constraints) for each in unknowns]
     return Programme(
         controls=symbol,
         units=units,
@@ -65,7 +65,7 @@ def programme_of(
         least_states=by_state(lambda each: each.least),
         spare=by_state(lambda each: each.spare),
         jumpy=by_state(lambda each: each.jumpy),
-        states_at=partial(_states_at, model, conditions, layouts, members),
+        states_at=partial(_states_at, model, conditions, unknowns, members),
         equations=casadi.veccat(*(each.equations for each in flows)),
         terms={name: terms(name) for name in objectives},
         limited=casadi.vec(by_condition(lambda each: each.limited(constraints))),
@@ -83,7 +83,7 @@ def programme_of(
 def _states_at(
     model: Model,
     conditions: Conditions | None,
-    layouts: Sequence[Layout],
+    unknowns: Sequence[Unknowns],
     members: Sequence[Int[np.ndarray, " _condition"]],
     x: Float[np.ndarray, "run control"],
 ) -> Float[np.ndarray, "run state"]:
@@ -91,7 +91,7 @@ def _states_at(
 
     def solved(state: State) -> tuple[np.ndarray, np.ndarray]:
         voltage, start = np.asarray(state.voltage), model.equations.start[:, None]
-        drop = model.drop(state) / voltage if any(e.has_lindex for e in layouts) else 0 * voltage
+        drop = model.drop(state) / voltage if any(e.has_lindex for e in unknowns) else 0 * voltage
         return np.where(state.converged, voltage, start), np.where(state.converged, drop, 0)
 
     rows = conditions.rows(x) if conditions else x
@@ -99,8 +99,8 @@ def _states_at(
     known = [each.reshape(-1, len(x), each.shape[1]).swapaxes(0, 1) for each in known]
     return np.hstack(
         [
-            layout.states(*(each[:, own] for each in known)).reshape(len(x), -1)
-            for layout, own in zip(layouts, members, strict=True)
+            each.states(*(array[:, own] for array in known)).reshape(len(x), -1)
+            for each, own in zip(unknowns, members, strict=True)
         ]
     )
 

@@ -23,6 +23,7 @@ _SOLVES_PER_START = 20  # of those that are affordable: large problems get one s
 _FEWEST_TO_WIDEN = 10  # affordable solves: a larger part whose limits conflict gets no more
 _NEAR_BOUND = 1e-7, 1e-4  # of a range
 _POINTS_PER_OBJECTIVE = 100  # beyond the first
+_FEW_POINTS = 12
 _HALF_WAY = 50  # reports of a solver, per squared objective, after which half is shown as done
 
 
@@ -92,27 +93,36 @@ class _Work:
 
     def run(self, search: Outcome) -> None:
         """Of many conditions, it solves those that break a limit, until no other does."""
+        points = self._polish.points or _POINTS_PER_OBJECTIVE * (self._count - 1)
         if not (parts := self._problem.parts):
-            self._run(self._problem, search)
+            self._run(self._problem, search, points)
             return
         objectives = self._polish.objectives
-        part, solved = parts.widened(None, search.best[:1], objectives), None
-        while part != solved and not (self.conflict and self._solver.affordable < _FEWEST_TO_WIDEN):
-            self._unfinished, self._finished = self._finished, []
-            self._run(parts.with_only(solved := part), search)
-            found = sorted(self._finished, key=lambda run: run.rank[0])
-            part = parts.widened(part, np.array([run.x for run in found]), objectives)
-            search = replace(search, best=found[0].x[None])
-        if self.conflict:
-            self.conflict = list(conflicts(parts, search.best[0], self._attempt)) or self.conflict
+        part = parts.widened(None, search.best[:1], objectives)
+        # A few points of a front find most of those conditions.
+        is_whole = len(part.kept) == len(parts.names)
+        for some in dict.fromkeys([points if is_whole else min(points, _FEW_POINTS), points]):
+            solved = None
+            while part != solved and not (
+                self.conflict and self._solver.affordable < _FEWEST_TO_WIDEN
+            ):
+                self._unfinished, self._finished = self._finished, []
+                self._run(parts.with_only(solved := part), search, some)
+                found = sorted(self._finished, key=lambda run: run.rank[0])
+                part = parts.widened(part, np.array([run.x for run in found]), objectives)
+                search = replace(search, best=found[0].x[None])
+            if self.conflict:
+                self.conflict = (
+                    list(conflicts(parts, search.best[0], self._attempt)) or self.conflict
+                )
+                return
 
-    def _run(self, problem: Problem, search: Outcome) -> None:
+    def _run(self, problem: Problem, search: Outcome, points: int) -> None:
         self._solver = _solver(
             problem, self._polish.objectives, problem.offers_programme, placement.devices()[0]
         )
         self.conflict, self.cut_short = [], False
         if self._count > 1:
-            points = self._polish.points or _POINTS_PER_OBJECTIVE * (self._count - 1)
             fill_front(self._settle, self._starts(search), points)
         else:
             self._settle(self._starts(search), True)

@@ -108,9 +108,13 @@ def _rows(
     model = type(defaults)
     shared = defaults.model_dump(exclude_unset=True, exclude=set(_OF_A_TABLE), by_alias=True)
     path = file.named_file(["conditions", k, "file"], defaults.file)
-    for row in read_rows(path, defaults.sheet, model.model_fields, column_of):
+    rows = read_rows(path, defaults.sheet, model.model_fields, column_of)
+    needs_weight = "weight" not in shared and any("weight" in row.keys for row in rows)
+    for row in rows:
         name = one_line(f"{defaults.name} {row.keys['name']}").strip()
         locate = partial(_in_a_table, row.place)
+        if needs_weight and "weight" not in row.keys:
+            raise locate([], f"condition {name!r} has no weight. With 0, only its limits count")
         try:
             keys = SettingsFile(data=shared | row.keys).validate(model)
         except InputError as error:

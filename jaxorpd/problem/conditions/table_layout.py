@@ -205,7 +205,8 @@ def _without_summaries(table: Table) -> Table:
         )
         kinds = ("sum", "mean") if lacks_name else ("sum",)
         if not _label(last)[:1].isalpha() and any(_is_statistic(last, body, k) for k in kinds):
-            dropped.append(end - 1)
+            place = table.place(end - 1)
+            notify(f"{place} looks like a total or a mean, but has no such label, so it counts")
     return _only(table, [row for row in range(len(table.rows)) if row not in dropped], dropped)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxorpd_kernels.arrays import Pairs, namespace, pairs_of
-from jaxorpd_kernels.sparse.rows import row_sums, take
+from jaxorpd_kernels.sparse.rows import of_variant, row_sums, take
 
 
 class Sources(NamedTuple):
@@ -17,7 +17,7 @@ class Sources(NamedTuple):
     node: Int[np.ndarray, " source"]
     power: Complex[np.ndarray, " source"]
     given: Float[np.ndarray, " source"]
-    firm: Bool[np.ndarray, " source"]  # unlike the node's load, it does not follow the voltage
+    steady: Bool[np.ndarray, " source"]  # unlike the node's load, it does not follow the voltage
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,14 +29,16 @@ class Schedule:
     sources: Sources
     # Of the load's P and Q: the shares of constant current, and then those of constant impedance.
     shares: Float[np.ndarray, "2 2 node"] | None = None
+    # If generators may be out: the nodes whose Q follows the voltage only while they are.
+    steady_q: Bool[np.ndarray, "node variant"] | None = None
 
     @property
     def as_given(self) -> Complex[np.ndarray, " node"]:
         return self.generation - self.load
 
     def added(self, x: Float[Array, "control pop"]) -> Float[Array, "part node pop"] | None:
-        """The P and Q that the sources add at 1 pu. Where it matters, the firm ones' follow."""
-        control, node, power, given, firm = self.sources
+        """The P and Q that the sources add at 1 pu. Where it matters, the steady ones' follow."""
+        control, node, power, given, steady = self.sources
         part, pick = np.nonzero(pairs_of(power))
         if not len(pick):
             return None
@@ -45,10 +47,14 @@ class Schedule:
         def term(k: Int[np.ndarray, " row"]) -> Float[Array, "row pop"]:
             return weight[k, None] * (take(x, control[pick[k]]) - given[pick[k], None])
 
-        size, apart = len(self.load), self.shares is not None and firm.any()
-        rows = (part + 2 * apart * firm[pick[:-1]]) * size + node[pick[:-1]]
+        size, apart = len(self.load), self.shares is not None and steady.any()
+        rows = (part + 2 * apart * steady[pick[:-1]]) * size + node[pick[:-1]]
         parts = 4 if apart else 2
-        return row_sums(rows, parts * size, term, namespace(x)).reshape(parts, size, -1)
+        added = row_sums(rows, parts * size, term, namespace(x)).reshape(parts, size, -1)
+        if not apart or self.steady_q is None:
+            return added
+        moved = of_variant(self.steady_q, x) * (added[1] - self.load.imag[:, None])
+        return added + np.array([0, -1, 0, 1])[:, None, None] * moved
 
     def powers(self, added: Pairs | None, voltage: Pairs) -> Pairs:
         power = _with(added, self.as_given, voltage.dtype)

@@ -213,6 +213,7 @@ def test_pandapowers_elements_scale_and_go_out_as_in_runpp():
         {"load_scale": 1.3, "gen_scale": 1.4, "name": "sun"},
         {"load_scale": 0.5, "gen_scale": 0, "out": ["line.2", "sgen.0"]},
         {"out": ["trafo3w.1", "sgen.1"]},
+        {"out": ["gen.0"], "load_scale": 1.1},
     ]
     net = mixed_net()
     study = jaxorpd.load(net, conditions=conditions, controls={"vg:*": {}, "q:sgen.0": {}})
@@ -220,6 +221,12 @@ def test_pandapowers_elements_scale_and_go_out_as_in_runpp():
     net.sgen.loc[0, "q_mvar"] = -1
     for vm, keys in zip(study.power_flow(x).vm, conditions, strict=True):
         assert vm == pytest.approx(by_runpp(net, keys).res_bus.vm_pu.to_numpy(), abs=1e-7)
+    p = study.programme(("loss",))
+    equations = casadi.Function("equations", [p.controls, p.states], [p.equations])
+    assert np.abs(equations(x / p.units, p.states_at(x[None])[0]).full()).max() < 1e-7
+    assert study.power_flow(x).qg[0, 1] == pytest.approx(
+        by_runpp(net, conditions[0]).res_gen.q_mvar[0], abs=1e-5
+    )
     reported = study.points(x)[0].details["unenforced"]
     beyond = {"what": "pg_max", "where": "sgen.0", "value": 5.04, "limit": 4.5, "condition": "sun"}
     assert beyond in reported

@@ -47,6 +47,10 @@ PEAK, TABLE = '[[conditions]]\nname = "peak"\n', 'conditions = "hours.csv"'
         ('objectives = "lindex_worst"', "", "needs"),
         ('[controls]\n"vg:*" = { each = true }', "", "each: it needs"),
         (TABLE, "hour,pd:31\n1,4\n", "hours.csv.*pd:31"),
+        (TABLE, "hour,vg:2\n1,1.02\n", "hours.csv.*vg:2"),
+        (TABLE, "hour,q:2\n1,5\n", "hours.csv.*q:2"),
+        (TABLE, "hour,weight,load\na,,1\nb,0.8,1\n", "line 2: condition 'a' has no weight"),
+        ("limits.generator_q = false\n" + PEAK + "limits.generator_q = true", "", "only drop"),
         (TABLE, "hour,out\nnoon,25-26\n", "hours.csv, line 2: in condition 'noon'.*cuts off"),
         (TABLE, "hour,weight\nnoon,-2\n", "hours.csv, line 2: in condition 'noon'.*weight"),
         (TABLE, "hour,pg:2,gen\nnoon,900,balance\n", "'noon'.*exceed the load"),
@@ -59,8 +63,10 @@ def test_bad_input_names_its_condition(tmp_path, text, table, message):
 
 
 def test_a_condition_that_no_setting_solves_is_named():
-    with pytest.raises(jaxorpd.InputError, match="in condition 'huge' does not converge"):
+    with pytest.raises(jaxorpd.InputError, match=r"in condition 'huge' does not converge.*Lower"):
         jaxorpd.load(case9(), conditions=[{}, {"name": "huge", "load_scale": 9}])
+    with pytest.raises(jaxorpd.InputError, match=r"in condition '35-36 out' .* outages.except"):
+        jaxorpd.load(MATPOWER / "case57.m", outages=["35-36"])
 
 
 def test_all_outages_are_those_that_split_nothing():

@@ -122,7 +122,7 @@ def test_columns(read, text, key, expected):
 
 
 @pytest.mark.parametrize(
-    "footer", ["Total,2.7", "Mean,0.9", "Average:,1\nMax,1", ",2.7", ",0.9", "Source: the operator"]
+    "footer", ["Total,2.7", "Mean,0.9", "Average:,1\nMax,1", "Source: the operator"]
 )
 def test_a_footer_is_no_condition(read, footer):
     rows = read(f"hour,load\n1,0.8\n2,0.9\n3,1\n{footer}\n", notice="left out.*line 5")
@@ -244,3 +244,10 @@ def test_a_moved_study_still_finds_its_tables(tmp_path, entries):
     (tmp_path / "s.toml").write_text('network = "n.m"\n' + entries.format(""))
     text = moved_study_text(SettingsFile.read(tmp_path / "s.toml"), tmp_path / "sub" / "s.toml")
     assert text == 'network = "../n.m"\n' + entries.format("../")
+
+
+def test_an_unlabelled_row_that_equals_the_total_is_kept(tmp_path):
+    (path := tmp_path / "day.csv").write_text("load\n0.3\n0.4\n0.5\n1.2\n")
+    with pytest.warns(Notice, match="line 5 looks like a total"):
+        rows = read_rows(path, None, ["name", "load_scale"], str)
+    assert rows[-1].keys["load_scale"] == 1.2
