@@ -28,7 +28,7 @@ def after(study, x, evaluations):
 
 def test_a_front_holds_the_plans_that_only_switch(tmp_path):
     study = written(tmp_path, NO_UNIT_NEEDED + BASES, weather_samples=1)
-    front = jaxorpd.solve(study, population=4, iterations=2).front
+    front = jaxorpd.solve(study, population=4, iterations=3).front
     bare = [each for each in front if not study.vector(each.controls)[:-1:2].any()]
     figures = [(round(each.objectives["cost"]), round(each.objectives["loss"], 2)) for each in bare]
     as_given, _ = plain_opendss(NO_UNIT_NEEDED + BASES + SOLVE)
@@ -47,7 +47,7 @@ def test_the_optimum_of_ieee123_is_reached_from_that_of_another_switch_state():
     x = study.upper
     buses = dict(zip(study.names[1::2], ["89", "109", "65", "108", "48", "49"], strict=True))
     x[1::2], x[-1] = study.vector(buses)[1::2], study.vector({"switches": "sw5 sw8"})[-1]
-    best = after(study, x, 2000)
+    best = after(study, x, 3000)
     assert best.feasible and best.objectives["loss"] == pytest.approx(60.42, rel=1e-4)
 
 
@@ -56,7 +56,7 @@ def test_a_size_is_tuned_up_to_a_limit(tmp_path):
     script = NO_UNIT_NEEDED + "New Generator.g bus1=src kv=12.47 kw=1600 pf=1\n" + BASES
     settings = {"scenario": 3, "pv": {"count": 1, "max_kw": 900}, "limits": {"reverse_kw": 0}}
     study = written(tmp_path, script, weather_samples=1, **settings)
-    best = after(study, study.initial, 200)
+    best = after(study, study.initial, 300)
     larger = study.vector(best.controls | {"pv1:kw": best.controls["pv1:kw"] + 2})
     assert best.feasible
     assert [each.what for each in study.points(larger)[0].violations] == ["reverse_flow"]

@@ -22,9 +22,9 @@ from jaxorpd.optimizers.polish.neighbourhoods import beats, stencil
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.controls import Unit
 
-_BUDGET = 1.5  # times the evaluations of the search
-_COARSE_SHARE = 0.85  # of that; the rest is for tuning
-_PATIENCE = 12  # kicks in a row that find nothing better
+_COARSE_SHARE = 0.9  # of a budget as large as the search's; the rest is for tuning
+_PATIENCE = 30  # kicks in a row that find nothing better
+_PRICES = 0.1, 1.0, 10.0  # of a violation of 1, as shares of the objective
 _MOST_SITES = 256  # in one sweep; of more, the nearest in number and a random part
 _SHORTLIST = 10  # sites of each unit
 _PROMISING = 2  # other switch states to descend from
@@ -46,7 +46,7 @@ class OneByOne:
         """Never worse than the search. A front gains the plans that build nothing."""
         watch, best = Stopwatch(), search.best
         with stop_on_interrupt() as stop, np.errstate(all="ignore"):
-            walk = _Walk(self, _BUDGET * search.evaluations, seed, stop, progress)
+            walk = _Walk(self, search.evaluations, seed, stop, progress)
             if len(self.objectives) == 1:
                 best = walk.best_from(best[0]).x
             else:
@@ -74,6 +74,7 @@ class _Walk:
         choices = {k for k, control in enumerate(task.problem.controls) if control.choices}
         self._switches = sorted(choices - {unit.site for unit in self._units})
         self._known: dict[bytes, Seen] = {}
+        self._price = 0.0  # 0: feasibility comes first
         self._shortlists: dict[Unit, np.ndarray] = {}
 
     @property
@@ -90,7 +91,8 @@ class _Walk:
                 best = _better(best, self._descended(others.take([row]), switching=False))
         idle = 0
         while idle < _PATIENCE and self._goes_on():
-            found = self._descended(self._kicked(best.x[0]))
+            kicked = self._kicked(best.x[0])
+            found = self._descended(self._across_limits(kicked) if idle % 2 else kicked)
             idle, best = 0 if beats(found, best) else idle + 1, _better(best, found)
         known = _by_verdict(Seen.joined(*self._known.values()))
         known = known.take(_order(known))
@@ -130,6 +132,13 @@ class _Walk:
             if not beats(here, before):
                 break
         return here
+
+    def _across_limits(self, here: Seen) -> Seen:
+        """A descent on which a violation only has a price, since limits wall good plans in."""
+        self._price = self._random.choice(_PRICES)
+        x = self._descended(self._seen(here.x)).x
+        self._price = 0.0
+        return self._seen(x)
 
     def _moved(self, here: Seen, unit: Unit, everywhere: bool) -> Seen:
         x = here.x[0].copy()
@@ -207,9 +216,10 @@ class _Walk:
         return self._problem.radial_as_asked(np.vstack([np.zeros((0, len(x))), *parts]))
 
     def _kicked(self, x: Controls) -> Seen:
-        """Without two of its units, which a descent builds anew, or with other switches open."""
+        """Without some of its units, which a descent builds anew, or with other switches open."""
         x = x.copy()
-        x[self._random.permutation([unit.size for unit in self._units])[:2].astype(int)] = 0
+        sizes = self._random.permutation([unit.size for unit in self._units]).astype(int)
+        x[sizes[: self._random.integers(2, 5)]] = 0
         for _ in range(self._random.integers(2) if self._units else 3):
             options = self._exchanges(x, self._random.permutation(self._switches)[:1])
             x = self._random.choice(options) if len(options) else x
@@ -224,7 +234,8 @@ class _Walk:
             seen = Seen.at(self._problem, self._objectives, rows, many=True)
             self._known |= {key: seen.take([k]) for k, key in enumerate(new)}
         none = Seen(x[:0], np.zeros((0, len(self._objectives))), np.zeros(0), np.zeros(0, bool))
-        return _by_verdict(Seen.joined(none, *(self._known[row.tobytes()] for row in x)))
+        seen = _by_verdict(Seen.joined(none, *(self._known[row.tobytes()] for row in x)))
+        return _priced(seen, self._price) if self._price else seen
 
 
 def _varied(x: Controls, column: int, values: np.ndarray | Sequence[float]) -> Controls:
@@ -235,6 +246,13 @@ def _varied(x: Controls, column: int, values: np.ndarray | Sequence[float]) -> C
 
 def _by_verdict(seen: Seen) -> Seen:
     return seen._replace(violation=np.where(seen.feasible, 0.0, seen.violation))
+
+
+def _priced(seen: Seen, price: float) -> Seen:
+    objectives = seen.objectives + price * seen.violation[:, None] * np.abs(seen.objectives)
+    return seen._replace(
+        objectives=objectives, violation=np.where(seen.violation < np.inf, 0, np.inf)
+    )
 
 
 def _order(seen: Seen) -> np.ndarray:
