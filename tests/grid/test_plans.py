@@ -152,6 +152,9 @@ def test_auto_finds_the_known_optimum_and_writes_it(name, kw, chosen, tmp_path):
         "Method;Open switches;DG buses;DG sizes (kW)\nA;7, 9, 14, 32, 37;14, 24;754, 1099",
         "Method;Open switches;DG buses;DG sizes\nA;7 - 9 - 14 - 32 - 37;14, 24;754 kW, 1099 kW",
         "Method,Tie lines,Size in MW (bus)\nA,7-9-14-32-37,0.754 (14) 1.099 (24)",
+        "Method,Tie lines,DG bus (size in kW)\nA,7-9-14-32-37,14 (754) 24 (1099)",
+        "Method,Tie lines,DG buses,DG sizes (kW)\nA,7-9-14-32-37,14-24,754-1099",
+        "Method,Tie lines,DG bus,DG size (kW),Loss (kW)\nA,7-9-14-32-37,14,754,80\n,,24,1099,",
         "Item,A\nOpened switches,s7 s9 s14 s32 s37\nDG1 location,14\nSize of DG1 (kW),754\n"
         "DG2 location,24\nSize of DG2 (kW),1099",
     ],
@@ -162,6 +165,14 @@ def test_plans_are_read_as_papers_print_them(text, tmp_path):
     [point] = jaxorpd.audit(study, tmp_path / "plans.csv")
     units = {"dg1:mw": 0.754, "dg1:bus": 14, "dg2:mw": 1.099, "dg2:bus": 24}
     assert point.controls == study.named(study.vector(units | {"switches": [7, 9, 14, 32, 37]}))
+
+
+def test_a_line_with_a_loss_of_its_own_is_a_plan_of_its_own(tmp_path):
+    lines = "A,6,2575,104\n,13,846,86\n,30,1159,\nB,14,,71\n,24,1099,"
+    (tmp_path / "plans.csv").write_text(f"Method,DG bus,DG size (kW),Loss (kW)\n{lines}")
+    points = jaxorpd.audit("radial33_dg", tmp_path / "plans.csv")
+    sizes = [[each.controls[f"dg{k}:mw"] for k in (1, 2)] for each in points]
+    assert sizes == [[2.575, 0], [0.846, 1.159], [0, 1.099]]
 
 
 @pytest.mark.parametrize(

@@ -50,6 +50,9 @@ _OF_ALL_UNITS = {
     "bus": {"bus", "buses", "node", "nodes", "location", "locations", "site", "sites"},
 }
 _WITH_BUS = re.compile(r"(?<=.) ?(?:\(|@ ?)(?:bus|node|location)(?: no\.?)?\)?$")
+_BUS_WITH_SIZE = re.compile(
+    r"(.*(?:bus|node|location).*?)\( ?(size|capacity)s?,?(?: in)? ?(\w*) ?\)"
+)
 _IDLE_WORDS = {"of", "the", "and", "at", "optimal", "optimum", "no", "number", "numbers"}
 _OPEN_SWITCHES = [
     *(
@@ -69,6 +72,7 @@ class Meaning(NamedTuple):
     literal: str = ""  # the control that the heading spells out; any other match is announced
     numbered: str = ""  # vg:3 for VG3 and tap:3 for T3, where the number may only count
     lists_units: bool = False  # each cell has a value for every one of the names
+    bus_first: bool = False  # its sizes stand in brackets, after their buses
 
 
 class Names:
@@ -212,6 +216,10 @@ class Names:
         for spelling in (f"{text} {unit}", text):
             if name := self._by_words.get(_words(spelling)):
                 return Meaning("control", (name,), unit, name, _numbered(name, heading))
+        both = _BUS_WITH_SIZE.fullmatch(text)
+        if both and (names := self._of_all_units(f"{both[1]} {both[2]}")):
+            unit = unit or split_unit(f"size ({both[3]})")[1]
+            return Meaning("control", names, unit, names[0], lists_units=True, bus_first=True)
         of_all, its_unit = split_unit(_WITH_BUS.sub("", text))
         if names := self._of_all_units(of_all):
             return Meaning("control", names, unit or its_unit, names[0], lists_units=True)

@@ -1,14 +1,16 @@
-"""Papers list new units in one cell: buses as "14, 24, 30", or sizes as "754 (14), 1099 (24)"."""
+"""Papers list units in one cell, as "14, 24, 30" or "754 (14), 1099 (24)", or on a line each."""
 
 import re
 from typing import Any
 
-from jaxorpd.published.vectors.layout import Block
+from jaxorpd.published.vectors.layout import Block, Entry
 from jaxorpd.published.vectors.names import Meaning, Names
-from jaxorpd.support.errors import InputError
+from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.tables.cells import is_blank, is_not_given
 
 _AT_BUS = re.compile(r"([\d.]+)\s*(?:\(\s*(?:bus\s*)?(\d+)\s*\)|@\s*(\d+))", re.IGNORECASE)
+_WITH_SIZE = re.compile(r"(\d+)\s*\(\s*([\d.]+)\s*\)")
+_DASH = re.compile(r"(?<=\d)[-\N{EN DASH}](?=\d)")
 _BETWEEN = re.compile(r"(?:[,;/]|\s(?![km](?:w|var)\b)|\band\b)+", re.IGNORECASE)
 _ABSENT = "-"
 
@@ -17,11 +19,14 @@ def with_a_column_for_each_unit(block: Block, names: Names) -> Block:
     meanings = list(map(names.meaning, block.headings))
     if not any(each.lists_units for each in meanings):
         return block
+    block = block._replace(entries=_whole_plans(block, meanings))
     origins, headings, columns = list[int](), list[str](), list[list[Any]]()
     for k, meaning in enumerate(meanings):
         own = {block.headings[k]: [entry.cells[k] for entry in block.entries]}
         if meaning.lists_units:
-            own = _spread(own[block.headings[k]], meaning, f"{block.source}: {block.headings[k]}")
+            choices = names.controls[meaning.names[0]].choices
+            cells = [c if c in choices else _as_usual(c, meaning) for c in own[block.headings[k]]]
+            own = _spread(cells, meaning, f"{block.source}: {block.headings[k]}")
         origins += [k] * len(own)
         headings += own
         columns += own.values()
@@ -33,6 +38,55 @@ def with_a_column_for_each_unit(block: Block, names: Names) -> Block:
         entries=[entry._replace(cells=cells) for entry, cells in rows],
         skipped=[e._replace(cells=[e.cells[k] for k in origins]) for e in block.skipped],
     )
+
+
+def _whole_plans(block: Block, meanings: list[Meaning]) -> list[Entry]:
+    """A line with one unit, no label of its own and no other new figure continues the one above."""
+    listing = [k for k, each in enumerate(meanings) if each.lists_units]
+    others = [k for k, each in enumerate(meanings) if each.kind != "other" and k not in listing]
+
+    def is_empty(cell: Any) -> bool:
+        return is_blank(cell) or is_not_given(cell)
+
+    def continues(entry: Entry, plan: list[Entry]) -> bool:
+        lines, label = [*plan, entry], plan[0].label
+        has_claim = any(not is_empty(plan[0].cells[k]) for k in others)
+        return (
+            bool(label or has_claim)
+            and entry.label in ("", label)
+            and all(len(plan) < len(meanings[k].names) for k in listing)
+            and all(len(_items(line.cells[k], True)) <= 1 for line in lines for k in listing)
+            and all(
+                len({str(e.cells[k]) for e in lines if not is_empty(e.cells[k])}) < 2
+                for k in others
+            )
+        )
+
+    def joined(plan: list[Entry]) -> Entry:
+        cells = []
+        for k, column in enumerate(zip(*(line.cells for line in plan), strict=True)):
+            if k in listing and not all(map(is_empty, column[1:])):
+                cells.append("; ".join(_ABSENT if is_empty(cell) else str(cell) for cell in column))
+            else:
+                cells.append(next((cell for cell in column if not is_empty(cell)), column[0]))
+        return plan[0]._replace(cells=cells)
+
+    plans: list[list[Entry]] = []
+    for entry in block.entries:
+        if plans and continues(entry, plans[-1]):
+            plans[-1].append(entry)
+        else:
+            plans.append([entry])
+    if len(plans) < len(block.entries):
+        notify(f"{block.source}: a unit without a label of its own is part of the plan above it")
+    return list(map(joined, plans))
+
+
+def _as_usual(cell: Any, meaning: Meaning) -> Any:
+    """Of "14-24-30", and of "14 (754)" under a heading that puts the bus first."""
+    if not isinstance(cell, str):
+        return cell
+    return _DASH.sub(";", _WITH_SIZE.sub(r"\2 (\1)", cell) if meaning.bus_first else cell)
 
 
 def _spread(cells: list[Any], meaning: Meaning, where: str) -> dict[str, list[Any]]:
