@@ -1,4 +1,5 @@
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -15,12 +16,28 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 
+gc.set_threshold(100_000)  # as the command line does: tracing makes many objects and little garbage
+
+# The first walks all of Python's objects, which grow in number. The second would end last, alone.
+EARLY = ("test_frozen.py", "test_docs.py")
+
+
+def pytest_collection_modifyitems(items):
+    """Quick compiling lasts once it has begun, so the files without it come first."""
+
+    def place(item):
+        early = EARLY.index(item.path.name) if item.path.name in EARLY else len(EARLY)
+        return not item.get_closest_marker("as_shipped"), early
+
+    items.sort(key=place)
+
 
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_make_scheduler(config, log):
     """A file's tests share compiled code, so they stay in one process."""
     from xdist.scheduler import LoadFileScheduling
 
+    config.option.loadscopereorder = False  # the files go out in our order
     return LoadFileScheduling(config, log)
 
 
@@ -33,14 +50,22 @@ def shared():
     return folder
 
 
-@pytest.fixture(scope="module")
-def quick_compiling():
-    """For a file that compiles much and runs little: the same programs in half the time."""
-    import jax
+@pytest.fixture(scope="session")
+def quick_from_here_on():
+    from quick_compiling import quick_compiling
 
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+    with quick_compiling():
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def compiling(request):
+    """Only a file marked ``as_shipped`` gets the machine code that users get.
+
+    Mark one that checks that code, or that evaluates so much that quick compiling does not pay.
+    """
+    if not request.node.get_closest_marker("as_shipped"):
+        request.getfixturevalue("quick_from_here_on")
 
 
 @pytest.fixture

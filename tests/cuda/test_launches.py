@@ -11,6 +11,8 @@ pytest.importorskip("jax_cuda12_plugin", reason='needs pip install ".[cuda-compi
 from bench import cuda
 from bench.cuda_compiler import compile_for_cuda
 
+pytestmark = pytest.mark.as_shipped
+
 FEW, MANY, CROWD = 256, 4096, 20_000
 
 

@@ -13,6 +13,8 @@ from jaxorpd.feeder.model.solver import Solver
 from jaxorpd.feeder.opendss.oracle import solve_in_opendss
 from jaxorpd.feeder.planning.encoding import decode
 
+pytestmark = pytest.mark.as_shipped
+
 OWN = ["rural", "three_wire", "low_voltage"]
 
 

@@ -8,6 +8,8 @@ from feeders import BASES, SOLVE, plain_opendss, random_plans, study_of, written
 from jaxorpd.optimizers.outcome import Outcome
 from jaxorpd.optimizers.polish.one_by_one import OneByOne
 
+pytestmark = pytest.mark.as_shipped
+
 NO_UNIT_NEEDED = """\
 New Circuit.t bus1=src basekv=12.47
 New Line.n bus1=src bus2=a length=4 units=km r1=0.4 x1=0.4

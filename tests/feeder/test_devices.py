@@ -29,7 +29,6 @@ def devices_used(plans):
     return 3 if "mhlo.num_partitions = 3" in mapped.lower(flows).as_text() else 1
 assert (devices_used(200), devices_used(400)) == (1, 3)
 at_once._FEWEST_SHARED = 1
-jax.config.update("jax_disable_most_optimizations", True)
 as_gpus = study.evaluate(x)
 assert len(as_gpus.violation.devices()) == 3
 pickle.dump(jax.device_get((as_cpus, as_gpus)), sys.stdout.buffer)

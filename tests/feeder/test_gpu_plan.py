@@ -13,8 +13,6 @@ from jaxorpd_kernels import placement
 from jaxorpd_kernels.three_phase.at_once import map_flows
 from jaxorpd_kernels.three_phase.lu import Factors
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 
 @pytest.fixture
 def study(monkeypatch):

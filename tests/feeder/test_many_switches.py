@@ -15,7 +15,7 @@ KINDS = ["line_loading", "transformer_loading", "unbalance_max", "reverse_flow"]
 
 
 @pytest.fixture(scope="module")
-def study(tmp_path_factory, quick_compiling):
+def study(tmp_path_factory):
     parts = network_path(locate("ieee123")), FOLDER / "ieee123_ties.dss"
     path = tmp_path_factory.mktemp("tied") / "tied.dss"
     path.write_text("\n".join(part.read_text() for part in parts))

@@ -11,8 +11,6 @@ from feeders import study_of
 from jaxorpd.feeder.planning.weather import Weather, pv_output
 from jaxorpd.feeder.settings import PvSettings
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 CONFIGURATIONS = [  # open switches, kW, least and most pu, taps
     ("sw7 sw8", 95.97758, 0.9792130, 1.0499601, [6, 0, 2, 0, 10, 4, 6]),
     ("sw5 sw8", 93.99091, 0.9601455, 1.0445706, [6, 0, 2, 0, 8, 3, 5]),

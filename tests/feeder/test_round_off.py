@@ -8,8 +8,6 @@ import jaxorpd
 from feeders import plain_volts, written
 from jaxorpd.feeder.model.solver import Solver
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 JUMPER = """\
 New Circuit.t bus1=src basekv=34.5
 New Line.a bus1=src bus2=a r1=3 x1=3

@@ -11,6 +11,8 @@ import jaxorpd
 from feeders import plain_opendss, random_plans, study_of, tiny
 from jaxorpd.feeder.settings import FeederFile
 
+pytestmark = pytest.mark.as_shipped
+
 SAMPLE = Path(__file__).parents[1] / "samples" / "feeder-study-v1.toml"
 POPULATION = 40
 TIES = "New Line.Cut bus1=Middle bus2=Far switch=yes\nNew Load.Far bus1=Far kv=12.47 kw=50\n"

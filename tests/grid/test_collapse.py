@@ -13,10 +13,7 @@ from jaxorpd.grid.model import Model
 from jaxorpd_kernels.balanced.ceiling import has_ceiling
 from networks import case_fields
 
-pytestmark = [
-    pytest.mark.usefixtures("quick_compiling"),
-    pytest.mark.filterwarnings("ignore::jaxorpd.support.errors.Notice"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::jaxorpd.support.errors.Notice")
 
 
 def overloaded(study=None, x=None):

@@ -10,8 +10,6 @@ from jaxorpd.runs.load import locate
 from jaxorpd_kernels.balanced import equations
 from networks import case_fields
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 STEP = 1e-4  # of each control's range
 RELATIVE = 1e-5
 

@@ -17,6 +17,8 @@ from jaxorpd_kernels import tiling
 from networks import MATPOWER, case_fields
 from reference import oracle, stored
 
+pytestmark = pytest.mark.as_shipped
+
 STUDIES = ("ieee30_19", "ieee30_14", "ieee57_25", "ieee118_77", "ieee118_popso")
 POPULATION = 150  # three tiles, the last one padded; one shape compiles once
 

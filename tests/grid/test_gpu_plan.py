@@ -2,14 +2,11 @@
 
 import jax
 import numpy as np
-import pytest
 
 import jaxorpd
 from jaxorpd.runs.load import locate
 from jaxorpd_kernels import placement
 from networks import MATPOWER
-
-pytestmark = pytest.mark.usefixtures("quick_compiling")
 
 
 def plan_for_a_gpu(monkeypatch):

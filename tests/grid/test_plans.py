@@ -20,7 +20,6 @@ from networks import MATPOWER, case9, case_fields, runpf
 from small_nets import loss_by_runpp, written
 
 pytestmark = [
-    pytest.mark.usefixtures("quick_compiling"),
     pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning"),
     pytest.mark.filterwarnings("ignore::jaxorpd.support.errors.Notice"),
 ]

@@ -20,7 +20,6 @@ from networks import case9, runpf
 from small_nets import loss_by_runpp, medium_voltage, written
 
 pytestmark = [
-    pytest.mark.usefixtures("quick_compiling"),
     pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning"),
     pytest.mark.filterwarnings("ignore::jaxorpd.support.errors.Notice"),
 ]

@@ -8,8 +8,6 @@ from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
 from jaxorpd_kernels import dominance, fronts
 from jaxorpd_kernels.dominance import Sorted
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 
 def random_sets(objectives, rows=60):
     """From all distinct to nearly all ties and duplicates."""

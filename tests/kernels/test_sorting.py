@@ -6,8 +6,6 @@ import pytest
 
 from jaxorpd_kernels import sorting
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 AWKWARD = [0.0, -0.0, np.inf, -np.inf, 1.0, np.nextafter(1, 2), -1.0, -np.nextafter(1, 2), 1e30]
 
 

@@ -16,6 +16,8 @@ from jaxorpd.runs.switching import smooth_equivalent
 from preparing import prepare
 from reference import oracle
 
+pytestmark = pytest.mark.as_shipped
+
 FRONTS = Path(__file__).parents[2] / "bench" / "fronts.json"
 
 

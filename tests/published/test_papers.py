@@ -11,6 +11,8 @@ from jaxorpd.published import papers
 from jaxorpd.sweeps.plan import plan_sweep
 from reference import stored
 
+pytestmark = pytest.mark.as_shipped
+
 BUDGETS = {"apopso": (200, 100), "popso": (100, 50), "hybrid": (50, 100)}  # from the papers
 
 

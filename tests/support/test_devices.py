@@ -15,6 +15,8 @@ from jaxorpd.runs.load import locate
 from jaxorpd.support import devices
 from jaxorpd_kernels import placement
 
+pytestmark = pytest.mark.as_shipped
+
 needs_gpu = pytest.mark.skipif('"gpu" not in devices.present()', reason="there is no GPU")
 SHARDED = """
 import sys, threading, jax, jaxorpd, numpy as np

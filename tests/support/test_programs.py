@@ -19,6 +19,8 @@ from jaxorpd.support import cache_folder, programs
 from jaxorpd.support.programs import compiled
 from jaxorpd.support.tracing import trace
 
+pytestmark = pytest.mark.as_shipped
+
 X = np.arange(3.0)
 
 

@@ -15,6 +15,8 @@ import wolves
 from command_line import refusal, run
 from sweeping import SMALL, stored_runs, write_sweep
 
+pytestmark = pytest.mark.as_shipped
+
 NAMES = ["pso", "apopso", "mine.py:grey_wolf", "gwo-jax"]
 SETTINGS = '[settings.gwo-jax]\nalgorithm = "mine.py:GreyWolf"\nreach = 1.5\n'
 

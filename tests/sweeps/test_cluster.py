@@ -17,6 +17,8 @@ from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.sweeps import cluster, worker
 from sweeping import SMALL, copy_study, stored_runs
 
+pytestmark = pytest.mark.as_shipped
+
 distributed = pytest.importorskip("distributed")
 
 

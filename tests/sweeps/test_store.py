@@ -18,6 +18,8 @@ from jaxorpd.runs.solve import Prepared
 from jaxorpd.sweeps import batch
 from sweeping import SMALL, stored_runs, write_sweep
 
+pytestmark = pytest.mark.as_shipped
+
 NARROW = {"vm_min": 0.9999, "vm_max": 1.0}  # no point is feasible
 
 

@@ -56,7 +56,6 @@ def test_a_feeder_without_voltage_is_told_so(tmp_path, change, words):
         tiny(tmp_path, change)
 
 
-@pytest.mark.usefixtures("quick_compiling")
 def test_generators_under_a_multiplier_stay_in_jax(tmp_path):
     lines = [
         f"New Generator.{status}{model} bus1=End kv=12.47 kw=90 kvar=30 {model=} status={status}"
@@ -68,7 +67,6 @@ def test_generators_under_a_multiplier_stay_in_jax(tmp_path):
     assert (study.backend, study.power_flow().loss) == ("jax", pytest.approx(loss, abs=1e-6))
 
 
-@pytest.mark.usefixtures("quick_compiling")
 @pytest.mark.parametrize(
     "lines",
     [

@@ -67,7 +67,6 @@ def test_opendss_s_default_list_is_no_base_even_if_it_is_near(tmp_path, high, lo
     assert by_node(study) == pytest.approx(expected, abs=1e-6)
 
 
-@pytest.mark.usefixtures("quick_compiling")
 def test_an_autotransformer_sets_the_level_beyond_it(tmp_path):
     script = (
         "New Circuit.t bus1=src basekv=12.47\n"

@@ -5,10 +5,7 @@ import pytest
 
 from feeders import by_node, plain_volts, written
 
-pytestmark = [
-    pytest.mark.usefixtures("quick_compiling"),
-    pytest.mark.filterwarnings("ignore:no bus of this feeder"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:no bus of this feeder")
 
 PHASE = 400 / 3**0.5
 SERVICE = """\

@@ -40,7 +40,7 @@ def case():
 
 
 @pytest.fixture(scope="module")
-def study(case, quick_compiling):
+def study(case):
     return jaxorpd.load(case, conditions=CONDITIONS, controls=CONTROLS)
 
 
@@ -144,7 +144,7 @@ def test_a_narrower_limit_also_holds_at_a_generator():
     assert [(v.what, v.where, v.condition) for v in point.violations] == [("vm_max", 1, "b")]
 
 
-def test_more_hours_compile_nothing(quick_compiling):
+def test_more_hours_compile_nothing():
     def day(hours):
         scales = np.linspace(0.7, 1.1, hours)
         return jaxorpd.load(case9(), conditions=[{"load_scale": each} for each in scales])

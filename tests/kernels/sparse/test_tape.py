@@ -10,8 +10,6 @@ from jaxorpd_kernels.sparse.rows import row_sums, take
 from jaxorpd_kernels.sparse.tape import factorise, substitute
 from jaxorpd_kernels.sparse.tape_plan import plan_tape
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 POPULATION = 3
 
 

@@ -7,8 +7,6 @@ import pytest
 from jaxorpd_kernels.three_phase.lu import Matrix
 from jaxorpd_kernels.three_phase.reduction import reduce_in_stages
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 SHAPES = {
     "chain": lambda count, rng: [(k - 1, k) for k in range(1, count)],
     "tree": lambda count, rng: [(rng.integers(max(0, k - 9), k), k) for k in range(1, count)],

@@ -13,10 +13,7 @@ import jaxorpd
 from jaxorpd import InputError, Notice
 from wolves import GreyWolf
 
-pytestmark = [
-    pytest.mark.filterwarnings("error::jaxorpd.Notice"),
-    pytest.mark.usefixtures("quick_compiling"),
-]
+pytestmark = pytest.mark.filterwarnings("error::jaxorpd.Notice")
 LEGACY = np.random  # the global generator, which users draw from
 SPHERE = jaxorpd.FunctionProblem(
     [jaxorpd.Control(name, -1.0, 3.0) for name in "abc"], {"f": lambda x: (x**2).sum(axis=1)}
