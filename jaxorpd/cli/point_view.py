@@ -8,7 +8,7 @@ from jaxorpd.cli.conditions_view import say_settings_by_condition
 from jaxorpd.cli.terminal import aligned, figure, say, say_table, say_wrapped, width, with_unit
 from jaxorpd.grid.case import some
 from jaxorpd.problem.base import Problem
-from jaxorpd.problem.conditions.account import by_condition, worst_of_each_limit
+from jaxorpd.problem.conditions.account import by_condition, in_conditions, worst_of_each_limit
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.point import SWITCHES, Point, Violation
 from jaxorpd.problem.verdict import is_qualified, unenforced, verdict
@@ -204,7 +204,8 @@ def _feeder_details(details: Mapping[str, Any], units: Mapping[str, str]) -> Ite
         f"Worst unbalance: {figure(details['unbalance'], 3)} %. "
         f"Worst line loading: {figure(details['loading'], 3)} %."
     )
-    yield f"Loss under the nominal weather: {figure(details['nominal_loss'])} kW."
+    load = ", at the file's own load" * ("conditions" in details)
+    yield f"Loss under the nominal weather{load}: {figure(details['nominal_loss'])} kW."
     spread = [
         f"{name} {figure(deviation, 3)} {units.get(name, '')}".strip()
         for name, deviation in details["spread"].items()
@@ -217,12 +218,18 @@ def _feeder_details(details: Mapping[str, Any], units: Mapping[str, str]) -> Ite
 
 def _comparison_with_opendss(oracle: Mapping[str, Any]) -> str:
     if not oracle["converged"]:
-        return "OpenDSS does not converge on this plan."
+        failed = [
+            name for name, own in oracle.get("conditions", {}).items() if not own["converged"]
+        ]
+        return f"OpenDSS does not converge on this plan{in_conditions(failed)}."
     if "loss" not in oracle:
         return "OpenDSS converges on this plan."
     taps = "" if oracle["same_taps"] else " Its regulators end on other taps."
+    found = f": loss {figure(oracle['loss'])} kW, a difference of"
+    if count := len(oracle.get("conditions", ())):
+        found = f" in {count:,} condition{'s' * (count > 1)}: losses differ by at most"
     return (
-        f"Solved again in OpenDSS: loss {figure(oracle['loss'])} kW, a difference of "
+        f"Solved again in OpenDSS{found} "
         f"{abs(oracle['loss_difference']):.1e} kW, and at most {oracle['vm_difference']:.1e} pu "
         f"in any voltage.{taps}"
     )

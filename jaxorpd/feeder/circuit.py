@@ -75,6 +75,8 @@ class Branch:
     # An exponential load's P u^m + jQ u^n between the upper edges, as (P + jQ, m, n).
     exponential: tuple[complex, float, float] = (0j, 0.0, 0.0)
     cut_off: float = 0.0  # pu, below which a ZIP load fades out
+    # Whether the load multiplier acts on P, and on Q above the first edge. Below it, Q goes with P.
+    follows: tuple[bool, bool] = (False, False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,6 +186,7 @@ class Circuit(Wires):
     service: Service
     usual_band: tuple[float, float]  # pu, by the file's normvminpu and normvmaxpu
     branches: tuple[Branch, ...]
+    load_mult: float  # the file's, which the branches include
     regulators: tuple[Regulator, ...]
     capacitor_controls: tuple[CapacitorControl, ...]
     controls_act: bool

@@ -7,21 +7,25 @@ from typing import Any
 import numpy as np
 
 from jaxorpd.feeder.circuit import Circuit, Script
+from jaxorpd.feeder.conditions.build import read_conditions, with_conditions
+from jaxorpd.feeder.conditions.study import ConditionsStudy
 from jaxorpd.feeder.model.round_off import stiffest
 from jaxorpd.feeder.model.solver import Solver
 from jaxorpd.feeder.opendss.base_cases import find_configurations
 from jaxorpd.feeder.opendss.read import read_circuit
 from jaxorpd.feeder.opendss.script import read_script
 from jaxorpd.feeder.planning.encoding import line_name
-from jaxorpd.feeder.planning.plans import Planning
+from jaxorpd.feeder.planning.judging import Judge
+from jaxorpd.feeder.planning.plans import AS_GIVEN, Planning
 from jaxorpd.feeder.planning.sites import Sites
 from jaxorpd.feeder.planning.states import switch_states
 from jaxorpd.feeder.planning.topology import Supply
-from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, stated_band, voltage_band
+from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, stated_band
 from jaxorpd.feeder.planning.weather import Weather, desert_weather, recorded_weather
 from jaxorpd.feeder.settings import ALL_LINES, FORMAT_VERSION, SCENARIOS, FeederFile
 from jaxorpd.feeder.study import OBJECTIVES, FeederStudy
 from jaxorpd.feeder.template import template
+from jaxorpd.problem.conditions.account import in_conditions
 from jaxorpd.support.errors import InputError, notify, unknown_name
 from jaxorpd.support.settings_file import SettingsFile
 from jaxorpd.support.study_paths import named_network
@@ -41,7 +45,9 @@ def load_feeder(path: Path, settings: Mapping[str, Any]) -> FeederStudy:
     planning = load_planning(Path(path), settings)
     _remark_on_limits(planning)
     solver = _checked_solver(planning) if planning.settings.backend == "jax" else None
-    return FeederStudy(Path(path).stem, planning, solver)
+    return (ConditionsStudy if planning.conditions else FeederStudy)(
+        Path(path).stem, planning, solver
+    )
 
 
 def study_template(network_path: Path, out_path: Path) -> str:
@@ -56,6 +62,7 @@ def load_planning(path: Path, overrides: Mapping[str, Any]) -> Planning:
         raise file.error(["network"], "only a study file can name another network")
     network = named_network(file) if is_study else path
     weather = _weather(file, settings)
+    entries = read_conditions(settings, file)
     script = read_script(network)
     listed = _listed_switches(file, settings, script)
     circuit = read_circuit(network, script, listed)
@@ -76,7 +83,7 @@ def load_planning(path: Path, overrides: Mapping[str, Any]) -> Planning:
     locks = np.array([each.locked for each in configurations], bool)
     if switching:
         locks = switching.locks(locks[0], acting=not settings.frozen_controls)
-    return Planning(
+    planning = Planning(
         circuit=circuit,
         settings=settings.model_copy(update=units | {"switches": supply.switches}),
         configurations=configurations,
@@ -90,6 +97,7 @@ def load_planning(path: Path, overrides: Mapping[str, Any]) -> Planning:
         locks=locks,
         weather=weather if counts["pv"] else Weather(*(series[:1] for series in weather)),
     )
+    return with_conditions(planning, entries, file) if entries else planning
 
 
 def _validated(file: SettingsFile) -> FeederFile:
@@ -137,16 +145,25 @@ def _remark_on_limits(planning: Planning) -> None:
     limits, (least, most) = planning.settings.limits, planning.circuit.usual_band
     if not limits.voltage:
         return
-    band, (lower, upper) = voltage_band(planning), stated_band(limits)
+    lower, upper = stated_band(limits)
     hint = "set limits.vm_min and limits.vm_max to enforce"
     if (limits.vm_min is None and least != lower) or (limits.vm_max is None and most != upper):
         notify(
             f"the file's normvminpu and normvmaxpu, {least:g}-{most:g} pu, are not the study's "
             f"limits, which are {lower:g}-{upper:g} pu; {hint} them"
         )
-    if band.lower.min() < min(lower, _FAR_OUT[0]) or band.upper.max() > max(upper, _FAR_OUT[1]):
+    judge, settings, far = Judge.of(planning), planning.settings, {}
+    names = {k: each.name for k, each in enumerate(settings.conditions, 1)} or {AS_GIVEN: ""}
+    for k, name in names.items():
+        band, own = judge.at(k).band, stated_band(settings.limits_in(k))
+        if band.lower.min() < min(own[0], _FAR_OUT[0]) or band.upper.max() > max(
+            own[1], _FAR_OUT[1]
+        ):
+            far[name] = band.given.min(), band.given.max()
+    if far:
+        ends, where = np.array(list(far.values())), in_conditions(list(filter(None, far)))
         notify(
-            f"the feeder as given has {band.given.min():.3f} to {band.given.max():.3f} pu, and "
+            f"the feeder as given has {ends.min():.3f} to {ends.max():.3f} pu{where}, and "
             f"its voltage limits are widened to allow that; {hint} {lower:g}-{upper:g} pu"
         )
 

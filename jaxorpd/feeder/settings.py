@@ -3,8 +3,9 @@
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
+from jaxorpd.problem.conditions.entries import ConditionSettings, as_entries
 from jaxorpd.problem.controls import MOST_UNITS
 from jaxorpd.support.settings_file import Names, Settings
 
@@ -101,6 +102,10 @@ class CostSettings(Settings):
     capacitor_years: Years = 15.0
 
 
+class FeederCondition(ConditionSettings):
+    irradiance: float | None = Field(default=None, ge=0, le=2)  # kW/m2, instead of the samples
+
+
 class FeederFile(Settings):
     title: str = ""
     network: str = ""
@@ -116,6 +121,16 @@ class FeederFile(Settings):
     limits: LimitSettings = Field(default_factory=LimitSettings)
     weather: WeatherSettings = Field(default_factory=WeatherSettings)
     cost: CostSettings = Field(default_factory=CostSettings)
+    conditions: Annotated[tuple[FeederCondition, ...], BeforeValidator(as_entries)] = ()
+
+    def limits_in(self, condition: int) -> LimitSettings:
+        """Conditions count from 1, and 0 is the feeder as given."""
+        if not condition:
+            return self.limits
+        own = self.conditions[condition - 1]
+        return self.limits.model_copy(
+            update=own.model_dump(include={"vm_min", "vm_max"}, exclude_none=True)
+        )
 
     def in_force(self) -> str:
         """For a fingerprint, to which an option that is not used adds nothing."""
@@ -123,4 +138,6 @@ class FeederFile(Settings):
         idle: dict[str, Any] = {"title": True, "network": True, "weather": True, "limits": unset}
         if not self.capacitors.count:
             idle |= {"capacitors": True, "cost": {"capacitor_per_kvar", "capacitor_years"}}
+        if not self.conditions:
+            idle["conditions"] = True
         return self.model_dump_json(exclude=idle)

@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxorpd.feeder.model.solver import Solver
-from jaxorpd.feeder.opendss.oracle import plan_script, solve_in_opendss
+from jaxorpd.feeder.opendss.oracle import compared_with_opendss, plan_script, solve_in_opendss
 from jaxorpd.feeder.planning import encoding
 from jaxorpd.feeder.planning.cost import annual_cost
 from jaxorpd.feeder.planning.gauges import Solved
 from jaxorpd.feeder.planning.judging import Ceiling, Judge, Judged
 from jaxorpd.feeder.planning.layout import layout_of
 from jaxorpd.feeder.planning.measures import Measures, PowerFlow, cells, one_by_one
-from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
+from jaxorpd.feeder.planning.plans import AS_GIVEN, Flows, Planning, Plans
 from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, stated_band, unsupplied
 from jaxorpd.feeder.summary import summarise
 from jaxorpd.problem.base import Evaluator
@@ -40,7 +40,7 @@ OBJECTIVES = {
     "ivd": Objective("pu", "sum over the nodes of the distance from the initial voltage"),
     "cost": Objective("USD/year", "annual cost of the units and of the switches moved"),
 }
-_AT_ONCE = 64  # plans whose every voltage is held at one time
+AT_ONCE = 64  # plans whose every voltage is held at one time
 
 
 class FeederStudy(Study):
@@ -50,14 +50,14 @@ class FeederStudy(Study):
         self.planning, self._solver = planning, solver
         self._judge, self._measures = Judge.of(planning), Measures(planning)
         self._band = self._judge.band
-        self.tile = max(1, CPU_TILE // len(solver.watts_per_kw)) if solver else 1
+        self.tile = max(1, CPU_TILE // len(solver.cases)) if solver else 1
         self._weathers = len(planning.weather.irradiance)
         self._samples = slice(1 if self._weathers > 1 else 0, None)
         super().__init__(
             name=name,
             title=planning.settings.title,
             backend="jax" if solver else "opendss",
-            summary=summarise(planning, self._band),
+            summary=summarise(planning, self._judge),
             controls=encoding.controls_of(planning),
             sited=encoding.units_of(planning),
             radial=planning.switching.radial if planning.switching else None,
@@ -68,7 +68,7 @@ class FeederStudy(Study):
         )
 
     def __reduce__(self) -> tuple[type, tuple[str, Planning, Solver | None]]:
-        return FeederStudy, (self.name, self.planning, self._solver)
+        return type(self), (self.name, self.planning, self._solver)
 
     @property
     def weather_samples(self) -> int:
@@ -102,10 +102,7 @@ class FeederStudy(Study):
         """Solve each candidate, or the feeder as given, under the nominal weather."""
         candidates = np.asarray(self._as_candidates(self.initial if x is None else x))
         rows = candidates.reshape(-1, len(self.controls))
-        parts = [
-            self._measures.power_flow(*self._solve(rows[first : first + _AT_ONCE], 1))
-            for first in range(0, len(rows), _AT_ONCE)
-        ]
+        parts = [self._power_flow(rows[k : k + AT_ONCE]) for k in range(0, len(rows), AT_ONCE)]
         joined = (np.concatenate(each) for each in zip(*parts, strict=True))
         return PowerFlow(*(a.reshape(candidates.shape[:-1] + a.shape[1:]) for a in joined))
 
@@ -114,8 +111,8 @@ class FeederStudy(Study):
     ) -> list[Point]:
         shown, rows = self.shown_objectives(objectives), np.atleast_2d(self._as_candidates(x))
         points = []
-        for first in range(0, len(rows), _AT_ONCE):
-            some = rows[first : first + _AT_ONCE]
+        for first in range(0, len(rows), AT_ONCE):
+            some = rows[first : first + AT_ONCE]
             plans, flows = self._solve(some, self._weathers)
             for row, cost, solved in zip(
                 some, self._cost(np, some, plans), one_by_one(plans, flows), strict=True
@@ -126,21 +123,9 @@ class FeederStudy(Study):
     def cross_checked(self, points: Sequence[Point]) -> list[Point]:
         if not points:
             return []
-        plans, ours = self._solve(np.array([self._held_in(point) for point in points]), 1)
-        theirs = solve_in_opendss(self.planning, plans, 1)
-        checked, service = [], self.planning.circuit.service
-        for k, point in enumerate(points):
-            check: dict[str, Any] = {"converged": bool(theirs.converged[k, 0])}
-            if check["converged"] and ours.converged[k, 0]:
-                gaps = ours.voltages[k, 0] - theirs.voltages[k, 0]
-                check |= {
-                    "loss": float(theirs.loss[k, 0]) / 1e3,
-                    "loss_difference": float(ours.loss[k, 0] - theirs.loss[k, 0]) / 1e3,
-                    "vm_difference": float(np.abs(service.per_unit(gaps)).max()),
-                    "same_taps": bool(np.allclose(ours.taps[k], theirs.taps[k], rtol=1e-9)),
-                }
-            checked.append(replace(point, details=point.details | {"opendss": check}))
-        return checked
+        checks = self._checks(np.array([self._held_in(point) for point in points]))
+        pairs = zip(points, checks, strict=True)
+        return [replace(each, details=each.details | {"opendss": check}) for each, check in pairs]
 
     def tables(self, x: Float[np.ndarray, " control"]) -> dict[str, Table]:
         plan, flows = one_by_one(*self._solve(np.atleast_2d(self._as_candidates(x)), 1))[0]
@@ -149,14 +134,18 @@ class FeederStudy(Study):
         return self._measures.tables(plan, flows)
 
     def voltage_profile(self, x: Float[np.ndarray, " control"]) -> Table:
+        band = self._band
+        return self._profile(self.power_flow(x).vm.ravel()[band.nodes], band.lower, band.upper)
+
+    def _profile(self, vm: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Table:
         circuit, band = self.planning.circuit, self._band
         limited = self.planning.settings.limits.voltage
         return {
             "bus": [circuit.bus_name(circuit.nodes[k].rpartition(".")[0]) for k in band.nodes],
             "phase": cells(circuit.numbers[band.nodes]),
-            "vm": cells(self.power_flow(x).vm.ravel()[band.nodes]),
-            "vm_min": cells(np.where(limited, band.lower, np.nan)),
-            "vm_max": cells(np.where(limited, band.upper, np.nan)),
+            "vm": cells(vm),
+            "vm_min": cells(np.where(limited, lower, np.nan)),
+            "vm_max": cells(np.where(limited, upper, np.nan)),
         }
 
     def layout(self) -> Layout:
@@ -180,10 +169,18 @@ class FeederStudy(Study):
             x[self.columns_of(name)] = value
         return x
 
-    def _solve(self, x: Float[np.ndarray, "pop control"], weathers: int) -> tuple[Plans, Flows]:
+    def _power_flow(self, x: Float[np.ndarray, "pop control"]) -> PowerFlow:
+        return self._measures.power_flow(*self._solve(x, 1))
+
+    def _checks(self, x: Float[np.ndarray, "pop control"]) -> list[dict[str, Any]]:
+        return compared_with_opendss(self.planning, *self._solve(x, 1))
+
+    def _solve(
+        self, x: Float[np.ndarray, "pop control"], weathers: int, condition: int = AS_GIVEN
+    ) -> tuple[Plans, Flows]:
         plans = encoding.decode(np, self.planning, x)
         solve = self._solver.solve if self._solver else partial(solve_in_opendss, self.planning)
-        flows = solve(plans, weathers)
+        flows = solve(plans, weathers, condition)
         flows.converged[~np.isfinite(x).all(axis=1)] = False
         return plans, flows
 
@@ -195,12 +192,18 @@ class FeederStudy(Study):
         return annual_cost(planning.settings.cost, *sizes, moved)
 
     def _point(
-        self, x: np.ndarray, cost: float, plan: Plans, flows: Flows, shown: Sequence[str]
+        self,
+        x: np.ndarray,
+        cost: float,
+        plan: Plans,
+        flows: Flows,
+        shown: Sequence[str],
+        condition: int = AS_GIVEN,
     ) -> Point:
-        violations, band = self.control_violations(x), self._band
+        violations, judge = self.control_violations(x), self._judge.at(condition)
         if not flows.converged.all():
             return Point(self.named(x), dict.fromkeys(shown), False, False, violations)
-        limits = self.planning.settings.limits
+        band, limits = judge.band, self.planning.settings.limits_in(condition)
         vm = np.abs(self.planning.circuit.service.per_unit(flows.voltages))[:, band.nodes].T
         below, above = band.lower[:, None] - vm > TOLERANCE, vm - band.upper[:, None] > TOLERANCE
         enforced = self._outside(vm, band.lower, band.upper) if limits.voltage else []
@@ -210,12 +213,12 @@ class FeederStudy(Study):
         reported = [each for each in reported if (each.what, each.where) not in broken]
         reported += unsupplied(self.planning.circuit, band, flows.voltages, stated_band(limits)[0])
         solved, measures = Solved.of(plan, flows), self._measures
-        violations += [found for each in self._judge.ceilings for found in each.violations(solved)]
+        violations += [found for each in judge.ceilings for found in each.violations(solved)]
         broken = {(each.what, each.where) for each in violations}
         for what, gauge in (("line", measures.lines), ("transformer", measures.transformers)):
             overloads = Ceiling(f"{what}_loading", gauge, 100.0).violations(solved)
             reported += [each for each in overloads if (each.what, each.where) not in broken]
-        costs = self._judge.costs(vm[:, self._samples], flows.loss[self._samples])
+        costs = judge.costs(vm[:, self._samples], flows.loss[self._samples])
         costs["cost"] = np.array([cost])
         taps = self._measures.tap_numbers(flows.taps[0]).tolist()
         details = {
@@ -294,11 +297,14 @@ class FeederStudy(Study):
         return costs, Verdict(loose == 0, loose, strict), converged
 
     def _measure_in_opendss(self, plans: Plans) -> Judged:
-        plans = Plans(*map(np.asarray, plans))
-        flows = solve_in_opendss(self.planning, plans, self._weathers)
+        return self._judged_in_opendss(Plans(*map(np.asarray, plans)), AS_GIVEN)
+
+    def _judged_in_opendss(self, plans: Plans, condition: int) -> Judged:
+        flows = solve_in_opendss(self.planning, plans, self._weathers, condition)
         flat = Solved.of(plans, flows), flows.loss.ravel(), flows.converged.ravel()
         with np.errstate(all="ignore"):
-            return jax.tree.map(lambda a: a.reshape(flows.loss.shape), self._judge(*flat))
+            judged = self._judge.at(condition)(*flat)
+        return jax.tree.map(lambda a: a.reshape(flows.loss.shape), judged)
 
     def _measure_by_callback(self, plans: Plans) -> Judged:
         shape = len(plans.configuration), self._weathers

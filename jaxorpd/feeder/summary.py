@@ -3,12 +3,17 @@
 import numpy as np
 
 from jaxorpd.feeder.circuit import GROUND
+from jaxorpd.feeder.planning.judging import Judge
 from jaxorpd.feeder.planning.plans import Planning
 from jaxorpd.feeder.planning.voltage_limits import Band, stated_band
-from jaxorpd.feeder.settings import ALL_LINES, OPTIONAL_LIMITS
+from jaxorpd.feeder.settings import ALL_LINES, OPTIONAL_LIMITS, LimitSettings
+from jaxorpd.problem.conditions.entries import described
+from jaxorpd.support.text import listed
+
+_MOST_BANDS = 3
 
 
-def summarise(planning: Planning, band: Band) -> tuple[str, ...]:
+def summarise(planning: Planning, judge: Judge) -> tuple[str, ...]:
     circuit, settings = planning.circuit, planning.settings
     pv, upqc = settings.pv, settings.upqc
     lines = [f"Feeder: {circuit.given_nodes} nodes, {circuit.load_kw:.6g} kW of load"]
@@ -40,7 +45,10 @@ def summarise(planning: Planning, band: Band) -> tuple[str, ...]:
     if circuit.regulators or planning.configurations[0].base.banks:
         state = "are frozen at the base case" if planning.frozen else "act on every plan"
         lines.append(f"Regulators and capacitor controls {state}")
-    return (*lines, *_measured(planning, band), _limits(planning, band), *_options(planning))
+    if planning.conditions:
+        conditions = [each.name for each in settings.conditions]
+        lines.append(described(conditions, planning.conditions.weights))
+    return (*lines, *_measured(planning, judge.band), _limits(planning, judge), *_options(planning))
 
 
 def _options(planning: Planning) -> list[str]:
@@ -79,15 +87,29 @@ def _measured(planning: Planning, band: Band) -> list[str]:
     return [f"Voltages are {' and '.join(parts)}{rest}"] if parts else []
 
 
-def _limits(planning: Planning, band: Band) -> str:
-    limits = planning.settings.limits
-    if not limits.voltage:
+def _limits(planning: Planning, judge: Judge) -> str:
+    settings = planning.settings
+    if not settings.limits.voltage:
         return "Voltage limits: none"
+    if not settings.conditions:
+        return f"Voltage limits: {_band(settings.limits, judge.band)}"
+    names: dict[str, list[str]] = {}
+    for k, each in enumerate(settings.conditions, 1):
+        names.setdefault(_band(settings.limits_in(k), judge.at(k).band), []).append(each.name)
+    parts = [f"in {listed(own, 3)}, {band}" for band, own in names.items()]
+    if parts[_MOST_BANDS:]:
+        bands = [judge.at(k).band for k in range(1, len(settings.conditions) + 1)]
+        least, most = min(b.lower.min() for b in bands), max(b.upper.max() for b in bands)
+        parts[_MOST_BANDS:] = [f"over all conditions, as far as {least:g}-{most:g} pu"]
+    return f"Voltage limits: {'; '.join(parts if parts[1:] else names)}"
+
+
+def _band(limits: LimitSettings, band: Band) -> str:
     lower, upper = stated_band(limits)
     widened = np.count_nonzero((band.lower < lower) | (band.upper > upper))
     if not widened:
-        return f"Voltage limits: {lower:g}-{upper:g} pu"
+        return f"{lower:g}-{upper:g} pu"
     return (
-        f"Voltage limits: {lower:g}-{upper:g} pu, widened at {_nodes(widened)} starting outside, "
+        f"{lower:g}-{upper:g} pu, widened at {_nodes(widened)} starting outside, "
         f"as far as {band.lower.min():g}-{band.upper.max():g} pu"
     )

@@ -85,6 +85,15 @@ switch = {cost.switch:g}  # for each one that is moved
 switch_years = {cost.switch_years:g}
 capacitor_per_kvar = {cost.capacitor_per_kvar:g}
 capacitor_years = {cost.capacitor_years:g}
+
+# Without conditions, a plan is judged at the file's load alone.
+# [[conditions]]
+# name = "usual"
+# [[conditions]]
+# name = "noon"
+# weight = 0  # in the objectives; with 0, only its limits count
+# load_scale = 0.3
+# irradiance = 1  # kW/m2, instead of the weather samples
 """
 
 

@@ -196,7 +196,7 @@ class Prepared:
         unpolished = None if outcome is searched else self._chosen(self._printed(searched))[0]
         points = self._printed(outcome)
         best, front = self._cross_checked(*self._chosen(points))
-        if self.study.parts and not all(map(findings, [best, *front])):
+        if hasattr(self.study, "conditions") and not all(map(findings, [best, *front])):
             best, front = self._with_findings_for_best_alone(best, front)
         if outcome.conflict and not best.feasible:
             best = replace(best, details=best.details | {"conflict": outcome.conflict})

@@ -136,9 +136,10 @@ def test_the_samples_of_format_1_load_and_set_every_key():
     assert study.names == ["pv1:kw", "pv1:bus", "upqc1:kvar", "upqc1:bus", "switches"]
     assert (study.upper[0], study.controls[1].choices) == (300, ("65", "76"))
     assert study.default_objectives == ("loss", "ivd")
-    assert settings.model_fields_set >= set(FeederFile.model_fields)
+    assert settings.model_fields_set >= set(FeederFile.model_fields) - {"conditions"}
     more = jaxorpd.load(SAMPLE.with_stem("feeder-study-v1-options"))
     assert (more.names, more.levels[0]) == (["cap1:kvar", "cap1:bus", "open1", "open2"], 5)
+    assert more.conditions == ["noon"]
     for key in ("pv", "upqc", "capacitors", "limits", "weather", "cost"):
         one, other = (getattr(each, key) for each in (settings, more.planning.settings))
         assert one.model_fields_set | other.model_fields_set == set(type(one).model_fields)

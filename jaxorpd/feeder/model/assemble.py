@@ -65,7 +65,9 @@ def assemble(planning: Planning) -> tuple[Network, Matrix]:
         base_volts=base_volts,
         loss_pairs=loss_pairs,
         loss_weights=loss_weights,
-        branches=nonlinear(branches._replace(in_matrix=np.array(in_matrix))),
+        branches=nonlinear(
+            branches._replace(in_matrix=np.array(in_matrix)), bool(planning.conditions)
+        ),
         regulators=regulator_arrays(circuit, configurations) if acting else None,
         capacitors=capacitor_arrays(circuit, configurations) if acting else None,
         upqc_mode=UpqcMode(upqc.mode != 2, upqc.mode != 1, upqc.reference),

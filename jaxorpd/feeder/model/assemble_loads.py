@@ -37,13 +37,15 @@ def branch_arrays(circuit: Circuit) -> Branches:
         exponential=exponential.conj() / volts**2,
         exponents=np.real(exponents) - 2,
         cut_off=column("cut_off"),
+        follows=column("follows", 2).astype(bool),
         in_matrix=np.zeros((0, 2, len(volts)), complex),
     )
 
 
-def nonlinear(branches: Branches) -> Branches | None:
-    """Without the constant admittances, which the matrix holds entirely."""
+def nonlinear(branches: Branches, scaled: bool) -> Branches | None:
+    """Without the constant admittances, which the matrix holds entirely unless they are scaled."""
     varies = (branches.law != branches.law[0]).any(axis=(0, 1)) | (branches.cut_off > 0)
+    varies |= scaled & branches.follows[0]
     return Branches._make(each[..., varies] for each in branches) if varies.any() else None
 
 

@@ -1,4 +1,4 @@
-"""Plans solved in JAX, each in every weather."""
+"""Plans solved in JAX, each in every condition and weather."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,7 +17,7 @@ from jaxorpd.feeder.model.round_off import round_off
 from jaxorpd.feeder.planning.configurations import Controls
 from jaxorpd.feeder.planning.gauges import Solved
 from jaxorpd.feeder.planning.judging import Judge, Judged
-from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
+from jaxorpd.feeder.planning.plans import AS_GIVEN, Flows, Planning, Plans
 from jaxorpd.feeder.planning.sites import ShuntSite
 from jaxorpd.feeder.planning.weather import pv_output
 from jaxorpd.problem.tiles import on_cores
@@ -49,6 +49,7 @@ class _Columns(NamedTuple):
     upqc_line: Any
     capacitor_var: Any
     capacitor_site: Any
+    condition: Any  # empty in a study without any
     is_open: Any  # this and the next are empty where the configuration tells them
     locked: Any
     taps: Any
@@ -66,21 +67,25 @@ class Solver:
         if planning.switching:
             self.network, self._switched = assemble_switches(planning, self.network)
         # Weathers that give the same power, such as none, are solved once.
-        output = 1e3 * pv_output(planning.settings.pv, planning.weather)
-        self.watts_per_kw, self.level_of = np.unique(output, return_inverse=True)
+        numbers = np.arange(1, len(planning.settings.conditions) + 1)
+        numbers = numbers if planning.conditions else np.array(AS_GIVEN)
+        cases = np.array([self._cases(k) for k in numbers.ravel().tolist()])
+        self.cases, case_of = np.unique(cases.reshape(-1, 2), axis=0, return_inverse=True)
+        self._case_of = case_of.reshape(*numbers.shape, -1)
         self.base = np.array([self._numbers(each.base) for each in planning.configurations])
         settings, regulators = planning.settings, len(planning.circuit.regulators)
         units = settings.pv.count, settings.upqc.count, settings.capacitors.count
         state = (len(planning.switches), regulators) if planning.switching else (0, 0)
-        self.splits = np.cumsum([*np.repeat(units, 2), *state, regulators])
+        self.splits = np.cumsum([*np.repeat(units, 2), numbers.ndim, *state, regulators])
         self._judge = Judge.of(planning)
         sites = planning.pv_sites, planning.upqc_lines, planning.capacitor_sites
         switches = self._switched, planning.are_open
-        self.identity = identity_of(self.network, self.splits, sites, switches, self._judge)
+        scales = planning.conditions and planning.conditions.load_scale
+        self.identity = identity_of(self.network, self.splits, sites, switches, self._judge, scales)
 
     def measure(self, plans: Plans) -> Judged:
-        """Each flow, as [pop, weather], inside other JAX code."""
-        rows = self._rows(jnp, plans, self.watts_per_kw)
+        """Each flow, as [pop, *condition, weather], inside other JAX code."""
+        rows = self._rows(jnp, plans, self.cases)
         flat, memory = rows.reshape(-1, rows.shape[2]), placement.accelerator_memory()
         if memory is None:
             out = solve_all(self._tile, self._judged, flat, CPU_TILE)
@@ -88,11 +93,11 @@ class Solver:
             units = sum(a.shape[1] for a in (plans.pv_kw, plans.upqc_kvar, plans.capacitor_kvar))
             sizes = self._matrix.size, units, memory // (_OWN_FACTORS if self._switched else 1)
             out = map_flows(lambda at: self._judged(self._solve_at_once(at), at), flat, *sizes)
-        return jax.tree.map(lambda a: a.reshape(rows.shape[:2])[:, self.level_of], out)
+        return jax.tree.map(lambda a: a.reshape(rows.shape[:2])[:, self._case_of], out)
 
     def measure_from_host(self, plans: Plans, singly: bool = False) -> Judged:
         """The same in NumPy arrays, with one program for any number of plans."""
-        rows = self._rows(np, plans, self.watts_per_kw)
+        rows = self._rows(np, plans, self.cases)
         flat, lanes = rows.reshape(-1, rows.shape[2]), _FEW_LANES if singly else CPU_TILE
         program, order = self._program(lanes), np.argsort(flat[:, 0], kind="stable")
         cores = min(len(placement.devices()), math.ceil(len(flat) / CPU_TILE))
@@ -106,12 +111,11 @@ class Solver:
                 whole[some] = np.asarray(part)[: len(some)]
 
         on_cores(fill, range(calls), len(placement.devices()))
-        return jax.tree.map(lambda a: a.reshape(rows.shape[:2])[:, self.level_of], judged)
+        return jax.tree.map(lambda a: a.reshape(rows.shape[:2])[:, self._case_of], judged)
 
-    def solve(self, plans: Plans, weathers: int) -> Flows:
+    def solve(self, plans: Plans, weathers: int, condition: int = AS_GIVEN) -> Flows:
         """Everything about the plans in the first ``weathers`` of the study's weathers."""
-        levels = self.watts_per_kw[self.level_of[:weathers]]
-        return self._solve_rows(self._rows(np, plans, levels))
+        return self._solve_rows(self._rows(np, plans, self._cases(condition)[:weathers]))
 
     def disagreement(self) -> str | None:
         """How the base cases differ from OpenDSS's, when the controls start as in the file."""
@@ -138,7 +142,32 @@ class Solver:
         allowed = _LEAST_WATTS + _MARGIN * doubt * np.abs(losses) + self.round_off.loss
         if (real := watts > allowed).any():
             return f"differs by {watts[real].max() / 1e3:.2g} kW of loss"
+        return self._disagreement_in_conditions(rows[planning.given, 0])
+
+    def _disagreement_in_conditions(self, given: Float[np.ndarray, " column"]) -> str | None:
+        """The same for the feeder as given, at the lightest and at the heaviest load."""
+        planning = self.planning
+        if not (conditions := planning.conditions):
+            return None
+        for k in (1 + pick(conditions.load_scale[1:]) for pick in (np.argmin, np.argmax)):
+            row, name = given.copy(), planning.settings.conditions[k - 1].name
+            columns = _Columns(*np.split(row[1:], self.splits))
+            columns.condition[:], row[1 + self.splits[-2] :] = k, self.base[planning.given]
+            flows = self._solve_rows(row[None, None])
+            if not flows.converged.all():
+                return f"does not converge in condition {name!r}"
+            gaps = np.abs(
+                planning.circuit.service.per_unit(flows.voltages - conditions.voltages[k])
+            )
+            doubt = conditions.tolerance[k] + self.round_off.voltages[planning.given]
+            if (real := gaps > AGREEMENT + _MARGIN * doubt).any():
+                return f"differs by {gaps[real].max():.1e} pu in condition {name!r}"
         return None
+
+    def _cases(self, condition: int) -> Float[np.ndarray, "weather 2"]:
+        """The condition, and the watts that each kW of PV gives."""
+        output = pv_output(self.planning.settings.pv, self.planning.weather_in(condition))
+        return np.column_stack([np.full(len(output), condition), 1e3 * output])
 
     def _numbers(self, controls: Controls) -> list[float]:
         return [*controls.taps, *controls.closed(self.planning.circuit)]
@@ -154,9 +183,11 @@ class Solver:
     def _solve_at_once(self, rows: Float[Array, "column tile"]) -> Flow:
         return solve_at_once(self._tile(rows[0].astype(np.int32), rows[1:]))
 
-    def _rows(self, xp: Any, plans: Plans, levels: np.ndarray) -> Float[Any, "pop weather column"]:
-        def for_each_weather(*parts: Any) -> Any:
-            return xp.repeat(xp.hstack(parts)[:, None], len(levels), axis=1)
+    def _rows(
+        self, xp: Any, plans: Plans, cases: Float[np.ndarray, "case 2"]
+    ) -> Float[Any, "pop case column"]:
+        def for_each_case(*parts: Any) -> Any:
+            return xp.repeat(xp.hstack(parts)[:, None], len(cases), axis=1)
 
         start = xp.asarray(self.base)[plans.configuration]
         units = [plans.pv_site, 1e3 * plans.upqc_kvar, plans.upqc_line]
@@ -166,9 +197,13 @@ class Solver:
             taps, banks = xp.split(start, [len(neutral)], axis=1)
             state = plans.is_open, plans.locked, xp.where(plans.locked, neutral, taps), banks
             start = xp.hstack(state)
-        rest = for_each_weather(*units, start)
-        watts = plans.pv_kw[:, None] * levels[:, None]
-        return xp.concatenate([for_each_weather(plans.configuration[:, None]), watts, rest], axis=2)
+        if self.planning.conditions:
+            numbers = xp.broadcast_to(cases[:, :1], (len(start), len(cases), 1))
+            rest = [for_each_case(*units), numbers, for_each_case(start)]
+        else:
+            rest = [for_each_case(*units, start)]
+        watts = plans.pv_kw[:, None] * cases[:, 1:]
+        return xp.concatenate([for_each_case(plans.configuration[:, None]), watts, *rest], axis=2)
 
     def _solve_rows(self, rows: Float[np.ndarray, "pop weather column"]) -> Flows:
         """A tile at a time, since the program gives no more flows in full."""
@@ -211,7 +246,10 @@ class Solver:
         solved = Solved(
             flow.voltages, is_open, flow.taps, columns.upqc_line.astype(int), flow.boost
         )
-        return self._judge(solved, flow.loss, flow.converged)
+        judge = self._judge
+        if self.planning.conditions:
+            judge = judge.at(columns.condition[0].astype(int))
+        return judge(solved, flow.loss, flow.converged)
 
     def _tile(self, configuration: Configuration, rows: Float[Array, "column tile"]) -> Tile:
         columns, planning = _Columns(*jnp.split(rows, self.splits)), self.planning
@@ -226,7 +264,10 @@ class Solver:
             network = self.network if placement.accelerator_memory() is None else self._staged
             network = network.configured(configuration)
         shunts = Shunts(nodes, var / volts**2)
-        return Tile(network, pv, upqc, shunts, columns.taps, columns.closed > 0)
+        scale = None
+        if conditions := planning.conditions:
+            scale = _looked_up(conditions.load_scale, columns.condition.astype(int))[0]
+        return Tile(network, pv, upqc, shunts, columns.taps, columns.closed > 0, scale)
 
     def _shunts(
         self,

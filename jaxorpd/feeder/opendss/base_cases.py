@@ -65,6 +65,32 @@ def state_commands(
     return commands
 
 
+def freezing(circuit: Circuit, controls: Controls) -> list[str]:
+    names = [*(each.name for each in circuit.regulators), *controls.banks]
+    return [f"Edit {name} enabled=no" for name in names]
+
+
+def scaling(circuit: Circuit, load_scale: float) -> list[str]:
+    """Without a new matrix, OpenDSS would iterate on the admittances of the earlier load."""
+    return [f"Set loadmult={circuit.load_mult * float(load_scale)!r}", "BuildY"]
+
+
+def solved_at_loads(
+    circuit: Circuit, given: Configuration, frozen: bool, scales: Iterable[float]
+) -> dict[float, tuple[Complex[np.ndarray, " node"], float]]:
+    """The voltages and their tolerance at each scale, up to the first that does not settle."""
+    commands = state_commands(circuit, (), (), given.locked)
+    commands += freezing(circuit, given.base) * frozen
+    found = {}
+    with engine([*circuit.script.snapshot, *commands, FORGET_VOLTAGES]) as dss:
+        for scale in scales:
+            run(dss, [*scaling(circuit, scale), *control_commands(given.base, circuit)])
+            if not (tolerance := settle(dss)):
+                break
+            found[scale] = node_voltages(dss, circuit), tolerance
+    return found
+
+
 def _elements(supply: Supply, state: Closed) -> dict[str, Element]:
     circuit, elements = supply.circuit, dict(supply.circuit.elements)
     for name, closed in zip(supply.switches, state, strict=True):

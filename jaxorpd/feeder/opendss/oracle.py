@@ -6,20 +6,23 @@ a var source in each phase, which are set again and again until they obey its co
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxorpd.feeder.circuit import GROUND, Circuit
 from jaxorpd.feeder.opendss.base_cases import (
     control_commands,
+    freezing,
     node_voltages,
     read_controls,
+    scaling,
     settle,
     state_commands,
 )
 from jaxorpd.feeder.opendss.engine import FORGET_VOLTAGES, Engine, as_complex, converge, engine, run
 from jaxorpd.feeder.planning.configurations import Controls
-from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
+from jaxorpd.feeder.planning.plans import AS_GIVEN, Flows, Planning, Plans
 from jaxorpd.feeder.planning.sites import ShuntSite, UpqcLine
 from jaxorpd.feeder.settings import PvSettings, UpqcSettings
 from jaxorpd_kernels.three_phase.devices import FIRST_PACE, MOST_BOOST, paced
@@ -30,17 +33,38 @@ _NEAR = 1e-8  # pu, between a UPQC's setting and its law
 _KEEP_FACTORISATION = 2 | 0x10000000  # SolverOptions: a tap change patches the matrix in place
 
 
-def solve_in_opendss(planning: Planning, plans: Plans, weathers: int) -> Flows:
+def solve_in_opendss(
+    planning: Planning, plans: Plans, weathers: int, condition: int = AS_GIVEN
+) -> Flows:
     """Each plan on a newly compiled feeder, in the first ``weathers`` of the study's weathers."""
     flows = Flows.unsolved(planning, len(plans.configuration), weathers)
     for k, row in enumerate(zip(*plans, strict=True)):
-        plan = _Plan(planning, Plans(*row))
+        plan = _Plan(planning, Plans(*row), condition)
         with engine([*planning.circuit.script.snapshot, *plan.commands()]) as dss:
             for weather in range(weathers):
                 if plan.solve(dss, weather) is None:
                     break
                 plan.record(dss, flows, (k, weather))
     return flows
+
+
+def compared_with_opendss(
+    planning: Planning, plans: Plans, ours: Flows, condition: int = AS_GIVEN
+) -> list[dict[str, Any]]:
+    """For each plan under the nominal weather, OpenDSS's loss and how far ``ours`` are from it."""
+    theirs, checks = solve_in_opendss(planning, plans, 1, condition), []
+    for k, converged in enumerate(theirs.converged[:, 0].tolist()):
+        check: dict[str, Any] = {"converged": converged}
+        if converged and ours.converged[k, 0]:
+            gaps = ours.voltages[k, 0] - theirs.voltages[k, 0]
+            check |= {
+                "loss": float(theirs.loss[k, 0]) / 1e3,
+                "loss_difference": float(ours.loss[k, 0] - theirs.loss[k, 0]) / 1e3,
+                "vm_difference": float(np.abs(planning.circuit.service.per_unit(gaps)).max()),
+                "same_taps": bool(np.allclose(ours.taps[k], theirs.taps[k], rtol=1e-9)),
+            }
+        checks.append(check)
+    return checks
 
 
 def plan_script(planning: Planning, row: Plans, heading: str) -> str:
@@ -65,8 +89,8 @@ def plan_script(planning: Planning, row: Plans, heading: str) -> str:
 
 
 class _Plan:
-    def __init__(self, planning: Planning, row: Plans) -> None:
-        self.planning, circuit = planning, planning.circuit
+    def __init__(self, planning: Planning, row: Plans, condition: int = AS_GIVEN) -> None:
+        self.planning, self.condition, circuit = planning, condition, planning.circuit
         self.switching = state_commands(circuit, planning.switches, ~row.is_open, row.locked)
         base = planning.configurations[int(row.configuration)].base
         taps = np.where(row.locked, [each.neutral for each in circuit.regulators], base.taps)
@@ -95,8 +119,9 @@ class _Plan:
         planning, pv = self.planning, self.planning.settings.pv
         commands = list(self.switching)
         if planning.frozen:
-            controls = [*(each.name for each in planning.circuit.regulators), *self.start.banks]
-            commands += [f"Edit {name} enabled=no" for name in controls]
+            commands += freezing(planning.circuit, self.start)
+        if planning.conditions and self.condition != AS_GIVEN:
+            commands += scaling(planning.circuit, planning.conditions.load_scale[self.condition])
         if self.pvs:
             commands.append(_curve(f"{self.prefix}heat", pv.temperature_curve))
             commands.append(_curve(f"{self.prefix}efficiency", pv.efficiency_curve))
@@ -119,7 +144,8 @@ class _Plan:
         )
 
     def _weather(self, sample: int) -> str:
-        irradiance, temperature = (float(series[sample]) for series in self.planning.weather)
+        weather = self.planning.weather_in(self.condition)
+        irradiance, temperature = (float(series[sample]) for series in weather)
         return f"irradiance={irradiance!r} temperature={temperature!r}"
 
     def solve(self, dss: Engine, weather: int) -> float | None:

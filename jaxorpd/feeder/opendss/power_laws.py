@@ -37,7 +37,8 @@ def load_branches(dss: Engine, nodes: Int[np.ndarray, " conductor"]) -> list[Bra
     edges = (edges[0], max(edges[:2]), max(edges))
     pairs, volts = _connection(dss, nodes)
     rated = complex(number(dss, "kw"), number(dss, "kvar")) * 1e3 / len(pairs)
-    scale = dss.Solution.LoadMult() if text(dss, "status") == "variable" else 1.0
+    varies = text(dss, "status") == "variable"
+    scale = dss.Solution.LoadMult() if varies else 1.0
     # Two things show only in the load's admittance: its growth, and a default of 7,200 V.
     if rated and dss.Solution.Year():
         scale = _branch_siemens(dss) * volts**2 / abs(rated)
@@ -54,11 +55,12 @@ def load_branches(dss: Engine, nodes: Int[np.ndarray, " conductor"]) -> list[Bra
     else:
         active, reactive = (shapes[name] for name in _LOAD_MODELS[model])
     law = scale * (rated.real * active + 1j * rated.imag * reactive)
-    if model in (6, 7):  # their Q ignores the load multiplier
+    if has_fixed_q := model in (6, 7):  # it ignores the load multiplier
         law.imag[1:] = rated.imag * reactive[1:]
     if model == 4:
         exponential = (scale * rated, number(dss, "cvrwatts"), number(dss, "cvrvars"))
-    return [Branch(pair, volts, edges, _frozen(law), exponential, cut_off) for pair in pairs]
+    terms = _frozen(law), exponential, cut_off, (varies, varies and not has_fixed_q)
+    return [Branch(pair, volts, edges, *terms) for pair in pairs]
 
 
 def _branch_siemens(dss: Engine) -> float:

@@ -117,6 +117,7 @@ def _read(
         service=find_service(unloaded, sections, base_volts, volts),
         usual_band=(dss.Settings.NormVminpu(), dss.Settings.NormVmaxpu()),
         branches=branches,
+        load_mult=dss.Solution.LoadMult(),
         regulators=regulators,
         capacitor_controls=capacitor_controls,
         controls_act=controls_act,

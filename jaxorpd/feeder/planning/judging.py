@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxorpd.feeder.planning.gauges import Gauge, Lines, Solved, Sources, Transformers, Unbalance
 from jaxorpd.feeder.planning.plans import Planning
-from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, Band, voltage_band
+from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, Band, condition_bands, voltage_band
 from jaxorpd.problem.point import Violation
 from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.limits import Verdict, judge
@@ -32,11 +32,16 @@ class Ceiling(NamedTuple):
             for k in np.flatnonzero((worst - self.limit) * _PU_PER_UNIT > TOLERANCE)
         ]
 
+    def just_met(self, solved: Solved) -> list[str]:
+        is_met = np.abs(self.gauge(solved).max(axis=1) - self.limit) * _PU_PER_UNIT <= TOLERANCE
+        return [self.gauge.names[k] for k in np.flatnonzero(is_met)]
+
 
 class Judge(NamedTuple):
     band: Band
     enforces_voltage: bool
     ceilings: tuple[Ceiling, ...]
+    by_condition: Float[np.ndarray, "3 watched 1+condition"] | None
 
     @classmethod
     def of(cls, planning: Planning) -> "Judge":
@@ -52,7 +57,16 @@ class Judge(NamedTuple):
             for what, kind, most in optional
             if most is not None
         ]
-        return cls(voltage_band(planning), limits.voltage, tuple(ceilings))
+        band = voltage_band(planning)
+        return cls(band, limits.voltage, tuple(ceilings), condition_bands(planning, band))
+
+    def at(self, condition: int | Int[Any, " flow"]) -> "Judge":
+        """With the band of one condition, or with that of each flow's."""
+        if self.by_condition is None:
+            return self
+        xp = np if isinstance(condition, int) else namespace(condition)
+        given, lower, upper = xp.asarray(self.by_condition)[:, :, condition]
+        return self._replace(band=self.band._replace(given=given, lower=lower, upper=upper))
 
     def __call__(
         self, solved: Solved, watts: Float[Any, " flow"], converged: Bool[Any, " flow"]
@@ -78,5 +92,5 @@ class Judge(NamedTuple):
         return {
             "loss": watts / 1e3,
             "vd": abs(vm - 1).sum(axis=0),
-            "ivd": abs(vm - self.band.given[:, None]).sum(axis=0),
+            "ivd": abs(vm - self.band.given.reshape(len(vm), -1)).sum(axis=0),
         }

@@ -14,6 +14,18 @@ from jaxorpd.feeder.planning.switching import Switching
 from jaxorpd.feeder.planning.weather import Weather
 from jaxorpd.feeder.settings import FeederFile
 
+AS_GIVEN = 0  # in place of the number of a condition, which counts from 1
+
+
+class Conditions(NamedTuple):
+    """But for the weights, each array has the feeder as given first."""
+
+    weights: Float[np.ndarray, " condition"]
+    load_scale: Float[np.ndarray, " 1+condition"]
+    weather: tuple[Weather, ...]  # each as long as the study's
+    voltages: Complex[np.ndarray, "1+condition node"]  # without a plan, by OpenDSS
+    tolerance: Float[np.ndarray, " 1+condition"]  # pu, to which it could settle them
+
 
 @dataclass(frozen=True, eq=False)
 class Planning:
@@ -30,6 +42,10 @@ class Planning:
     upqc_line_of: Int[np.ndarray, "way bus"]
     locks: Bool[np.ndarray, "way regulator"]
     weather: Weather  # the nominal weather, and then the samples if there are several
+    conditions: Conditions | None = None
+
+    def weather_in(self, condition: int) -> Weather:
+        return self.conditions.weather[condition] if self.conditions else self.weather
 
     @property
     def frozen(self) -> bool:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from jaxorpd.feeder.circuit import Circuit
 from jaxorpd.feeder.planning.plans import Planning
@@ -39,8 +39,33 @@ def voltage_band(planning: Planning) -> Band:
     radial = [each.radial for each in planning.configurations]
     watched = (live[planning.given] | (live[radial].all(axis=0) & any(radial))) & circuit.at_voltage
     nodes = np.flatnonzero(watched[: circuit.given_nodes])
-    given = np.abs(service.per_unit(planning.configurations[planning.given].voltages))
-    given = np.where(live[planning.given], given, 1.0)[nodes]  # every plan supplies the others
+    voltages = planning.configurations[planning.given].voltages
+    figures = _around(circuit, voltages, nodes, live[planning.given], limits)
+    references = service.reference[nodes] % (len(circuit.nodes) + 1)
+    return Band(nodes, references, service.volts[nodes], *figures)
+
+
+def condition_bands(
+    planning: Planning, band: Band
+) -> Float[np.ndarray, "3 watched 1+condition"] | None:
+    """``given``, ``lower`` and ``upper``, each from the feeder as given at that load."""
+    if not planning.conditions:
+        return None
+    circuit, limits_in = planning.circuit, planning.settings.limits_in
+    live = Supply(circuit, planning.switches).live(~planning.are_open[[planning.given]])[0]
+    every = enumerate(planning.conditions.voltages)
+    return np.stack([_around(circuit, v, band.nodes, live, limits_in(k)) for k, v in every], -1)
+
+
+def _around(
+    circuit: Circuit,
+    voltages: Complex[np.ndarray, " node"],
+    nodes: Int[np.ndarray, " watched"],
+    live: Bool[np.ndarray, " node"],
+    limits: LimitSettings,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    given = np.abs(circuit.service.per_unit(voltages))
+    given = np.where(live, given, 1.0)[nodes]  # every plan supplies the others
     steps = np.round(given, 6) / _WIDENING
     lower = np.minimum(USUAL_BAND[0], np.round(np.floor(steps + 1e-9) * _WIDENING, 6))
     upper = np.maximum(USUAL_BAND[1], np.round(np.ceil(steps - 1e-9) * _WIDENING, 6))
@@ -48,8 +73,7 @@ def voltage_band(planning: Planning) -> Band:
         lower[:] = limits.vm_min
     if limits.vm_max is not None:
         upper[:] = limits.vm_max
-    references = service.reference[nodes] % (len(circuit.nodes) + 1)
-    return Band(nodes, references, service.volts[nodes], given, lower, upper)
+    return given, lower, upper
 
 
 def unsupplied(

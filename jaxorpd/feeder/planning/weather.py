@@ -35,6 +35,11 @@ class Weather(NamedTuple):
             return self
         return Weather(*(np.append(series.mean(), series) for series in self))
 
+    def with_sun(self, irradiance: float) -> "Weather":
+        """The same in every sample, in the air of the nominal weather."""
+        cells = self.temperature[0] + CELL_HEATING * (irradiance - self.irradiance[0])
+        return Weather(*(np.full(len(self.irradiance), each) for each in (irradiance, cells)))
+
 
 def desert_weather(count: int, seed: int) -> Weather:
     """One draw from each of ``count`` equal parts of a hot and mostly clear day."""

@@ -25,6 +25,7 @@ _MEANINGS = {
     "vm_min": r"(?:vm?|voltage)min|min(?:imum)?(?:vm?|voltage)",
     "vm_max": r"(?:vm?|voltage)max|max(?:imum)?(?:vm?|voltage)",
     "follows": r"follows",
+    "irradiance": r"irradiance",
     "note": r"(?:note|comment|remark|description)s?",
     "index": r"|unnamed\d+",
 }

@@ -32,6 +32,7 @@ class Branches(NamedTuple):
     exponential: Complex[np.ndarray, " branch"]  # in the third region adds (g u^m + j b u^n) U
     exponents: Float[np.ndarray, "2 branch"]
     cut_off: Float[np.ndarray, " branch"]  # u at which the load fades out; 0 if it never does
+    follows: Bool[np.ndarray, "2 branch"]  # whether P, and Q above the first region, scale
     in_matrix: Complex[Table, "*configuration 2 branch"]  # y and z of y U + z conj(U)
 
 
@@ -133,17 +134,21 @@ def _merged(
         yield at, jnp.where(same & ~repeated, amps[:, None], 0).sum(axis=0)
 
 
-def branch_currents(branches: Branches, v: Voltages) -> Complex[Array, "branch tile"]:
+def branch_currents(
+    branches: Branches, v: Voltages, load_scale: Float[Array, " tile"] | None
+) -> Complex[Array, "branch tile"]:
     """What each branch draws beyond what the matrix holds."""
     voltage = across(v, branches.nodes)
     # Apart from the complex arithmetic, XLA takes the roots and branches a vector at a time.
     u2 = stored(lambda: jnp.maximum(squared(voltage) * branches.volts[:, None] ** -2.0, _TINY))
-    g, b = stored(lambda: _admittances(branches, u2))
+    g, b = stored(lambda: _admittances(branches, u2, load_scale))
     y, z = branches.in_matrix
     return (lax.complex(g, b) - y) * voltage - z * voltage.conj()
 
 
-def _admittances(branches: Branches, u2: Float[Array, "branch tile"]) -> tuple[Array, Array]:
+def _admittances(
+    branches: Branches, u2: Float[Array, "branch tile"], load_scale: Float[Array, " tile"] | None
+) -> tuple[Array, Array]:
     inverse = jnp.sqrt(u2) / u2  # XLA would turn 1 / sqrt into a slower rsqrt
     low, least, most = (u2 > edge[:, None] ** 2 for edge in branches.edges)
 
@@ -164,6 +169,10 @@ def _admittances(branches: Branches, u2: Float[Array, "branch tile"]) -> tuple[A
         cut_off = branches.cut_off[:, None]
         fading = (1 + jnp.tanh(500 * (u2 * inverse - cut_off))) / 2
         g, b = (part * jnp.where(low & (cut_off > 0), fading, 1.0) for part in (g, b))
+    if load_scale is not None:
+        active, reactive = branches.follows[..., None]
+        g *= jnp.where(active, load_scale, 1.0)
+        b *= jnp.where(jnp.where(low, reactive, active), load_scale, 1.0)
     return g, b
 
 

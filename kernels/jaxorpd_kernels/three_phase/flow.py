@@ -107,6 +107,7 @@ class Tile(NamedTuple):
     shunts: Shunts
     taps: Float[Array, "regulator tile"]
     closed: Bool[Array, "capacitor tile"]
+    load_scale: Float[Array, " tile"] | None = None
 
 
 class Settings(NamedTuple):
@@ -215,14 +216,14 @@ def iterate(tile: Tile, old: State) -> State:
 
 def _injections(tile: Tile, state: State) -> tuple[Voltages, Array, Series]:
     """The current into each node, and the series voltages that it stands for."""
-    network, pv, upqc, shunts, _, _ = tile
+    network, pv, upqc, shunts, _, _, load_scale = tile
     v, offset, series = state.voltages, state.offset, state.series
     parts: list[tuple[np.ndarray, Array]] = []  # a row of nodes for each sign, and the currents
     if network.branches:
         parts.append(
             (
                 network.branches.nodes[::-1],
-                stored(partial(devices.branch_currents, network.branches, v)),
+                stored(partial(devices.branch_currents, network.branches, v, load_scale)),
             )
         )
     if regs := network.regulators:

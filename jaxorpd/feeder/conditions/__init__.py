@@ -1,0 +1,1 @@
+"""One plan judged under several loads."""

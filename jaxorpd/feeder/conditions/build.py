@@ -1,0 +1,64 @@
+"""From a study's `[[conditions]]` to a planning that has them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxorpd.feeder.opendss.base_cases import solved_at_loads
+from jaxorpd.feeder.planning.plans import Conditions, Planning
+from jaxorpd.feeder.planning.voltage_limits import stated_band
+from jaxorpd.feeder.settings import FeederCondition, FeederFile
+from jaxorpd.problem.conditions.entries import Entry, checked_weights, entries_of
+from jaxorpd.support.settings_file import SettingsFile
+
+_MOST_VOLTAGES = 10_000_000  # nodes times conditions; they and their limits then take about 1 GB
+
+
+def read_conditions(settings: FeederFile, file: SettingsFile) -> list[Entry[FeederCondition]]:
+    return entries_of(settings.conditions, file, _no_element)
+
+
+def with_conditions(
+    planning: Planning, entries: Sequence[Entry[FeederCondition]], file: SettingsFile
+) -> Planning:
+    weights, circuit = checked_weights(entries, file), planning.circuit
+    if len(entries) > (most := _MOST_VOLTAGES // len(circuit.nodes)):
+        raise file.error(
+            [], f"{len(entries):,} conditions are over this feeder's limit of {most:,}"
+        )
+    keys = [e.keys.model_copy(update={"name": e.name, "file": "", "sheet": None}) for e in entries]
+    settings = planning.settings.model_copy(update={"conditions": tuple(keys)})
+    for number, each in enumerate(entries, 1):
+        _check_band(each, settings, number)
+
+    given, scales = planning.configurations[planning.given], [each.load_scale for each in keys]
+    others = sorted(set(scales) - {1.0})
+    solved = solved_at_loads(circuit, given, planning.frozen, others)
+    if unsolved := others[len(solved) :]:
+        raise entries[scales.index(unsolved[0])].error(
+            ["load_scale"],
+            f"at {unsolved[0]:g} times its load the feeder as given does not converge in OpenDSS, "
+            "or its controls never settle",
+        )
+    solved[1.0] = given.voltages, given.tolerance
+    voltages, tolerance = map(np.array, zip(*(solved[s] for s in [1.0, *scales]), strict=True))
+    suns = [None, *(each.irradiance for each in keys)]
+    weather = tuple(planning.weather if s is None else planning.weather.with_sun(s) for s in suns)
+    conditions = Conditions(weights, np.array([1.0, *scales]), weather, voltages, tolerance)
+    return replace(planning, settings=settings, conditions=conditions)
+
+
+def _check_band(entry: Entry[FeederCondition], settings: FeederFile, number: int) -> None:
+    if entry.keys.vm_min is None and entry.keys.vm_max is None:
+        return
+    key = ["vm_max" if entry.keys.vm_min is None else "vm_min"]
+    if not settings.limits.voltage:
+        raise entry.error(key, "it cannot hold, since limits.voltage is false")
+    lower, upper = stated_band(settings.limits_in(number))
+    if lower >= upper:
+        raise entry.error(key, f"the band from {lower:g} to {upper:g} pu is empty")
+
+
+def _no_element(_heading: str) -> str:
+    raise ValueError("A feeder takes name, weight, load_scale, irradiance, vm_min and vm_max")
