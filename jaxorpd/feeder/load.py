@@ -22,7 +22,7 @@ from jaxorpd.feeder.planning.states import switch_states
 from jaxorpd.feeder.planning.topology import Supply
 from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, stated_band
 from jaxorpd.feeder.planning.weather import Weather, desert_weather, recorded_weather
-from jaxorpd.feeder.settings import ALL_LINES, FORMAT_VERSION, SCENARIOS, FeederFile
+from jaxorpd.feeder.settings import ALL_LINES, FORMAT_VERSION, MARKED, SCENARIOS, FeederFile
 from jaxorpd.feeder.study import OBJECTIVES, FeederStudy
 from jaxorpd.feeder.template import template
 from jaxorpd.problem.conditions.account import in_conditions
@@ -68,7 +68,11 @@ def load_planning(path: Path, overrides: Mapping[str, Any]) -> Planning:
     circuit = read_circuit(network, script, listed)
     varied = (*SCENARIOS[settings.scenario or len(SCENARIOS)], "capacitors")
     try:
-        supply, valid, switching = switch_states(circuit, listed if "switches" in varied else [])
+        supply, valid, switching = switch_states(
+            circuit,
+            listed if "switches" in varied else [],
+            any_number=settings.switches is not None,
+        )
         configurations, given = find_configurations(supply, valid)
     except InputError as error:
         raise InputError(f"{network}: {error}") from None
@@ -126,6 +130,8 @@ def _listed_switches(file: SettingsFile, settings: FeederFile, script: Script) -
     lines = {key: name for key, name in script.element_names.items() if key.startswith("line.")}
     if settings.switches == (ALL_LINES,) and line_name(ALL_LINES) not in lines:
         return list(lines)
+    if settings.switches == (MARKED,) and line_name(MARKED) not in lines:
+        return None
     for written in settings.switches:
         if line_name(written) not in lines:
             raise file.error(["switches"], str(unknown_name("switch", written, lines.values())))

@@ -11,7 +11,7 @@ from jaxorpd.support.settings_file import Names, Settings
 
 FORMAT_VERSION = 1
 MOST_SAMPLES = 10_000
-ALL_LINES = "all"  # as the value of `switches`
+ALL_LINES, MARKED = "all", "marked"  # as the value of `switches`
 # What each limit that is off by default bounds, and its unit.
 OPTIONAL_LIMITS = {
     "line_loading": ("line loading", "%"),

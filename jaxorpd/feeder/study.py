@@ -96,6 +96,7 @@ class FeederStudy(Study):
         settings = planning.settings.in_force()
         weather = np.round(planning.weather, 9).tolist()
         parts = [*planning.circuit.script.commands, settings, repr(weather), self.backend]
+        parts += ["not listed"] * bool(planning.switching)  # the same switches, with other controls
         return hashlib.sha256("\n".join(parts).encode()).hexdigest()
 
     def power_flow(self, x: Float[ArrayLike, "*pop control"] | None = None) -> PowerFlow:

@@ -6,7 +6,7 @@ from jaxorpd.feeder.circuit import GROUND
 from jaxorpd.feeder.planning.judging import Judge
 from jaxorpd.feeder.planning.plans import Planning
 from jaxorpd.feeder.planning.voltage_limits import Band, stated_band
-from jaxorpd.feeder.settings import ALL_LINES, OPTIONAL_LIMITS, LimitSettings
+from jaxorpd.feeder.settings import ALL_LINES, MARKED, OPTIONAL_LIMITS, LimitSettings
 from jaxorpd.problem.conditions.entries import described
 from jaxorpd.support.text import listed
 
@@ -35,8 +35,8 @@ def summarise(planning: Planning, judge: Judge) -> tuple[str, ...]:
         )
     if switching := planning.switching:
         lines.append(
-            f"Switches: {len(switching.names)} on loops, of which {switching.radial.count} are "
-            "open in every radial and fully supplied state"
+            f"Switches: {len(switching.names)} on loops, with {switching.radial.count} open in "
+            "every radial and fully supplied state"
         )
     elif planning.switches:
         radial = sum(each.radial for each in planning.configurations)
@@ -64,7 +64,7 @@ def _options(planning: Planning) -> list[str]:
     if not (
         planning.switches or settings.scenario or all(map(circuit.is_closed, circuit.switches))
     ):
-        extras.append(f'switching, by switches = "{ALL_LINES}"')
+        extras.append(f'switching, by switches = "{MARKED}" or "{ALL_LINES}"')
     if not settings.capacitors.count:
         extras.append("new capacitors, by [capacitors]")
     if unset := [key for key, value in values.items() if value is None]:

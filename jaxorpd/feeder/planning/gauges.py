@@ -7,6 +7,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxorpd.feeder.circuit import GROUND, Element
 from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
+from jaxorpd.feeder.planning.topology import Supply
 from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.three_phase.devices import squared
 
@@ -143,10 +144,9 @@ class Unbalance(NamedTuple):
     @classmethod
     def of(cls, planning: Planning) -> "Unbalance":
         circuit, found = planning.circuit, {}
-        live = np.abs(planning.configurations[planning.given].voltages) > _DEAD_VOLTS
-        live[circuit.load_nodes[circuit.load_nodes != GROUND]] = True  # as a switch may feed them
+        live = set(Supply(circuit, planning.switches).needed())  # a dead phase has induced volts
         for bus, nodes in circuit.bus_nodes.items():
-            phases = {circuit.numbers[n]: n for n in nodes if circuit.at_voltage[n] and live[n]}
+            phases = {circuit.numbers[n]: n for n in nodes if circuit.at_voltage[n] and n in live}
             if {1, 2, 3} <= phases.keys():
                 found[circuit.bus_name(bus)] = [phases[1], phases[2], phases[3]]
         return cls(list(found), np.array(list(found.values()), int).reshape(-1, 3).T)

@@ -10,7 +10,11 @@ from jaxorpd.feeder.planning.topology import (
     NO_STATE,
     Closed,
     Supply,
+    joins,
+    line_on_a_loop,
 )
+from jaxorpd.feeder.settings import MARKED
+from jaxorpd.support import text
 from jaxorpd.support.errors import InputError, notify
 
 
@@ -20,30 +24,62 @@ class States(NamedTuple):
     switching: Switching | None = None
 
 
-def switch_states(circuit: Circuit, listed: list[str] | None) -> States:
-    """Without a list, those of the marked switches on the loops that open ties would close."""
+def switch_states(circuit: Circuit, listed: list[str] | None, any_number: bool = False) -> States:
+    """Without a list, those of the marked switches on the loops that open ties would close.
+
+    They move only if their states can be listed, unless ``any_number`` may.
+    """
+    names = _whole(circuit, list(circuit.switches) if listed is None else listed)
     if listed is not None:
-        return _states(circuit, listed)
-    if not all(map(circuit.is_closed, circuit.switches)):
-        useful = Supply(circuit, list(circuit.switches)).on_loops()
-        try:
-            supply, valid, switching = states = _states(circuit, useful)
-        except InputError as error:
-            if len(useful) > MOST_LISTED:
-                notify(f"the switches stay as they are: {error}")
-        else:
-            if switching.has_radial_start if switching else supply.given in valid and valid[1:]:
-                return states
+        states = _states(circuit, names)
+    elif any_number:
+        states = _states(circuit, Supply(circuit, names).on_loops() or names)
+    else:
+        states = _usual(circuit, names)
+    has_ties = states.supply.switches or (listed is None and not all(map(circuit.is_closed, names)))
+    if has_ties and (line := line_on_a_loop(circuit, names)):
+        notify(
+            f"{circuit.element_name(line)} lies on a loop that no switch can open, so every plan "
+            "keeps that loop"
+        )
+    return states
+
+
+def _whole(circuit: Circuit, names: list[str]) -> list[str]:
+    """One that is open on some phases would still join the others in a state that opens it."""
+    partly = [n for n in names if (own := circuit.when_open(n)) and joins(circuit, own)]
+    if partly:
+        some = text.listed(map(circuit.element_name, partly))
+        notify(f"open on some phases only, and so left as they are in every plan: {some}")
+    return [name for name in names if name not in partly]
+
+
+def _usual(circuit: Circuit, names: list[str]) -> States:
+    if not all(map(circuit.is_closed, names)):
+        useful = Supply(circuit, names).on_loops()
+        if not (states := _listed(circuit, useful)):
+            notify(
+                f"{len(useful)} switches lie on loops, and stay as they are unless the study has "
+                f'switches = "{MARKED}"'
+            )
+        elif states.supply.given in states.valid and states.valid[1:]:
+            return states
     return _states(circuit, [])
 
 
+def _listed(circuit: Circuit, switches: list[str]) -> States | None:
+    """None if there are too many."""
+    if len(switches) > MOST_LISTED:
+        return None
+    valid = (supply := Supply(circuit, switches)).valid_states()
+    return States(supply, valid) if len(valid) <= MOST_CONFIGURATIONS else None
+
+
 def _states(circuit: Circuit, switches: list[str]) -> States:
-    if len(switches) <= MOST_LISTED:
-        supply = Supply(circuit, switches)
-        if not (valid := supply.valid_states()):
+    if states := _listed(circuit, switches):
+        if not states.valid:
             raise InputError(NO_STATE)
-        if len(valid) <= MOST_CONFIGURATIONS:
-            return States(supply, valid)
+        return states
     if not (switching := Switching.of(circuit, switches)):
         raise InputError(
             f"none of the {len(switches):,} switches can move, as none lies on a loop that a "

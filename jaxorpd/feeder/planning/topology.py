@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxorpd.feeder.circuit import GROUND, Circuit, Element, Regulator
+from jaxorpd.problem.radial import Parts
 
 # Within these, the valid states are listed and each is factorised once.
 MOST_LISTED, MOST_CONFIGURATIONS = 16, 1024
@@ -149,6 +150,19 @@ class Feed(NamedTuple):
 def joins(circuit: Circuit, element: Element) -> bool:
     """Whether it passes any phase from one bus to another."""
     return element.lossy and bool((element.closed & circuit.is_phase[element.nodes[0]]).any())
+
+
+def line_on_a_loop(circuit: Circuit, switches: Iterable[str]) -> str | None:
+    """One that closes a loop of lines that are no switches. Lines side by side count as one."""
+    parts, seen, free = Parts(len(circuit.nodes)), set(), set(switches)
+    for name, line in circuit.elements.items():
+        is_fixed = line.kind == "line" and name not in free
+        for ends in map(frozenset, line.nodes.T[line.closed].tolist() if is_fixed else ()):
+            is_new = len(ends) > 1 and ends not in seen and circuit.is_phase[list(ends)].all()
+            if is_new and not parts.join(*ends):
+                return name
+            seen.add(ends)
+    return None
 
 
 def feeds(

@@ -55,9 +55,43 @@ def test_any_controls_give_a_valid_state_with_the_locks_of_the_list(tmp_path, se
     assert locked.tolist() == supply.fed_backwards(circuit.regulators[0], states).tolist()
 
 
-def test_marked_switches_move_however_many_they_are(tmp_path):
-    study = tiny(tmp_path, RING + "New Line.Tie bus1=B16 bus2=Middle switch=yes enabled=no")
+def test_many_marked_switches_move_once_the_study_asks(tmp_path):
+    more = RING + "New Line.Tie bus1=B16 bus2=Middle switch=yes enabled=no"
+    with pytest.warns(jaxorpd.Notice, match='18 switches lie on loops.*switches = "marked"'):
+        assert "switches" not in tiny(tmp_path, more).names  # as released
+    study = tiny(tmp_path, more, switches="marked")
     assert (len(study.radial.switches), study.named(study.initial)["switches"]) == (18, ("Tie",))
+
+
+def test_listed_and_unlisted_states_of_the_same_switches_are_different_studies(tmp_path):
+    more = SPURS + "New Line.Tie bus1=End bus2=Source enabled=no"
+    every = tiny(tmp_path, more, switches="all", upqc={"count": 0})
+    named = tiny(tmp_path, more, switches=list(every.radial.names), upqc={"count": 0})
+    assert named.radial is None and named.fingerprint != every.fingerprint
+
+
+def test_a_tie_that_is_open_on_one_phase_is_no_open_switch(tmp_path):
+    more = "New Line.Tie bus1=End bus2=Source switch=yes\nOpen Line.Tie 1 1"
+    with pytest.warns(jaxorpd.Notice, match="open on some phases only.*Tie"):
+        assert not tiny(tmp_path, more).planning.switches
+        with pytest.raises(jaxorpd.InputError, match="no state of the listed switches is radial"):
+            tiny(tmp_path, more, switches=["Spur", "Tie"])
+
+
+def test_a_loop_that_no_switch_opens_is_named(tmp_path):
+    more = "New Line.Mesh bus1=End bus2=Source\nNew Line.Far bus1=End bus2=Far\n"
+    with pytest.warns(jaxorpd.Notice, match="Mesh lies on a loop that no switch can open"):
+        tiny(
+            tmp_path, more + "New Line.Tie bus1=Far bus2=Middle enabled=no", switches=["Far", "Tie"]
+        )
+
+
+def test_the_induced_voltage_of_a_dead_phase_is_no_unbalance(tmp_path):
+    lateral = "New Line.One bus1=End.1 bus2=Far.1 phases=1\nNew Load.Far bus1=Far.1 phases=1 kv=7.2"
+    tie = "New Line.Tie bus1=Far bus2=Middle length=2\nOpen Line.Tie 2"
+    study = tiny(tmp_path, f"{lateral} kw=10\n{tie}", limits={"unbalance": 2})
+    [given] = study.points(study.initial)
+    assert given.feasible and given.details["unbalance"] < 0.1
 
 
 def test_a_mesh_as_given_is_no_feasible_plan(tmp_path):
