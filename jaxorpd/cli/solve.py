@@ -157,7 +157,12 @@ def _what_files_hold(written: list[Path], best: "Point") -> Iterator[str]:
         return
     networks = [path.name for path in written if path.stem == "best"]
     for name in networks:
-        yield f"  {name} is the network as given, with the settings that all conditions share."
+        own = (
+            "the plan, at its own load"
+            if name == "best.dss"
+            else "the settings that all conditions share"
+        )
+        yield f"  {name} is the network as given, with {own}."
         yield "  The tables of its elements are solved for it, and not for a condition."
     has_own = networks and by_condition(best.controls, best)
     yield f"  {CONDITIONS_FILE} has each condition's figures{' and own settings' * bool(has_own)}."

@@ -68,14 +68,16 @@ def _remedies(
         yield f"The limit broken most often is {what} at {where}, in {count} of {len(points)}."
     # More of the same search would end at the same conflict.
     yield conflict(points[0]) or "Try more iterations or a larger population."
-    if findings(points[0]):
+    is_feeder = any("opendss" in point.details for point in points)  # which has no gradients
+    if findings(points[0]) and is_feeder:
+        yield "You can give a condition wider voltage limits of its own."
+    elif findings(points[0]):
         yield (
             "You can give a condition wider limits of its own, let controls follow the load with "
             "each = true, or list outages to leave out under outages.except."
         )
     if any(each.get("penalty") for each in settings):
         yield "Raise the penalty, or set it to 0 so that feasible points always rank first."
-    is_feeder = any("opendss" in point.details for point in points)  # which has no gradients
     if polish and not is_feeder:
         yield f"With {polish}, gradients move the end of a search to within the limits."
     if any(what.startswith("qg_") for what, _ in broken):

@@ -159,3 +159,12 @@ def test_a_table_gives_the_same_study_as_entries(tmp_path):
 def test_bad_input_names_the_condition(tmp_path, keys, message):
     with pytest.raises(jaxorpd.InputError, match=message):
         tiny(tmp_path, "Edit Load.Town vminpu=0 vlowpu=0", conditions=[{"name": "peak"} | keys])
+
+
+@pytest.mark.filterwarnings("ignore::jaxorpd.Notice")
+def test_no_load_at_all_is_solved_as_the_least_load_is():
+    conditions = [{"load_scale": scale} for scale in (0, 1e-6)]
+    settings = {"backend": "opendss", "weather_samples": 1, "frozen_controls": True}
+    study = jaxorpd.load(FOLDER / "rural.dss", conditions=conditions, **settings)
+    none, least = study.power_flow().vm
+    assert none == pytest.approx(least, abs=1e-5)

@@ -154,6 +154,8 @@ def test_auto_finds_the_known_optimum_and_writes_it(name, kw, chosen, tmp_path):
         "Method,Tie lines,DG bus (size in kW)\nA,7-9-14-32-37,14 (754) 24 (1099)",
         "Method,Tie lines,DG buses,DG sizes (kW)\nA,7-9-14-32-37,14-24,754-1099",
         "Method,Tie lines,DG bus,DG size (kW),Loss (kW)\nA,7-9-14-32-37,14,754,80\n,,24,1099,",
+        "Method,Tie lines,Bus (size in MW)\nA,7-9-14-32-37,14 (0.754)\n,,24 (1.099)",
+        "Method,Tie lines,Bus (size in MW)\nA,7-9-14-32-37,14 (0.754)-24 (1.099)",
         "Item,A\nOpened switches,s7 s9 s14 s32 s37\nDG1 location,14\nSize of DG1 (kW),754\n"
         "DG2 location,24\nSize of DG2 (kW),1099",
     ],
@@ -167,11 +169,11 @@ def test_plans_are_read_as_papers_print_them(text, tmp_path):
 
 
 def test_a_line_with_a_loss_of_its_own_is_a_plan_of_its_own(tmp_path):
-    lines = "A,6,2575,104\n,13,846,86\n,30,1159,\nB,14,,71\n,24,1099,"
+    lines = "A,6,2575,104\n,13,846,86\n,30,1159,\nB,14,,71\n,24,1099,\nC,6,10,200\nC,6,11,200"
     (tmp_path / "plans.csv").write_text(f"Method,DG bus,DG size (kW),Loss (kW)\n{lines}")
     points = jaxorpd.audit("radial33_dg", tmp_path / "plans.csv")
     sizes = [[each.controls[f"dg{k}:mw"] for k in (1, 2)] for each in points]
-    assert sizes == [[2.575, 0], [0.846, 1.159], [0, 1.099]]
+    assert sizes == [[2.575, 0], [0.846, 1.159], [0, 1.099], [0.01, 0], [0.011, 0]]
 
 
 @pytest.mark.parametrize(
@@ -179,6 +181,10 @@ def test_a_line_with_a_loss_of_its_own_is_a_plan_of_its_own(tmp_path):
     [
         ("Method;DG buses;DG sizes (kW)\nA;6;2,575", "dg2:bus is not given"),
         ("Method;DG size (MW)/bus\nA;2.575/6", "dg1:bus is not given"),
+        (
+            "Method;DG bus;DG size (kW);Loss\n;14;754;\nA;24;1099;71\n;30;1071;",
+            "unclear which plan",
+        ),
         ("7,9,14,32,37", "headed 'switches'"),
     ],
 )

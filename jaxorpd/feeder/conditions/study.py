@@ -63,6 +63,13 @@ class ConditionsStudy(FeederStudy):
         """Those at the file's own load, and one with a row for each condition."""
         found: list[Any] = findings(self.points(x)[0])
         own = {key: [each.get(key) for each in found] for key in ("irradiance", "nominal_loss")}
+        assert self.planning.conditions is not None
+        own["cell_temperature"] = [
+            None if sun is None else float(weather.temperature[0])
+            for sun, weather in zip(
+                own["irradiance"], self.planning.conditions.weather[1:], strict=True
+            )
+        ]
         for name in self.regulators:
             own[f"tap:{name}"] = [each.get("taps", {}).get(name) for each in found]
         own = {key: column for key, column in own.items() if set(column) != {None}}

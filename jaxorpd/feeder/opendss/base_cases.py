@@ -26,6 +26,8 @@ from jaxorpd.feeder.planning.configurations import Configuration, Controls
 from jaxorpd.feeder.planning.topology import Closed, Supply
 from jaxorpd.support.errors import InputError, notify
 
+_LEAST_LOAD = 1e-9  # at exactly 0, OpenDSS gives a false solution for some load models
+
 
 def find_configurations(
     supply: Supply, valid: list[Closed]
@@ -72,7 +74,8 @@ def freezing(circuit: Circuit, controls: Controls) -> list[str]:
 
 def scaling(circuit: Circuit, load_scale: float) -> list[str]:
     """Without a new matrix, OpenDSS would iterate on the admittances of the earlier load."""
-    return [f"Set loadmult={circuit.load_mult * float(load_scale)!r}", "BuildY"]
+    multiple = max(circuit.load_mult * float(load_scale), _LEAST_LOAD)
+    return [f"Set loadmult={multiple!r}", "BuildY"]
 
 
 def solved_at_loads(

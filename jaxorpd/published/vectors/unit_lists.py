@@ -10,7 +10,7 @@ from jaxorpd.support.tables.cells import is_blank, is_not_given
 
 _AT_BUS = re.compile(r"([\d.]+)\s*(?:\(\s*(?:bus\s*)?(\d+)\s*\)|@\s*(\d+))", re.IGNORECASE)
 _WITH_SIZE = re.compile(r"(\d+)\s*\(\s*([\d.]+)\s*\)")
-_DASH = re.compile(r"(?<=\d)[-\N{EN DASH}](?=\d)")
+_DASH = re.compile(r"(?<=[\d)])[-\N{EN DASH}](?=\d)")
 _BETWEEN = re.compile(r"(?:[,;/]|\s(?![km](?:w|var)\b)|\band\b)+", re.IGNORECASE)
 _ABSENT = "-"
 
@@ -19,14 +19,18 @@ def with_a_column_for_each_unit(block: Block, names: Names) -> Block:
     meanings = list(map(names.meaning, block.headings))
     if not any(each.lists_units for each in meanings):
         return block
-    block = block._replace(entries=_whole_plans(block, meanings))
+    usual = [
+        entry._replace(
+            cells=[_as_usual(*each, names) for each in zip(entry.cells, meanings, strict=True)]
+        )
+        for entry in block.entries
+    ]
+    block = block._replace(entries=_whole_plans(block.source, usual, meanings))
     origins, headings, columns = list[int](), list[str](), list[list[Any]]()
     for k, meaning in enumerate(meanings):
         own = {block.headings[k]: [entry.cells[k] for entry in block.entries]}
         if meaning.lists_units:
-            choices = names.controls[meaning.names[0]].choices
-            cells = [c if c in choices else _as_usual(c, meaning) for c in own[block.headings[k]]]
-            own = _spread(cells, meaning, f"{block.source}: {block.headings[k]}")
+            own = _spread(own[block.headings[k]], meaning, f"{block.source}: {block.headings[k]}")
         origins += [k] * len(own)
         headings += own
         columns += own.values()
@@ -40,7 +44,7 @@ def with_a_column_for_each_unit(block: Block, names: Names) -> Block:
     )
 
 
-def _whole_plans(block: Block, meanings: list[Meaning]) -> list[Entry]:
+def _whole_plans(source: str, entries: list[Entry], meanings: list[Meaning]) -> list[Entry]:
     """A line with one unit, no label of its own and no other new figure continues the one above."""
     listing = [k for k, each in enumerate(meanings) if each.lists_units]
     others = [k for k, each in enumerate(meanings) if each.kind != "other" and k not in listing]
@@ -48,18 +52,28 @@ def _whole_plans(block: Block, meanings: list[Meaning]) -> list[Entry]:
     def is_empty(cell: Any) -> bool:
         return is_blank(cell) or is_not_given(cell)
 
+    def has_claim(entry: Entry) -> bool:
+        return any(not is_empty(entry.cells[k]) for k in others)
+
     def continues(entry: Entry, plan: list[Entry]) -> bool:
         lines, label = [*plan, entry], plan[0].label
-        has_claim = any(not is_empty(plan[0].cells[k]) for k in others)
+
+        def distinct(k: int) -> int:
+            return len({str(line.cells[k]) for line in lines if not is_empty(line.cells[k])})
+
+        # Under a repeated label, the same bus or any other figure that differs makes another plan.
+        buses = [k for k in listing if meanings[k].names[0].endswith(":bus")]
+        rest = [k for k in range(len(meanings)) if k not in listing]
+        is_alike = all(distinct(k) < 2 for k in rest) and all(
+            distinct(k) == len(lines) for k in buses
+        )
+        is_inherited = not entry.label or label.startswith(f"{entry.label} /")
         return (
-            bool(label or has_claim)
-            and entry.label in ("", label)
+            bool(label or has_claim(plan[0]))
+            and (is_alike if entry.label and entry.label == label else is_inherited)
             and all(len(plan) < len(meanings[k].names) for k in listing)
             and all(len(_items(line.cells[k], True)) <= 1 for line in lines for k in listing)
-            and all(
-                len({str(e.cells[k]) for e in lines if not is_empty(e.cells[k])}) < 2
-                for k in others
-            )
+            and all(distinct(k) < 2 for k in others)
         )
 
     def joined(plan: list[Entry]) -> Entry:
@@ -72,19 +86,25 @@ def _whole_plans(block: Block, meanings: list[Meaning]) -> list[Entry]:
         return plan[0]._replace(cells=cells)
 
     plans: list[list[Entry]] = []
-    for entry in block.entries:
+    for entry in entries:
         if plans and continues(entry, plans[-1]):
             plans[-1].append(entry)
         else:
             plans.append([entry])
-    if len(plans) < len(block.entries):
-        notify(f"{block.source}: a unit without a label of its own is part of the plan above it")
+    if len(plans) < len(entries):
+        if not (entries[0].label or has_claim(entries[0])):
+            raise InputError(
+                f"{source}, {entries[0].place}: it is unclear which plan this unit belongs to. "
+                "Put each plan's label on its first line"
+            )
+        notify(f"{source}: lines with one unit each are read as one plan, up to the next label")
     return list(map(joined, plans))
 
 
-def _as_usual(cell: Any, meaning: Meaning) -> Any:
+def _as_usual(cell: Any, meaning: Meaning, names: Names) -> Any:
     """Of "14-24-30", and of "14 (754)" under a heading that puts the bus first."""
-    if not isinstance(cell, str):
+    is_list = meaning.lists_units and isinstance(cell, str)
+    if not is_list or cell in names.controls[meaning.names[0]].choices:
         return cell
     return _DASH.sub(";", _WITH_SIZE.sub(r"\2 (\1)", cell) if meaning.bus_first else cell)
 

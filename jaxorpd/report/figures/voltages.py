@@ -56,8 +56,8 @@ def voltage_profile(run: StoredRun, subject: str) -> Chart:
     if findings(run.result.best) and all("vm_low" in profile for profile in profiles):
         caption += (
             f" The points are those of condition {heaviest(run.result.best)}. Around them is each "
-            "voltage's range over all conditions. The limits are the study's, which a condition "
-            "may change."
+            "voltage's range over all conditions. A condition may have other limits than those "
+            "drawn."
         )
     panels = [
         Panel(

@@ -30,8 +30,7 @@ def condition_items(result: Result, subject: str) -> Iterator[Chart | Table | st
         yield _table("notable-conditions", caption, some, result)
     caption = (
         f"Each condition at {subject}. Its worst voltage is the one nearest to a limit, or "
-        "farthest beyond one. It binds if a limit is just met there, and is no tighter in "
-        "another."
+        "farthest beyond one. It binds if a limit is just met there."
     )
     yield replace(_table("conditions", caption, found, result), files_only=len(found) > MOST_ROWS)
 
