@@ -45,6 +45,11 @@ class Conditions:
         return np.column_stack([self.powers, self.out, self.variant]).astype(float)
 
     @property
+    def sizes(self) -> Float[np.ndarray, " power"]:
+        """The pu that a unit of each of the powers moves."""
+        return np.bincount(self.sources.control, np.abs(self.sources.power), len(self.given))
+
+    @property
     def heaviest(self) -> int:
         return int(self.weights.argmax())
 

@@ -112,11 +112,8 @@ class Parts:
         if not len(rows):
             return []
         conditions, labels = self._conditions, np.zeros(len(rows))
-        if columns := len(conditions.given):
-            sizes = np.bincount(
-                conditions.sources.control, np.abs(conditions.sources.power), columns
-            )
-            labels = _clusters(conditions.powers[rows] * sizes, count)
+        if len(conditions.given):
+            labels = _clusters(conditions.powers[rows] * conditions.sizes, count)
         rest = conditions.out, conditions.variant, conditions.picks
         keys = np.column_stack([labels, *(each[rows] for each in rest)])
         group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()

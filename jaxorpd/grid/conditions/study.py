@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import Any, TypeVar
 
 import jax
@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxorpd.grid import evaluator
-from jaxorpd.grid.conditions.arrays import Conditions
+from jaxorpd.grid.conditions.arrays import NO_BRANCH, Conditions
 from jaxorpd.grid.conditions.parts import Parts
 from jaxorpd.grid.conditions.points import Glance, Inspector, glance
 from jaxorpd.grid.dispatch import Dispatch, Setting
@@ -43,6 +43,7 @@ Out = TypeVar("Out")
 Solve = Callable[[Any], Out]  # of rows
 
 _NUMBERS_AT_ONCE = 2**21  # in the rows on a CPU, and in what they give
+_MOST_TRIED = 256
 _MOST_FINDINGS = 50_000  # over all points of one call; each takes some hundred bytes in a file
 _MOST_UNCOMPILED = 2**18  # voltages; a few such calls take NumPy as long as compiling does
 
@@ -77,7 +78,13 @@ class ConditionsStudy(DispatchStudy):
         return Parts(self, self._conditions, self._each_evaluated, self._with_only)
 
     def converges_as_given(self) -> bool:
-        return bool(self.evaluate_few(self.initial[None], self.default_objectives).converged[0])
+        """Of very many hours, only in those farthest from the mean, so that nothing compiles."""
+        conditions = self._conditions
+        moved = np.abs(conditions.powers - conditions.powers.mean(axis=0)) @ conditions.sizes
+        is_tried = (conditions.out != NO_BRANCH).any(axis=1) | (conditions.variant > 0)
+        is_tried[moved.argsort(kind="stable")[-_MOST_TRIED:]] = True
+        rows = conditions.rows(self.initial[None])[is_tried]
+        return bool(evaluator.in_numpy(self._model, attrgetter("converged"), rows).all())
 
     def columns_of(self, name: str) -> slice:
         """A control's name without a condition stands for all its values."""
