@@ -49,11 +49,9 @@ class Radial:
         parts = Parts(nodes)
         for source in sources:
             parts.join(sources[0], source)
-        seen = set()
-        for k, ends in enumerate(map(frozenset, fixed.tolist())):
-            if len(ends) > 1 and ends not in seen and not parts.join(*ends):
+        for k, ends in enumerate(fixed.tolist()):
+            if not parts.link(*ends):
                 raise FixedLoop(k)
-            seen.add(ends)
         bits = _loop_bits([tuple(map(parts.root, each.ends)) for each in switches])
         count = max(bits, default=0).bit_length()
         words = [[each >> k & 2**WORD - 1 for each in bits if each] for k in range(0, count, WORD)]
@@ -137,6 +135,7 @@ class Parts:
 
     def __init__(self, count: int) -> None:
         self._parent = list(range(count))
+        self._links: set[frozenset[int]] = set()
 
     def root(self, node: int) -> int:
         """The first node of its part."""
@@ -149,6 +148,13 @@ class Parts:
         first, second = sorted((self.root(one), self.root(other)))
         self._parent[second] = first
         return first != second
+
+    def link(self, one: int, other: int) -> bool:
+        """False if it closes a loop. Links side by side count as one."""
+        ends = frozenset((one, other))
+        is_new = one != other and ends not in self._links
+        self._links.add(ends)
+        return not is_new or self.join(one, other)
 
 
 def _loop_bits(links: Sequence[tuple[int, ...]]) -> list[int]:

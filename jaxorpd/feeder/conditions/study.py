@@ -1,6 +1,5 @@
 """The planning study that judges each plan in all of its conditions."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -8,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxorpd.feeder.conditions.points import Tally, joined_checks
@@ -19,14 +17,13 @@ from jaxorpd.feeder.planning.measures import PowerFlow, cells, one_by_one
 from jaxorpd.feeder.planning.plans import AS_GIVEN, Planning, Plans
 from jaxorpd.feeder.study import AT_ONCE, FeederStudy
 from jaxorpd.problem.conditions.combine import over_conditions, overall
-from jaxorpd.problem.conditions.findings import findings, findings_table
+from jaxorpd.problem.conditions.findings import MOST_FINDINGS, findings, findings_table
+from jaxorpd.problem.conditions.groups import in_groups
 from jaxorpd.problem.point import Point
 from jaxorpd.problem.study import Table
-from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.limits import Verdict
 
 _FLOWS_AT_ONCE = 2**17  # each is a row of some tens of numbers
-_MOST_FINDINGS = 50_000  # over all points of one call, as for grids
 _MOST_CHECKS = 1_000  # plans times conditions, for each of which OpenDSS reads the feeder anew
 
 
@@ -51,7 +48,7 @@ class ConditionsStudy(FeederStudy):
         self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()
     ) -> list[Point]:
         shown, rows = self.shown_objectives(objectives), np.atleast_2d(self._as_candidates(x))
-        room = max(1, _MOST_FINDINGS // len(self._numbers))
+        room = max(1, MOST_FINDINGS // len(self._numbers))
         step = min(AT_ONCE, room)
         return [
             tally.point(with_findings=len(rows) <= room)
@@ -142,19 +139,8 @@ class ConditionsStudy(FeederStudy):
             sums = (_sums(each) for each in (verdict.violation, verdict.strict_violation))
             return means, Verdict(verdict.feasible.all(axis=2), *sums)
 
-        count = len(plans.configuration)
-        groups = math.ceil(count / max(1, _FLOWS_AT_ONCE // (len(self._numbers) * self._weathers)))
-        if groups <= 1:
-            return joined(plans)
-        size = math.ceil(count / groups)
-        if namespace(plans.pv_kw) is np:
-            parts = [
-                joined(Plans(*(a[k : k + size] for a in plans))) for k in range(0, count, size)
-            ]
-            return jax.tree.map(lambda *each: np.concatenate(each), *parts)
-        rows = np.minimum(np.arange(groups * size), count - 1).reshape(groups, size)
-        out = lax.map(joined, Plans(*(a[rows] for a in plans)))
-        return jax.tree.map(lambda a: a.reshape(groups * size, -1)[:count], out)
+        most = max(1, _FLOWS_AT_ONCE // (len(self._numbers) * self._weathers))
+        return in_groups(joined, plans, most)
 
 
 def _sums(values: Float[Any, "pop weather condition"]) -> Float[Any, "pop weather"]:

@@ -154,14 +154,12 @@ def joins(circuit: Circuit, element: Element) -> bool:
 
 def line_on_a_loop(circuit: Circuit, switches: Iterable[str]) -> str | None:
     """One that closes a loop of lines that are no switches. Lines side by side count as one."""
-    parts, seen, free = Parts(len(circuit.nodes)), set(), set(switches)
+    parts, free = Parts(len(circuit.nodes)), set(switches)
     for name, line in circuit.elements.items():
         is_fixed = line.kind == "line" and name not in free
-        for ends in map(frozenset, line.nodes.T[line.closed].tolist() if is_fixed else ()):
-            is_new = len(ends) > 1 and ends not in seen and circuit.is_phase[list(ends)].all()
-            if is_new and not parts.join(*ends):
+        for ends in line.nodes.T[line.closed].tolist() if is_fixed else ():
+            if circuit.is_phase[ends].all() and not parts.link(*ends):
                 return name
-            seen.add(ends)
     return None
 
 

@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxorpd.grid import evaluator
@@ -29,7 +28,8 @@ from jaxorpd.problem.conditions.combine import (
     joined_limits,
     over_conditions,
 )
-from jaxorpd.problem.conditions.findings import findings, findings_table
+from jaxorpd.problem.conditions.findings import MOST_FINDINGS, findings, findings_table
+from jaxorpd.problem.conditions.groups import in_groups
 from jaxorpd.problem.controls import Unit
 from jaxorpd.problem.evaluation import Evaluation, Objective
 from jaxorpd.problem.layout import Layout
@@ -37,14 +37,12 @@ from jaxorpd.problem.point import Point
 from jaxorpd.problem.programme import Programme
 from jaxorpd.problem.study import Table
 from jaxorpd_kernels import placement
-from jaxorpd_kernels.arrays import namespace
 
 Out = TypeVar("Out")
 Solve = Callable[[Any], Out]  # of rows
 
 _NUMBERS_AT_ONCE = 2**21  # in the rows on a CPU, and in what they give
 _MOST_TRIED = 256
-_MOST_FINDINGS = 50_000  # over all points of one call; each takes some hundred bytes in a file
 _MOST_UNCOMPILED = 2**18  # voltages; a few such calls take NumPy as long as compiling does
 
 
@@ -98,7 +96,7 @@ class ConditionsStudy(DispatchStudy):
     ) -> list[Point]:
         rows = np.atleast_2d(np.asarray(self._as_candidates(x)))
         shown = self.shown_objectives(objectives)
-        with_findings = len(rows) * len(self._conditions.names) <= _MOST_FINDINGS or len(rows) == 1
+        with_findings = len(rows) * len(self._conditions.names) <= MOST_FINDINGS or len(rows) == 1
         return [
             self._inspector.point(
                 self.named(row), self.control_violations(row), seen, shown, with_findings
@@ -243,13 +241,4 @@ class ConditionsStudy(DispatchStudy):
         return max(1, numbers // (len(self._conditions.names) * (self._model.width + results)))
 
     def _in_groups(self, function: Callable[[Any], Out], x: Any, is_detailed: bool) -> Out:
-        groups = math.ceil(len(x) / self._at_once(4 * len(self._model.kinds) * is_detailed))
-        if groups == 1:
-            return function(x)
-        size = math.ceil(len(x) / groups)
-        if namespace(x) is np:
-            parts = [function(x[first : first + size]) for first in range(0, len(x), size)]
-            return jax.tree.map(lambda *each: np.concatenate(each), *parts)
-        padded = x[np.minimum(np.arange(groups * size), len(x) - 1)].reshape(groups, size, -1)
-        out = lax.map(function, padded)
-        return jax.tree.map(lambda a: a.reshape(groups * size, *a.shape[2:])[: len(x)], out)
+        return in_groups(function, x, self._at_once(4 * len(self._model.kinds) * is_detailed))

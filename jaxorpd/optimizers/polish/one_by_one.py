@@ -145,11 +145,11 @@ class _Walk:
         x[unit.size] = x[unit.size] or self._sizes(unit, self._random.choice(_WIDE_RUNGS[1:]))
         sites = self._sites(unit, x[unit.site]) if everywhere else self._shortlists[unit]
         seen = self._seen(_varied(x, unit.site, sites))
-        by_value = np.argsort(seen.objectives[:, 0], kind="stable")
-        ranks = np.minimum(by_value.argsort(), _order(seen).argsort())
+        order, by_value = _order(seen), np.argsort(seen.objectives[:, 0], kind="stable")
+        ranks = np.minimum(by_value.argsort(), order.argsort())
         self._shortlists[unit] = sites[np.argsort(ranks, kind="stable")[:_SHORTLIST]]
-        blocked = by_value[: min(_BLOCKED, by_value.argsort()[_order(seen)[0]])]
-        leaders = seen.x[[_order(seen)[0], *blocked]]
+        blocked = by_value[: min(_BLOCKED, by_value.argsort()[order[0]])]
+        leaders = seen.x[[order[0], *blocked]]
         rows = [_varied(each, unit.size, self._sizes(unit, _WIDE_RUNGS)) for each in leaders]
         return _better(here, Seen.joined(seen, self._seen(np.vstack(rows))))
 

@@ -7,6 +7,7 @@ from typing import Any, NotRequired, TypedDict
 from jaxorpd.problem.point import Point
 
 WORST = "_worst"  # ends the name of an objective that is its largest value, instead of the mean
+MOST_FINDINGS = 50_000  # over all points of one call; each takes some hundred bytes in a file
 
 
 class Element(TypedDict):

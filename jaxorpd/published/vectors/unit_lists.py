@@ -49,17 +49,14 @@ def _whole_plans(source: str, entries: list[Entry], meanings: list[Meaning]) -> 
     listing = [k for k, each in enumerate(meanings) if each.lists_units]
     others = [k for k, each in enumerate(meanings) if each.kind != "other" and k not in listing]
 
-    def is_empty(cell: Any) -> bool:
-        return is_blank(cell) or is_not_given(cell)
-
     def has_claim(entry: Entry) -> bool:
-        return any(not is_empty(entry.cells[k]) for k in others)
+        return any(not _is_empty(entry.cells[k]) for k in others)
 
     def continues(entry: Entry, plan: list[Entry]) -> bool:
         lines, label = [*plan, entry], plan[0].label
 
         def distinct(k: int) -> int:
-            return len({str(line.cells[k]) for line in lines if not is_empty(line.cells[k])})
+            return len({str(line.cells[k]) for line in lines if not _is_empty(line.cells[k])})
 
         # Under a repeated label, the same bus or any other figure that differs makes another plan.
         buses = [k for k in listing if meanings[k].names[0].endswith(":bus")]
@@ -79,10 +76,12 @@ def _whole_plans(source: str, entries: list[Entry], meanings: list[Meaning]) -> 
     def joined(plan: list[Entry]) -> Entry:
         cells = []
         for k, column in enumerate(zip(*(line.cells for line in plan), strict=True)):
-            if k in listing and not all(map(is_empty, column[1:])):
-                cells.append("; ".join(_ABSENT if is_empty(cell) else str(cell) for cell in column))
+            if k in listing and not all(map(_is_empty, column[1:])):
+                cells.append(
+                    "; ".join(_ABSENT if _is_empty(cell) else str(cell) for cell in column)
+                )
             else:
-                cells.append(next((cell for cell in column if not is_empty(cell)), column[0]))
+                cells.append(next((cell for cell in column if not _is_empty(cell)), column[0]))
         return plan[0]._replace(cells=cells)
 
     plans: list[list[Entry]] = []
@@ -132,7 +131,7 @@ def _spread(cells: list[Any], meaning: Meaning, where: str) -> dict[str, list[An
 
 def _items(cell: Any, has_buses: bool) -> list[tuple[Any, str]]:
     """Each unit's value, and its bus if that is given too."""
-    if is_blank(cell) or is_not_given(cell):
+    if _is_empty(cell):
         return []
     if isinstance(cell, list):
         return [(each, _ABSENT) for each in cell]
@@ -141,3 +140,7 @@ def _items(cell: Any, has_buses: bool) -> list[tuple[Any, str]]:
     if has_buses and not _BETWEEN.sub("", _AT_BUS.sub("", cell)):
         return [(size, bracketed or at) for size, bracketed, at in _AT_BUS.findall(cell)]
     return [(each, _ABSENT) for each in _BETWEEN.split(cell.strip("[] ")) if each]
+
+
+def _is_empty(cell: Any) -> bool:
+    return is_blank(cell) or is_not_given(cell)

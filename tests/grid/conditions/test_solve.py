@@ -92,7 +92,7 @@ def test_of_conditions_that_leave_a_limit_alike_only_the_tightest_binds():
 
 
 def test_a_long_front_has_the_findings_of_its_compromise_alone(monkeypatch):
-    monkeypatch.setattr(conditions_study, "_MOST_FINDINGS", 6)
+    monkeypatch.setattr(conditions_study, "MOST_FINDINGS", 6)
     study = jaxorpd.load(case9(), conditions=loads(0.8, 1, 1.2))
     result = jaxorpd.solve(study, objectives=["loss", "vd"], settings={"points": 6})
     assert [each for each in result.front if "conditions" in each.details] == [result.best]
