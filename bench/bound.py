@@ -27,7 +27,7 @@ def _load(name: str) -> Any:
 
 def _row(name: str) -> list[object]:
     import jaxorpd
-    from jaxorpd.grid.programmes.bound.prove import prove_bound
+    from jaxorpd.grid.bound.prove import prove_bound
 
     study = _load(name)
     began = time.process_time()
@@ -50,8 +50,8 @@ def _row(name: str) -> list[object]:
 
 
 def store() -> None:
-    from jaxorpd.grid.programmes.bound.prove import prove_bound
-    from jaxorpd.grid.programmes.bound.stored import key_of
+    from jaxorpd.grid.bound.prove import prove_bound
+    from jaxorpd.grid.bound.stored import key_of
     from jaxorpd.problem.bound import STORED_FILE
 
     stored = {}

@@ -109,9 +109,9 @@ class Bench:
 
     def general(self) -> Iterator[Row]:
         """The optax method of users' own functions, made to run where IPOPT would."""
-        from jaxorpd.grid.study import DispatchStudy
+        from jaxorpd.optimizers.polish import descent, interior
 
-        with mock.patch.object(DispatchStudy, "offers_programme", False):
+        with mock.patch.object(interior, "InteriorPoint", descent.Descent):
             yield from self.networks(("ieee30_19", "ieee57_25", "ieee118_77"))
 
     def cost(self) -> Iterator[Row]:

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Complex, Float, Inexact
 
 from bench.common import race
 from jaxorpd.grid.dispatch import PlanControl, TapControl, VoltageControl
-from jaxorpd.grid.matpower import columns as c
+from jaxorpd.grid.io.matpower import columns as c
 from jaxorpd.grid.plan import DG
 from jaxorpd.grid.study import DispatchStudy
 

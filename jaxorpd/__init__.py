@@ -8,7 +8,7 @@ import os
 import sys
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # JAX is not imported here, so that `jaxorpd --help` stays instant.
 if "jax" in sys.modules:

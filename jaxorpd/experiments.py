@@ -9,8 +9,8 @@ from typing import Any
 from jaxorpd.report import write_report
 from jaxorpd.support import devices
 from jaxorpd.support.errors import InputError
-from jaxorpd.sweeps.plan import plan_sweep
 from jaxorpd.sweeps.run import Executor, Progress, SweepResult, run_sweep
+from jaxorpd.sweeps.run_list import list_runs
 from jaxorpd.sweeps.store import claimed
 
 
@@ -54,7 +54,7 @@ def conduct(
     if not os.fspath(out):
         raise InputError("the name of the sweep's folder is empty")
     with devices.using(executor.own_device):
-        plan = plan_sweep(source)
+        plan = list_runs(source)
     with claimed(Path(out)):
         with watch("runs") as progress:
             result = run_sweep(plan, Path(out), executor, progress)

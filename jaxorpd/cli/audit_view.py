@@ -11,12 +11,12 @@ from jaxorpd.cli.point_view import (
     say_study,
 )
 from jaxorpd.cli.terminal import figure, say, say_table, say_wrapped, with_unit
+from jaxorpd.presentation.condition_text import averaging
+from jaxorpd.presentation.verdict import where_diverged
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.bound import in_words
-from jaxorpd.problem.conditions.account import averaging
-from jaxorpd.problem.conditions.findings import findings
-from jaxorpd.problem.point import Point
-from jaxorpd.problem.verdict import unenforced, where_diverged
+from jaxorpd.problem.condition_results import condition_results
+from jaxorpd.problem.point import Point, unenforced
 from jaxorpd.support.text import listed
 
 
@@ -31,7 +31,7 @@ def say_points(points: Sequence[Point], problem: Problem, as_given: bool) -> Non
             _say_claims(point, problem)
         else:
             _say_objectives(point, problem)
-            if findings(point):
+            if condition_results(point):
                 say_wrapped(averaging(point))
                 asked = list(point.details.get("claimed") or point.objectives)[:1]
                 say_conditions(point, problem.units, asked, "--json", brief=len(points) > 1)

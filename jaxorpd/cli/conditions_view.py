@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from jaxorpd.cli.terminal import aligned, figure, say, say_table, say_wrapped, width, with_unit
-from jaxorpd.problem.conditions.account import binding, extremes, notable, states
-from jaxorpd.problem.conditions.findings import WORST, Finding, findings
+from jaxorpd.presentation.condition_text import binding, extremes, notable, states
+from jaxorpd.problem.condition_results import WORST, ConditionResult, condition_results
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.point import Point
 from jaxorpd.published.vectors.choices import as_text
@@ -27,7 +27,7 @@ def say_conditions(
     brief: bool = False,
 ) -> None:
     """``objectives`` are those that matter, and ``elsewhere`` has the conditions left out."""
-    if not (found := findings(point)):
+    if not (found := condition_results(point)):
         return
     is_cut = len(found) > (_MOST_NOTABLE if brief else _A_DAY)
     shown = notable(point, objectives[0], _MOST_NOTABLE) if is_cut else found
@@ -67,7 +67,7 @@ def _short(name: str) -> str:
     return shortened(name, _LONGEST_NAME)
 
 
-def _voltage(finding: Finding) -> str:
+def _voltage(finding: ConditionResult) -> str:
     worst = finding.get("worst_voltage")
     return f"{worst['vm']:.4f} ({worst['bus']})" if worst else "-"
 

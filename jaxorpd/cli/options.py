@@ -63,7 +63,7 @@ def study_keys_explained(parameters: Iterable[str]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        from jaxorpd.grid.study_file import StudyFile
+        from jaxorpd.grid.setup.study_file import StudyFile
 
         for name in parameters:
             is_key = name.partition(".")[0] in StudyFile.model_fields

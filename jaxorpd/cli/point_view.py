@@ -7,11 +7,13 @@ from typing import Any
 from jaxorpd.cli.conditions_view import say_settings_by_condition
 from jaxorpd.cli.terminal import aligned, figure, say, say_table, say_wrapped, width, with_unit
 from jaxorpd.grid.case import some
+from jaxorpd.presentation.condition_text import by_condition
+from jaxorpd.presentation.labels import limit_label
+from jaxorpd.presentation.verdict import is_qualified, verdict
 from jaxorpd.problem.base import Problem
-from jaxorpd.problem.conditions.account import by_condition, in_conditions, worst_of_each_limit
+from jaxorpd.problem.condition_results import in_conditions, worst_of_each_limit
 from jaxorpd.problem.controls import Control
-from jaxorpd.problem.point import SWITCHES, Point, Violation
-from jaxorpd.problem.verdict import is_qualified, unenforced, verdict
+from jaxorpd.problem.point import SWITCHES, Point, Violation, unenforced
 from jaxorpd.published.vectors.choices import as_text
 
 _MOST_IN_A_TABLE = 30  # controls; more are packed side by side
@@ -20,20 +22,6 @@ _MOST_SWITCHES_IN_A_ROW = 3
 _MOST_APART = 20  # violations; of more, each limit is shown once, in its worst condition
 _INDENT = "  "
 # What each limit is called at an element, and its unit.
-_LIMITS = {
-    "vm": ("voltage at bus {}", "pu"),
-    "qg": ("generator Q at bus {}", "Mvar"),
-    "pg": ("generator P at bus {}", "MW"),
-    "pd": ("P drawn by {}", "MW"),
-    "qd": ("Q drawn by {}", "Mvar"),
-    "dg": ("the new generators' {}", "MW"),
-    "angle": ("angle across branch {}", "degrees"),
-    "branch": ("flow in branch {}", "MVA"),
-    "line": ("loading of line {}", "%"),
-    "transformer": ("loading of transformer {}", "%"),
-    "unbalance": ("voltage unbalance at bus {}", "%"),
-    "reverse": ("reverse flow into the source at bus {}", "kW"),
-}
 
 
 def change(before: float | None, after: float | None) -> str:
@@ -161,8 +149,8 @@ def _sentence(violation: Violation, units: Mapping[str, str]) -> str:
     if kind == "control":
         subject, unit = str(violation.where), units.get(str(violation.where), "")
         value = f"{violation.value:.12g}"
-    elif kind in _LIMITS:
-        subject, unit = _LIMITS[kind][0].format(violation.where), _LIMITS[kind][1]
+    elif label := limit_label(violation.what):
+        subject, unit = label.subject.format(violation.where), label.unit
         value = figure(violation.value)
         if kind in ("pg", "qg") and isinstance(violation.where, str):  # an element, not its bus
             subject = f"{kind[0].upper()} of {violation.where}"

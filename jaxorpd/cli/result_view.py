@@ -10,11 +10,11 @@ from jaxorpd.cli.point_view import (
     say_study,
 )
 from jaxorpd.cli.terminal import figure, say, say_table, say_wrapped, with_unit
+from jaxorpd.presentation.condition_text import averaging
+from jaxorpd.presentation.verdict import where_diverged
 from jaxorpd.problem.base import Problem
-from jaxorpd.problem.conditions.account import averaging
-from jaxorpd.problem.conditions.findings import findings
+from jaxorpd.problem.condition_results import condition_results
 from jaxorpd.problem.point import Point
-from jaxorpd.problem.verdict import where_diverged
 from jaxorpd.runs.result import Result
 
 _MOST_VIOLATIONS = 20
@@ -81,7 +81,7 @@ def _say_objectives(result: Result) -> None:
         rows.append([*row, change(before, after), *_gap(result, name)])
     after_heading = "compromise" if len(result.objectives) > 1 and result.front else "after"
     say_table(["objective", "before", after_heading, "change", "best known", "gap"], rows)
-    if findings(result.best):
+    if condition_results(result.best):
         say_wrapped(averaging(result.best))
     if result.unpolished:
         found = result.unpolished

@@ -150,7 +150,7 @@ def _show(result: "Result", study: "Problem", as_json: bool) -> None:
 
 def _what_files_hold(written: list[Path], best: "Point") -> Iterator[str]:
     """With conditions, no one file is the solved network."""
-    from jaxorpd.problem.conditions.account import by_condition
+    from jaxorpd.presentation.condition_text import by_condition
     from jaxorpd.runs.folder import CONDITIONS_FILE
 
     if CONDITIONS_FILE not in [path.name for path in written]:

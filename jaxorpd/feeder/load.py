@@ -25,7 +25,7 @@ from jaxorpd.feeder.planning.weather import Weather, desert_weather, recorded_we
 from jaxorpd.feeder.settings import ALL_LINES, FORMAT_VERSION, MARKED, SCENARIOS, FeederFile
 from jaxorpd.feeder.study import OBJECTIVES, FeederStudy
 from jaxorpd.feeder.template import template
-from jaxorpd.problem.conditions.account import in_conditions
+from jaxorpd.problem.condition_results import in_conditions
 from jaxorpd.support.errors import InputError, notify, unknown_name
 from jaxorpd.support.settings_file import SettingsFile
 from jaxorpd.support.study_paths import named_network

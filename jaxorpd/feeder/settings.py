@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from jaxorpd.problem.conditions.entries import ConditionSettings, as_entries
+from jaxorpd.conditions.entries import ConditionSettings, as_entries
 from jaxorpd.problem.controls import MOST_UNITS
 from jaxorpd.support.settings_file import Names, Settings
 

@@ -21,7 +21,8 @@ from jaxorpd.feeder.planning.measures import Measures, PowerFlow, cells, one_by_
 from jaxorpd.feeder.planning.plans import AS_GIVEN, Flows, Planning, Plans
 from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, stated_band, unsupplied
 from jaxorpd.feeder.summary import summarise
-from jaxorpd.problem.base import Evaluator
+from jaxorpd.problem.base import Batch, Evaluator
+from jaxorpd.problem.capabilities import Capabilities
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.evaluation import Evaluation, Objective
 from jaxorpd.problem.layout import Layout
@@ -50,7 +51,6 @@ class FeederStudy(Study):
         self.planning, self._solver = planning, solver
         self._judge, self._measures = Judge.of(planning), Measures(planning)
         self._band = self._judge.band
-        self.tile = max(1, CPU_TILE // len(solver.cases)) if solver else 1
         self._weathers = len(planning.weather.irradiance)
         self._samples = slice(1 if self._weathers > 1 else 0, None)
         super().__init__(
@@ -65,6 +65,9 @@ class FeederStudy(Study):
             standard_objectives=("loss", "vd", "cost"),
             default_objectives=planning.settings.objectives,
             compromise="topsis",
+            conditions=[each.name for each in planning.settings.conditions],
+            tile=max(1, CPU_TILE // len(solver.cases)) if solver else 1,
+            capabilities=Capabilities(discrete_search="one_by_one"),
         )
 
     def __reduce__(self) -> tuple[type, tuple[str, Planning, Solver | None]]:
@@ -263,12 +266,14 @@ class FeederStudy(Study):
         costs, verdict, converged = judged(x)
         return _evaluation(x, costs, verdict, converged, detail)
 
-    def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, singly: bool) -> Evaluator:
+    def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, batch: Batch) -> Evaluator:
+        if batch == "few":
+            return super()._new_evaluator(objectives, detail, batch)
         measure: Callable[[Plans], Judged] = self._measure_in_opendss
         if self._solver:
             if placement.accelerator_memory() is not None:
-                return super()._new_evaluator(objectives, detail, singly)
-            measure = partial(self._solver.measure_from_host, singly=singly)
+                return super()._new_evaluator(objectives, detail, batch)
+            measure = partial(self._solver.measure_from_host, singly=batch == "one")
 
         @np.errstate(all="ignore")  # a plan that diverged has NaN
         def evaluate(x: Float[np.ndarray, "pop control"]) -> Evaluation:

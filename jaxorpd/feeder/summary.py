@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from jaxorpd.conditions.entries import described
 from jaxorpd.feeder.circuit import GROUND
 from jaxorpd.feeder.planning.judging import Judge
 from jaxorpd.feeder.planning.plans import Planning
 from jaxorpd.feeder.planning.voltage_limits import Band, stated_band
 from jaxorpd.feeder.settings import ALL_LINES, MARKED, OPTIONAL_LIMITS, LimitSettings
-from jaxorpd.problem.conditions.entries import described
 from jaxorpd.support.text import listed
 
 _MOST_BANDS = 3

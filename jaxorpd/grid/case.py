@@ -10,7 +10,7 @@ from jaxtyping import Complex, Int
 from jaxorpd.grid.dispatch import Device, Source
 from jaxorpd.grid.network import ElementId, Network
 from jaxorpd.problem.controls import Control
-from jaxorpd.problem.radial import Parts
+from jaxorpd.problem.radial import UnionFind
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import MEGABYTE, listed
 
@@ -114,7 +114,7 @@ def check_size(buses: int, origin: str) -> None:
 
 def islands(count: int, ends: Int[np.ndarray, "branch 2"]) -> Int[np.ndarray, " node"]:
     """Label each node with the first node of its island."""
-    parts = Parts(count)
+    parts = UnionFind(count)
     for one, other in ends.tolist():
         parts.join(one, other)
     return np.array([parts.root(node) for node in range(count)])

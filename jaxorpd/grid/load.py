@@ -8,28 +8,29 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from jaxorpd.grid import advice, sources
 from jaxorpd.grid.case import Adjustments, Case, UnknownSwitch
 from jaxorpd.grid.conditions.study import ConditionsStudy
-from jaxorpd.grid.controls import choose_controls, named_controls, plain_name
 from jaxorpd.grid.dispatch import Dispatch
-from jaxorpd.grid.limits import with_every_voltage_limit, with_study_limits
-from jaxorpd.grid.matpower.case import matpower_case
-from jaxorpd.grid.matpower.reader import read_dict, read_m, read_mat
+from jaxorpd.grid.io.matpower.case import matpower_case
+from jaxorpd.grid.io.matpower.reader import read_dict, read_m, read_mat
+from jaxorpd.grid.kinds.controls import source as sources
 from jaxorpd.grid.network import SLACK
-from jaxorpd.grid.outputs import beyond_limits, fixed_outputs
-from jaxorpd.grid.planning import with_plan
-from jaxorpd.grid.solvable import with_solvable_start
-from jaxorpd.grid.study import DispatchStudy
-from jaxorpd.grid.study_file import (
+from jaxorpd.grid.setup import advice
+from jaxorpd.grid.setup.controls import choose_controls, named_controls, plain_name
+from jaxorpd.grid.setup.limits import with_every_voltage_limit, with_study_limits
+from jaxorpd.grid.setup.outputs import beyond_limits, fixed_outputs
+from jaxorpd.grid.setup.siting import with_plan
+from jaxorpd.grid.setup.study_file import (
     BALANCE,
     DEFAULT_CONTROLS,
     FORMAT_VERSION,
     WORST_LINDEX,
     StudyFile,
 )
-from jaxorpd.grid.summary import summarise
-from jaxorpd.grid.template import template_text
+from jaxorpd.grid.setup.summary import summarise
+from jaxorpd.grid.setup.template import template_text
+from jaxorpd.grid.solvable import with_solvable_start
+from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.support.errors import InputError, Notice
 from jaxorpd.support.settings_file import SettingsFile
 from jaxorpd.support.study_paths import DATA_FOLDER, moved_study_text, named_network
@@ -150,7 +151,7 @@ def _read_case(source: Any, adjustments: Adjustments) -> Case:
     path = Path(source) if isinstance(source, str | PathLike) else None
     suffix = path.suffix.lower() if path else ""
     if suffix == ".json" or any(each.__name__ == "pandapowerNet" for each in type(source).__mro__):
-        from jaxorpd.grid.pandapower.case import pandapower_case
+        from jaxorpd.grid.io.pandapower.case import pandapower_case
 
         return pandapower_case(path or source, adjustments)
     if path:

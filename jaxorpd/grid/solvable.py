@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxorpd.grid.case import some
 from jaxorpd.grid.network import SLACK, Network
 from jaxorpd.grid.study import DispatchStudy
-from jaxorpd.problem.conditions.findings import findings
+from jaxorpd.problem.condition_results import condition_results
 from jaxorpd.support.errors import InputError, notify
 
 _VOLTAGES_TO_TRY = 20_000  # at random, since a power flow that diverges is slow
@@ -25,7 +25,7 @@ def with_solvable_start(study: DispatchStudy, origin: str) -> DispatchStudy:
     """The study with a setting to search from, or an error that gives the likely cause."""
     dispatch = study.dispatch
     switching = " with Q limits enforced" if dispatch.enforce_q_limits else ""
-    given = findings(study.points(study.initial)[0])
+    given = condition_results(study.points(study.initial)[0])
     failing = [each for each in given if not each["converged"]]
     failed = [repr(each["name"]) for each in failing]
     subject = f"in condition {some(failed)}" if failed else "of the base case"

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import astuple, replace
-from functools import cached_property, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
@@ -11,20 +11,22 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxorpd.grid import evaluator
-from jaxorpd.grid.dispatch import Dispatch, Setting
-from jaxorpd.grid.judge import ONLY_SHOWN, Judge
-from jaxorpd.grid.layout import layout_of
-from jaxorpd.grid.model import State
+from jaxorpd.grid.dispatch import Dispatch, Setting, VoltageControl
+from jaxorpd.grid.flow import solve as evaluator
+from jaxorpd.grid.flow.evaluator import ONLY_SHOWN, Judge
+from jaxorpd.grid.flow.model import State
+from jaxorpd.grid.kinds.objectives import STANDARD, objectives_with
 from jaxorpd.grid.network import PV
-from jaxorpd.grid.objectives import STANDARD, objectives_with
-from jaxorpd.grid.power_flow import PowerFlow, power_flow_of
-from jaxorpd.problem.base import Evaluator
+from jaxorpd.grid.results.layout import layout_of
+from jaxorpd.grid.results.power_flow import PowerFlow, power_flow_of
+from jaxorpd.problem.base import Batch, Evaluator
+from jaxorpd.problem.bound import LossBound
+from jaxorpd.problem.capabilities import Capabilities
 from jaxorpd.problem.controls import CONTROL_TOLERANCE
 from jaxorpd.problem.evaluation import Evaluation
 from jaxorpd.problem.layout import Layout
+from jaxorpd.problem.nlp import Nlp
 from jaxorpd.problem.point import Point, Violation
-from jaxorpd.problem.programme import Programme
 from jaxorpd.problem.study import Study, Table
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.programs import identity_of
@@ -50,14 +52,30 @@ def fingerprint_of(dispatch: Dispatch) -> str:
     return digest.hexdigest()
 
 
-class DispatchStudy(Study):
-    offers_programme = True
+class _Prover:
+    def __init__(self, dispatch: Dispatch) -> None:
+        self._dispatch = dispatch
 
+    def stored(self) -> LossBound | None:
+        return self._stored and self._stored.copy()
+
+    @cached_property
+    def _stored(self) -> LossBound | None:
+        from jaxorpd.grid.bound.stored import stored_bound
+
+        return stored_bound(self._dispatch)
+
+    def prove(self, stopped: Any, progress: Any, quick: bool) -> LossBound:
+        from jaxorpd.grid.bound import prove
+
+        return prove.prove_bound(self._dispatch, stopped, progress, prove.affordable_work(quick))
+
+
+class DispatchStudy(Study):
     def __init__(self, dispatch: Dispatch, judge: Judge | None = None) -> None:
         self.dispatch = dispatch
         self._judge = judge or Judge(dispatch)
         self._model = self._judge.model
-        self.tile = self._model.careful_solver.cpu_tile
         excess = sum(abs(each.value - each.limit) for each in dispatch.fixed_violations)
         self._fixed_excess = np.array([excess / dispatch.network.base_mva])
         plan = self._model.plan
@@ -74,6 +92,14 @@ class DispatchStudy(Study):
             limits=self._judge.limits(),
             differentiable=True,
             best_known=dispatch.best_known,
+            tile=self._model.careful_solver.cpu_tile,
+            capabilities=Capabilities(
+                nlp=self._nlp,
+                bound=_Prover(dispatch),
+                discrete_search="neighbourhoods",
+                with_weights=self.with_weights,
+                smooth_equivalent=cache(self._smooth) if dispatch.enforce_q_limits else None,
+            ),
             solvable=np.array(dispatch.start) if dispatch.start else None,
         )
         self._power_flow_jitted = jax.jit(self._traced_power_flow)
@@ -132,6 +158,31 @@ class DispatchStudy(Study):
             self._reweighted[given] = self.changed(weights=(loss, vd, lindex))
         return self._reweighted[given]
 
+    def _smooth(self) -> "DispatchStudy":
+        """The study with its Q limits as constraints, if that has the same feasible points.
+
+        It has when every generator that can switch has a continuous set-point: a switched one is
+        the same as one that is set to the voltage that it really holds. Switching would hide from
+        a gradient what a lower set-point gains.
+
+        A set-point that serves several conditions is another matter, since switching then gives
+        more freedom. The smooth study is still the best start.
+        """
+        dispatch = self.dispatch
+        generators, kind = dispatch.network.generators, dispatch.network.nodes.kind
+        has_limits = np.isfinite([generators.q_min, generators.q_max]).any(axis=0)
+        limited = generators.node[(generators.node >= 0) & has_limits].tolist()
+        free = {
+            each.node
+            for each in dispatch.controls
+            if isinstance(each, VoltageControl)
+            and each.control.lower < each.control.upper
+            and not each.control.step
+        }
+        if dispatch.conditions or all(node in free for node in limited if kind[node] == PV):
+            return self.changed(enforce_q_limits=False)
+        return self
+
     def power_flow(self, x: Float[ArrayLike, "*pop control"] | None = None) -> PowerFlow:
         """Solve each candidate, or the network as given. Works under jit, vmap and grad."""
         return self._for_any_shape(self._power_flow, self.initial if x is None else x)
@@ -143,7 +194,7 @@ class DispatchStudy(Study):
         return [self._point(row, seen, shown) for row, seen in self._inspect(x)]
 
     def tables(self, x: Float[np.ndarray, " control"]) -> dict[str, Table]:
-        from jaxorpd.grid.tables import tables
+        from jaxorpd.grid.results.tables import tables
 
         return tables(self.dispatch, self._flow_at(x), self._setting(x))
 
@@ -175,21 +226,19 @@ class DispatchStudy(Study):
         of_tile = partial(self._evaluation, objectives, detail)
         return evaluator.traced(self._model, self._model.quick_solver, of_tile, x)
 
-    def evaluate_few(
-        self, x: Float[np.ndarray, "pop control"], objectives: tuple[str, ...]
-    ) -> Evaluation:
-        return evaluator.in_numpy(self._model, partial(self._evaluation, objectives, False), x)
+    def _nlp(self, objectives: tuple[str, ...]) -> Nlp:
+        from jaxorpd.grid.nlp.build import nlp_of
 
-    def programme(self, objectives: tuple[str, ...]) -> Programme:
-        from jaxorpd.grid.programmes.sparse import programme_of
+        return nlp_of(self._model, self._judge.enforced, objectives)
 
-        return programme_of(self._model, self._judge.enforced, objectives)
-
-    def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, singly: bool) -> Evaluator:
+    def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, batch: Batch) -> Evaluator:
+        if batch == "few":
+            of_tile = partial(self._evaluation, objectives, detail)
+            return partial(evaluator.in_numpy, self._model, of_tile)
         if placement.accelerator_memory() is not None:
-            return super()._new_evaluator(objectives, detail, singly)
+            return super()._new_evaluator(objectives, detail, batch)
         of_tile = partial(self._evaluation, objectives, detail)
-        return self._judge.compiled((objectives, detail), of_tile, singly)
+        return self._judge.compiled((objectives, detail), of_tile, batch == "one")
 
     def _evaluation(self, objectives: tuple[str, ...], detail: bool, state: State) -> Evaluation:
         excess = self._control_excess(state.x[: len(self.controls)]) + self._fixed_excess

@@ -4,7 +4,6 @@ import jax
 
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.function import Extended
-from jaxorpd.problem.study import Study
 
 _FOR_ONE_OBJECTIVE, _FOR_SEVERAL = "nsga2", "nsga2"
 _SHORT_WORK = 4e4  # candidates times limits
@@ -17,7 +16,7 @@ def full_search(problem: Problem, objectives: int) -> str | None:
     A user's own function may be flat or have many minima, so its gradient is not relied on.
     """
     ordered = not any(control.choices for control in problem.controls)
-    if problem.differentiable and isinstance(problem, Study) and ordered:
+    if problem.capabilities.nlp and ordered:
         return None
     return _FOR_ONE_OBJECTIVE if objectives == 1 else _FOR_SEVERAL
 
@@ -25,12 +24,13 @@ def full_search(problem: Problem, objectives: int) -> str | None:
 def tries_neighbourhoods(study: Problem, objectives: int) -> bool:
     """They take some hundred thousand evaluations, which only a grid makes cheap."""
     has_choices = any(control.choices and control.upper > 0 for control in study.controls)
-    return objectives == 1 and has_choices and isinstance(study, Study) and study.differentiable
+    is_offered = study.capabilities.discrete_search == "neighbourhoods"
+    return objectives == 1 and has_choices and is_offered
 
 
 def goes_one_by_one(study: Problem) -> bool:
     """A study without gradients has no polish, and its evaluations are dear."""
-    return isinstance(study, Study) and not study.differentiable
+    return study.capabilities.discrete_search == "one_by_one"
 
 
 def short_budget(problem: Problem, population: int, iterations: int) -> tuple[int, int]:

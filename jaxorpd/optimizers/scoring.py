@@ -53,7 +53,7 @@ class Scoring:
         x = problem.from_unit(unit)
         if isinstance(x, jax.Array):
             return self._scored(unit, x, problem.traced(x, self.objectives, detail))
-        out = problem.evaluator(self.objectives, detail, singly)(x)
+        out = problem.evaluator(self.objectives, detail, "one" if singly else "many")(x)
         with np.errstate(all="ignore"):  # a candidate that diverged has NaN
             return self._scored(unit, x, out)
 

@@ -5,16 +5,16 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, Protocol, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxorpd.problem.capabilities import Capabilities
 from jaxorpd.problem.controls import ControlSpace
 from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
 from jaxorpd.problem.point import Point
-from jaxorpd.problem.programme import Programme
 from jaxorpd.support.devices import explaining_lack_of_memory
 from jaxorpd.support.errors import unknown_name
 from jaxorpd.support.programs import Program, compiled
@@ -24,40 +24,14 @@ from jaxorpd_kernels.tiling import in_pieces
 
 Out = TypeVar("Out")
 Evaluator = Callable[[Float[np.ndarray, "pop control"]], Evaluation]  # NumPy in, and NumPy out
-
-
-class Part(NamedTuple):
-    kept: frozenset[int]  # conditions
-    means: int  # so many stand for the others that have a weight
-
-
-class Parts(Protocol):
-    """A problem of many conditions as smaller ones, with the same controls and objectives."""
-
-    names: Sequence[str]
-
-    def violations(self, x: Float[np.ndarray, "pop control"]) -> Float[np.ndarray, " condition"]:
-        """The largest strict violation that any of the candidates has."""
-
-    def widened(
-        self, part: Part | None, x: Float[np.ndarray, "pop control"], objectives: tuple[str, ...]
-    ) -> Part:
-        """The part to solve next. The same part means that nothing else matters at x."""
-
-    def with_only(self, part: Part) -> "Problem":
-        """With the objectives of the whole, or nearly, but not all of its limits."""
-
-    def alone(self, kept: Sequence[int]) -> "Problem":
-        """As if there were no other conditions."""
+# How an evaluator will be called: often with populations, often with one candidate, or so seldom
+# and with so few candidates that compiling for their number does not pay.
+Batch = Literal["many", "one", "few"]
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Problem(ControlSpace, ABC):
     """Controls, objectives and limits. Never changed once made, and hashed by identity."""
-
-    tile = 1  # so many candidates take a CPU as long as one
-    backend = "jax"  # what evaluates them
-    offers_programme = False
 
     objectives: Mapping[str, Objective]
     standard_objectives: tuple[str, ...]  # shown for every point
@@ -67,6 +41,9 @@ class Problem(ControlSpace, ABC):
     compromise: Literal["fuzzy", "topsis"] = "fuzzy"
     best_known: Mapping[str, float] = field(default_factory=dict)  # for display only
     solvable: Float[np.ndarray, " control"] | None = None  # given if ``initial`` diverges
+    tile: int = 1  # a CPU evaluates this many candidates in the time of one
+    backend: str = "jax"  # or "opendss"
+    capabilities: Capabilities["Problem"] = field(default_factory=Capabilities)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r}: {len(self.controls)} controls>"
@@ -104,28 +81,13 @@ class Problem(ControlSpace, ABC):
         """The work behind ``evaluate`` as plain JAX code, for others to compile."""
 
     def evaluator(
-        self, objectives: tuple[str, ...], detail: bool = False, singly: bool = False
+        self, objectives: tuple[str, ...], detail: bool = False, batch: Batch = "many"
     ) -> Evaluator:
-        """For calls from the host. ``singly`` asks for one that is quick on one candidate."""
-        key = objectives, detail, singly, placement.devices()[0]
+        """A function from NumPy candidates to their evaluation. It is made once, and kept."""
+        key = objectives, detail, batch, placement.devices()[0]
         if key not in self._evaluators:
-            self._evaluators[key] = self._new_evaluator(objectives, detail, singly)
+            self._evaluators[key] = self._new_evaluator(objectives, detail, batch)
         return self._evaluators[key]
-
-    def evaluate_few(
-        self, x: Float[np.ndarray, "pop control"], objectives: tuple[str, ...]
-    ) -> Evaluation:
-        """From the host, for too few candidates to be worth compiling for their number."""
-        out = self.evaluator(objectives)(padded(x))
-        return jax.tree.map(lambda array: array[: len(x)], out)
-
-    @property
-    def parts(self) -> Parts | None:
-        return None
-
-    def programme(self, objectives: tuple[str, ...]) -> Programme:
-        """Only if ``offers_programme``, and for objectives that are no mix of others."""
-        raise NotImplementedError
 
     @abstractmethod
     def points(
@@ -143,8 +105,11 @@ class Problem(ControlSpace, ABC):
     def shown_objectives(self, asked: Sequence[str]) -> tuple[str, ...]:
         return self.check_objectives([*self.standard_objectives, *asked])
 
-    def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, singly: bool) -> Evaluator:
-        """Compiled for each size of population, since nothing is known of the function."""
+    def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, batch: Batch) -> Evaluator:
+        """Compiles ``traced`` for each size of population. A study has quicker ways."""
+        if batch == "few":
+            many = self.evaluator(objectives, detail)
+            return lambda x: jax.tree.map(lambda array: array[: len(x)], many(padded(x)))
 
         @functools.cache
         def program(shape: tuple[int, ...]) -> Program:

@@ -1,7 +1,7 @@
 """The controls of a problem: their ranges, steps and names, and candidates among them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from jaxorpd.problem.names import ControlName
 from jaxorpd.problem.point import SWITCHES, Choice, Violation
 from jaxorpd.problem.radial import Radial
 from jaxorpd.support import jax_setup  # noqa: F401
@@ -51,6 +52,11 @@ class Control:
         return cls(name, 0, len(choices) - 1, initial, step=1, choices=tuple(choices))
 
     @property
+    def parts(self) -> ControlName:
+        """The kind, the element and the condition that the name stands for."""
+        return ControlName.parse(self.name)
+
+    @property
     def levels(self) -> int:
         """How many values a stepped control can take; 0 for a continuous one."""
         return int((self.upper - self.lower) / self.step + 1e-9) + 1 if self.step else 0
@@ -72,6 +78,7 @@ class ControlSpace:
     controls: tuple[Control, ...]
     sited: tuple[Unit, ...] = ()
     radial: Radial | None = None  # its controls are the last
+    conditions: list[str] = field(default_factory=list)  # their names; empty for a plain study
 
     @property
     def switch_slots(self) -> slice:
@@ -89,9 +96,9 @@ class ControlSpace:
         """The part of a candidate that one of the ``shown_controls`` sets."""
         if self.radial and name == SWITCHES:
             return self.switch_slots
-        if name not in self._positions:
+        if name not in self._columns:
             raise unknown_name("control", name, [each.name for each in self.shown_controls])
-        return slice(self._positions[name], self._positions[name] + 1)
+        return self._columns[name]
 
     @property
     def names(self) -> list[str]:
@@ -221,8 +228,15 @@ class ControlSpace:
         return np.isin(np.arange(len(self.controls)), [unit.size for unit in self.sited])
 
     @cached_property
-    def _positions(self) -> dict[str, int]:
-        return {name: k for k, name in enumerate(self.names)}
+    def _columns(self) -> dict[str, slice]:
+        """A name without its condition stands for the control's values in all conditions."""
+        columns: dict[str, slice] = {}
+        for k, control in enumerate(self.controls):
+            columns[control.name] = slice(k, k + 1)
+            if self.conditions and control.parts.condition:
+                first = columns.get(control.parts.shared, columns[control.name]).start
+                columns[control.parts.shared] = slice(first, k + 1)
+        return columns
 
     @cached_property
     def _ranges(self) -> tuple[np.ndarray, ...]:

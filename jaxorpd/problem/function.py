@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxorpd.problem.base import Evaluator, Problem, padded
+from jaxorpd.problem.base import Batch, Evaluator, Problem, padded
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
 from jaxorpd.problem.point import Point, Violation
@@ -112,11 +112,12 @@ class Extended(Problem):
         for name in functions.keys() & base.objectives.keys():
             raise InputError(f"{base.name} has an objective {name!r}; give yours another name")
         _check_objectives(functions, len(base.controls))
-        self.base, self.backend, self._functions = base, base.backend, dict(functions)
+        self.base, self._functions = base, dict(functions)
         inherited: dict[str, Any] = {
             field.name: getattr(base, field.name) for field in fields(Problem)
         }
         inherited["objectives"] = {**base.objectives, **dict.fromkeys(functions, Objective())}
+        inherited["capabilities"] = replace(base.capabilities, nlp=None, subsets=None)
         super().__init__(**inherited)
 
     def traced(
@@ -131,15 +132,14 @@ class Extended(Problem):
         out = self.base.evaluate(x, self._inherited(objectives), detail=detail)
         return _joined(objectives, out, *self._own(x))
 
-    def evaluate_few(
-        self, x: Float[np.ndarray, "pop control"], objectives: tuple[str, ...]
-    ) -> Evaluation:
-        own = jax.tree.map(lambda array: np.asarray(array)[: len(x)], self._own(padded(x)))
-        return _joined(objectives, self.base.evaluate_few(x, self._inherited(objectives)), *own)
+    def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, batch: Batch) -> Evaluator:
+        inherited = self.base.evaluator(self._inherited(objectives), detail, batch)
 
-    def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, singly: bool) -> Evaluator:
-        inherited = self.base.evaluator(self._inherited(objectives), detail, singly)
-        return lambda x: _joined(objectives, inherited(x), *jax.device_get(self._own(x)))
+        def evaluate(x: Float[np.ndarray, "pop control"]) -> Evaluation:
+            own = jax.device_get(self._own(padded(x) if batch == "few" else x))
+            return _joined(objectives, inherited(x), *jax.tree.map(lambda a: a[: len(x)], own))
+
+        return evaluate
 
     def points(
         self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()

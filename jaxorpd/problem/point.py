@@ -54,3 +54,8 @@ class Point:
             violations=[Violation(**each) for each in details.pop("violations")],
             details=details,
         )
+
+
+def unenforced(point: Point) -> list[Violation]:
+    """The violations of limits that the study only reports."""
+    return [Violation(**each) for each in point.details.get("unenforced", ())]

@@ -46,7 +46,7 @@ class Radial:
         switches: Sequence[Switch],
     ) -> "Radial":
         """Sources count as one node, and fixed links side by side as one link."""
-        parts = Parts(nodes)
+        parts = UnionFind(nodes)
         for source in sources:
             parts.join(sources[0], source)
         for k, ends in enumerate(fixed.tolist()):
@@ -130,7 +130,7 @@ def _names_in(entry: Any, known: Mapping[str, int]) -> Iterator[str]:
             yield from word.split("-") if word.count("-") > 1 and word not in known else [word]
 
 
-class Parts:
+class UnionFind:
     """Which nodes are joined. SciPy's graphs would slow down every start."""
 
     def __init__(self, count: int) -> None:

@@ -20,7 +20,6 @@ class Study(Problem):
     """A problem on a power system. It can be pickled, and then needs none of its files."""
 
     title: str = ""
-    backend: str = "jax"
     summary: tuple[str, ...] = ()  # lines that tell a user which controls and limits apply
 
     @property

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int
 from jaxorpd.support.programs import compiled
 from jaxorpd.support.tracing import Trace, trace
 from jaxorpd_kernels import placement
-from jaxorpd_kernels.fusion import ONE_THREAD, stored
+from jaxorpd_kernels.fusion import ONE_THREAD, materialise
 
 Out = TypeVar("Out")
 
@@ -86,7 +86,7 @@ class Tiles(Generic[Out]):
 
         def program(block: Float[Array, "tile column width"], filled: Int[Array, ""]) -> Out:
             def add(tile: Array, whole: list[Array]) -> list[Array]:
-                x = stored(lambda: lax.dynamic_index_in_dim(block, tile, keepdims=False))
+                x = materialise(lambda: lax.dynamic_index_in_dim(block, tile, keepdims=False))
                 parts = jax.tree.leaves(one(x))
                 return [
                     lax.dynamic_update_slice_in_dim(old, jnp.moveaxis(new, -1, 0), tile * width, 0)

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxorpd.optimizers.registry import AUTO
+from jaxorpd.presentation.verdict import conflict, where_diverged
 from jaxorpd.problem.bound import LossBound, in_words, is_out_of_reach
-from jaxorpd.problem.conditions.findings import findings
+from jaxorpd.problem.condition_results import condition_results
 from jaxorpd.problem.point import Point
-from jaxorpd.problem.verdict import conflict, where_diverged
 from jaxorpd.report.cases import Case
 from jaxorpd.runs.result import Result
 
@@ -69,9 +69,9 @@ def _remedies(
     # More of the same search would end at the same conflict.
     yield conflict(points[0]) or "Try more iterations or a larger population."
     is_feeder = any("opendss" in point.details for point in points)  # which has no gradients
-    if findings(points[0]) and is_feeder:
+    if condition_results(points[0]) and is_feeder:
         yield "You can give a condition wider voltage limits of its own."
-    elif findings(points[0]):
+    elif condition_results(points[0]):
         yield (
             "You can give a condition wider limits of its own, let controls follow the load with "
             "each = true, or list outages to leave out under outages.except."
@@ -85,6 +85,6 @@ def _remedies(
             "If generators may leave their set-points at a Q limit, as in many papers, set "
             "enforce_q_limits = true in the study."
         )
-    if not attainable and not (findings(points[0]) and conflict(points[0])):
+    if not attainable and not (condition_results(points[0]) and conflict(points[0])):
         doubt = "If the algorithm auto finds no feasible point either, the" if polish else "The"
         yield f"{doubt} limits may be out of reach: widen them, or add controls."

@@ -7,25 +7,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxorpd.presentation.labels import objective_label
+from jaxorpd.presentation.verdict import where_diverged
 from jaxorpd.problem.layout import Layout
 from jaxorpd.problem.point import Point
-from jaxorpd.problem.verdict import where_diverged
 from jaxorpd.report.content import Bound
 from jaxorpd.runs.record import result_from_dict
 from jaxorpd.runs.result import Result
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.files import read_json
 
-_TITLES = {
-    "loss": "Loss",
-    "vd": "Voltage deviation",
-    "vd2": "Squared voltage deviation",
-    "ivd": "Change of voltage",
-    "lindex": "L-index",
-    "lindex_worst": "Worst-case L-index",
-    "cost": "Cost",
-    "weighted": "Weighted sum",
-}
 STAGES = {"initial": "Before", "best": "After"}
 
 
@@ -69,7 +60,7 @@ class StoredRun:
 
 
 def titled(objective: str, units: dict[str, str]) -> str:
-    title = _TITLES.get(objective, objective)
+    title = objective_label(objective)
     return f"{title} ({units[objective]})" if units.get(objective) else title
 
 

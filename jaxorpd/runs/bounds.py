@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 from jaxorpd.optimizers.outcome import Progress, stop_on_interrupt
 from jaxorpd.problem.base import Problem
@@ -10,22 +9,12 @@ from jaxorpd.problem.bound import INTERRUPTED, LossBound, no_figure
 from jaxorpd.problem.point import Point
 from jaxorpd.problem.study import Study
 from jaxorpd.runs.result import Result
-from jaxorpd.support.hardware import usable_memory
-
-_QUICK_WORK = 1_000_000  # a few seconds
-_BYTES_PER_WORK = 240  # thrice what the solver takes: out of memory, it would end the process
-_STORED: WeakKeyDictionary[Problem, LossBound | None] = WeakKeyDictionary()
 
 
 def known_bound(study: Problem) -> LossBound | None:
     """That of the built-in study with the same network, controls and limits, if there is one."""
-    if (dispatch := getattr(study, "dispatch", None)) is None:
-        return None
-    if study not in _STORED:
-        from jaxorpd.grid.programmes.bound.stored import stored_bound
-
-        _STORED[study] = stored_bound(dispatch)
-    return (known := _STORED[study]) and known.copy()
+    prover = study.capabilities.bound
+    return prover.stored() if prover else None
 
 
 def _bound_of(
@@ -34,15 +23,10 @@ def _bound_of(
     progress: Progress | None = None,
     quick: bool = False,
 ) -> LossBound:
-    if (dispatch := getattr(study, "dispatch", None)) is None:
+    if (prover := study.capabilities.bound) is None:
         what = "three-phase feeders" if isinstance(study, Study) else "a problem of your own"
         return no_figure(f"the relaxation covers balanced networks, and not {what}")
-    if known := known_bound(study):
-        return known
-    from jaxorpd.grid.programmes.bound.prove import MOST_WORK, prove_bound
-
-    most_work = min(_QUICK_WORK if quick else MOST_WORK, usable_memory() / _BYTES_PER_WORK)
-    return prove_bound(dispatch, stopped, progress, most_work)
+    return prover.stored() or prover.prove(stopped, progress, quick)
 
 
 def whole_bound(study: Problem, quick: bool = False) -> LossBound:

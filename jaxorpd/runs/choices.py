@@ -1,7 +1,6 @@
 """What `solve` was asked for, checked and resolved: the objectives, the method and its budget."""
 
-import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,7 +11,6 @@ from jaxorpd.optimizers.protocol import Searcher, Space
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.function import extended, named_functions
 from jaxorpd.runs.options import RunOptions
-from jaxorpd.runs.switching import smooth_equivalent
 from jaxorpd.support import devices
 from jaxorpd.support.errors import InputError, notify, unknown_name
 from jaxorpd_kernels import placement
@@ -57,9 +55,10 @@ def choose_objectives(study: Problem, asked: Any) -> tuple[Problem, tuple[str, .
 
 def with_weights(study: Problem, weights: Sequence[float]) -> Problem:
     """The study with other weights on the terms of its objective ``weighted``."""
-    if not hasattr(study, "with_weights") or not hasattr(weights, "__iter__"):
+    reweighted = study.capabilities.with_weights
+    if not reweighted or not isinstance(weights, Iterable):
         raise InputError(f"{study.name} cannot weight its objective by {weights!r}")
-    return _reweighted(study, tuple(real_number("a weight", weight, 0) for weight in weights))
+    return reweighted(tuple(real_number("a weight", weight, 0) for weight in weights))
 
 
 def choose_method(problem: Problem, objectives: int, options: RunOptions) -> Chosen:
@@ -146,17 +145,12 @@ def choose_polish(
         if any(own.values()):
             raise InputError(f"starts and points set the polish, which needs gradients; {lack}")
         return None
-    if (smooth := smooth_equivalent(study)) is not study:
+    smooth_equivalent = study.capabilities.smooth_equivalent
+    if smooth_equivalent and (smooth := smooth_equivalent()) is not study:
         problem = choose_objectives(smooth, options.objectives)[0]
     from jaxorpd.optimizers.polish.refine import Polish
 
     return Polish(problem, objectives, **own)
-
-
-@functools.lru_cache(maxsize=16)
-def _reweighted(study: Any, weights: tuple[float, ...]) -> Problem:
-    """The same object for the same weights, so that a second run compiles nothing."""
-    return study.with_weights(weights)
 
 
 def _is_auto(options: RunOptions) -> bool:

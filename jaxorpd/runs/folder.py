@@ -7,7 +7,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxorpd.problem.conditions.findings import diverged, findings, findings_table
+from jaxorpd.problem.condition_results import condition_results, conditions_table, diverged
 from jaxorpd.problem.point import Point
 from jaxorpd.runs.record import FORMAT, RESULT_FILE, result_to_dict
 from jaxorpd.runs.result import Result
@@ -47,7 +47,7 @@ def save(
         raise InputError(f"save needs the loaded study {result.study!r} that gave this result")
     texts = _network_files(study, result.best.controls) if result.best.converged else {}
     if diverged(result.best):  # the table then tells which conditions do converge
-        texts[CONDITIONS_FILE] = csv_text(findings_table(findings(result.best)))
+        texts[CONDITIONS_FILE] = csv_text(conditions_table(condition_results(result.best)))
     if len(result.objectives) > 1:
         texts[FRONT_FILE] = csv_text(_front_table(result))
     record = result_to_dict(result, study)

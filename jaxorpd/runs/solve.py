@@ -16,7 +16,7 @@ from jaxorpd.optimizers.parameters import whole_number
 from jaxorpd.optimizers.protocol import AskTell, Searcher, Space
 from jaxorpd.optimizers.search import Search
 from jaxorpd.problem.base import Problem
-from jaxorpd.problem.conditions.findings import findings, without_findings
+from jaxorpd.problem.condition_results import condition_results, without_condition_results
 from jaxorpd.problem.function import Function
 from jaxorpd.problem.point import Point
 from jaxorpd.problem.study import Study
@@ -38,7 +38,6 @@ from jaxorpd.runs.reporting import (
     pareto_front,
 )
 from jaxorpd.runs.result import Result
-from jaxorpd.runs.switching import switches
 from jaxorpd.support import devices
 from jaxorpd.support.errors import notify
 from jaxorpd_kernels import placement
@@ -196,7 +195,7 @@ class Prepared:
         unpolished = None if outcome is searched else self._chosen(self._printed(searched))[0]
         points = self._printed(outcome)
         best, front = self._cross_checked(*self._chosen(points))
-        if hasattr(self.study, "conditions") and not all(map(findings, [best, *front])):
+        if self.study.conditions and not all(map(condition_results, [best, *front])):
             best, front = self._with_findings_for_best_alone(best, front)
         if outcome.conflict and not best.feasible:
             best = replace(best, details=best.details | {"conflict": outcome.conflict})
@@ -243,7 +242,7 @@ class Prepared:
         polished = polish(outcome, progress)
         if polish.problem is self.problem or polished.interrupted:
             return polished
-        if self.study.parts:  # generators that switch can serve more conditions, and better
+        if self.study.conditions:  # generators that switch can serve more conditions, and better
             return replace(polish, problem=self.problem, starts=1)(replace(polished, conflict=[]))
         # What violates least differs once generators switch.
         is_done = polish.is_feasible(polished)
@@ -258,7 +257,7 @@ class Prepared:
         return *earlier, {"evaluations": outcome.evaluations, "objectives": table.tolist()}
 
     def _printed(self, outcome: Outcome) -> list[Point]:
-        fewest = HELD_DECIMALS if switches(self.study) else None
+        fewest = HELD_DECIMALS if self.study.capabilities.enforces_q_limits else None
         return as_printed(self.problem, outcome.best, self.objectives, fewest)
 
     def _chosen(self, points: list[Point]) -> tuple[Point, list[Point]]:
@@ -277,7 +276,7 @@ class Prepared:
         """A long front under many conditions has no room for them in every point."""
         x = self.problem.vector(best.controls)[None]
         whole = replace(best, details=best.details | self.problem.points(x)[0].details)
-        return whole, [whole if each is best else without_findings(each) for each in front]
+        return whole, [whole if each is best else without_condition_results(each) for each in front]
 
     def _cross_checked(self, best: Point, front: list[Point]) -> tuple[Point, list[Point]]:
         if not isinstance(self.study, Study):

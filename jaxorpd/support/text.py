@@ -91,6 +91,18 @@ def listed(items: Iterable[str], most: int = 5) -> str:
     return ", ".join(every[:most]) + more
 
 
+def plural(noun: str, count: int) -> str:
+    """The form of a regular noun that goes with a count: bus or buses, tap or taps."""
+    if count == 1:
+        return noun
+    return noun + ("es" if noun.endswith(("s", "ch")) else "s")
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, such as "1 bus" or "1,354 buses"."""
+    return f"{count:,} {plural(noun, count)}"
+
+
 def _as_windows_1252(data: bytes) -> str:
     """Mostly UTF-8 stays so: one stray letter must not spoil every dash and minus in the file."""
     text = data.decode(errors="surrogateescape")

@@ -15,7 +15,7 @@ from jaxorpd.support import devices
 from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.files import unescape_cell
 from jaxorpd.sweeps import batch, cluster
-from jaxorpd.sweeps.plan import Plan
+from jaxorpd.sweeps.run_list import RunList
 from jaxorpd.sweeps.store import TABLE_FILE, Failure, Store, read_run
 from jaxorpd.sweeps.worker import Job, run_here
 
@@ -89,7 +89,7 @@ class SweepResult:
 
 
 def run_sweep(
-    plan: Plan, folder: Path, executor: Executor, progress: Progress | None = None
+    plan: RunList, folder: Path, executor: Executor, progress: Progress | None = None
 ) -> SweepResult:
     """The caller has ``claimed`` the folder. ``progress`` counts only the runs still to do."""
     store = Store(folder, plan.manifest)
@@ -133,7 +133,7 @@ def run_sweep(
 class _Twins:
     """Finds runs of a user's algorithm that are alike for different seeds."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: RunList) -> None:
         self._names = {
             group.key: group.algorithm
             for group in plan.manifest.groups

@@ -21,7 +21,7 @@ QUICK_TO_COMPILE = ONE_THREAD | {
 _NARROW = 8
 
 
-def stored(compute: Callable[[], Out], xp: Any = jnp) -> Out:
+def materialise(compute: Callable[[], Out], xp: Any = jnp) -> Out:
     """``compute()``, written to memory once instead of being repeated inside each of its users.
 
     XLA's CPU compiler drops ``optimization_barrier`` before it fuses, but keeps a conditional

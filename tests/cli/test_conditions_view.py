@@ -9,7 +9,7 @@ from command_line import refusal, run
 from conditioned import PEAK, RESULT, STUDY, with_hours
 from jaxorpd.cli.point_view import say_settings
 from jaxorpd.cli.result_view import say_result
-from jaxorpd.problem.conditions.account import averaging
+from jaxorpd.presentation.condition_text import averaging
 from jaxorpd.problem.controls import Control
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxorpd.Notice")

@@ -8,7 +8,8 @@ import pytest
 
 import jaxorpd
 from feeders import BASES, SOLVE, TINY, plain_opendss, tiny, written
-from jaxorpd.problem.verdict import unenforced, verdict
+from jaxorpd.presentation.verdict import verdict
+from jaxorpd.problem.point import unenforced
 
 OVERLOADED = """\
 New Circuit.t bus1=src basekv=12.47

@@ -7,8 +7,8 @@ import numpy as np
 import pandapower as pp
 import pytest
 
+from jaxorpd.grid.io.matpower import columns as c
 from jaxorpd.grid.load import load_dispatch
-from jaxorpd.grid.matpower import columns as c
 from jaxorpd.support.errors import Notice
 from networks import as_given, case9, case_fields
 from small_nets import medium_voltage

@@ -7,9 +7,9 @@ from pypower import api
 from pypower.ppoption import ppoption
 
 import jaxorpd
+from jaxorpd.grid.flow.model import Model
+from jaxorpd.grid.io.matpower import columns as c
 from jaxorpd.grid.load import load_dispatch
-from jaxorpd.grid.matpower import columns as c
-from jaxorpd.grid.model import Model
 from jaxorpd_kernels.balanced.ceiling import has_ceiling
 from networks import case_fields
 

@@ -10,8 +10,8 @@ import pytest
 import jaxorpd
 from by_pandapower import solved
 from compilations import compilations
-from jaxorpd.grid.matpower import columns as c
-from jaxorpd.grid.matpower.reader import read_m
+from jaxorpd.grid.io.matpower import columns as c
+from jaxorpd.grid.io.matpower.reader import read_m
 from jaxorpd.runs.load import locate
 from jaxorpd_kernels import tiling
 from networks import MATPOWER, case_fields

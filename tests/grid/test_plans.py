@@ -12,9 +12,9 @@ import jaxorpd
 from by_pandapower import solved
 from command_line import run
 from jaxorpd.analysis.sensitivity import sensitivities
+from jaxorpd.grid.io.matpower import columns as c
+from jaxorpd.grid.io.matpower.reader import read_m
 from jaxorpd.grid.load import load_dispatch
-from jaxorpd.grid.matpower import columns as c
-from jaxorpd.grid.matpower.reader import read_m
 from jaxorpd.support.errors import InputError, Notice
 from networks import MATPOWER, case9, case_fields, runpf
 from small_nets import loss_by_runpp, written

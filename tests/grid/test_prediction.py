@@ -3,8 +3,8 @@
 import numpy as np
 
 import jaxorpd
-from jaxorpd.grid.matpower import columns as c
-from jaxorpd.grid.model import Model
+from jaxorpd.grid.flow.model import Model
+from jaxorpd.grid.io.matpower import columns as c
 from jaxorpd_kernels.sparse.tape import substitute
 from networks import case9, runpf
 

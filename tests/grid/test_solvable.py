@@ -6,9 +6,9 @@ import pytest
 
 import jaxorpd
 from command_line import run
+from jaxorpd.grid.io.matpower import columns as c
+from jaxorpd.grid.io.matpower.reader import read_m
 from jaxorpd.grid.load import load_grid
-from jaxorpd.grid.matpower import columns as c
-from jaxorpd.grid.matpower.reader import read_m
 from jaxorpd.support.errors import InputError, Notice
 from networks import case9, runpf
 from small_nets import high_voltage, loss_by_runpp, written

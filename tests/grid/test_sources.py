@@ -12,9 +12,9 @@ from scipy.optimize import minimize_scalar
 
 import jaxorpd
 from by_pandapower import solved
+from jaxorpd.grid.io.matpower import columns as c
+from jaxorpd.grid.io.matpower.reader import read_m
 from jaxorpd.grid.load import load_dispatch, study_template
-from jaxorpd.grid.matpower import columns as c
-from jaxorpd.grid.matpower.reader import read_m
 from jaxorpd.support.errors import InputError, Notice
 from networks import case9, runpf
 from small_nets import loss_by_runpp, medium_voltage, written

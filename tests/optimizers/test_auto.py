@@ -12,7 +12,6 @@ import jaxorpd
 from jaxorpd.analysis.metrics import front_metrics
 from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.runs.reporting import objective_table
-from jaxorpd.runs.switching import smooth_equivalent
 from preparing import prepare
 from reference import oracle
 
@@ -90,8 +89,8 @@ def test_a_generator_without_a_free_set_point_must_still_switch():
     dispatch = jaxorpd.load("ieee30_19", enforce_q_limits=True).dispatch
     kept = tuple(each for each in dispatch.controls if each.control.name != "vg:2")
     study = DispatchStudy(dataclasses.replace(dispatch, controls=kept))
-    assert smooth_equivalent(study) is study
-    assert not smooth_equivalent(DispatchStudy(dispatch)).dispatch.enforce_q_limits
+    assert study.capabilities.smooth_equivalent() is study
+    assert not DispatchStudy(dispatch).capabilities.smooth_equivalent().dispatch.enforce_q_limits
 
 
 def test_a_users_own_objective_gets_a_full_search_before_the_polish():

@@ -8,7 +8,7 @@ import pytest
 
 from command_line import refusal, run
 from jaxorpd.published import papers
-from jaxorpd.sweeps.plan import plan_sweep
+from jaxorpd.sweeps.run_list import list_runs
 from reference import stored
 
 pytestmark = pytest.mark.as_shipped
@@ -17,7 +17,7 @@ BUDGETS = {"apopso": (200, 100), "popso": (100, 50), "hybrid": (50, 100)}  # fro
 
 
 def planned(paper, quick=False):
-    groups = plan_sweep(papers.sweep_file(paper, quick)).manifest.groups
+    groups = list_runs(papers.sweep_file(paper, quick)).manifest.groups
     return {(group.study, group.algorithm, group.objectives): group for group in groups}
 
 

@@ -10,7 +10,7 @@ import pytest
 import jaxorpd
 from command_line import QUICK, run, run_json
 from jaxorpd.feeder.study import FeederStudy
-from jaxorpd.grid.programmes.bound import conic, prove
+from jaxorpd.grid.bound import conic, prove
 from jaxorpd.problem.bound import at_least, in_words, no_setting
 from jaxorpd.report.content import Chart, Rule
 from jaxorpd.report.sources import gather
@@ -88,7 +88,7 @@ def test_a_proof_of_infeasibility_keeps_the_conflict_and_drops_the_doubt(tmp_pat
 
 def test_a_problem_beyond_the_relaxation_gets_a_reason_and_no_figure():
     problem = jaxorpd.FunctionProblem([jaxorpd.Control("x", 0, 1)], {"loss": lambda x: x[:, 0]})
-    feeder = mock.Mock(spec=FeederStudy)  # loading a real one takes seconds
+    feeder = mock.Mock(spec=FeederStudy, capabilities=problem.capabilities)  # a real one is slow
     for study, why in ((problem, "of your own"), (feeder, "feeders")):
         bound = whole_bound(study)
         assert (bound["loss"], bound["infeasible"]) == (None, False)

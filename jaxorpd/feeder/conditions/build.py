@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxorpd.conditions.entries import Entry, checked_weights, entries_of
 from jaxorpd.feeder.opendss.base_cases import solved_at_loads
 from jaxorpd.feeder.planning.plans import Conditions, Planning
 from jaxorpd.feeder.planning.voltage_limits import stated_band
 from jaxorpd.feeder.settings import FeederCondition, FeederFile
-from jaxorpd.problem.conditions.entries import Entry, checked_weights, entries_of
 from jaxorpd.support.settings_file import SettingsFile
 
 _MOST_VOLTAGES = 10_000_000  # nodes times conditions; they and their limits then take about 1 GB

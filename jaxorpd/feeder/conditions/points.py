@@ -11,11 +11,9 @@ from jaxorpd.feeder.planning.gauges import Solved
 from jaxorpd.feeder.planning.judging import Judge
 from jaxorpd.feeder.planning.plans import Flows, Planning, Plans
 from jaxorpd.feeder.planning.voltage_limits import TOLERANCE
-from jaxorpd.problem.conditions.account import worst_of_each_limit
-from jaxorpd.problem.conditions.combine import Weights, overall
-from jaxorpd.problem.conditions.findings import Element, Finding
-from jaxorpd.problem.point import Point, Violation
-from jaxorpd.problem.verdict import unenforced
+from jaxorpd.problem.combine import Weights, overall
+from jaxorpd.problem.condition_results import ConditionResult, Element, worst_of_each_limit
+from jaxorpd.problem.point import Point, Violation, unenforced
 
 _OF_THE_PLAN = "cost"  # the same in every condition
 
@@ -31,7 +29,7 @@ class Tally:
         self._violations: list[Violation] = []
         self._unenforced: list[Violation] = []
         self._details: list[dict[str, Any]] = []
-        self._findings: list[Finding] = []
+        self._findings: list[ConditionResult] = []
         self._cost: float | None = None
 
     def add(self, own: Point, judge: Judge, plan: Plans, flows: Flows) -> None:
@@ -55,9 +53,9 @@ class Tally:
         if own.converged:
             finding |= _against_limits(self._planning, judge, plan, flows)
             finding |= {key: own.details[key] for key in ("nominal_loss", "taps")}
-        self._findings.append(cast(Finding, finding))
+        self._findings.append(cast(ConditionResult, finding))
 
-    def point(self, with_findings: bool) -> Point:
+    def point(self, with_condition_results: bool) -> Point:
         given, found = self._given, self._findings
         violations = [*self._of_controls, *self._violations]
         if not all(each["converged"] for each in found):
@@ -80,7 +78,7 @@ class Tally:
         spreads = [each["spread"] for each in self._details]
         details["spread"] = {name: mean(name, [s[name] for s in spreads]) for name in objectives}
         details["unenforced"] = [each.to_dict() for each in self._unenforced]
-        details |= {"conditions": found} if with_findings else {}
+        details |= {"conditions": found} if with_condition_results else {}
         return Point(given.controls, objectives, True, not violations, violations, details)
 
 

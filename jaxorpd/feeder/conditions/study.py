@@ -16,9 +16,13 @@ from jaxorpd.feeder.planning.judging import Judged
 from jaxorpd.feeder.planning.measures import PowerFlow, cells, one_by_one
 from jaxorpd.feeder.planning.plans import AS_GIVEN, Planning, Plans
 from jaxorpd.feeder.study import AT_ONCE, FeederStudy
-from jaxorpd.problem.conditions.combine import over_conditions, overall
-from jaxorpd.problem.conditions.findings import MOST_FINDINGS, findings, findings_table
-from jaxorpd.problem.conditions.groups import in_groups
+from jaxorpd.problem.combine import over_conditions, overall
+from jaxorpd.problem.condition_results import (
+    MOST_CONDITION_RESULTS,
+    condition_results,
+    conditions_table,
+)
+from jaxorpd.problem.groups import in_groups
 from jaxorpd.problem.point import Point
 from jaxorpd.problem.study import Table
 from jaxorpd_kernels.limits import Verdict
@@ -39,26 +43,21 @@ class ConditionsStudy(FeederStudy):
             for key, each in self.objectives.items()
         }
 
-    @property
-    def conditions(self) -> list[str]:
-        """The names along the condition axis of ``power_flow``."""
-        return [each.name for each in self.planning.settings.conditions]
-
     def points(
         self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()
     ) -> list[Point]:
         shown, rows = self.shown_objectives(objectives), np.atleast_2d(self._as_candidates(x))
-        room = max(1, MOST_FINDINGS // len(self._numbers))
+        room = max(1, MOST_CONDITION_RESULTS // len(self._numbers))
         step = min(AT_ONCE, room)
         return [
-            tally.point(with_findings=len(rows) <= room)
+            tally.point(with_condition_results=len(rows) <= room)
             for first in range(0, len(rows), step)
             for tally in self._tallies(rows[first : first + step], shown)
         ]
 
     def tables(self, x: Float[np.ndarray, " control"]) -> dict[str, Table]:
         """Those at the file's own load, and one with a row for each condition."""
-        found: list[Any] = findings(self.points(x)[0])
+        found: list[Any] = condition_results(self.points(x)[0])
         own = {key: [each.get(key) for each in found] for key in ("irradiance", "nominal_loss")}
         assert self.planning.conditions is not None
         own["cell_temperature"] = [
@@ -70,7 +69,7 @@ class ConditionsStudy(FeederStudy):
         for name in self.regulators:
             own[f"tap:{name}"] = [each.get("taps", {}).get(name) for each in found]
         own = {key: column for key, column in own.items() if set(column) != {None}}
-        return super().tables(x) | {"conditions": findings_table(found, own)}
+        return super().tables(x) | {"conditions": conditions_table(found, own)}
 
     def voltage_profile(self, x: Float[np.ndarray, " control"]) -> Table:
         """In the condition of the largest weight, with the extremes and the widest band of any."""

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Int
 
 from jaxorpd.feeder.circuit import Circuit, Element, Regulator
 from jaxorpd.feeder.planning.topology import NO_STATE, Feed, Supply, feeds, joins
-from jaxorpd.problem.radial import MOST_SWITCHES, Parts, Radial, Switch
+from jaxorpd.problem.radial import MOST_SWITCHES, Radial, Switch, UnionFind
 from jaxorpd.support.errors import InputError
 from jaxorpd_kernels.arrays import namespace, while_loop
 
@@ -175,7 +175,7 @@ def _zones(
 
 def _zone_by_bus(circuit: Circuit, names: Sequence[str]) -> dict[str, int]:
     number = {bus: k for k, bus in enumerate(circuit.bus_nodes, 1)}
-    parts = Parts(len(number) + 1)
+    parts = UnionFind(len(number) + 1)
     for source in circuit.sources:
         parts.join(SOURCE, number[source.buses[0]])
     for element in _fixed(circuit, names):

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxorpd.feeder.circuit import GROUND, Circuit, Element, Regulator
-from jaxorpd.problem.radial import Parts
+from jaxorpd.problem.radial import UnionFind
 
 # Within these, the valid states are listed and each is factorised once.
 MOST_LISTED, MOST_CONFIGURATIONS = 16, 1024
@@ -154,7 +154,7 @@ def joins(circuit: Circuit, element: Element) -> bool:
 
 def line_on_a_loop(circuit: Circuit, switches: Iterable[str]) -> str | None:
     """One that closes a loop of lines that are no switches. Lines side by side count as one."""
-    parts, free = Parts(len(circuit.nodes)), set(switches)
+    parts, free = UnionFind(len(circuit.nodes)), set(switches)
     for name, line in circuit.elements.items():
         is_fixed = line.kind == "line" and name not in free
         for ends in line.nodes.T[line.closed].tolist() if is_fixed else ():

@@ -6,18 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from jaxorpd.conditions.entries import Entry, checked_weights, described, entries_of
 from jaxorpd.grid.case import Case, FixedOutput, some
 from jaxorpd.grid.conditions.arrays import NO_BRANCH, Conditions
-from jaxorpd.grid.conditions.each import Entries, SourceRanges, candidate_controls, leaders
 from jaxorpd.grid.conditions.elements import Elements
 from jaxorpd.grid.conditions.outages import Added, Outage, outage_of, single_outages
+from jaxorpd.grid.conditions.per_condition_controls import (
+    Entries,
+    SourceRanges,
+    candidate_controls,
+    leaders,
+)
 from jaxorpd.grid.conditions.powers import Powers
 from jaxorpd.grid.conditions.variants import limits_of, variant_of
-from jaxorpd.grid.controls import asked_of, plain_name
 from jaxorpd.grid.dispatch import Dispatch
 from jaxorpd.grid.network import Network
-from jaxorpd.grid.study_file import BALANCE, GridCondition, StudyFile
-from jaxorpd.problem.conditions.entries import Entry, checked_weights, described, entries_of
+from jaxorpd.grid.setup.controls import asked_of, plain_name
+from jaxorpd.grid.setup.study_file import BALANCE, GridCondition, StudyFile
 from jaxorpd.support.errors import notify
 from jaxorpd.support.settings_file import SettingsFile
 

@@ -5,7 +5,7 @@ from collections import Counter
 from functools import cached_property
 
 from jaxorpd.grid.case import Case
-from jaxorpd.grid.controls import plain_name
+from jaxorpd.grid.setup.controls import plain_name
 from jaxorpd.support.errors import unknown_name
 
 # A column sets a load's P with its Q in proportion, its P or its Q alone, or a generator's P.

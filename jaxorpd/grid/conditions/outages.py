@@ -7,11 +7,11 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from jaxorpd.conditions.entries import Entry
 from jaxorpd.grid.case import Case, some
 from jaxorpd.grid.conditions.elements import Elements
 from jaxorpd.grid.network import SLACK, Network
-from jaxorpd.grid.study_file import GridCondition, Outages
-from jaxorpd.problem.conditions.entries import Entry
+from jaxorpd.grid.setup.study_file import GridCondition, Outages
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.settings_file import SettingsFile
 

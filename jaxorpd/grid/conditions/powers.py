@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from jaxorpd.conditions.entries import Entry
 from jaxorpd.grid.case import FixedOutput, Injection
 from jaxorpd.grid.conditions.elements import LOAD, Q_DRAWN, Elements
 from jaxorpd.grid.conditions.outages import Outage
 from jaxorpd.grid.network import PQ, SLACK, Network
-from jaxorpd.grid.outputs import beyond_limits
-from jaxorpd.grid.study_file import BALANCE, GridCondition
-from jaxorpd.problem.conditions.entries import Entry
+from jaxorpd.grid.setup.outputs import beyond_limits
+from jaxorpd.grid.setup.study_file import BALANCE, GridCondition
 from jaxorpd.problem.point import Violation
 from jaxorpd.support.errors import notify
 from jaxorpd_kernels.balanced.schedule import Sources

@@ -11,30 +11,34 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxorpd.grid import evaluator
 from jaxorpd.grid.conditions.arrays import NO_BRANCH, Conditions
-from jaxorpd.grid.conditions.parts import Parts
-from jaxorpd.grid.conditions.points import Glance, Inspector, glance
+from jaxorpd.grid.conditions.subsets import ConditionSubsets
 from jaxorpd.grid.dispatch import Dispatch, Setting
-from jaxorpd.grid.judge import Judge
-from jaxorpd.grid.model import State
-from jaxorpd.grid.power_flow import PowerFlow
+from jaxorpd.grid.flow import solve as evaluator
+from jaxorpd.grid.flow.evaluator import Judge
+from jaxorpd.grid.flow.model import State
+from jaxorpd.grid.results.points import Glance, Inspector, glance
+from jaxorpd.grid.results.power_flow import PowerFlow
+from jaxorpd.grid.setup.study_file import WORST_LINDEX
 from jaxorpd.grid.study import DispatchStudy
-from jaxorpd.grid.study_file import WORST_LINDEX
-from jaxorpd.problem.base import Evaluator
-from jaxorpd.problem.conditions.combine import (
+from jaxorpd.problem.base import Batch, Evaluator
+from jaxorpd.problem.combine import (
     combined,
     in_one_condition,
     joined_limits,
     over_conditions,
 )
-from jaxorpd.problem.conditions.findings import MOST_FINDINGS, findings, findings_table
-from jaxorpd.problem.conditions.groups import in_groups
+from jaxorpd.problem.condition_results import (
+    MOST_CONDITION_RESULTS,
+    condition_results,
+    conditions_table,
+)
 from jaxorpd.problem.controls import Unit
 from jaxorpd.problem.evaluation import Evaluation, Objective
+from jaxorpd.problem.groups import in_groups
 from jaxorpd.problem.layout import Layout
+from jaxorpd.problem.nlp import Nlp
 from jaxorpd.problem.point import Point
-from jaxorpd.problem.programme import Programme
 from jaxorpd.problem.study import Table
 from jaxorpd_kernels import placement
 
@@ -65,15 +69,9 @@ class ConditionsStudy(DispatchStudy):
         by_variant = {variant: self._judge.limits(variant) for variant in set(conditions.variant)}
         self.limits = joined_limits([by_variant[k] for k in conditions.variant], conditions.names)
         self.tile = math.ceil(self.tile / len(conditions.names))
-
-    @property
-    def conditions(self) -> list[str]:
-        """The names along the condition axis of ``power_flow``."""
-        return list(self._conditions.names)
-
-    @cached_property
-    def parts(self) -> Parts:
-        return Parts(self, self._conditions, self._each_evaluated, self._with_only)
+        self.conditions = list(conditions.names)
+        subsets = ConditionSubsets(self, conditions, self._each_evaluated, self._with_only)
+        self.capabilities = replace(self.capabilities, subsets=subsets)
 
     def converges_as_given(self) -> bool:
         """Of very many hours, only in those farthest from the mean, so that nothing compiles."""
@@ -84,22 +82,17 @@ class ConditionsStudy(DispatchStudy):
         rows = conditions.rows(self.initial[None])[is_tried]
         return bool(evaluator.in_numpy(self._model, attrgetter("converged"), rows).all())
 
-    def columns_of(self, name: str) -> slice:
-        """A control's name without a condition stands for all its values."""
-        if name not in self._conditions.each:
-            return super().columns_of(name)
-        own = [k for k, each in enumerate(self.names) if each.startswith(f"{name}@")]
-        return slice(own[0], own[-1] + 1)
-
     def points(
         self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()
     ) -> list[Point]:
         rows = np.atleast_2d(np.asarray(self._as_candidates(x)))
         shown = self.shown_objectives(objectives)
-        with_findings = len(rows) * len(self._conditions.names) <= MOST_FINDINGS or len(rows) == 1
+        with_condition_results = (
+            len(rows) * len(self._conditions.names) <= MOST_CONDITION_RESULTS or len(rows) == 1
+        )
         return [
             self._inspector.point(
-                self.named(row), self.control_violations(row), seen, shown, with_findings
+                self.named(row), self.control_violations(row), seen, shown, with_condition_results
             )
             for row, seen in zip(rows, self._glances(rows), strict=True)
         ]
@@ -112,7 +105,7 @@ class ConditionsStudy(DispatchStudy):
             for k, each in enumerate(self.dispatch.controls)
             if each.control.name in self._conditions.each
         }
-        table = findings_table(findings(self.points(x)[0]), own)
+        table = conditions_table(condition_results(self.points(x)[0]), own)
         return super().tables(x) | {"conditions": table}
 
     def voltage_profile(self, x: Float[np.ndarray, " control"]) -> Table:
@@ -144,20 +137,20 @@ class ConditionsStudy(DispatchStudy):
         solve = partial(evaluator.traced, self._model, self._model.quick_solver, of_tile)
         return self._in_groups(partial(self._combined, solve, objectives), x, detail)
 
-    def evaluate_few(
-        self, x: Float[np.ndarray, "pop control"], objectives: tuple[str, ...]
-    ) -> Evaluation:
-        solve = self._few_evaluations(objectives, len(x))
-        return self._in_groups(partial(self._combined, solve, objectives), x, False)
+    def _nlp(self, objectives: tuple[str, ...]) -> Nlp:
+        from jaxorpd.grid.nlp.build import nlp_of
 
-    def programme(self, objectives: tuple[str, ...]) -> Programme:
-        from jaxorpd.grid.programmes.sparse import programme_of
+        return nlp_of(self._model, self._judge.enforced, objectives, self._conditions)
 
-        return programme_of(self._model, self._judge.enforced, objectives, self._conditions)
-
-    def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, singly: bool) -> Evaluator:
+    def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, batch: Batch) -> Evaluator:
+        if batch == "few":
+            return lambda x: self._in_groups(
+                partial(self._combined, self._few_evaluations(objectives, len(x)), objectives),
+                x,
+                False,
+            )
         if placement.accelerator_memory() is not None:
-            return super()._new_evaluator(objectives, detail, singly)
+            return super()._new_evaluator(objectives, detail, batch)
         names = in_one_condition(objectives)
         solve = self._judge.compiled(
             (names, detail), partial(self._judge.evaluation, names, detail)

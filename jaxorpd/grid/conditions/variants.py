@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxorpd.conditions.entries import Entry
 from jaxorpd.grid.case import Case
 from jaxorpd.grid.dispatch import GridControl, VoltageControl
-from jaxorpd.grid.limits import with_every_voltage_limit, with_study_limits
 from jaxorpd.grid.network import PQ, PV, Network
-from jaxorpd.grid.study_file import ConditionLimits, GridCondition
-from jaxorpd.problem.conditions.entries import Entry
+from jaxorpd.grid.setup.limits import with_every_voltage_limit, with_study_limits
+from jaxorpd.grid.setup.study_file import ConditionLimits, GridCondition
 
 
 def limits_of(keys: GridCondition) -> ConditionLimits:

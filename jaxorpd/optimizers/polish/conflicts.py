@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxorpd.optimizers.polish.local import Controls
-from jaxorpd.problem.base import Parts, Problem
+from jaxorpd.problem.base import Problem
 
 _MOST_ALONE = 40
 _MOST_TOGETHER = 6
@@ -19,15 +19,20 @@ class Attempt(NamedTuple):
 
 
 def conflicts(
-    parts: Parts, x: Controls, attempt: Callable[[Problem, Controls], Attempt]
+    problem: Problem, x: Controls, attempt: Callable[[Problem, Controls], Attempt]
 ) -> Iterator[dict[str, Any]]:
     """The limits of each conflict, with its conditions as ``among``. ``x`` violates least."""
+    parts = problem.capabilities.subsets
+    assert parts is not None
 
     def tried(kept: Sequence[int]) -> Attempt:
         return attempt(parts.alone(kept), x)
 
     def limits(kept: Sequence[int], found: Attempt) -> list[dict[str, Any]]:
-        return [each | {"among": [parts.names[k] for k in sorted(kept)]} for each in found.conflict]
+        return [
+            each | {"among": [problem.conditions[k] for k in sorted(kept)]}
+            for each in found.conflict
+        ]
 
     violation = parts.violations(x[None])
     waiting = [k for k in np.argsort(-violation, kind="stable").tolist() if violation[k] > 0]

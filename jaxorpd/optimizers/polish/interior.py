@@ -109,7 +109,8 @@ class InteriorPoint:
     def __init__(self, problem: Problem, objectives: tuple[str, ...]) -> None:
         self._limits = problem.limits
         with _ONE_AT_A_TIME:
-            self._programme = problem.programme(parts_of(problem, objectives)[0])
+            assert problem.capabilities.nlp is not None
+            self._programme = problem.capabilities.nlp(parts_of(problem, objectives)[0])
             self._form = form = StandardForm(problem, objectives, self._programme, _PRICE)
             self._watcher = _Watcher()
             self._cold = self._ipopt({"ipopt": _COLD})
@@ -218,7 +219,7 @@ class InteriorPoint:
         for stage in range(0 if run.excess else run.memory.stage, len(_WEIGHTS)):
             run = self._converged(run, stage)
             # The first stage may exceed firm limits, which is no setting's true figure.
-            is_truer = self._programme.firm.any() and run.excess < np.inf
+            is_truer = self._programme.never_exceeded.any() and run.excess < np.inf
             if best is None or is_truer or run.excess < (1 - _TIE) * best.excess:
                 best = run
             if not run.excess or not self._watcher.go_on(0):

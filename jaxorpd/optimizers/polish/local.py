@@ -89,7 +89,11 @@ class Seen(NamedTuple):
         cls, problem: Problem, objectives: tuple[str, ...], x: Controls, many: bool = False
     ) -> "Seen":
         """``many`` says that enough calls will follow to repay compiling."""
-        out: Any = problem.evaluator(objectives)(x) if many else problem.evaluate_few(x, objectives)
+        out: Any = (
+            problem.evaluator(objectives)(x)
+            if many
+            else problem.evaluator(objectives, batch="few")(x)
+        )
         costs = np.column_stack([out.objectives[name] for name in objectives])
         valid = (out.strict_violation < np.inf) & np.isfinite(costs).all(axis=1)
         if out.held is not None:

@@ -94,13 +94,13 @@ class _Work:
     def run(self, search: Outcome) -> None:
         """Of many conditions, it solves those that break a limit, until no other does."""
         points = self._polish.points or _POINTS_PER_OBJECTIVE * (self._count - 1)
-        if not (parts := self._problem.parts):
+        if not (parts := self._problem.capabilities.subsets):
             self._run(self._problem, search, points)
             return
         objectives = self._polish.objectives
         part = parts.widened(None, search.best[:1], objectives)
         # A few points of a front find most of those conditions.
-        is_whole = len(part.kept) == len(parts.names)
+        is_whole = len(part.kept) == len(self._problem.conditions)
         for some in dict.fromkeys([points if is_whole else min(points, _FEW_POINTS), points]):
             solved = None
             while part != solved and not (
@@ -113,14 +113,12 @@ class _Work:
                 search = replace(search, best=found[0].x[None])
             if self.conflict:
                 self.conflict = (
-                    list(conflicts(parts, search.best[0], self._attempt)) or self.conflict
+                    list(conflicts(self._problem, search.best[0], self._attempt)) or self.conflict
                 )
                 return
 
     def _run(self, problem: Problem, search: Outcome, points: int) -> None:
-        self._solver = _solver(
-            problem, self._polish.objectives, problem.offers_programme, placement.devices()[0]
-        )
+        self._solver = _solver(problem, self._polish.objectives, placement.devices()[0])
         self.conflict, self.cut_short = [], False
         if self._count > 1:
             fill_front(self._settle, self._starts(search), points)
@@ -129,7 +127,7 @@ class _Work:
 
     def _attempt(self, problem: Problem, x: Controls) -> Attempt:
         ones, objective = np.ones(1), self._polish.objectives[:1]
-        solver = _solver.__wrapped__(problem, objective, problem.offers_programme, None)
+        solver = _solver.__wrapped__(problem, objective, None)
         (run,) = solver([Run(Goal.alone(0, ones), x, *_box(problem, x), ones)], self._go_on)
         self._raise_if_stopped()
         return Attempt(run.x, solver.conflict(run), solver.affordable)
@@ -196,9 +194,9 @@ class _Work:
 
 
 @functools.lru_cache(maxsize=16)
-def _solver(problem: Problem, objectives: tuple[str, ...], sparse: bool, _device: object) -> Solver:
+def _solver(problem: Problem, objectives: tuple[str, ...], _device: object) -> Solver:
     """Built once for all the seeds of a study. Both import a slow library."""
-    if sparse:
+    if problem.capabilities.nlp:
         from jaxorpd.optimizers.polish.interior import InteriorPoint
 
         return InteriorPoint(problem, objectives)

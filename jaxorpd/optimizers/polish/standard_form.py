@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxorpd.optimizers.polish.local import SOFTNESS, Goal, parts_of
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.evaluation import Objective
-from jaxorpd.problem.programme import Expression, Programme
+from jaxorpd.problem.nlp import Expression, Nlp
 
 _FAR = 1e6  # scales: stands for an infinite aim
 _NEXT_TO_ZERO = 1e-8
@@ -19,7 +19,7 @@ class StandardForm:
     """The controls are the first unknowns, and the limits the first rows."""
 
     def __init__(
-        self, problem: Problem, objectives: tuple[str, ...], programme: Programme, price: float
+        self, problem: Problem, objectives: tuple[str, ...], programme: Nlp, price: float
     ) -> None:
         given = [programme.controls, programme.states]
         # Each with its least value and its first guess.
@@ -65,9 +65,9 @@ class StandardForm:
         self.least = _spread(least, symbols)
         # While the limits may all hold, and once they cannot.
         self._most = np.full((2, len(self.least)), np.inf)
-        self._most[0, len(programme.units) + np.flatnonzero(programme.spare)] = 0
-        self._jumpy = len(programme.units) + np.flatnonzero(programme.jumpy)
-        firm = np.concatenate([programme.firm[np.isfinite(each)] for each in limits[1:3]])
+        self._most[0, len(programme.units) + np.flatnonzero(programme.fixed_in_first_stage)] = 0
+        self._jumpy = len(programme.units) + np.flatnonzero(programme.discontinuous)
+        firm = np.concatenate([programme.never_exceeded[np.isfinite(each)] for each in limits[1:3]])
         self._most[1, sum(each.numel() for each in given) + np.flatnonzero(firm)] = 0
         self.bounds = {"lbg": _spread(bounds[0], rows), "ubg": _spread(bounds[1], rows)}
         self.guess = casadi.Function("guess", given, [casadi.vertcat(*guesses)])

@@ -5,7 +5,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from jaxorpd.published.vectors.typeset import KindOf, Rows
-from jaxorpd.support.tables.units import unit_alone
+from jaxorpd.tables.units import unit_alone
 
 _BEFORE_A_WORD = re.compile(r"[\s,;]++(?:and )?(?=([^\W\d][^\s,;]*|\$))")
 _NO_SINGLE_VALUE = re.compile(r"^$|^,|[;\t|]|\d,? +[+-]?\.?\d")

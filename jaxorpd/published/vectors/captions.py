@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxorpd.support.tables.units import between_units, clauses, folded, split_multiplier
 from jaxorpd.support.text import one_line
+from jaxorpd.tables.units import between_units, clauses, folded, split_multiplier
 
 _LONGEST_CAPTION = 1000
 _CONTROL_WORDS = {

@@ -6,7 +6,7 @@ from typing import Any
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.controls import Control
 from jaxorpd.runs.folder import NO_SWITCHES
-from jaxorpd.support.tables.units import folded
+from jaxorpd.tables.units import folded
 
 
 def choice_index(problem: Problem, control: Control, cell: Any) -> Any:

@@ -10,9 +10,9 @@ from jaxorpd.published.vectors.layout import Block
 from jaxorpd.published.vectors.names import LONGEST_NAME, Meaning, Names
 from jaxorpd.published.vectors.strays import count_of
 from jaxorpd.support.errors import InputError, notify
-from jaxorpd.support.tables import cells
-from jaxorpd.support.tables.units import folded, split_unit
 from jaxorpd.support.text import one_line
+from jaxorpd.tables import cells
+from jaxorpd.tables.units import folded, split_unit
 
 # Figures that tables hold beside the controls, and that cannot be a misspelt one.
 _SIDE_FIGURE = re.compile(

@@ -13,9 +13,9 @@ from jaxorpd.published.vectors.names import Meaning, Names
 from jaxorpd.published.vectors.places import with_places_in_names, with_sections_in_names
 from jaxorpd.published.vectors.ranges import range_ends, with_merged_limits
 from jaxorpd.support.errors import InputError, notify
-from jaxorpd.support.tables.cells import is_blank, is_not_given, is_numeric
-from jaxorpd.support.tables.sheets import Sheet
-from jaxorpd.support.tables.units import folded, split_multiplier, split_unit, unit_alone
+from jaxorpd.tables.cells import is_blank, is_not_given, is_numeric
+from jaxorpd.tables.sheets import Sheet
+from jaxorpd.tables.units import folded, split_multiplier, split_unit, unit_alone
 
 _LABEL = re.compile(
     r"#|no\.?|id|index|name|label|point|vector|solution|case|run|trial|algorithm|method|unnamed.*"

@@ -9,9 +9,9 @@ from typing import Literal, NamedTuple
 from jaxorpd.problem.base import Problem
 from jaxorpd.published.vectors import strays
 from jaxorpd.support.errors import InputError, notify, unknown_name
-from jaxorpd.support.tables.cells import SUPERSCRIPTS
-from jaxorpd.support.tables.units import folded, split_unit, without_multiplier
 from jaxorpd.support.text import listed, one_line
+from jaxorpd.tables.cells import SUPERSCRIPTS
+from jaxorpd.tables.units import folded, split_unit, without_multiplier
 
 LONGEST_NAME = 200
 # A number before the brackets only counts: VG3 (bus 5).
@@ -82,7 +82,7 @@ class Names:
         self.controls = {control.name: control for control in problem.shown_controls}
         self._copies: dict[str, list[str]] = {}
         self._conditions: dict[str, str] = {}  # by their names, and by those folded
-        for control in problem.shown_controls if hasattr(problem, "conditions") else ():
+        for control in problem.shown_controls if problem.conditions else ():
             name, _, condition = control.name.partition("@")
             if condition:
                 self._copies.setdefault(name, []).append(control.name)

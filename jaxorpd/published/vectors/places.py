@@ -8,9 +8,9 @@ from jaxorpd.published.vectors.choices import as_text
 from jaxorpd.published.vectors.names import Names
 from jaxorpd.published.vectors.strays import count_of
 from jaxorpd.support.errors import InputError
-from jaxorpd.support.tables.cells import is_blank, is_not_given, is_numeric
-from jaxorpd.support.tables.sheets import Sheet
-from jaxorpd.support.tables.units import folded, split_unit
+from jaxorpd.tables.cells import is_blank, is_not_given, is_numeric
+from jaxorpd.tables.sheets import Sheet
+from jaxorpd.tables.units import folded, split_unit
 
 _HEADING = re.compile(
     r"(?:bus|node|branch|line|location|from|to)(?:[ /-]+(?:bus|branch|line|to|no\.?|number|#))*"

@@ -7,8 +7,8 @@ from itertools import pairwise
 from typing import Any
 
 from jaxorpd.problem.controls import Control
-from jaxorpd.support.tables.units import folded, split_unit
 from jaxorpd.support.text import listed
+from jaxorpd.tables.units import folded, split_unit
 
 _LIMIT = r"(?:limit|bound(?:ar(?:y|ie))?|range|interval)s?"
 _OF = rf"(?:(?:the |control |variable |allowed |permissible )*(?:{_LIMIT}|values?|[xuv]) ?)?"

@@ -11,16 +11,16 @@ from jaxorpd.published.vectors.sheets import text_sheet
 from jaxorpd.published.vectors.values import Reader, Vector
 from jaxorpd.support.errors import InputError, notify, unknown_name
 from jaxorpd.support.files import parse_json
-from jaxorpd.support.tables import cells
-from jaxorpd.support.tables.sheets import (
+from jaxorpd.support.text import listed, read_text
+from jaxorpd.tables import cells
+from jaxorpd.tables.sheets import (
     LARGEST_TABLE,
     MOST_CELLS,
     Sheet,
     excel_sheets,
     is_workbook,
 )
-from jaxorpd.support.tables.units import folded, split_unit
-from jaxorpd.support.text import listed, read_text
+from jaxorpd.tables.units import folded, split_unit
 
 MOST_VECTORS = 100_000
 SHUNT_UNITS = ("Mvar", "kvar", "pu")

@@ -15,8 +15,8 @@ from jaxorpd.published.vectors.typeset import (
     stacked_rows,
 )
 from jaxorpd.support.errors import notify
-from jaxorpd.support.tables.cells import is_numeric
-from jaxorpd.support.tables.sheets import (
+from jaxorpd.tables.cells import is_numeric
+from jaxorpd.tables.sheets import (
     SEPARATORS,
     Sheet,
     as_sheet,

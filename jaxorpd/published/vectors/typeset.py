@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from jaxorpd.published.vectors.ranges import range_ends
 from jaxorpd.support.errors import InputError, notify
-from jaxorpd.support.tables.cells import is_not_given, is_numeric
-from jaxorpd.support.tables.units import folded, unit_alone
+from jaxorpd.tables.cells import is_not_given, is_numeric
+from jaxorpd.tables.units import folded, unit_alone
 
 Rows = Iterator[tuple[int, list[str]]]
 KindOf = Callable[[str], str]  # "control", "stray", "objective" or "other"

@@ -6,7 +6,7 @@ from typing import Any
 from jaxorpd.published.vectors.layout import Block, Entry
 from jaxorpd.published.vectors.names import Meaning, Names
 from jaxorpd.support.errors import InputError, notify
-from jaxorpd.support.tables.cells import is_blank, is_not_given
+from jaxorpd.tables.cells import is_blank, is_not_given
 
 _AT_BUS = re.compile(r"([\d.]+)\s*(?:\(\s*(?:bus\s*)?(\d+)\s*\)|@\s*(\d+))", re.IGNORECASE)
 _WITH_SIZE = re.compile(r"(\d+)\s*\(\s*([\d.]+)\s*\)")

@@ -19,9 +19,9 @@ from jaxorpd.published.vectors.layout import Block, Entry
 from jaxorpd.published.vectors.names import Names
 from jaxorpd.published.vectors.unit_lists import with_a_column_for_each_unit
 from jaxorpd.support.errors import InputError, Notice, notify
-from jaxorpd.support.tables import cells
-from jaxorpd.support.tables.units import factor, folded, split_multiplier
 from jaxorpd.support.text import listed, one_line
+from jaxorpd.tables import cells
+from jaxorpd.tables.units import factor, folded, split_multiplier
 
 _NO_SOLUTION = re.compile(
     r"(?:bus|node|branch|line)(?: no\.?| number)?|(?:from|to)(?: bus)?|location"

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxorpd.problem.conditions.account import limits_text, states
-from jaxorpd.problem.conditions.findings import WORST, Finding, findings
+from jaxorpd.presentation.condition_text import limits_text, states
+from jaxorpd.problem.condition_results import WORST, ConditionResult, condition_results
 from jaxorpd.report.content import (
     BLACK,
     GREY,
@@ -56,7 +56,7 @@ def conditions_chart(result: Result, subject: str) -> Chart | str:
 
 class _Drawing:
     def __init__(self, result: Result) -> None:
-        self.stages = {stage: findings(getattr(result, stage)) for stage in STAGES}
+        self.stages = {stage: condition_results(getattr(result, stage)) for stage in STAGES}
         self.best, self.states = self.stages["best"], states(result.best)
         count, names = len(self.best), [each["name"] for each in self.best]
         # Hours are joined by a line, and outages are not.
@@ -100,12 +100,12 @@ class _Drawing:
             style = replace(style, dash="dash" if is_before and len(self.x) <= _MANY else "solid")
         return replace(style, marker=None) if self.is_series and len(self.x) > _SOME else style
 
-    def _state(self, finding: Finding) -> str:
+    def _state(self, finding: ConditionResult) -> str:
         limits = f" on {limits_text(finding['binds'])}" * finding["feasible"]
         return f"{finding['name']}: {self.states[finding['name']]}{limits}"
 
 
-def _ends(found: Sequence[Finding]) -> Iterator[tuple[list[float], list[str]]]:
+def _ends(found: Sequence[ConditionResult]) -> Iterator[tuple[list[float], list[str]]]:
     """The lowest voltages and then the highest, each with its text."""
     for own in (
         [e.get("lowest_voltage") for e in found],

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxorpd.problem.conditions.account import by_condition
+from jaxorpd.presentation.condition_text import by_condition
 from jaxorpd.problem.point import SWITCHES, Point
 from jaxorpd.report.content import (
     BLACK,

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from jaxorpd.problem.conditions.account import heaviest
-from jaxorpd.problem.conditions.findings import findings
+from jaxorpd.presentation.condition_text import heaviest
+from jaxorpd.problem.condition_results import condition_results
 from jaxorpd.problem.layout import Device, Layout, Link
 from jaxorpd.problem.point import Point
 from jaxorpd.report.content import (
@@ -76,7 +76,7 @@ def map_item(run: StoredRun, subject: str) -> Chart | str:
     else:
         caption += "Buses are at the file's coordinates"
         caption += "." if given == 1 else ", or else between their neighbours."
-    if findings(run.result.best):
+    if condition_results(run.result.best):
         caption += (
             f" The colours are those of condition {heaviest(run.result.best)}. A ring marks a "
             "voltage that is beyond a limit in any condition."

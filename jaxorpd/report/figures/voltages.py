@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxorpd.problem.conditions.account import heaviest
-from jaxorpd.problem.conditions.findings import findings
+from jaxorpd.presentation.condition_text import heaviest
+from jaxorpd.problem.condition_results import condition_results
 from jaxorpd.problem.layout import Layout
 from jaxorpd.report.content import (
     GREY,
@@ -53,7 +53,7 @@ def voltage_profile(run: StoredRun, subject: str) -> Chart:
             caption += " Limits differ among the nodes, and the tightest and widest are drawn."
     elif phases != [None]:
         caption += " It goes by bus, since this result was stored without the network's layout."
-    if findings(run.result.best) and all("vm_low" in profile for profile in profiles):
+    if condition_results(run.result.best) and all("vm_low" in profile for profile in profiles):
         caption += (
             f" The points are those of condition {heaviest(run.result.best)}. Around them is each "
             "voltage's range over all conditions. A condition may have other limits than those "

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from jaxorpd.problem.conditions.account import binding, limits_text, notable, states
-from jaxorpd.problem.conditions.findings import Finding, findings
+from jaxorpd.presentation.condition_text import binding, limits_text, notable, states
+from jaxorpd.problem.condition_results import ConditionResult, condition_results
 from jaxorpd.report.content import Bound, Cell, Chart, Table
 from jaxorpd.report.figures.conditions import conditions_chart
 from jaxorpd.report.stored import titled
@@ -16,7 +16,7 @@ _MOST_LISTED, _MOST_NOTABLE = 24, 12
 
 def condition_items(result: Result, subject: str) -> Iterator[Chart | Table | str]:
     """Nothing for a study without conditions."""
-    if not (found := findings(result.best)):
+    if not (found := condition_results(result.best)):
         return
     if result.best.feasible:
         yield binding(result.best)
@@ -35,16 +35,16 @@ def condition_items(result: Result, subject: str) -> Iterator[Chart | Table | st
     yield replace(_table("conditions", caption, found, result), files_only=len(found) > MOST_ROWS)
 
 
-def _table(name: str, caption: str, found: Sequence[Finding], result: Result) -> Table:
+def _table(name: str, caption: str, found: Sequence[ConditionResult], result: Result) -> Table:
     state = states(result.best)
     rows = [_cells(each, state[each["name"]], result.units) for each in found]
     header = [key for key in rows[0] if any(row[key] not in ("", None) for row in rows)]
-    if all(each["load_scale"] == 1 for each in findings(result.best)):
+    if all(each["load_scale"] == 1 for each in condition_results(result.best)):
         header.remove("Load scale")
     return Table(name, caption, header, [[row[key] for key in header] for row in rows])
 
 
-def _cells(finding: Finding, state: str, units: dict[str, str]) -> dict[str, Cell]:
+def _cells(finding: ConditionResult, state: str, units: dict[str, str]) -> dict[str, Cell]:
     low, high = finding.get("lowest_voltage"), finding.get("highest_voltage")
     worst, out = finding.get("worst_voltage"), ", ".join(finding.get("out", ()))
     return {

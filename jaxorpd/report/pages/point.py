@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jaxorpd.analysis.statistics import gap_percent
-from jaxorpd.problem.conditions.account import averaging, by_condition, worst_of_each_limit
-from jaxorpd.problem.conditions.findings import findings
-from jaxorpd.problem.point import Violation
-from jaxorpd.problem.verdict import unenforced, where_diverged
+from jaxorpd.presentation.condition_text import averaging, by_condition
+from jaxorpd.presentation.verdict import where_diverged
+from jaxorpd.problem.condition_results import condition_results, worst_of_each_limit
+from jaxorpd.problem.point import Violation, unenforced
 from jaxorpd.report.content import Cell, Chart, Table
 from jaxorpd.report.figures.controls import controls_item
 from jaxorpd.report.figures.network_map import map_item
@@ -59,7 +59,7 @@ def objectives_table(result: Result, subject: str) -> Table:
     caption = f"The study as given, and {subject}."
     if not result.initial.converged:
         caption += f" As given, its power flow does not converge{where_diverged(result.initial)}."
-    if findings(result.best):
+    if condition_results(result.best):
         caption += f" {averaging(result.best)}"
     return Table("objectives", caption, header, rows, {"Change (%)": ".2f", "Gap (%)": ".3f"})
 

@@ -1,7 +1,7 @@
 """The report of one run."""
 
-from jaxorpd.problem.conditions.findings import findings
-from jaxorpd.problem.verdict import is_qualified, verdict
+from jaxorpd.presentation.verdict import is_qualified, verdict
+from jaxorpd.problem.condition_results import condition_results
 from jaxorpd.report.advice import run_advice
 from jaxorpd.report.content import Cell, Report, Section, Table
 from jaxorpd.report.figures.front import Front, front_charts
@@ -20,7 +20,7 @@ def run_report(run: StoredRun) -> Report:
     if not result.best.feasible:
         subject = "the least-violating point (infeasible)"
         warnings.append("No feasible point was found. This report shows the least-violating one.")
-        warnings += [verdict(result.best)] * bool(findings(result.best))
+        warnings += [verdict(result.best)] * bool(condition_results(result.best))
         warnings.append(run_advice(result, is_study=bool(run.summary)))
     elif is_qualified(result.best):
         warnings.append(verdict(result.best))

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxorpd_kernels.arrays import Pairs, joined, namespace, pairs_of
-from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import rank_within, row_sums, take, take_both, take_flat
 from jaxorpd_kernels.sparse.tape_plan import Slots
 
@@ -154,7 +154,7 @@ class Admittance:
         weights = pairs_of(turn * self.term_value[term])
         part, pick = np.nonzero(weights)
         weight, function = np.append(weights[part, pick], 0), np.append(function[pick], 0)
-        table = stored(functions, xp)
+        table = materialise(functions, xp)
         rows = part * count + self.change_row[self.term_entry[term[pick]]]
         sums = row_sums(rows, 2 * count, lambda k: weight[k, None] * take(table, function[k]), xp)
         return sums.reshape(2, count, -1)
@@ -186,7 +186,7 @@ class Admittance:
         slabs, rest = self._slabs
         long_rows, compact = np.unique(self.rows[rest], return_inverse=True)
         count = len(long_rows) + 1  # the last stays zero
-        tail = stored(lambda: self._summed(changes, voltage, rest, compact, count), xp)
+        tail = materialise(lambda: self._summed(changes, voltage, rest, compact, count), xp)
         place = np.full(self.size, count - 1)
         place[long_rows] = np.arange(count - 1)
 
@@ -245,8 +245,8 @@ class Admittance:
         def product(transposed: bool, _: object, vector: Array) -> Complex[Array, "node pop"]:
             rows, columns = (self.columns, self.rows) if transposed else (self.rows, self.columns)
             values, columns = np.append(self.values, 0)[:, None], np.append(columns, 0)
-            vector = stored(lambda: vector + 0)
-            return stored(
+            vector = materialise(lambda: vector + 0)
+            return materialise(
                 lambda: row_sums(rows, self.size, lambda k: values[k] * take(vector, columns[k]))
             )
 

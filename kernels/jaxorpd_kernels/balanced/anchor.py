@@ -13,7 +13,7 @@ from jaxorpd_kernels import placement
 from jaxorpd_kernels.arrays import Pairs, joined, pairs_of
 from jaxorpd_kernels.balanced.equations import Case, Equations, turned
 from jaxorpd_kernels.balanced.newton import Flow, factors_at, solve_carefully
-from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import row_sums, take, take_flat
 from jaxorpd_kernels.sparse.tape import substitute
 from jaxorpd_kernels.sparse.tape_plan import Tape
@@ -48,13 +48,13 @@ class Anchor:
         case = jax.tree.map(lambda array: array.astype(dtype), case)
         size = equations.magnitudes(x, self.voltage)
         unit = pairs_of((self.voltage / np.abs(self.voltage))[:, None])
-        rough = stored(lambda: size.astype(dtype))
+        rough = materialise(lambda: size.astype(dtype))
 
         def advance(_: Array, state: tuple[Pairs, Pairs]) -> tuple[Pairs, Pairs]:
             total, mismatch = state
             right_side = (mismatch / (rough + total[1])).astype(self.factors.dtype)
-            total = stored(lambda: total - self._solved(equations.tape, right_side))
-            voltage = stored(lambda: turned(unit.astype(dtype), rough + total[1], total[0]))
+            total = materialise(lambda: total - self._solved(equations.tape, right_side))
+            voltage = materialise(lambda: turned(unit.astype(dtype), rough + total[1], total[0]))
             return total, equations.mismatch(case, voltage)
 
         mismatch = self._linear_mismatch(x).astype(dtype)
@@ -76,7 +76,7 @@ class Anchor:
         shape = 2, len(self.voltage), x.shape[1]
         if not len(self.slope_row):
             return jnp.zeros(shape, np.float32)
-        shift = stored(lambda: (x - self.x[:, None]).astype(np.float32))
+        shift = materialise(lambda: (x - self.x[:, None]).astype(np.float32))
         return row_sums(
             self.slope_row,
             2 * len(self.voltage),

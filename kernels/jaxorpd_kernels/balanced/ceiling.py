@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxorpd_kernels.arrays import Pairs, pairs_of
 from jaxorpd_kernels.balanced.equations import Case, Equations, turned
-from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import row_sums, take, take_both
 from jaxorpd_kernels.sparse.tape import factorise, substitute
 
@@ -51,7 +51,9 @@ def ceiling(
     """Voltages to start from, and the candidates that may have a solution."""
     y, tape, is_source = equations.admittance, equations.tape, equations.unknowns == 0
     ends, series = y.branch_nodes.T, y.branch_values[:, 0, 0]
-    factors = factorise(tape, stored(lambda: y.blocks(case.changes, tape.matrix).astype(dtype)))
+    factors = factorise(
+        tape, materialise(lambda: y.blocks(case.changes, tape.matrix).astype(dtype))
+    )
     closed = (1 - y.are_open(x)).astype(dtype)
     held = equations.magnitudes(x, equations.start)
     top = take(held, np.flatnonzero(is_source)).max(axis=0).astype(dtype)
@@ -59,7 +61,7 @@ def ceiling(
 
     def drops(conjugated_loads: Pairs) -> Pairs:
         """The sum of z conj(M) on the path to each node."""
-        return stored(lambda: substitute(tape, factors, conjugated_loads))
+        return materialise(lambda: substitute(tape, factors, conjugated_loads))
 
     def flows(drop: Pairs) -> tuple[Branches, Branches]:
         """P and Q towards each branch's to end."""
@@ -69,7 +71,7 @@ def ceiling(
 
     outward = None  # with loads alone, every flow is outward
     if case.added is not None or (pairs_of(equations.schedule.as_given)[:, ~is_source] > 0).any():
-        outward = stored(lambda: closed * jnp.sign(flows(drops(jnp.ones(shape, dtype)))[0]))
+        outward = materialise(lambda: closed * jnp.sign(flows(drops(jnp.ones(shape, dtype)))[0]))
     injected = equations.schedule.powers(case.added, jnp.ones(shape, dtype))
     loads = jnp.stack([-injected[0], injected[1]])
     rows = np.r_[ends.ravel(), y.size + ends.ravel()]
@@ -88,7 +90,7 @@ def ceiling(
             mean = top**2 - _MARGIN * (take(drop[0], ends[0]) + take(drop[0], ends[1]))
             return _MARGIN**2 * (p * p + q * q + (half_size * before) ** 2) / mean
 
-        now = stored(square_currents)
+        now = materialise(square_currents)
         lost = row_sums(rows, 2 * y.size, lambda k: half_z[k, None] * take(now, branch[k]))
         drop = drops(loads + lost.reshape(shape))
         return now, drop, collapsed | (top**2 < 2 * _MARGIN * drop[0].max(axis=0))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from jaxorpd_kernels.arrays import Pairs, complex_of, namespace, pairs_of
 from jaxorpd_kernels.balanced.admittance import Admittance
 from jaxorpd_kernels.balanced.schedule import Schedule
-from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import of_variant, take, take_both
 from jaxorpd_kernels.sparse.tape_plan import Slots, Tape, plan_tape
 
@@ -67,7 +67,7 @@ class Equations:
         return float(np.finfo(dtype).eps * self._node_scale.max() / TOLERANCE)
 
     def case(self, x: Float[Array, "control pop"]) -> Case:
-        return stored(
+        return materialise(
             lambda: Case(self.admittance.change_pairs(x), self.schedule.added(x), self.holds(x)),
             namespace(x),
         )
@@ -117,9 +117,9 @@ class Equations:
         row, column = y.rows[entry], y.columns[entry]
         diagonal = (entry >= 0) & (row == column)
         voltage, changes = voltage.astype(dtype), case.changes.astype(dtype)
-        inverse = stored(lambda: inverse_magnitude(voltage), xp)
+        inverse = materialise(lambda: inverse_magnitude(voltage), xp)
         # What a unit step in angle, over j, and in magnitude adds to the voltage.
-        moved = stored(lambda: xp.concatenate([voltage, voltage * inverse], axis=1), xp)
+        moved = materialise(lambda: xp.concatenate([voltage, voltage * inverse], axis=1), xp)
 
         def terms(pick: Any, g: Any, b: Any) -> Float[Array, "slot pop"]:
             e, f = take_both(moved, unknown[pick] * count + column[pick])
@@ -146,7 +146,7 @@ class Equations:
         place = np.where(diagonal, (2 * unknown + equation) * count + row, 4 * count + len(tapped))
         place[tapped] = 4 * count + np.arange(len(tapped))
         fixed = pairs_of(turn * np.append(y.values, 0)[entry, None]).astype(dtype)
-        values = terms(slice(None), *fixed) + take(stored(varying, xp), place)
+        values = terms(slice(None), *fixed) + take(materialise(varying, xp), place)
         if case.holds is None:
             return values
         is_held = take(case.holds, row) & ((entry >= 0) & (equation == 1))[:, None]

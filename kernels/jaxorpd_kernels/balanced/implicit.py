@@ -13,7 +13,7 @@ from jaxorpd_kernels.arrays import joined, pairs_of
 from jaxorpd_kernels.balanced.equations import Case, Power, Voltage, magnitude, scaled
 from jaxorpd_kernels.balanced.newton import factors_at
 from jaxorpd_kernels.balanced.solver import Solution, Solver
-from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import take
 from jaxorpd_kernels.sparse.tape import Factors, substitute
 from jaxorpd_kernels.sparse.tape_plan import Tape
@@ -39,7 +39,7 @@ def _derivative(
     (x, solution), (dx, _) = primals, tangents
     equations = solver.switchable
     voltage, surplus = as_function_of(solver, x, solution)
-    y, inverse = equations.admittance, stored(lambda: 1 / magnitude(voltage))
+    y, inverse = equations.admittance, materialise(lambda: 1 / magnitude(voltage))
     changes, d_changes = jax.jvp(y.changes, (x,), (dx,))
     schedule, added = equations.schedule, equations.schedule.added(x)
     power = surplus + joined(schedule.powers(added, pairs_of(voltage)))
@@ -115,11 +115,11 @@ def _refined(
     State = tuple[Packed, Float[Array, " pop"], Bool[Array, " pop"], Int[Array, ""]]
 
     def size(pairs: Packed) -> Float[Array, " pop"]:
-        return stored(lambda: jnp.abs(pairs.real) + jnp.abs(pairs.imag)).max(axis=0)
+        return materialise(lambda: jnp.abs(pairs.real) + jnp.abs(pairs.imag)).max(axis=0)
 
     whole = size(right_side)
     whole = jnp.where(whole > 0, whole, 1.0)
-    unit = stored(lambda: scaled(right_side, 1 / whole))  # within the range of float32
+    unit = materialise(lambda: scaled(right_side, 1 / whole))  # within the range of float32
 
     def refine(state: State) -> State:
         solved, before, active, count = state

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxorpd_kernels.arrays import Pairs, namespace, while_loop
 from jaxorpd_kernels.balanced.equations import Case, Equations, inverse_magnitude, turned
-from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.tape import Factors, factorise, substitute
 
 Mask = Bool[Array, " pop"]
@@ -31,7 +31,7 @@ CAREFUL = Effort(np.float64, factorisations=25, setbacks=3, patience=1)
 
 
 def measure(equations: Equations, case: Case, voltage: Pairs) -> Flow:
-    mismatch = stored(lambda: equations.mismatch(case, voltage), namespace(voltage))
+    mismatch = materialise(lambda: equations.mismatch(case, voltage), namespace(voltage))
     return Flow(voltage, mismatch, equations.error(case, mismatch))
 
 
@@ -72,7 +72,7 @@ def factors_at(
     tape, xp = equations.tape, namespace(voltage)
     slots = tape.transposed if transposed else tape.matrix
     return factorise(
-        tape, stored(lambda: equations.jacobian(slots, case, voltage, mismatch, dtype), xp)
+        tape, materialise(lambda: equations.jacobian(slots, case, voltage, mismatch, dtype), xp)
     )
 
 
@@ -86,7 +86,7 @@ def descend(
         before, active = state
         inverse = inverse_magnitude(before.voltage.astype(factors.dtype))
         right_side = -inverse * equations.residual(case, before.mismatch).astype(factors.dtype)
-        angle, size = stored(
+        angle, size = materialise(
             lambda: xp.where(active, substitute(equations.tape, factors, right_side), 0), xp
         )
         stretch = 1 + (size * inverse).astype(float)

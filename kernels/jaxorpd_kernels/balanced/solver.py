@@ -25,7 +25,7 @@ from jaxorpd_kernels.balanced.newton import (
     newton,
     solve_carefully,
 )
-from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import of_variant
 from jaxorpd_kernels.tiling import CPU_TILE, tile_width
 
@@ -58,15 +58,15 @@ class QLimits(NamedTuple):
 class Solver:
     equations: Equations
     anchor: Anchor | None
-    switching: QLimits | None = None
+    pv_to_pq: QLimits | None = None
     predicts: bool = True  # the anchor's factors suit the candidates
 
     @cached_property
     def switchable(self) -> Equations:
         """The equations with a place for the magnitude of every node that may switch."""
-        if self.switching is None:
+        if self.pv_to_pq is None:
             return self.equations
-        limited = np.isfinite(self.switching).any(axis=(0, 2))
+        limited = np.isfinite(self.pv_to_pq).any(axis=(0, 2))
         return replace(self.equations, unknowns=np.where(limited, 2, self.equations.unknowns))
 
     @property
@@ -108,7 +108,7 @@ class Solver:
         return self._solution(x, flow), (flow.error > 1) & quick
 
     def _solution(self, x: Controls, flow: Flow) -> Solution:
-        if self.switching is not None:
+        if self.pv_to_pq is not None:
             return self._switch(x, flow)
         holds = self.equations.holds(x)
         return Solution(joined(flow.voltage), joined(flow.mismatch), flow.error <= 1, holds)
@@ -119,7 +119,7 @@ class Solver:
         case = equations.case(x)
         hopeful, usual = jnp.ones(x.shape[1], bool), np.abs(anchor.voltage[:, None]) ** 2
         if not self.predicts and has_ceiling(equations):
-            start, hopeful = stored(lambda: ceiling(equations, case, x, self.dtype))
+            start, hopeful = materialise(lambda: ceiling(equations, case, x, self.dtype))
             flow, usual = measure(equations, case, start), start[0] ** 2 + start[1] ** 2
         elif not self.predicts:
             flow = measure(equations, case, equations.with_set_points(x, anchor.voltage))
@@ -132,7 +132,9 @@ class Solver:
         effort = Effort(self.dtype, factorisations=4, setbacks=0, patience=_PATIENCE)
         flow = newton(equations, case, flow, hopeful, effort)
         floor = _LEAST_SHARE**2 * usual
-        sunk = stored(lambda: flow.voltage[0] ** 2 + flow.voltage[1] ** 2 - floor).min(axis=0) < 0
+        sunk = (
+            materialise(lambda: flow.voltage[0] ** 2 + flow.voltage[1] ** 2 - floor).min(axis=0) < 0
+        )
         return flow._replace(error=jnp.where(hopeful, jnp.where(sunk, np.inf, flow.error), np.nan))
 
     def _finish_stragglers(self, tiles: Float[Array, "tiles control pop"], flows: Flow) -> Flow:
@@ -158,9 +160,9 @@ class Solver:
 
     def _switch(self, x: Controls, flow: Flow) -> Solution:
         """Fix every generator that is beyond a Q limit at that limit, and solve again."""
-        assert self.switching is not None
+        assert self.pv_to_pq is not None
         xp, equations = namespace(x), self.switchable
-        lower, upper = (of_variant(bound, x) for bound in self.switching)
+        lower, upper = (of_variant(bound, x) for bound in self.pv_to_pq)
 
         def beyond(flow: Flow, case: Case) -> Bool[Array, "node pop"]:
             q = flow.mismatch[1]

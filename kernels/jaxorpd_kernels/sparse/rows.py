@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int, Shaped
 
 from jaxorpd_kernels.arrays import namespace
-from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.fusion import materialise
 
 _ROW_GATHER = lax.GatherDimensionNumbers(
     offset_dims=(1,), collapsed_slice_dims=(0,), start_index_map=(0,)
@@ -98,11 +98,11 @@ def row_sums(
     rest = np.append(rest, -1)
     # One chunk more than there are, so that the last row of `partial` is zero.
     shape = len(chunk_rows) + 1, place.max() + 1
-    partial = stored(lambda: _slab_sum(chunk_ids, place, *shape, lambda k: term(rest[k])))
+    partial = materialise(lambda: _slab_sum(chunk_ids, place, *shape, lambda k: term(rest[k])))
     long_rows, compact = np.unique(chunk_rows, return_inverse=True)
     if len(long_rows) < len(chunk_rows):
         chunks = partial
-        partial = stored(
+        partial = materialise(
             lambda: row_sums(compact, len(long_rows) + 1, lambda k: take(chunks, k % len(chunks)))
         )
     position = np.full(count, len(long_rows))

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxorpd_kernels import placement
-from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import take
 from jaxorpd_kernels.three_phase.tables import Table
 
@@ -126,7 +126,7 @@ def _merged(
     nodes: Int[Array, "port tile"], currents: Complex[Array, "port tile"]
 ) -> Iterator[tuple[Array, Array]]:
     """Batches of ports, in which the first port at a node has the current of all that are there."""
-    nodes, currents = stored(lambda: (nodes, currents))
+    nodes, currents = materialise(lambda: (nodes, currents))
     for first in range(0, len(nodes), _MERGED_PORTS):
         at, amps = (each[first : first + _MERGED_PORTS] for each in (nodes, currents))
         same = at[:, None] == at
@@ -140,8 +140,8 @@ def branch_currents(
     """What each branch draws beyond what the matrix holds."""
     voltage = across(v, branches.nodes)
     # Apart from the complex arithmetic, XLA takes the roots and branches a vector at a time.
-    u2 = stored(lambda: jnp.maximum(squared(voltage) * branches.volts[:, None] ** -2.0, _TINY))
-    g, b = stored(lambda: _admittances(branches, u2, load_scale))
+    u2 = materialise(lambda: jnp.maximum(squared(voltage) * branches.volts[:, None] ** -2.0, _TINY))
+    g, b = materialise(lambda: _admittances(branches, u2, load_scale))
     y, z = branches.in_matrix
     return (lax.complex(g, b) - y) * voltage - z * voltage.conj()
 
@@ -211,7 +211,7 @@ def upqc_currents(
 ) -> tuple[Series, list[Injection]]:
     """The next series voltages and their currents; ``series`` made ``v``."""
     boost, count = series.boost, series.boost.shape[1]
-    ends = stored(lambda: own_rows(v, upqc.nodes) + _padded(boost))
+    ends = materialise(lambda: own_rows(v, upqc.nodes) + _padded(boost))
     near = ends[:, :count] - boost
     if upqc.neutral.size:
         near -= own_rows(v, upqc.neutral)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxorpd_kernels import placement
-from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import row_sums, take
 from jaxorpd_kernels.three_phase import controls, devices
 from jaxorpd_kernels.three_phase.controls import Capacitors, Reading, Regulators
@@ -169,7 +169,7 @@ def finish(tile: Tile, end: State) -> Flow:
     network, v, boost = tile.network, end.voltages, end.series.boost
     weights = network.loss_weights
     loss = _folded(
-        jnp.add, stored(lambda: squared(devices.across(v, network.loss_pairs)) * weights)
+        jnp.add, materialise(lambda: squared(devices.across(v, network.loss_pairs)) * weights)
     )
     if network.regulators:
         loss += controls.tap_loss(network.regulators, v, end.offset)
@@ -223,11 +223,13 @@ def _injections(tile: Tile, state: State) -> tuple[Voltages, Array, Series]:
         parts.append(
             (
                 network.branches.nodes[::-1],
-                stored(partial(devices.branch_currents, network.branches, v, load_scale)),
+                materialise(partial(devices.branch_currents, network.branches, v, load_scale)),
             )
         )
     if regs := network.regulators:
-        offset, currents = stored(partial(controls.tap_step, regs, state.settings.taps, v, offset))
+        offset, currents = materialise(
+            partial(controls.tap_step, regs, state.settings.taps, v, offset)
+        )
         parts.append((regs.port_nodes[None], currents))
     if caps := network.capacitors:
         currents = controls.capacitor_currents(caps, state.settings.closed, v)
@@ -265,7 +267,9 @@ def _control(
     if caps:
         bank_delays = controls.switching_delays(caps, closed, has_opened, state.voltages)
     if regs:
-        reading = stored(partial(controls.read_relays, regs, taps, state.voltages, state.offset))
+        reading = materialise(
+            partial(controls.read_relays, regs, taps, state.voltages, state.offset)
+        )
         relays = reading.compensated
         wanted, tap_delays = controls.wanted_taps(regs, taps, reading)
         # Taps need not wait for a settled flow, if what is left of it cannot change their move.

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Int
 
-from jaxorpd_kernels.fusion import stored
+from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import rank_within, take
 from jaxorpd_kernels.three_phase.lu import Entries, Matrix, after, inverse, mapped
 from jaxorpd_kernels.three_phase.tables import Configuration, of_lanes
@@ -57,15 +57,15 @@ class Reduction(NamedTuple):
 
         def solved(currents: Array, stage: Stage, *later: Stage) -> Array:
             if not later:
-                return stored(lambda: stage.within.times(currents, index))
-            passed = stored(
+                return materialise(lambda: stage.within.times(currents, index))
+            passed = materialise(
                 lambda: jnp.concatenate([each.times(currents, index) for each in stage.down])
             )
             kept = solved(passed, *later)
             removed = stage.within.times(currents, index) + stage.up.times(kept, index)
-            return stored(lambda: jnp.concatenate([removed, kept]))
+            return materialise(lambda: jnp.concatenate([removed, kept]))
 
-        return take(solved(stored(lambda: right_side), *self.stages), self.place)
+        return take(solved(materialise(lambda: right_side), *self.stages), self.place)
 
 
 class _Cluster(NamedTuple):

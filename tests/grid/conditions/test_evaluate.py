@@ -97,7 +97,10 @@ def test_gradients_match_central_differences(study, monkeypatch):
     gradient = jax.jit(jax.grad(lambda x: total(x, study.evaluate).sum()))(x)
     steps = 1e-6 * np.eye(x.shape[1])
     for row, slopes in zip(x, gradient, strict=True):
-        up, down = (total(row + sign * steps, study.evaluate_few) for sign in (1, -1))
+        up, down = (
+            total(row + sign * steps, lambda x, names: study.evaluator(names, batch="few")(x))
+            for sign in (1, -1)
+        )
         assert slopes == pytest.approx((up - down) / 2e-6, rel=1e-4, abs=1e-3)
 
 
@@ -108,7 +111,7 @@ def test_the_programme_is_the_power_flow_of_each_condition(case, switching):
     study = jaxorpd.load(
         case, conditions=conditions, controls=CONTROLS, limits=limits, enforce_q_limits=switching
     )
-    p, x = study.programme(("loss", "vd", "lindex", "lindex_worst")), near(study, 2)
+    p, x = study.capabilities.nlp(("loss", "vd", "lindex", "lindex_worst")), near(study, 2)
     parts = [p.equations, p.limited, *p.terms.values()]
     figures = casadi.Function("figures", [p.controls, p.states], parts)
     for row, states, point in zip(x, p.states_at(x), study.points(x), strict=True):
@@ -162,7 +165,7 @@ def test_a_condition_that_diverges_is_named_and_makes_the_point_infeasible():
     (point,) = study.points(study.lower)
     assert not point.converged and not point.feasible and point.objectives["loss"] is None
     assert [each["converged"] for each in point.details["conditions"]] == [True, False]
-    assert study.evaluate_few(study.lower[None], ("loss",)).violation == np.inf
+    assert study.evaluator(("loss",), batch="few")(study.lower[None]).violation == np.inf
 
 
 def test_the_written_network_has_only_the_shared_settings(case, study, tmp_path):
@@ -221,7 +224,7 @@ def test_pandapowers_elements_scale_and_go_out_as_in_runpp():
     net.sgen.loc[0, "q_mvar"] = -1
     for vm, keys in zip(study.power_flow(x).vm, conditions, strict=True):
         assert vm == pytest.approx(by_runpp(net, keys).res_bus.vm_pu.to_numpy(), abs=1e-7)
-    p = study.programme(("loss",))
+    p = study.capabilities.nlp(("loss",))
     equations = casadi.Function("equations", [p.controls, p.states], [p.equations])
     assert np.abs(equations(x / p.units, p.states_at(x[None])[0]).full()).max() < 1e-7
     assert study.power_flow(x).qg[0, 1] == pytest.approx(

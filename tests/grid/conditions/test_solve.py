@@ -5,10 +5,10 @@ import pytest
 
 import jaxorpd
 from by_pypower import in_each
-from jaxorpd.grid.conditions import parts
 from jaxorpd.grid.conditions import study as conditions_study
-from jaxorpd.problem.conditions.combine import binding
-from jaxorpd.problem.verdict import conflict
+from jaxorpd.grid.conditions import subsets as parts
+from jaxorpd.presentation.verdict import conflict
+from jaxorpd.problem.combine import binding
 from networks import case9, case_fields
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxorpd.Notice")
@@ -92,7 +92,7 @@ def test_of_conditions_that_leave_a_limit_alike_only_the_tightest_binds():
 
 
 def test_a_long_front_has_the_findings_of_its_compromise_alone(monkeypatch):
-    monkeypatch.setattr(conditions_study, "MOST_FINDINGS", 6)
+    monkeypatch.setattr(conditions_study, "MOST_CONDITION_RESULTS", 6)
     study = jaxorpd.load(case9(), conditions=loads(0.8, 1, 1.2))
     result = jaxorpd.solve(study, objectives=["loss", "vd"], settings={"points": 6})
     assert [each for each in result.front if "conditions" in each.details] == [result.best]

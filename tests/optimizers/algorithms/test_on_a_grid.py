@@ -7,8 +7,8 @@ import pytest
 
 import jaxorpd
 from by_pandapower import solved
-from jaxorpd.grid.matpower import columns as c
-from jaxorpd.grid.matpower.reader import read_m
+from jaxorpd.grid.io.matpower import columns as c
+from jaxorpd.grid.io.matpower.reader import read_m
 from jaxorpd.runs.load import locate
 
 

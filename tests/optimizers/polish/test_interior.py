@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxorpd
+from jaxorpd.grid.io.matpower import columns as c
+from jaxorpd.grid.io.matpower.script import parse_script
 from jaxorpd.grid.load import load_grid
-from jaxorpd.grid.matpower import columns as c
-from jaxorpd.grid.matpower.script import parse_script
 from jaxorpd.report.advice import run_advice
 from networks import MATPOWER, case9, runpf
 from small_nets import loss_by_runpp, medium_voltage, written
@@ -28,7 +28,7 @@ def by_pypower(study, point):
 def least_on_a_mesh(study, objective, count):
     """The least of the feasible settings on an even mesh, or on all the steps."""
     axes = [np.linspace(k.lower, k.upper, k.levels or count) for k in study.controls]
-    seen = study.evaluate_few(np.array(list(itertools.product(*axes))), (objective,))
+    seen = study.evaluator((objective,), batch="few")(np.array(list(itertools.product(*axes))))
     return seen.objectives[objective][seen.feasible].min()
 
 
@@ -121,7 +121,7 @@ def test_limits_that_conflict_are_named_and_nothing_is_claimed_proved():
     assert "no proof" in run_advice(result)
     mesh = study.from_unit(np.random.default_rng(0).random((500, 3)))
     x = np.vstack([study.vector(result.best.controls), mesh])
-    assert study.evaluate_few(x, ()).violation.argmin() == 0
+    assert study.evaluator((), batch="few")(x).violation.argmin() == 0
 
 
 def test_a_held_set_point_beyond_its_buses_limits_costs_nothing():
@@ -143,7 +143,7 @@ def test_switching_generators_do_not_hide_the_least_violation(step):
     assert {"what": "vm_max", "where": 7} in point.details["conflict"]
     best = study.vector(point.controls)
     line = np.column_stack([np.linspace(0.9, 0.94, 41), np.tile([0.9, 0.9, 0], (41, 1))])
-    found, *others = study.evaluate_few(np.vstack([best, line]), ()).violation
+    found, *others = study.evaluator((), batch="few")(np.vstack([best, line])).violation
     assert 0 < found <= min(others) + 1e-7
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from jaxorpd import Control, FunctionProblem, InputError
 from jaxorpd.published.vectors.names import Names
-from jaxorpd.support.tables import sheets
+from jaxorpd.tables import sheets
 from table_reading import TWO, Reading, study
 
 PLAN = FunctionProblem(

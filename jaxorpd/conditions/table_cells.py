@@ -1,0 +1,136 @@
+"""The cells of one column of conditions, as names, outages or numbers."""
+
+import contextlib
+import math
+import re
+from collections.abc import Sequence
+from datetime import date, datetime, time, timedelta
+from typing import Any
+
+from jaxorpd.support.text import plain_punctuation
+from jaxorpd.tables.cells import decimal_marks, is_not_given, number
+from jaxorpd.tables.units import folded
+
+Cells = Sequence[Any]
+
+_NO_OUTAGE = ("none", "no", "nan", "intact", "base", "base case", "n-0")
+_CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d))?")
+
+
+class CellError(ValueError):
+    def __init__(self, row: int, message: str) -> None:
+        super().__init__(message)
+        self.row = row
+
+
+def texts(cells: Cells) -> list[str]:
+    """Excel's dates, times and whole numbers as a person would type them."""
+    has_clock = any(isinstance(cell, datetime) and cell.time() != time() for cell in cells)
+
+    def text(cell: Any) -> str:
+        if isinstance(cell, datetime):
+            rounded = cell + timedelta(seconds=0.5)  # a series that Excel filled in drifts
+            shown = rounded.isoformat(" ", "seconds").removesuffix(":00")
+            return shown if has_clock else shown[:10]
+        if isinstance(cell, time | timedelta):
+            minutes, seconds = divmod(round(_seconds(cell)), 60)
+            return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}".removesuffix(":00")
+        return " ".join(re.sub(r"^(\d+)\.0$", r"\1", str(cell)).split())
+
+    return [text(cell) for cell in cells]
+
+
+def outages(cells: Cells) -> list[list[str] | None]:
+    lists = []
+    for row, (cell, text) in enumerate(zip(cells, texts(cells), strict=True)):
+        if isinstance(cell, date | time):
+            raise CellError(
+                row, "Excel has made a date of it. Format the column as text and type it again"
+            )
+        text = plain_punctuation(cell.replace("\n", ";") if isinstance(cell, str) else text)
+        if is_not_given(text) or folded(text) in _NO_OUTAGE:
+            text = ""
+        text = re.sub(r"^\[(.*)\]$", r"\1", text)  # a list, as pandas writes it
+        text = re.sub(r"(?<=\d) ?- ?(?=\d)", "-", text)
+        text = re.sub(r"(\d-\d+) +(?:and |& )?(?=\d+-\d)", r"\1;", text)
+        names = [name.strip(" '\"") for name in re.split(r"[;,|]| \+ |(?<=\d)\+(?=\d)", text)]
+        lists.append([name for name in names if name] or None)
+    return lists
+
+
+def in_hours(cell: Any) -> Any:
+    """A duration such as ``1:30`` or ``6 h`` as a number. Other cells stay as they are."""
+    if isinstance(cell, time | timedelta):
+        return _seconds(cell) / 3600
+    if not isinstance(cell, str):
+        return cell
+    if clock := _CLOCK.fullmatch(cell):
+        return sum(int(part or 0) / 60**place for place, part in enumerate(clock.groups()))
+    return re.sub(r"(?<=\d) ?(?:h|hrs?|hours?)$", "", cell)
+
+
+def _seconds(cell: time | timedelta) -> float:
+    if isinstance(cell, time):
+        return 3600 * cell.hour + 60 * cell.minute + cell.second + cell.microsecond / 1e6
+    return cell.total_seconds()
+
+
+def joined(cells: Cells) -> str:
+    """All the text of a column, to search at once."""
+    try:
+        return "\n".join(cells)
+    except TypeError:
+        return "\n".join(cell for cell in cells if isinstance(cell, str))
+
+
+def marks_in(cells: Cells, text: str, small: bool, known: set[str]) -> set[str]:
+    """The decimal marks, beyond those ``known``, that a column uses beyond doubt."""
+    return {
+        mark
+        for mark in {".", ","} - known
+        if mark in text and any(mark in decimal_marks([cell], small) for cell in cells)
+    }
+
+
+def numbers(
+    cells: Cells, text: str, small: bool, marks: set[str]
+) -> tuple[list[float | None], dict[int, str]]:
+    """Each value, or None for an empty cell or a dash, and by row the units that cells carry."""
+    if not marks and re.search(r"(?m)^\d{1,3}\.\d{3}$", text) and re.search(r"(?m)^\d{3}$", text):
+        row = next(row for row, cell in enumerate(cells) if "." in str(cell))
+        raise CellError(
+            row,
+            f"in {cells[row]!r} the '.' may mark decimals or thousands. "
+            "Write it without a thousands mark, or with a fourth decimal",
+        )
+    if (plain := _plain_numbers(cells, text, marks)) is not None:
+        return plain, {}
+    values: list[float | None] = []
+    units = {}
+    for row, cell in enumerate(cells):
+        if isinstance(cell, str) and not plain_punctuation(cell).strip("- "):
+            values.append(None)
+            continue
+        try:
+            value, unit = number(cell, small, marks)
+        except ValueError as error:
+            raise CellError(row, str(error)) from None
+        values.append(value)
+        if unit:
+            units[row] = unit
+    return values, units
+
+
+def _plain_numbers(cells: Cells, text: str, marks: set[str]) -> list[float | None] | None:
+    """The quick way, for a column of text that holds only bare numbers and empty cells."""
+    if text.count("\n") != len(cells) - 1 or not text or "_" in text:
+        return None
+    if "," in marks:
+        if "." in text or ("." in marks and "," in text):
+            return None
+        cells = text.replace(",", ".").split("\n")
+    with contextlib.suppress(ValueError):
+        values = [float(cell) if cell else None for cell in cells]
+        if math.isfinite(sum(filter(None, values))):
+            return values
+    return None

@@ -1,0 +1,1 @@
+"""Solves the power flows of a dispatch, and evaluates them."""

@@ -1,0 +1,1 @@
+"""Reads and writes networks in the users' own formats."""

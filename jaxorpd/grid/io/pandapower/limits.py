@@ -1,0 +1,148 @@
+"""The limits on a pandapower net's sources and loads, and those that nothing here checks."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxorpd.grid.case import RATING_MARGIN, FixedOutput, some
+from jaxorpd.grid.io.pandapower.checks import MODELLED, flags, numbers
+from jaxorpd.grid.io.pandapower.document import CURVE_TABLE
+from jaxorpd.grid.io.pandapower.solved import Solved
+from jaxorpd.support.errors import InputError, notify
+
+_POWER_LIMITS = {"min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"}
+_VOLTAGE_LIMITS = {"min_vm_pu", "max_vm_pu"}
+# The columns min_... and max_... that are enforced, reported, or listed as not used.
+_KNOWN_LIMITS = {
+    "bus": _VOLTAGE_LIMITS,
+    "ext_grid": _POWER_LIMITS | _VOLTAGE_LIMITS,
+    "gen": _POWER_LIMITS | _VOLTAGE_LIMITS,
+    "sgen": _POWER_LIMITS,
+    "load": _POWER_LIMITS,
+    "storage": _POWER_LIMITS | {"min_e_mwh", "max_e_mwh"},
+    "shunt": {"max_step"},
+    "line": {"max_i_ka", "max_loading_percent"},
+    "trafo": {"max_loading_percent"},
+    "trafo3w": {"max_loading_percent"},
+}
+
+
+def q_limits(
+    net: Any, name: str, origin: str, mw: Float[np.ndarray, " element"] | None = None
+) -> Float[np.ndarray, "2 element"]:
+    """In Mvar. A capability curve replaces the columns, and is read at p_mw, as in runpp."""
+    table = net[name]
+    limits = _limits(table, "q_mvar")
+    ids = numbers(table, "id_q_capability_characteristic")
+    power = numbers(table, "p_mw") if mw is None else mw
+    curves = net.get(CURVE_TABLE, table.iloc[:0])
+    columns = ("p_mw", "q_min_mvar", "q_max_mvar")
+    points = np.column_stack([numbers(curves, column) for column in columns])
+    curve_of_point = numbers(curves, "id_q_capability_curve")
+    for row in np.flatnonzero(
+        flags(table, "in_service") & flags(table, "reactive_capability_curve")
+    ):
+        own = points[curve_of_point == ids[row]]
+        if not len(own) or not np.isfinite(own).all() or (own[:, 1] > own[:, 2]).any():
+            raise InputError(
+                f"{origin}: {name}.{table.index[row]} has reactive_capability_curve set, "
+                f"but {CURVE_TABLE} holds no usable curve for it"
+            )
+        p, *bounds = own[np.argsort(own[:, 0], kind="stable")].T
+        limits[:, row] = [np.interp(power[row], p, bound) for bound in bounds]
+    return limits
+
+
+def sgens_within_q_limits(
+    net: Any, origin: str, mw: Float[np.ndarray, " sgen"]
+) -> dict[int, dict[str, float]]:
+    """The cells to change, as runpp does with enforce_q_lims."""
+    given = numbers(net.sgen, "q_mvar")
+    held = np.clip(given, *q_limits(net, "sgen", origin, mw))
+    moved = flags(net.sgen, "in_service") & (held != given)
+    return {net.sgen.index[row]: {"q_mvar": float(held[row])} for row in np.flatnonzero(moved)}
+
+
+def fixed_outputs(solved: Solved, net: Any, origin: str) -> Iterator[FixedOutput]:
+    """``net`` is the same net under the user's indices."""
+    for name, role in (("sgen", "g"), ("storage", "d"), ("load", "d")):
+        table, results = solved.net[name], solved.net[f"res_{name}"]
+        nodes, on = solved.nodes(table.bus).tolist(), is_live(solved, name)
+        mw, scaling = numbers(results, "p_mw").tolist(), numbers(table, "scaling")
+        mva = np.where(numbers(table, "sn_mva") > 0, numbers(table, "sn_mva"), np.inf).tolist()
+        for what, column, limits in (
+            (f"p{role}", "p_mw", _limits(table, "p_mw")),
+            (f"q{role}", "q_mvar", q_limits(net, name, origin)),
+        ):
+            figures = np.column_stack([numbers(results, column), *limits]).tolist()
+            is_source = column == "q_mvar" and name != "load"
+            for row in np.flatnonzero(on & (np.isfinite(limits).any(axis=0) | is_source)):
+                element = f"{name}.{solved.ids[name][row]}"
+                output = FixedOutput(what, element, nodes[row], *figures[row])
+                # No q_mvar gives any Q to an element that is scaled to nothing.
+                if is_source and scaling[row]:
+                    output = output._replace(is_source=True, active=mw[row], rating=mva[row])
+                yield output
+
+
+def unchecked(solved: Solved, net: Any, origin: str) -> Iterator[str]:
+    """The limits that no point is tested against. A notice says more of each."""
+
+    def tell(name: str, rows: Bool[np.ndarray, " element"], column: str, why: str) -> Iterator[str]:
+        if rows.any():
+            notify(f"{origin}: {_named(net, name, rows)}: {column} {why}")
+            yield f"{column} of {_named(net, name, rows, 3)}"
+
+    for name in MODELLED:
+        on = flags(net[name], "closed" if name == "switch" else "in_service")
+        for column in map(str, net[name]):
+            if column.startswith(("min_", "max_")) and column not in _KNOWN_LIMITS.get(name, ()):
+                given = on & np.isfinite(numbers(net[name], column))
+                yield from tell(name, given, column, "is not checked")
+    is_branch = (net.switch.et == "b").to_numpy() & (numbers(net.switch, "z_ohm") > 0)
+    rated = flags(net.switch, "closed") & (numbers(net.switch, "in_ka") > 0)
+    why = "is not checked on a switch without an impedance"
+    yield from tell("switch", rated & ~is_branch, "in_ka", why)
+    for name in ("gen", "sgen", "storage"):
+        results = solved.net[f"res_{name}"]
+        q = numbers(results, "q_mvar")
+        if name == "gen":
+            q = np.abs(q_limits(net, name, origin)).max(axis=0)
+        rating = numbers(net[name], "sn_mva")
+        beyond = (np.hypot(numbers(results, "p_mw"), q) > rating * RATING_MARGIN) & (rating > 0)
+        why = "is no limit, as in pandapower, and the output may exceed it"
+        yield from tell(name, is_live(solved, name) & beyond, "sn_mva", why)
+    steps = is_live(solved, "shunt") & (numbers(net.shunt, "step") > numbers(net.shunt, "max_step"))
+    yield from tell("shunt", steps, "max_step", "is below step, so step ends the range")
+    if (cut_off := flags(net.load, "in_service") & _is_in_island(solved, "load")).any():
+        yield f"the voltage of {_named(net, 'load', cut_off, 3)}, which no slack supplies"
+
+
+def unused(net: Any) -> Iterator[str]:
+    """What has no bearing on one operating point, or only in an optimal power flow."""
+    if (flags(net.storage, "in_service") & flags(net.storage, "max_e_mwh")).any():
+        yield "limits on stored energy"
+    if flags(net.impedance, "in_service").any():
+        yield "an impedance's sn_mva as a rating"
+    if len(net.poly_cost) or len(net.pwl_cost):
+        yield "costs"
+
+
+def _limits(table: Any, column: str) -> Float[np.ndarray, "2 element"]:
+    lower, upper = numbers(table, f"min_{column}", -np.inf), numbers(table, f"max_{column}", np.inf)
+    return np.array([lower, upper])
+
+
+def is_live(solved: Solved, name: str) -> Bool[np.ndarray, " element"]:
+    return flags(solved.net[name], "in_service") & (solved.nodes(solved.net[name].bus) >= 0)
+
+
+def _is_in_island(solved: Solved, name: str) -> Bool[np.ndarray, " element"]:
+    buses, at = solved.net.bus, solved.net[name].bus
+    return np.isin(at, buses.index[flags(buses, "in_service")]) & (solved.nodes(at) < 0)
+
+
+def _named(net: Any, name: str, rows: Bool[np.ndarray, " element"], most: int = 8) -> str:
+    return some((f"{name}.{index}" for index in net[name].index[rows]), most)

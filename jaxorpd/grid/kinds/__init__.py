@@ -1,0 +1,1 @@
+"""The definitions of a grid's controls, objectives and limits."""

@@ -1,0 +1,1 @@
+"""Turns solved power flows into points, tables and maps."""

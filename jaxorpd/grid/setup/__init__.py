@@ -1,0 +1,1 @@
+"""Lays a study file over its network."""

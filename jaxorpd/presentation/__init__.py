@@ -1,0 +1,1 @@
+"""What the terminal and the reports both say: labels, sentences and tables. Needs no JAX."""

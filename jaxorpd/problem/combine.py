@@ -1,0 +1,116 @@
+"""From each condition's evaluation to the candidate's: mean objectives, and every limit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, overload
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxorpd.problem.condition_results import WORST
+from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
+from jaxorpd_kernels.arrays import namespace
+
+Weights = Float[np.ndarray, " condition"]  # they add up to 1
+_TIE = 0.1  # of a tolerance
+
+
+def in_one_condition(objectives: Sequence[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name.removesuffix(WORST) for name in objectives))
+
+
+def over_conditions(objectives: Mapping[str, Objective], weights: Weights) -> dict[str, Objective]:
+    return {
+        name: replace(
+            each,
+            description=f"{each.description}, as a weighted mean over the conditions",
+            groups=int(np.count_nonzero(weights)),
+        )
+        for name, each in objectives.items()
+    }
+
+
+def overall(
+    name: str, values: Float[Any, "*pop condition"], weights: Weights
+) -> Float[Any, "*pop"]:
+    counted = np.flatnonzero(weights)
+    if name.endswith(WORST):
+        return values[..., counted].max(axis=-1)
+    return (namespace(values).take(values, counted, axis=-1) * weights[counted]).sum(axis=-1)
+
+
+def combined(
+    each: Evaluation, weights: Weights, objectives: Sequence[str], excess: Float[Array, " pop"]
+) -> Evaluation:
+    """The arrays of ``each`` begin ``[pop, condition]``. ``excess`` is what all have in common."""
+    xp, counted = namespace(each.converged), np.flatnonzero(weights)
+    converged, parts = each.converged.all(axis=1), {n: n.removesuffix(WORST) for n in objectives}
+
+    def terms(name: str) -> Float[Array, "pop term"]:
+        assert each.terms is not None
+        own = each.terms[parts[name]][:, counted]
+        return _flat(own if name.endswith(WORST) else own * weights[counted, None])
+
+    return Evaluation(
+        objectives={
+            name: xp.where(converged, overall(name, each.objectives[part], weights), np.nan)
+            for name, part in parts.items()
+        },
+        violation=xp.where(converged, each.violation.sum(axis=1) + excess, np.inf),
+        converged=converged,
+        feasible=each.feasible.all(axis=1) & (excess == 0),
+        strict_violation=xp.where(converged, each.strict_violation.sum(axis=1) + excess, np.inf),
+        terms=None if each.terms is None else {name: terms(name) for name in objectives},
+        limited=None if each.limited is None else _flat(each.limited),
+    )
+
+
+def binding(
+    beyond: Float[np.ndarray, "side condition limit"],
+    elsewhere: Float[np.ndarray, "side condition limit"],
+    weights: Weights,
+    settings: Int[np.ndarray, " condition"],
+) -> Bool[np.ndarray, "side condition limit"]:
+    """The limits that are just met. ``beyond`` is their excess, in tolerances.
+
+    Many conditions hardly change a limit, as at a bus far from an outage. Such twins have the same
+    ``settings`` and the same excess ``elsewhere``, at another candidate, and only the tightest of
+    them binds. In a tie, that is one with a weight.
+    """
+    is_met = np.abs(beyond) <= 1
+    room = np.where(is_met, np.maximum(-beyond, 0) + _TIE * (weights == 0)[:, None], np.inf)
+    first = room.argmin(axis=1, keepdims=True)
+    with np.errstate(invalid="ignore"):  # a limit may be infinite
+        is_twin = np.abs(elsewhere - np.take_along_axis(elsewhere, first, axis=1)) <= 1
+    is_twin &= (settings[:, None] == settings[first]) & (np.arange(len(weights))[:, None] != first)
+    return is_met & ~is_twin
+
+
+def joined_limits(each: Sequence[Limits], names: Sequence[str]) -> Limits:
+    """Every condition has the same limits, with bounds of its own."""
+    lower, upper, tolerance = (np.concatenate([one[k] for one in each]) for k in (1, 2, 3))
+    return Limits(_LimitNames(each[0].names, names), lower, upper, tolerance)
+
+
+class _LimitNames(Sequence[str]):
+    """Made as they are read, since a year of hours has millions."""
+
+    def __init__(self, limits: Sequence[str], conditions: Sequence[str]) -> None:
+        self._limits, self._conditions = limits, conditions
+
+    def __len__(self) -> int:
+        return len(self._limits) * len(self._conditions)
+
+    @overload
+    def __getitem__(self, index: int) -> str: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[str]: ...
+    def __getitem__(self, index: int | slice) -> str | list[str]:
+        if isinstance(index, slice):
+            return [self[k] for k in range(len(self))[index]]
+        condition, limit = divmod(range(len(self))[index], len(self._limits))
+        return f"{self._limits[limit]}@{self._conditions[condition]}"
+
+
+def _flat(array: Float[Array, "pop condition column"]) -> Float[Array, "pop condition*column"]:
+    return array.reshape(len(array), array.shape[1] * array.shape[2])

@@ -1,0 +1,203 @@
+"""From a sweep file to its runs. Everything that can be wrong with it is found here."""
+
+import dataclasses
+import hashlib
+import itertools
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from jaxorpd import __version__
+from jaxorpd.optimizers import registry
+from jaxorpd.problem.study import Study
+from jaxorpd.published.papers import PAPERS
+from jaxorpd.runs.bounds import whole_bound
+from jaxorpd.runs.options import RunOptions
+from jaxorpd.runs.solve import Prepared, prepare
+from jaxorpd.support.errors import InputError, notify, unknown_name
+from jaxorpd.support.settings_file import Key, SettingsFile
+from jaxorpd.sweeps.algorithms import Algorithms, Entrant
+from jaxorpd.sweeps.file import (
+    MOST_RUNS,
+    VERSION,
+    Experiment,
+    Options,
+    SweepFile,
+    located,
+)
+from jaxorpd.sweeps.store import Group, Manifest
+from jaxorpd.sweeps.studies import Studies
+from jaxorpd.sweeps.worker import Job
+
+DEFAULT_SEEDS = 10
+_DEFAULT = (None,)  # a size that the algorithm chooses
+
+
+@dataclass(frozen=True)
+class RunList:
+    manifest: Manifest
+    jobs: Mapping[str, Job]  # by key
+
+
+def list_runs(source: str | os.PathLike[str] | Mapping[str, Any]) -> RunList:
+    """Check a sweep file, or a dict with the same keys. Nothing is compiled or written."""
+    if isinstance(source, Mapping):
+        return _Planner(SettingsFile(data=source)).plan()
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a sweep is a .toml file or a dict, not a {type(source).__name__}")
+    return _Planner(SettingsFile.read(os.fspath(source))).plan()
+
+
+class _Planner:
+    def __init__(self, file: SettingsFile) -> None:
+        self.file = file
+        self.sweep = file.validate(SweepFile, VERSION)
+        self.studies = Studies(file, self.sweep.study_settings)
+        self.algorithms = Algorithms(file, self.sweep.settings)
+        self.groups: dict[tuple[Any, ...], Group] = {}
+        self.jobs: dict[str, Job] = {}
+        self.columns: dict[str, None] = {}
+        self.skipped: dict[str, None] = {}
+        self.polished = False
+
+    def plan(self) -> RunList:
+        sweep = self.sweep
+        if sweep.paper is not None and sweep.paper not in PAPERS:
+            raise self.file.error(["paper"], str(unknown_name("paper", sweep.paper, PAPERS)))
+        for number, block in enumerate(sweep.experiments or [Experiment()]):
+            place: Key = ["experiments", number] if sweep.experiments else []
+            self._add_experiment(_Block(self.file, sweep, block, place))
+        self.algorithms.check_all_used()
+        self.studies.check_all_used()
+        if not self.groups:
+            raise self.file.error([], f"there is nothing to run: {next(iter(self.skipped))}")
+        studies = {group.study: self.jobs[group.key].study for group in self.groups.values()}
+        manifest = Manifest(
+            title=sweep.title,
+            paper=sweep.paper,
+            groups=tuple(self.groups.values()),
+            columns=tuple(self.columns),
+            polished=self.polished,
+            skipped=tuple(self.skipped),
+            reference_fronts=self.studies.reference_fronts(sweep.reference_fronts),
+            bounds={label: whole_bound(each) for label, each in studies.items() if sweep.bound},
+        )
+        for sentence in self.skipped:
+            notify(sentence)
+        return RunList(manifest, self.jobs)
+
+    def _add_experiment(self, block: "_Block") -> None:
+        if block.values.evaluations and block.values.iterations:
+            raise self.file.error(block.key("evaluations"), "give it or `iterations`, not both")
+        for number, source in enumerate(block.required("studies")):
+            label, study = self.studies.load(source, [*block.key("studies"), number])
+            for names in block.values.objectives or [list(study.default_objectives)]:
+                with located(self.file, block.key("objectives"), f"for {label}: "):
+                    objectives = study.check_objectives(names)
+                for entry in block.required("algorithms"):
+                    entrant = self.algorithms.read(entry, block.key("algorithms"))
+                    with self._skipping(entrant.name, objectives):
+                        self._add_algorithm(block, label, study, objectives, entrant)
+
+    @contextmanager
+    def _skipping(self, algorithm: str, objectives: tuple[str, ...]) -> Iterator[None]:
+        try:
+            yield
+        except registry.TooManyObjectives:
+            why = (
+                f"{algorithm} minimises one objective, so it is skipped for {'+'.join(objectives)}"
+            )
+            self.skipped[why] = None
+
+    def _add_algorithm(
+        self,
+        block: "_Block",
+        label: str,
+        study: Study,
+        objectives: tuple[str, ...],
+        entrant: Entrant,
+    ) -> None:
+        name, algorithm, own, parameters, place = entrant
+        plain = self.sweep.model_dump(include=set(Options.model_fields))
+        plain |= own.model_dump(include=set(Options.model_fields), exclude_unset=True)
+        options = RunOptions(algorithm, objectives, settings=parameters, **plain)
+        budget = None if own.iterations else block.values.evaluations
+        populations = own.population or block.values.population or _DEFAULT
+        lengths = own.iterations or block.values.iterations or _DEFAULT
+        for population, iterations in itertools.product(populations, lengths):
+            sized = dataclasses.replace(options, population=population, iterations=iterations)
+            with located(self.file, place, f"{name} on {label}: "):
+                if budget:
+                    iterations = _iterations_within(budget, prepare(study, sized))
+                    sized = dataclasses.replace(sized, iterations=iterations)
+                prepared = prepare(study, sized)
+            group = Group(
+                study=label,
+                algorithm=name,
+                objectives=objectives,
+                population=prepared.population,
+                iterations=prepared.iterations,
+                key=_key(study, prepared),
+                seeds=tuple(block.values.seeds or range(DEFAULT_SEEDS)),
+            )
+            self._add_group(group)
+            self.jobs[group.key] = Job(study, sized)
+            self.columns |= dict.fromkeys(study.shown_objectives(objectives))
+            self.polished |= prepared.polish is not None
+
+    def _add_group(self, group: Group) -> None:
+        """A group that is asked for twice runs once, with the seeds of both."""
+        name = (group.study, group.algorithm, group.key)
+        earlier = self.groups[name].seeds if name in self.groups else ()
+        seeds = tuple(dict.fromkeys([*earlier, *group.seeds]))
+        self.groups[name] = dataclasses.replace(group, seeds=seeds)
+        if sum(len(each.seeds) for each in self.groups.values()) > MOST_RUNS:
+            raise self.file.error([], f"a sweep holds at most {MOST_RUNS:,} runs")
+
+
+class _Block:
+    """One of ``[[experiments]]``, with the file's top-level keys wherever it has none."""
+
+    def __init__(self, file: SettingsFile, top: Experiment, own: Experiment, place: Key) -> None:
+        self._file, self._place, self._own = file, place, own.model_fields_set
+        values = {name: getattr(top, name) for name in Experiment.model_fields}
+        if self._own & {"iterations", "evaluations"}:
+            values |= {"iterations": None, "evaluations": None}
+        self.values = own.model_copy(update={k: v for k, v in values.items() if k not in self._own})
+
+    def key(self, name: str) -> Key:
+        return [*self._place, name] if name in self._own else [name]
+
+    def required(self, name: str) -> list[Any]:
+        if getattr(self.values, name) is None:
+            raise self._file.error([*self._place, name], "it is required")
+        return getattr(self.values, name)
+
+
+def _iterations_within(budget: int, prepared: Prepared) -> int:
+    each = prepared.most_evaluations // prepared.iterations
+    if budget < each:
+        raise InputError(f"a budget of {budget} evaluations is less than one iteration's {each}")
+    if each > prepared.population:
+        notify(
+            f"{prepared.algorithm} may draw infeasible candidates again. Its iterations are set so "
+            "that it never exceeds the budget, and it may use less."
+        )
+    if prepared.polish:
+        notify(
+            f"the budget of evaluations limits the search of {prepared.algorithm}, but not its "
+            "polish. The column `evaluations` counts both."
+        )
+    # The short search of `auto` only finds starts for its polish, and gains nothing from more.
+    return budget // each if prepared.method else min(budget // each, prepared.iterations)
+
+
+def _key(study: Study, prepared: Prepared) -> str:
+    inputs = [
+        *(__version__, study.fingerprint, prepared.algorithm, prepared.objectives),
+        *(prepared.population, prepared.iterations, prepared.settings, bool(prepared.polish)),
+    ]
+    return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:20]
