@@ -51,7 +51,7 @@ def _row(name: str) -> list[object]:
 
 def store() -> None:
     from jaxorpd.grid.bound.prove import prove_bound
-    from jaxorpd.grid.bound.stored import key_of
+    from jaxorpd.grid.bound.prover import Prover
     from jaxorpd.problem.bound import STORED_FILE
 
     stored = {}
@@ -62,7 +62,7 @@ def store() -> None:
             "loss": bound["loss"],
             "relaxation": bound["relaxation"],
             "buses": len(dispatch.network.buses.ids),
-            "key": key_of(dispatch),
+            "key": Prover(dispatch).key,
         }
     STORED_FILE.write_text(json.dumps(stored, indent=2) + "\n", "utf-8")
 

@@ -10,7 +10,8 @@ import casadi
 import numpy as np
 from scipy.sparse import csc_matrix
 
-from jaxorpd.grid.dispatch import Dispatch, ShuntControl, TapControl, VoltageControl
+from jaxorpd.grid.dispatch.definition import Dispatch
+from jaxorpd.grid.kinds.controls import ShuntControl, TapControl, VoltageControl
 from jaxorpd.grid.network import PQ, SLACK
 
 
@@ -23,10 +24,10 @@ class Solved(NamedTuple):
 
 
 def least_loss(dispatch: Dispatch) -> Solved:
-    if dispatch.limit_branches or dispatch.limit_slack_p or dispatch.enforce_q_limits:
+    if dispatch.limits["branches"] or dispatch.limits["slack_p"] or dispatch.enforce_q_limits:
         raise ValueError("only voltage and Q limits are modelled here")
     began = time.perf_counter()
-    network, controls = dispatch.network, [each.control for each in dispatch.controls]
+    network, controls = dispatch.network, dispatch.controls
     nodes, generators = network.nodes, network.generators
     count = len(nodes.kind)
     x, vm, va = (
@@ -40,7 +41,7 @@ def least_loss(dispatch: Dispatch) -> Solved:
 
     load, slack = nodes.kind == PQ, nodes.kind == SLACK
     free_p = np.where(slack, np.inf, 0)
-    free_q = np.where(slack & (not dispatch.limit_slack_q), np.inf, 0)
+    free_q = np.where(slack & (not dispatch.limits["slack_q"]), np.inf, 0)
     p_given = by_node(generators.power.real) - nodes.load.real
     q_low, q_high = (
         np.where(load, by_node(generators.power.imag), by_node(limit)) - nodes.load.imag
@@ -49,7 +50,7 @@ def least_loss(dispatch: Dispatch) -> Solved:
     size, angle = np.abs(nodes.start), np.angle(nodes.start)
     vm_low, vm_high = np.where(load, nodes.vm_min, size), np.where(load, nodes.vm_max, size)
     ties = []
-    for k, each in enumerate(dispatch.controls):
+    for k, each in enumerate(dispatch.devices):
         if isinstance(each, VoltageControl):
             vm_low[each.node], vm_high[each.node] = -np.inf, np.inf
             ties.append(vm[each.node] - x[k])
@@ -87,7 +88,7 @@ def _injections(
     ends, y = branches.nodes[live], branches.admittance[live]
     seen = [vm[ends[:, end].tolist()] for end in (0, 1)]
     g, b = casadi.SX(nodes.shunt.real), casadi.SX(nodes.shunt.imag)
-    for k, each in enumerate(dispatch.controls):
+    for k, each in enumerate(dispatch.devices):
         given = each.control.initial
         if isinstance(each, TapControl):
             ratio, given_ratio = (each.offset.real + each.slope.real * at for at in (x[k], given))

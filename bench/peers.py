@@ -9,9 +9,10 @@ import scipy.sparse as sp
 from jaxtyping import Bool, Complex, Float, Inexact
 
 from bench.common import race
-from jaxorpd.grid.dispatch import PlanControl, TapControl, VoltageControl
+from jaxorpd.grid.dispatch.device import by_field
+from jaxorpd.grid.dispatch.siting import DG
 from jaxorpd.grid.io.matpower import columns as c
-from jaxorpd.grid.plan import DG
+from jaxorpd.grid.kinds.controls import TapControl, VoltageControl
 from jaxorpd.grid.study import DispatchStudy
 
 TOLERANCE = 1e-8  # pu, as in our own solver
@@ -36,7 +37,7 @@ class Variants:
 
     @classmethod
     def of(cls, study: DispatchStudy, x: Float[np.ndarray, "pop control"]) -> "Variants":
-        tables = study.dispatch.source.tables
+        tables = study.dispatch.file.tables
         bus, gen, branch = tables.bus.copy(), tables.gen.copy(), tables.branch.copy()
         gen[:, c.GEN_BUS] = tables.bus_rows(gen[:, c.GEN_BUS])
         for end in (c.F_BUS, c.T_BUS):
@@ -47,23 +48,26 @@ class Variants:
         bus[:, c.VM], bus[:, c.VA] = solved.vm, solved.va_deg
         ratio = np.where(branch[:, c.TAP] == 0, 1, branch[:, c.TAP])
         vg, ratio, bs = (np.tile(a, (len(x), 1)) for a in (gen[:, c.VG], ratio, bus[:, c.BS]))
-        for each, values in zip(study.dispatch.controls, x.T, strict=True):
+        for each, values in zip(study.dispatch.devices, x.T, strict=False):
             if isinstance(each, VoltageControl):
                 vg[:, gen[:, c.GEN_BUS] == each.node] = values[:, None]
             elif isinstance(each, TapControl):
                 ratio[:, each.branch] = values
-            elif not isinstance(each, PlanControl):
+            else:
                 bs[:, each.node] = values
         given = bus[:, c.PD] + 1j * bus[:, c.QD], gen[:, c.PG], branch[:, c.BR_STATUS] > 0
         load, pg, closed = (np.tile(each, (len(x), 1)) for each in given)
-        for k, setting in enumerate(map(study.dispatch.setting, x) if study.dispatch.plan else ()):
-            for unit in setting.units:
+        siting = study.dispatch.siting
+        for k, row in enumerate(x if siting.controls else ()):
+            edits = siting.edits(row, study.controls, study.dispatch.network)
+            units, opened = by_field(edits, "new_unit", "open")
+            for unit in units.values():
                 if unit.kind == DG:
                     load[k, study.buses.index(unit.bus)] -= unit.mw + 1j * unit.mvar
                 else:
                     bs[k, study.buses.index(unit.bus)] += unit.mvar
-            if switching := study.dispatch.plan.switching:
-                closed[k, switching.branches] = ~np.isin(switching.radial.names, setting.opened)
+            if switching := siting.switching:
+                closed[k, switching.branches] = ~np.isin(switching.radial.names, list(opened))
         # A tool makes a shunt, or a transformer, only where the case has one.
         bus[:, c.BS] = np.where(np.ptp(bs, axis=0) > 0, bs[0], bus[:, c.BS])
         branch[:, c.TAP] = np.where(np.ptp(ratio, axis=0) > 0, ratio[0], branch[:, c.TAP])

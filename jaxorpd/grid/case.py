@@ -1,4 +1,4 @@
-"""What every reader gives: a network, the controls that it offers, and the way back."""
+"""What every reader gives: a network, the controls that it offers, and its file."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Int
 
-from jaxorpd.grid.dispatch import Device, Source
-from jaxorpd.grid.network import ElementId, Network
-from jaxorpd.problem.controls import Control
+from jaxorpd.grid.dispatch.definition import NetworkFile
+from jaxorpd.grid.dispatch.device import Offer
+from jaxorpd.grid.network import FixedOutput, Network
 from jaxorpd.problem.radial import UnionFind
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import MEGABYTE, listed
@@ -19,36 +19,6 @@ ALL_SWITCHES = ("all",)
 MOST_BUSES = 100_000
 SAME_VOLTAGE = 1e-9  # pu; set-points closer than this do not differ
 RATING_MARGIN = 1.001  # for ratings that were rounded
-
-
-class Offer(NamedTuple):
-    """A possible control. A voltage takes its bus's limits, unless it is held at ``lower``."""
-
-    place: Callable[[Control], Device]
-    initial: float
-    unit: str
-    lower: float | None = None
-    upper: float | None = None
-    step: float = 0.0
-    by_default: bool = True  # otherwise it is a control only if a study names it
-    whole_steps: bool = False  # a position of a real device, with nothing between or beyond
-    remark: str = ""  # for the summary of a study that has this control
-    active: float = 0.0  # a reactive source's MW, from which a power factor gives its range
-
-
-class FixedOutput(NamedTuple):
-    """A power that no control moves, with its limits, in MW or Mvar."""
-
-    what: str  # pg or qg if it is generated, pd or qd if it is drawn
-    where: ElementId  # a generator's bus, or the name of any other element
-    node: int
-    value: float
-    lower: float
-    upper: float
-    is_source: bool = False  # a Q that a study can make a control
-    active: float = 0.0  # a source's MW
-    rating: float = np.inf  # and its MVA
-    generator: int = -1  # its row, if it is among the network's generators
 
 
 class Injection(NamedTuple):
@@ -93,7 +63,7 @@ class Case:
 
     name: str
     network: Network
-    source: Source
+    file: NetworkFile
     offers: Mapping[str, Offer]  # by control name, in the order of the default controls
     refusals: Mapping[str, str]  # why a name that fits an element is no control
     branch_names: tuple[str, ...]  # as a study file names them
@@ -101,9 +71,9 @@ class Case:
     unused: tuple[str, ...] = ()  # what the file holds that has no bearing on a dispatch
     unchecked: tuple[str, ...] = ()  # its limits that may be broken without our knowing
     switches: tuple[SwitchOffer, ...] = ()
-    has_ties: bool = False  # lines that are open
+    has_ties: bool = False  # whether any line is open as given
     injections: Callable[[], Iterable[Injection]] = tuple  # listed only for a study that needs them
-    # As in the nodes, if these were their kinds.
+    # Gives `Nodes.load_shares` for other kinds of node, as when a generator is out.
     load_shares: Callable[[Int[np.ndarray, " node"]], np.ndarray | None] = lambda _: None
 
 
@@ -114,10 +84,10 @@ def check_size(buses: int, origin: str) -> None:
 
 def islands(count: int, ends: Int[np.ndarray, "branch 2"]) -> Int[np.ndarray, " node"]:
     """Label each node with the first node of its island."""
-    parts = UnionFind(count)
+    joined = UnionFind(count)
     for one, other in ends.tolist():
-        parts.join(one, other)
-    return np.array([parts.root(node) for node in range(count)])
+        joined.join(one, other)
+    return np.array([joined.root(node) for node in range(count)])
 
 
 def some(names: Iterable[object], most: int = 8) -> str:

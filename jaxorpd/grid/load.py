@@ -9,27 +9,27 @@ from pathlib import Path
 from typing import Any
 
 from jaxorpd.grid.case import Adjustments, Case, UnknownSwitch
-from jaxorpd.grid.conditions.study import ConditionsStudy
-from jaxorpd.grid.dispatch import Dispatch
+from jaxorpd.grid.dispatch.definition import Dispatch
 from jaxorpd.grid.io.matpower.case import matpower_case
 from jaxorpd.grid.io.matpower.reader import read_dict, read_m, read_mat
-from jaxorpd.grid.kinds.controls import source as sources
+from jaxorpd.grid.kinds.controls import CONTROLS, SourceControl
+from jaxorpd.grid.kinds.objectives import OBJECTIVES, WORST_LINDEX
 from jaxorpd.grid.network import SLACK
 from jaxorpd.grid.setup import advice
 from jaxorpd.grid.setup.controls import choose_controls, named_controls, plain_name
 from jaxorpd.grid.setup.limits import with_every_voltage_limit, with_study_limits
 from jaxorpd.grid.setup.outputs import beyond_limits, fixed_outputs
-from jaxorpd.grid.setup.siting import with_plan
+from jaxorpd.grid.setup.siting import siting_of
+from jaxorpd.grid.setup.solvable import with_solvable_start
 from jaxorpd.grid.setup.study_file import (
     BALANCE,
     DEFAULT_CONTROLS,
     FORMAT_VERSION,
-    WORST_LINDEX,
+    NetworkLimits,
     StudyFile,
 )
 from jaxorpd.grid.setup.summary import summarise
 from jaxorpd.grid.setup.template import template_text
-from jaxorpd.grid.solvable import with_solvable_start
 from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.support.errors import InputError, Notice
 from jaxorpd.support.settings_file import SettingsFile
@@ -37,12 +37,12 @@ from jaxorpd.support.study_paths import DATA_FOLDER, moved_study_text, named_net
 
 # Settings that choose how to search or what to show, and leave the optimum where it is.
 _SAME_OPTIMUM = ("title", "objectives", "weights", "enforce_q_limits", "best_known")
+_NEEDS_CONDITIONS = "{} needs [[conditions]], and there are none"
 
 
 def load_grid(source: Any, settings: Mapping[str, Any]) -> DispatchStudy:
-    dispatch = load_dispatch(source, settings)
-    study = (ConditionsStudy if dispatch.conditions else DispatchStudy)(dispatch)
-    # The check compiles a power flow. Our own studies pass it, and the tests see to that.
+    study = DispatchStudy(load_dispatch(source, settings))
+    # The built-in studies converge, as the tests check, so they are spared the power flow.
     is_ours = isinstance(source, Path) and source.is_relative_to(DATA_FOLDER) and not settings
     if is_ours or study.converges_as_given():
         return study
@@ -80,54 +80,51 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
         raise file.error(["switches"], str(error)) from None
     if (case.network.nodes.kind == SLACK).all():
         raise InputError(f"{case.name}: every energised bus is a slack, so nothing is to be solved")
-    network = with_study_limits(case, study.limits, file.error)
-    every_output = fixed_outputs(case, network, study.limits.generator_q)
-    case = sources.with_source_offers(case, every_output)
-    devices = choose_controls(case, network.nodes, study.controls, file)
-    controls, plan = with_plan(case, devices, study, file)
-    moved = {each.control.name for each in controls}
-    outputs = [each for each in every_output if sources.control_name(each) not in moved]
-    case = replace(
-        case, unchecked=case.unchecked + sources.unchecked_ratings(every_output, controls)
-    )
-    extras = advice.extras(case, outputs, plan)
+    case = replace(case, network=with_study_limits(case, study.limits, file.error))
+    every_output = fixed_outputs(case, study.limits.generator_q)
+    for kind in CONTROLS:
+        case = replace(case, offers={**case.offers, **kind.offers(case.network, every_output)})
+    devices = choose_controls(case, study.controls, file)
+    siting = siting_of(case, devices, study, file)
+    moved = {each.control.name for each in devices}
+    outputs = [each for each in every_output if SourceControl.name_for(each) not in moved]
     beyond = beyond_limits(outputs)
-    broken = tuple(each for each in beyond if each.what.startswith("qg"))
-    advice.notify_of_broken_q_limits(broken, clip_q)
-    advice.notify_if_nothing_moves(case, controls)
-    advice.notify_of_unused_sources(outputs, controls)
-    advice.notify_of_parallel_taps(case, controls, adjustments.named_controls)
     loss, vd, lindex = study.weights
     same_optimum = all(key[0].lower() in _SAME_OPTIMUM for key in file.overridden)
     dispatch = Dispatch(
         name=Path(source).stem if is_study else case.name,
-        network=with_every_voltage_limit(network, controls),
-        controls=controls,
-        source=case.source,
+        network=with_every_voltage_limit(case.network, devices),
+        devices=devices,
+        file=case.file,
         title=study.title,
-        summary=summarise(case, network, controls, outputs, extras, plan, study),
         objectives=study.objectives,
         vd_reference=study.vd_reference,
         weights=(loss, vd, lindex),
         enforce_q_limits=study.enforce_q_limits,
-        limit_slack_q=study.limits.slack_q,
-        limit_slack_p=study.limits.slack_p,
-        limit_branches=study.limits.branches,
-        fixed_violations=broken,
+        limits=study.limits.model_dump(exclude={*NetworkLimits.model_fields}, exclude_none=True),
+        fixed_violations=tuple(each for each in beyond if each.what.startswith("qg")),
         fixed_unenforced=tuple(each for each in beyond if not each.what.startswith("qg")),
-        unchecked=case.unchecked,
+        unchecked=case.unchecked + advice.notify_of_unchecked_ratings(every_output, devices),
         best_known=study.best_known if same_optimum else {},
-        extras=extras,
-        plan=plan,
+        suggestions=advice.suggestions(case, outputs, sites=bool(siting.controls)),
+        siting=siting,
     )
+    advice.notify_of_broken_q_limits(dispatch.fixed_violations, clip_q)
+    advice.notify_if_nothing_moves(case, dispatch.controls)
+    advice.notify_of_unused_sources(outputs, devices)
+    advice.notify_of_parallel_taps(case, devices, adjustments.named_controls)
+    dispatch = replace(dispatch, summary=tuple(summarise(dispatch, case, outputs, study)))
+    for name, objective in OBJECTIVES.items():
+        if name in study.objectives and (refusal := objective.refusal(dispatch)):
+            raise file.error(["objectives"], refusal)
     if study.conditions or study.outages:
         from jaxorpd.grid.conditions.build import with_conditions
 
-        return with_conditions(dispatch, replace(case, network=network), outputs, study, file)
-    for key in (key for key, entry in study.controls.items() if entry.each):
-        raise file.error(["controls", key, "each"], "it needs [[conditions]], and there are none")
+        return with_conditions(dispatch, case, outputs, study, file)
+    if apart := [key for key, entry in study.controls.items() if entry.each]:
+        raise file.error(["controls", apart[0], "each"], _NEEDS_CONDITIONS.format("it"))
     if WORST_LINDEX in study.objectives:
-        raise file.error(["objectives"], f"{WORST_LINDEX} needs [[conditions]], and there are none")
+        raise file.error(["objectives"], _NEEDS_CONDITIONS.format(WORST_LINDEX))
     return dispatch
 
 
@@ -138,7 +135,7 @@ def _gen_scale(
         return study.gen_scale
     from jaxorpd.grid.conditions.powers import NOTHING_TO_BALANCE, totals
 
-    with warnings.catch_warnings():  # the case is read again, and says it all then
+    with warnings.catch_warnings():  # the case is read again, and gives its notices then
         warnings.simplefilter("ignore", Notice)
         case = read(others)
     load, scheduled = totals(case.network, list(case.injections()))

@@ -5,11 +5,13 @@ several into one node, and a star point or an open line end is a node with no bu
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 PQ, PV, SLACK = 1, 2, 3
+USUAL_BAND = (0.9, 1.1)  # pu, at a bus for which neither the network nor the study has limits
 ElementId = int | str
 
 
@@ -64,6 +66,16 @@ class Branches:
     # On the from end's angle less the to end's, in radians; None if no branch has any.
     angle_limits: Float[np.ndarray, "branch 2"] | None = None
 
+    @property
+    def live(self) -> Int[np.ndarray, " live"]:
+        """The branches in service."""
+        return np.flatnonzero(self.nodes[:, 0] >= 0)
+
+    @property
+    def end_nodes(self) -> Int[np.ndarray, " end"]:
+        """The node at each end of the branches in service: all from ends, and then all to ends."""
+        return self.nodes[self.live].T.ravel()
+
 
 @dataclass(frozen=True)
 class Network:
@@ -72,3 +84,30 @@ class Network:
     buses: Buses
     generators: Generators
     branches: Branches
+
+    @property
+    def is_radial(self) -> bool:
+        """Whether one path leads from a slack to each node. Parallel branches count as one."""
+        near, far = np.sort(self.branches.end_nodes.reshape(2, -1), axis=0)
+        links = len(np.unique(near * len(self.nodes.kind) + far))
+        return bool(links == (self.nodes.kind != SLACK).sum())
+
+    def node_sums(self, by_generator: Float[np.ndarray, " gen"]) -> Float[np.ndarray, " node"]:
+        """The sum over the generators in service at each node."""
+        node = self.generators.node
+        return np.bincount(node[node >= 0], by_generator[node >= 0], len(self.nodes.kind))
+
+
+class FixedOutput(NamedTuple):
+    """A power that no control moves, with its limits, in MW or Mvar."""
+
+    what: str  # pg or qg if it is generated, pd or qd if it is drawn
+    where: ElementId  # a generator's bus, or the name of any other element
+    node: int
+    value: float
+    lower: float
+    upper: float
+    is_source: bool = False  # it is a Q that a study can make a control
+    active: float = 0.0  # a source's MW
+    rating: float = np.inf  # and its MVA
+    generator: int = -1  # its row, if it is among the network's generators

@@ -3,7 +3,7 @@
 import jax
 
 from jaxorpd.problem.base import Problem
-from jaxorpd.problem.function import Extended
+from jaxorpd.problem.extended import Extended
 
 _FOR_ONE_OBJECTIVE, _FOR_SEVERAL = "nsga2", "nsga2"
 _SHORT_WORK = 4e4  # candidates times limits

@@ -16,7 +16,7 @@ from jaxorpd.problem.controls import ControlSpace
 from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
 from jaxorpd.problem.point import Point
 from jaxorpd.support.devices import explaining_lack_of_memory
-from jaxorpd.support.errors import unknown_name
+from jaxorpd.support.errors import InputError, unknown_name
 from jaxorpd.support.programs import Program, compiled
 from jaxorpd.support.tracing import trace
 from jaxorpd_kernels import placement
@@ -36,6 +36,7 @@ class Problem(ControlSpace, ABC):
     objectives: Mapping[str, Objective]
     standard_objectives: tuple[str, ...]  # shown for every point
     default_objectives: tuple[str, ...]  # minimised unless others are asked for
+    refused_objectives: Mapping[str, str] = field(default_factory=dict)  # with the reasons
     limits: Limits = field(default_factory=Limits)
     differentiable: bool = False
     compromise: Literal["fuzzy", "topsis"] = "fuzzy"
@@ -65,7 +66,9 @@ class Problem(ControlSpace, ABC):
         detail: bool = False,
     ) -> Evaluation:
         """Evaluate candidates exactly as given. Works under jit, vmap and, if smooth, grad."""
-        names = tuple(self.objectives) if objectives is None else self.check_objectives(objectives)
+        if objectives is None:
+            objectives = [name for name, each in self.objectives.items() if not each.only_if_named]
+        names = self.check_objectives(objectives)
         with explaining_lack_of_memory():
             return self._for_any_shape(lambda rows: self._evaluate(rows, names, detail), x)
 
@@ -98,6 +101,8 @@ class Problem(ControlSpace, ABC):
     def check_objectives(self, objectives: Sequence[str] | str) -> tuple[str, ...]:
         names = (objectives,) if isinstance(objectives, str) else tuple(objectives)
         for name in names:
+            if name in self.refused_objectives and name not in self.objectives:
+                raise InputError(f"{self.name}: {self.refused_objectives[name]}")
             if name not in self.objectives:
                 raise unknown_name("objective", name, self.objectives)
         return tuple(dict.fromkeys(names))

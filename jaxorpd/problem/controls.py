@@ -11,14 +11,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxorpd.problem.names import ControlName
-from jaxorpd.problem.point import SWITCHES, Choice, Violation
+from jaxorpd.problem.point import CONTROL_TOLERANCE, SWITCHES, Choice, Violation
 from jaxorpd.problem.radial import Radial
 from jaxorpd.support import jax_setup  # noqa: F401
 from jaxorpd.support.errors import InputError, unknown_name
 from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.limits import control_excess
 
-CONTROL_TOLERANCE = 1e-6  # in the control's own unit, on its range and its steps
 MOST_UNITS = 50  # of one kind, to be sited
 _ABSENT_SHARE = 0.1  # of the unit interval, for a size whose range does not start at 0
 

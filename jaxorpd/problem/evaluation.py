@@ -18,6 +18,7 @@ class Objective:
     # If given, the objective equals this weighted sum of others wherever the limits hold.
     mix: Mapping[str, float] | None = None
     groups: int = 1  # the terms are so many equal blocks, whose reductions are added up
+    only_if_named: bool = False  # `evaluate` leaves it out unless it is asked for
 
 
 class Limits(NamedTuple):

@@ -1,9 +1,7 @@
-"""A user's own problem, or own objectives on an existing one, from plain JAX functions."""
+"""A user's own problem, from plain JAX functions."""
 
-import functools
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import fields, replace
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,13 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxorpd.problem.base import Batch, Evaluator, Problem, padded
+from jaxorpd.problem.base import Problem, padded
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
 from jaxorpd.problem.point import Point, Violation
 from jaxorpd.support.errors import InputError
-from jaxorpd.support.tracing import trace
-from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.limits import judge
 
 Function = Callable[[Float[Array, "pop control"]], Any]  # of a population, in physical units
@@ -49,7 +45,7 @@ class FunctionProblem(Problem):
         self._constraints = named_functions("constraint", constraints)
         if not self._functions:
             raise InputError("a problem needs at least one objective")
-        _check_objectives(self._functions, len(controls))
+        check_functions(self._functions, len(controls))
         limited = _limit_names(self._constraints, len(controls))
         bounds = (np.full(len(limited), each, float) for each in (-np.inf, 0, tolerance))
         super().__init__(
@@ -65,7 +61,7 @@ class FunctionProblem(Problem):
     def traced(
         self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
     ) -> Evaluation:
-        values, converged = _apply(self._functions, x)
+        values, converged = apply_all(self._functions, x)
         columns = [jnp.reshape(each(x), (len(x), -1)) for each in self._constraints.values()]
         limited = jnp.concatenate([jnp.zeros((len(x), 0)), *columns], axis=1)
         converged &= ~jnp.isnan(limited).any(axis=1)
@@ -105,101 +101,6 @@ class FunctionProblem(Problem):
         )
 
 
-class Extended(Problem):
-    """A problem with further objectives. Where one is not finite, a candidate is not converged."""
-
-    def __init__(self, base: Problem, functions: Mapping[str, Function]) -> None:
-        for name in functions.keys() & base.objectives.keys():
-            raise InputError(f"{base.name} has an objective {name!r}; give yours another name")
-        _check_objectives(functions, len(base.controls))
-        self.base, self._functions = base, dict(functions)
-        inherited: dict[str, Any] = {
-            field.name: getattr(base, field.name) for field in fields(Problem)
-        }
-        inherited["objectives"] = {**base.objectives, **dict.fromkeys(functions, Objective())}
-        inherited["capabilities"] = replace(base.capabilities, nlp=None, subsets=None)
-        super().__init__(**inherited)
-
-    def traced(
-        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
-    ) -> Evaluation:
-        out = self.base.traced(x, self._inherited(objectives), detail)
-        return _joined(objectives, out, *_apply(self._functions, x))
-
-    def _evaluate(
-        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
-    ) -> Evaluation:
-        out = self.base.evaluate(x, self._inherited(objectives), detail=detail)
-        return _joined(objectives, out, *self._own(x))
-
-    def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, batch: Batch) -> Evaluator:
-        inherited = self.base.evaluator(self._inherited(objectives), detail, batch)
-
-        def evaluate(x: Float[np.ndarray, "pop control"]) -> Evaluation:
-            own = jax.device_get(self._own(padded(x) if batch == "few" else x))
-            return _joined(objectives, inherited(x), *jax.tree.map(lambda a: a[: len(x)], own))
-
-        return evaluate
-
-    def points(
-        self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()
-    ) -> list[Point]:
-        points = self.base.points(x, self._inherited(objectives))
-        values, finite = jax.device_get(self._own(padded(np.asarray(self._as_candidates(x)))))
-        for row, point in enumerate(points):
-            known = point.objectives | {name: float(value[row]) for name, value in values.items()}
-            converged = point.converged and bool(finite[row])
-            points[row] = replace(
-                point,
-                objectives=known if converged else dict.fromkeys(known),
-                converged=converged,
-                feasible=point.feasible and converged,
-            )
-        return points
-
-    @functools.partial(jax.jit, static_argnums=0)
-    def _own(self, x: Float[Array, "pop control"]) -> tuple[dict[str, Array], Array]:
-        return _apply(self._functions, x)
-
-    def _inherited(self, objectives: Sequence[str]) -> tuple[str, ...]:
-        return tuple(name for name in objectives if name not in self._functions)
-
-
-def _joined(
-    objectives: tuple[str, ...], out: Evaluation, values: Mapping[str, Array], finite: Array
-) -> Evaluation:
-    xp, converged = namespace(finite), out.converged & finite
-    own = {name: values[name] for name in objectives if name in values}
-    terms = {name: value[:, None] for name, value in own.items()}
-    return out._replace(
-        objectives={
-            name: xp.where(converged, value, np.nan)
-            for name, value in (out.objectives | own).items()
-        },
-        violation=xp.where(finite, out.violation, np.inf),
-        strict_violation=xp.where(finite, out.strict_violation, np.inf),
-        converged=converged,
-        feasible=out.feasible & finite,
-        terms=None if out.terms is None else out.terms | terms,
-    )
-
-
-def extended(base: Problem, functions: Mapping[str, Function]) -> Problem:
-    """The same object while the functions do the same, so that a second run compiles nothing."""
-    if not all(isinstance(function, Hashable) for function in functions.values()):
-        return Extended(base, functions)
-    _check_objectives(functions, len(base.controls))
-    candidates = jax.ShapeDtypeStruct((1, len(base.controls)), float)
-    # A function may read a weight that the user has changed since.
-    doing = trace(functools.partial(_apply, functions), candidates).description
-    return _extended(base, tuple(functions.items()), doing)
-
-
-@functools.lru_cache(maxsize=16)
-def _extended(base: Problem, functions: tuple[tuple[str, Function], ...], _doing: Any) -> Problem:
-    return Extended(base, dict(functions))
-
-
 def named_functions(kind: str, given: Functions) -> dict[str, Function]:
     """Functions under the names given, or else their own. A lambda is named after its kind."""
     if isinstance(given, Mapping):
@@ -218,7 +119,8 @@ def named_functions(kind: str, given: Functions) -> dict[str, Function]:
     return dict(pairs)
 
 
-def _apply(functions: Mapping[str, Function], x: Array) -> tuple[dict[str, Array], Array]:
+def apply_all(functions: Mapping[str, Function], x: Array) -> tuple[dict[str, Array], Array]:
+    """The value of each function, and the candidates for which all of them are finite."""
     values = {name: jnp.asarray(function(x), float) for name, function in functions.items()}
     return values, jnp.isfinite(jnp.stack(list(values.values()))).all(axis=0)
 
@@ -236,7 +138,8 @@ def _check_distinct(kind: str, names: Sequence[str]) -> None:
             raise InputError(f"{count} {kind}s are named {name!r}; give each its own name")
 
 
-def _check_objectives(functions: Mapping[str, Function], controls: int) -> None:
+def check_functions(functions: Mapping[str, Function], controls: int) -> None:
+    """Refuse an objective that JAX cannot compile, or that gives no single value a candidate."""
     for name, function in functions.items():
         _shape_per_candidate(f"objective {name!r}", function, controls, axes=0)
 

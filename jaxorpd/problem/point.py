@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 Choice = str | tuple[str, ...]  # a bus name, or the open switches of a configuration
+CONTROL_TOLERANCE = 1e-6  # in the control's own unit, on its range and its steps
 SWITCHES = "switches"  # the setting that lists the open switches
 
 

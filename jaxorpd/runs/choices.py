@@ -9,7 +9,8 @@ from jaxorpd.optimizers.own.outside import Outside
 from jaxorpd.optimizers.parameters import Value, real_number, whole_number
 from jaxorpd.optimizers.protocol import Searcher, Space
 from jaxorpd.problem.base import Problem
-from jaxorpd.problem.function import extended, named_functions
+from jaxorpd.problem.extended import extended
+from jaxorpd.problem.function import named_functions
 from jaxorpd.runs.options import RunOptions
 from jaxorpd.support import devices
 from jaxorpd.support.errors import InputError, notify, unknown_name

@@ -14,9 +14,10 @@ from scipy.optimize import minimize_scalar
 import jaxorpd
 from jaxorpd.grid.bound import conic, envelope
 from jaxorpd.grid.bound.prove import prove_bound
-from jaxorpd.grid.dispatch import Dispatch, ShuntControl, VoltageControl
+from jaxorpd.grid.dispatch.definition import Dispatch
 from jaxorpd.grid.flow.model import Model
-from jaxorpd.grid.kinds.limits import constraints_of
+from jaxorpd.grid.kinds import limits
+from jaxorpd.grid.kinds.controls import ShuntControl, VoltageControl
 from jaxorpd.grid.load import load_dispatch
 from jaxorpd.problem.bound import stored_bounds
 from jaxorpd.runs.bounds import known_bound
@@ -250,13 +251,12 @@ def test_an_unknown_control_or_limit_gives_no_figure(monkeypatch):
         pass
 
     dispatch = jaxorpd.load("ieee30_19").dispatch
-    *others, last = dispatch.controls
-    bound = prove_bound(replace(dispatch, controls=(*others, Storage(**vars(last)))))
+    *others, last = dispatch.devices
+    bound = prove_bound(replace(dispatch, devices=(*others, Storage(**vars(last)))))
     assert (bound["loss"], bound["infeasible"]) == (None, False)
     assert last.control.name in bound["note"]
 
-    strange = replace(constraints_of(Model(dispatch))[0], what="flicker")
-    monkeypatch.setattr(envelope, "constraints_of", lambda _: [strange])
+    monkeypatch.setattr(limits, "LIMITS", [limits.LIMITS[0]._replace(name="flicker")])
     bound = prove_bound(dispatch)
     assert bound["loss"] is None
     assert "flicker" in bound["note"]
@@ -265,11 +265,11 @@ def test_an_unknown_control_or_limit_gives_no_figure(monkeypatch):
 def test_the_relaxation_was_written_for_every_field_of_a_dispatch():
     """Model a new field in the relaxation, or refuse it in `check_controls`, before adding it."""
     assert set(Dispatch.__dataclass_fields__) == {
-        *("network", "controls", "enforce_q_limits", "fixed_violations"),
-        *("limit_slack_q", "limit_slack_p", "limit_branches"),
-        *("name", "source", "title", "summary", "objectives", "vd_reference", "weights"),
-        *("fixed_unenforced", "unchecked", "start", "best_known", "extras"),
-        "plan",  # refused, by the kind of its controls
+        *("network", "devices", "enforce_q_limits", "fixed_violations"),
+        "limits",  # a limit of an unknown kind is refused
+        *("name", "file", "title", "summary", "objectives", "vd_reference", "weights"),
+        *("fixed_unenforced", "unchecked", "start", "best_known", "suggestions"),
+        "siting",  # refused
         "conditions",  # refused
     }
 

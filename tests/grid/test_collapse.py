@@ -7,6 +7,7 @@ from pypower import api
 from pypower.ppoption import ppoption
 
 import jaxorpd
+from jaxorpd.grid.dispatch.device import by_field
 from jaxorpd.grid.flow.model import Model
 from jaxorpd.grid.io.matpower import columns as c
 from jaxorpd.grid.load import load_dispatch
@@ -21,11 +22,12 @@ def overloaded(study=None, x=None):
     case = case_fields("case33bw")
     case["bus"][:, [c.PD, c.QD]] *= 3
     if study:
-        setting, branch = study.dispatch.setting(x), case["branch"]
-        for unit in setting.units:
+        units, opened, _ = by_field(study.dispatch.edits(x), "new_unit", "open", "vm")
+        branch = case["branch"]
+        for unit in units.values():
             case["bus"][unit.bus - 1, [c.PD, c.QD]] -= unit.mw, unit.mvar
         names = [f"{a:.0f}-{b:.0f}" for a, b in branch[:, :2]]
-        branch[:, c.BR_STATUS] = ~np.isin(names, setting.opened)
+        branch[:, c.BR_STATUS] = ~np.isin(names, list(opened))
     return {name: case[name] for name in ("version", "baseMVA", "bus", "gen", "branch")}
 
 

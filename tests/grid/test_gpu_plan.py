@@ -27,7 +27,7 @@ def test_a_small_network_with_stragglers_and_hopeless_candidates(monkeypatch):
     points = study.points(x)
     assert 0 < sum(not point.converged for point in points) < 90
     plan_for_a_gpu(monkeypatch)
-    assert study._model.quick_solver.tiling()[0] > len(x)
+    assert study._rows.model.quick_solver.tiling()[0] > len(x)
     assert_same_verdicts(study.evaluate(x, ("loss", "lindex")), points)
 
 

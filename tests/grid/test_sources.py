@@ -35,7 +35,7 @@ def with_inverter(transformers=1, **limits):
 
 def ranges(network, controls, **settings):
     dispatch = load_dispatch(network, {"controls": {"vg:*": False} | controls} | settings)
-    every = (each.control for each in dispatch.controls if each.control.name.startswith("q:"))
+    every = (each for each in dispatch.controls if each.parts.kind == "q")
     return {each.name: (each.lower, each.upper) for each in every}
 
 

@@ -24,7 +24,7 @@ BASE_LOSSES = {
 
 
 def ranges(dispatch):
-    controls = [each.control for each in dispatch.controls]
+    controls = dispatch.controls
     return {each.name: (each.lower, each.upper, each.step, each.initial) for each in controls}
 
 
@@ -86,7 +86,7 @@ def test_the_sample_of_format_1():
     assert (network.generators.q_max[1], network.branches.rating[0, 1]) == (0.4, 1.3)
     assert network.nodes.load.sum().real == pytest.approx(2.834 * 1.05)
     assert (dispatch.objectives, dispatch.vd_reference) == (("loss", "vd"), 1.02)
-    assert (dispatch.limit_slack_q, dispatch.limit_slack_p, dispatch.limit_branches) == (0, 1, 1)
+    assert dispatch.limits == {"slack_q": False, "slack_p": True, "branches": True}
 
 
 def test_only_listed_controls_count_and_an_override_keeps_the_defaults(load):

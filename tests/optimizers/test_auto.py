@@ -87,8 +87,8 @@ def test_with_switching_the_set_points_also_hold_without_it():
 
 def test_a_generator_without_a_free_set_point_must_still_switch():
     dispatch = jaxorpd.load("ieee30_19", enforce_q_limits=True).dispatch
-    kept = tuple(each for each in dispatch.controls if each.control.name != "vg:2")
-    study = DispatchStudy(dataclasses.replace(dispatch, controls=kept))
+    kept = tuple(each for each in dispatch.devices if each.control.name != "vg:2")
+    study = DispatchStudy(dataclasses.replace(dispatch, devices=kept))
     assert study.capabilities.smooth_equivalent() is study
     assert not DispatchStudy(dispatch).capabilities.smooth_equivalent().dispatch.enforce_q_limits
 

@@ -32,7 +32,7 @@ TWO_GPUS = """
 import jax, jaxorpd, numpy as np
 from jaxorpd_kernels import placement, tiling
 placement.accelerator_memory = lambda: 2**35
-sizes = jaxorpd.load("ieee118_77")._model.careful_solver.tiling()
+sizes = jaxorpd.load("ieee118_77")._rows.model.careful_solver.tiling()
 for population in (276, 278, 16_384):
     x = np.random.default_rng(0).random((population, 3))
     out = jax.jit(lambda x: tiling.map_blocks(lambda tiles: -tiles, x, *sizes))(x)

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxorpd.grid.dispatch import Dispatch, ShuntControl, SourceControl, TapControl, VoltageControl
+from jaxorpd.grid.dispatch.definition import Dispatch
+from jaxorpd.grid.flow.constraints import constraints_of
 from jaxorpd.grid.flow.model import Model
-from jaxorpd.grid.kinds.limits import constraints_of
+from jaxorpd.grid.kinds.controls import ShuntControl, SourceControl, TapControl, VoltageControl
 from jaxorpd.grid.network import PQ, PV, SLACK
-from jaxorpd.problem.controls import CONTROL_TOLERANCE
+from jaxorpd.problem.point import CONTROL_TOLERANCE
 from jaxorpd_kernels.balanced.equations import TOLERANCE
 from jaxorpd_kernels.balanced.schedule import Schedule
 
@@ -41,7 +42,7 @@ class Envelope(NamedTuple):
 def envelope_of(model: Model) -> Envelope:
     dispatch, equations = model.dispatch, model.equations
     check_controls(dispatch)
-    limits = _enforced_limits(model)
+    limits = _enforced_limits(dispatch)
     kind, y = model.network.nodes.kind, equations.admittance
 
     def by_node(what: str) -> Ranges:
@@ -50,21 +51,21 @@ def envelope_of(model: Model) -> Envelope:
         ranges[:, at] = given
         return ranges
 
-    ends = [(each.control.lower, each.control.upper) for each in dispatch.controls]
+    ends = [(each.lower, each.upper) for each in dispatch.controls]
     controls = np.transpose(ends) + _OUTWARD * CONTROL_TOLERANCE
     is_control = equations.set_point >= 0
     held = np.where(is_control, controls[:, equations.set_point], np.abs(equations.start))
     band = by_node("vm")
     # A generator that has switched is within its band, and one that has not at its set-point.
     switches = (
-        dispatch.enforce_q_limits & (kind == PV) & np.isfinite(model.q_limits).any(axis=(0, 2))
+        dispatch.enforce_q_limits & (kind == PV) & np.isfinite(dispatch.q_limits).any(axis=(0, 2))
     )
     either = [np.minimum(held[0], band[0]), np.maximum(held[1], band[1])]
     vm = np.where(kind == PQ, band, np.where(switches, either, held))
 
     admittances = np.bincount(y.rows, np.abs(y.values))
     mismatch = _OUTWARD * (2 * TOLERANCE + _MISMATCH_ROUND_OFF * admittances)
-    scheduled = model.node_sums(model.network.generators.power.real)
+    scheduled = model.network.node_sums(model.network.generators.power.real)
     p, q = _injections(equations.schedule, controls)
     p += np.where(kind == SLACK, by_node("pg") - scheduled, 0)
     q += np.where(kind == PQ, 0, by_node("qg"))
@@ -89,23 +90,23 @@ def check_controls(dispatch: Dispatch) -> None:
         raise Beyond("the proof does not cover a study with conditions or outages")
     if dispatch.network.nodes.load_shares is not None:
         raise Beyond("the relaxation has no model of loads that follow their voltage")
-    for each in dispatch.controls:
-        if type(each) not in _CONTROLS:
-            raise Beyond(f"the relaxation has no model of a control like {each.control.name}")
-    tapped = [each.branch for _, each in dispatch.devices if isinstance(each, TapControl)]
+    unknown = [each.control for each in dispatch.devices if type(each) not in _CONTROLS]
+    if unknown := [*unknown, *dispatch.siting.controls]:
+        raise Beyond(f"the relaxation has no model of a control like {unknown[0].name}")
+    tapped = [
+        tap.branch for d in dispatch.devices if isinstance(d, TapControl) for tap in d.members
+    ]
     if len(set(tapped)) < len(tapped):
         raise Beyond("the relaxation has no model of a branch with two controlled taps")
 
 
-def _enforced_limits(model: Model) -> dict[str, tuple[Int[np.ndarray, " limit"], Ranges]]:
-    """By kind: the elements, and their ranges."""
+def _enforced_limits(dispatch: Dispatch) -> dict[str, tuple[Int[np.ndarray, " limit"], Ranges]]:
+    """For each kind of limit, the elements that have it, and their ranges with the tolerance."""
     limits = {what: (np.zeros(0, int), np.zeros((2, 0))) for what in _LIMITS}
-    for each in constraints_of(model):
-        if not each.enforced:
-            continue
-        if each.what not in limits:
-            raise Beyond(f"the relaxation has no model of the limit {each.what}")
-        at, ranges = limits[each.what]
+    for each in (each.in_variant(0) for each in constraints_of(dispatch) if each.enforced):
+        if each.kind.name not in limits:
+            raise Beyond(f"the relaxation has no model of the limit {each.kind.name}")
+        at, ranges = limits[each.kind.name]
         widened = np.array([each.lower, each.upper]) + _OUTWARD * each.tolerance
-        limits[each.what] = np.append(at, each.at), np.hstack([ranges, widened])
+        limits[each.kind.name] = np.append(at, each.at), np.hstack([ranges, widened])
     return limits

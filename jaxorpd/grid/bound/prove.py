@@ -12,7 +12,7 @@ from jaxorpd.grid.bound.envelope import Beyond, Envelope, check_controls, envelo
 from jaxorpd.grid.bound.forms import Forms, Statements
 from jaxorpd.grid.bound.lifting import Lifting, chordal_cliques, has_loop, up_to, work
 from jaxorpd.grid.bound.relaxation import Relaxation
-from jaxorpd.grid.dispatch import Dispatch
+from jaxorpd.grid.dispatch.definition import Dispatch
 from jaxorpd.grid.flow.model import Model
 from jaxorpd.problem.bound import INTERRUPTED, LossBound, at_least, no_figure, no_setting
 from jaxorpd.support.hardware import usable_memory

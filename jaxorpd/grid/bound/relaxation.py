@@ -166,7 +166,7 @@ class Relaxation:
         useful = self._envelope.rating / self.unit <= _LARGEST_POWER
         ends, rating = self._envelope.rated[useful], self._envelope.rating[useful] / self.unit
         branches, nodes = self._model.network.branches, self._node_at[ends]
-        by_current = np.tile(branches.rated_by_current[self._model.live_branches], 2)[ends]
+        by_current = np.tile(branches.rated_by_current[branches.live], 2)[ends]
         # |S / rating|² <= w, where w is |V|² for a rating by current, and otherwise 1.
         share, w = 2 / rating * self._flow[ends], by_current * self.squares[nodes]
         said.norm_at_most([w, share, 1j * share], w, [2 - by_current, -1.0 * by_current, 0, 0])

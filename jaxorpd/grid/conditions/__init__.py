@@ -1,1 +1,1 @@
-"""The loads, hours and outages of a dispatch, from its study file to their evaluation."""
+"""Turns a study file's loads, hours and outages into the conditions of a dispatch."""

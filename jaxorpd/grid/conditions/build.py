@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxorpd.conditions.entries import Entry, checked_weights, described, entries_of
-from jaxorpd.grid.case import Case, FixedOutput, some
-from jaxorpd.grid.conditions.arrays import NO_BRANCH, Conditions
+from jaxorpd.grid.case import Case, some
 from jaxorpd.grid.conditions.elements import Elements
 from jaxorpd.grid.conditions.outages import Added, Outage, outage_of, single_outages
 from jaxorpd.grid.conditions.per_condition_controls import (
@@ -19,9 +18,10 @@ from jaxorpd.grid.conditions.per_condition_controls import (
 )
 from jaxorpd.grid.conditions.powers import Powers
 from jaxorpd.grid.conditions.variants import limits_of, variant_of
-from jaxorpd.grid.dispatch import Dispatch
-from jaxorpd.grid.network import Network
-from jaxorpd.grid.setup.controls import asked_of, plain_name
+from jaxorpd.grid.dispatch.conditions import NO_BRANCH, Conditions
+from jaxorpd.grid.dispatch.definition import Dispatch
+from jaxorpd.grid.network import FixedOutput, Network
+from jaxorpd.grid.setup.controls import entry_of, plain_name
 from jaxorpd.grid.setup.study_file import BALANCE, GridCondition, StudyFile
 from jaxorpd.support.errors import notify
 from jaxorpd.support.settings_file import SettingsFile
@@ -38,7 +38,7 @@ def with_conditions(
     study: StudyFile,
     file: SettingsFile,
 ) -> Dispatch:
-    """The case's network has the study's limits."""
+    """The dispatch with the study's conditions. The case's network has the study's limits."""
     elements, network = Elements(case), case.network
     listed = entries_of(study.conditions, file, elements.column_of)
     listed = listed or [Entry(_AS_GIVEN, GridCondition(), {}, file.error)]
@@ -53,14 +53,11 @@ def with_conditions(
     outages = [outage_of(each, network, elements) for each in entries]
     for each, outage in zip(entries, outages, strict=True):
         own = each.keys.limits
-        if (
-            own
-            and own.generator_q > study.limits.generator_q
-            and "generator_q" in own.model_fields_set
-        ):
+        asks_for_q_limits = own and own.generator_q and "generator_q" in own.model_fields_set
+        if asks_for_q_limits and not study.limits.generator_q:
             problem = "the study has dropped the Q limits, and a condition can only drop them"
             raise each.error(["limits", "generator_q"], problem)
-        if outage.branches and dispatch.plan and dispatch.plan.switching:
+        if outage.branches and dispatch.siting.switching:
             problem = "no branch can be out, since a radial state of the switches would lose load"
             raise each.error(["out"], problem)
 
@@ -73,10 +70,10 @@ def with_conditions(
     variants, variant = _variants(entries, outages, elements, case, dispatch)
 
     keys = {plain_name(key): key for key in study.controls}
-    asked = [asked_of(each.control.name, study.controls, keys) for each in dispatch.controls]
+    asked = [entry_of(each.name, study.controls, keys) for each in dispatch.controls]
     leader, ranges = leaders(entries, powers.load), SourceRanges(entries, case, elements, powers)
-    controls, picks = candidate_controls(entries, leader, dispatch.controls, asked, ranges)
-    apart = [c.control.name for c, k in zip(dispatch.controls, asked, strict=True) if k.get("each")]
+    controls, picks = candidate_controls(entries, leader, dispatch, asked, ranges)
+    apart = [c.name for c, k in zip(dispatch.controls, asked, strict=True) if k.get("each")]
     conditions = Conditions(
         names=tuple(each.name for each in entries),
         weights=weights,
@@ -91,34 +88,34 @@ def with_conditions(
         variants=variants,
         controls=controls,
         picks=picks,
-        initial=np.array([each.control.initial for each in dispatch.controls], float),
+        initial=np.array([each.initial for each in dispatch.controls], float),
         each=tuple(apart),
     )
     if study.outages and not added.entries:
         notify("outages adds no condition, since every branch is excepted or splits the network")
-    curved = powers.off_their_curves()
-    unchecked = (f"the capability curve of generator {some(curved, 3)} at other P",) * bool(curved)
-    summary = [
-        described(conditions.names, weights),
-        f"A value for each condition with a weight: {some(apart)}" * bool(apart),
-        f"Outages left out, since each splits the network: {some(added.splitting, _MOST_NAMED)}"
-        * bool(added.splitting),
-        *(f"Not checked: {each}" for each in unchecked),
-    ]
+    summary, unchecked = [described(conditions.names, weights)], []
+    if apart:
+        summary.append(f"A value for each condition with a weight: {some(apart)}")
+    if added.splitting:
+        splitting = some(added.splitting, _MOST_NAMED)
+        summary.append(f"Outages left out, since each splits the network: {splitting}")
+    if curved := powers.off_their_curves():
+        unchecked.append(f"the capability curve of generator {some(curved, 3)} at other P")
+        summary.append(f"Not checked: {unchecked[0]}")
     reported = powers.beyond_limits([each for each in outputs if each.what != "qg"])
     return replace(
         dispatch,
         conditions=conditions,
-        summary=(*dispatch.summary, *filter(None, summary)),
+        summary=(*dispatch.summary, *summary),
         fixed_unenforced=tuple(reported),
-        unchecked=dispatch.unchecked + unchecked,
+        unchecked=(*dispatch.unchecked, *unchecked),
     )
 
 
 def _variants(
     entries: Entries, outages: Sequence[Outage], elements: Elements, case: Case, dispatch: Dispatch
 ) -> tuple[tuple[Network, ...], list[int]]:
-    """The distinct ones, and each condition's."""
+    """The distinct variants of the network, and which of them each condition has."""
     networks, found = [dispatch.network], []
     places: dict[tuple[str, tuple[int, ...]], int] = {("{}", ()): 0}
     for each, outage in zip(entries, outages, strict=True):
@@ -127,7 +124,7 @@ def _variants(
         key = limits_of(each.keys).model_dump_json(exclude_defaults=True), out
         if key not in places:
             places[key] = len(networks)
-            networks.append(variant_of(each, case, dispatch.controls, out))
+            networks.append(variant_of(each, case, dispatch.devices, out))
         found.append(places[key])
     return tuple(networks), found
 
@@ -136,5 +133,8 @@ def _facts(entries: Entries, powers: Powers, leader: np.ndarray) -> Iterator[dic
     for k, each in enumerate(entries):
         facts: dict[str, Any] = {"load_scale": each.keys.load_scale}
         facts["gen_scale"] = round(float(powers.gen_scale[k]), 9)
-        facts |= {"out": list(each.keys.out)} if each.keys.out else {}
-        yield facts | ({"follows": entries[leader[k]].name} if leader[k] != k else {})
+        if each.keys.out:
+            facts["out"] = list(each.keys.out)
+        if leader[k] != k:
+            facts["follows"] = entries[leader[k]].name
+        yield facts

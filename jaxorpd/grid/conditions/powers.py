@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxorpd.conditions.entries import Entry
-from jaxorpd.grid.case import FixedOutput, Injection
+from jaxorpd.grid.case import Injection
 from jaxorpd.grid.conditions.elements import LOAD, Q_DRAWN, Elements
 from jaxorpd.grid.conditions.outages import Outage
-from jaxorpd.grid.network import PQ, SLACK, Network
+from jaxorpd.grid.network import PQ, SLACK, FixedOutput, Network
 from jaxorpd.grid.setup.outputs import beyond_limits
 from jaxorpd.grid.setup.study_file import BALANCE, GridCondition
 from jaxorpd.problem.point import Violation

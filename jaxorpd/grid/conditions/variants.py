@@ -7,22 +7,23 @@ import numpy as np
 
 from jaxorpd.conditions.entries import Entry
 from jaxorpd.grid.case import Case
-from jaxorpd.grid.dispatch import GridControl, VoltageControl
+from jaxorpd.grid.dispatch.device import Device
+from jaxorpd.grid.kinds.controls import VoltageControl
 from jaxorpd.grid.network import PQ, PV, Network
 from jaxorpd.grid.setup.limits import with_every_voltage_limit, with_study_limits
 from jaxorpd.grid.setup.study_file import ConditionLimits, GridCondition
 
 
 def limits_of(keys: GridCondition) -> ConditionLimits:
-    """A table has room only for ``vm_min`` and ``vm_max``, so they may also stand alone."""
+    """A condition's limits, with the ``vm_min`` and ``vm_max`` that a table gives beside them."""
     band = keys.model_dump(include={"vm_min", "vm_max"}, exclude_none=True)
     return (keys.limits or ConditionLimits()).model_copy(update=band)
 
 
 def variant_of(
-    entry: Entry[GridCondition], case: Case, controls: Sequence[GridControl], out: Sequence[int]
+    entry: Entry[GridCondition], case: Case, devices: Sequence[Device], out: Sequence[int]
 ) -> Network:
-    """The case's network has the study's limits. ``out`` are rows of its generators."""
+    """The case's network with a condition's limits, and without the generators ``out``."""
     limits = limits_of(entry.keys)
     own = with_study_limits(case, limits, entry.error)
     generators, is_out = own.generators, np.isin(np.arange(len(own.generators.ids)), out)
@@ -37,14 +38,14 @@ def variant_of(
         generators=generators,
         branches=replace(own.branches, rating=own.branches.rating * limits.rating_scale),
     )
-    return _with_bands(with_every_voltage_limit(own, ()), case.network, controls)
+    return _with_set_point_limits(with_every_voltage_limit(own, ()), case.network, devices)
 
 
-def _with_bands(own: Network, study: Network, controls: Sequence[GridControl]) -> Network:
-    """A set-point's range overrules its bus's limits, unless the condition moves them past it."""
+def _with_set_point_limits(own: Network, study: Network, devices: Sequence[Device]) -> Network:
+    """Give each controlled bus its set-point's range, unless the condition passes that."""
     usual = with_every_voltage_limit(study, ()).nodes
     vm_min, vm_max = own.nodes.vm_min.copy(), own.nodes.vm_max.copy()
-    for each in controls:
+    for each in devices:
         if isinstance(each, VoltageControl) and own.nodes.kind[each.node] != PQ:
             ends = (
                 (vm_min, usual.vm_min, each.control.lower),

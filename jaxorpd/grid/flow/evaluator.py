@@ -1,80 +1,133 @@
 """The objectives and the verdict of each solved row."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property
-from typing import Any, TypeVar
+from functools import cached_property, partial
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxorpd.grid.dispatch import Dispatch
-from jaxorpd.grid.flow import solve as evaluator
-from jaxorpd.grid.flow.model import Model, State
-from jaxorpd.grid.kinds.limits import as_limits, constraint_tables
-from jaxorpd.grid.kinds.objectives import Costs
+from jaxorpd.grid.dispatch.definition import Dispatch
+from jaxorpd.grid.dispatch.fingerprint import program_identity
+from jaxorpd.grid.flow import solve
+from jaxorpd.grid.flow.constraints import constraints_of
+from jaxorpd.grid.flow.model import Model
+from jaxorpd.grid.flow.quantities import SolvedTile
+from jaxorpd.grid.kinds.objectives import OBJECTIVES, STANDARD
 from jaxorpd.problem.evaluation import Evaluation, Limits
-from jaxorpd.support.programs import identity_of
 from jaxorpd_kernels import placement
-from jaxorpd_kernels.arrays import namespace
+from jaxorpd_kernels.balanced import indices
 from jaxorpd_kernels.limits import judge
-from jaxorpd_kernels.sparse.rows import of_variant
+from jaxorpd_kernels.sparse.rows import of_variant, take
 
 Out = TypeVar("Out")
+# How rows are solved: in NumPy; by a program for populations, or for single candidates; or inside
+# the caller's JAX code, with the quick solver or with the careful one, which compiles sooner.
+Mode = Literal["numpy", "compiled", "compiled for one", "traced", "traced carefully"]
 
-ONLY_SHOWN: dict[str, Any] = dict.fromkeys(
-    ["name", "source", "title", "summary", "best_known", "fixed_unenforced", "unchecked", "extras"]
-)
+_PENALTY = 100.0  # per squared pu of voltage or Q excess (Aljohani et al. 2019, equation 21)
+_REDUCTIONS: dict[str, Callable[[Array], Array]] = {
+    "sum": lambda terms: terms.sum(axis=0),
+    "abs": indices.voltage_deviation,
+    "max": indices.lindex,
+}
 
 
-class Judge:
-    """Studies of some of the same conditions share one, and so its compiled code."""
+class RowEvaluator:
+    """Solves rows, and computes their objectives and violations.
+
+    A study shares it with the subsets of its conditions, so that they compile once.
+    """
 
     def __init__(self, dispatch: Dispatch) -> None:
-        self.model = Model(dispatch)
-        self.constraints = constraint_tables(self.model)
-        self.enforced = [each for each in self.constraints if each.enforced]
-        self._limits = as_limits(self.enforced, len(self.model.variants))
-        self._compiled: dict[Any, Callable[[evaluator.Rows], Any]] = {}
+        self.dispatch, self.model = dispatch, Model(dispatch)
+        self.constraints = constraints_of(dispatch)
+        self.enforced = enforced = [each for each in self.constraints if each.enforced]
+        self._names = tuple(f"{each.kind.name}:{at}" for each in enforced for at in each.where)
+        none = np.zeros((3, 0, len(dispatch.every_condition.variants)))
+        self._bounds = np.hstack([none, *([c.lower, c.upper, c.tolerance] for c in enforced)])
+        self._compiled: dict[Any, Callable[[solve.Rows], Any]] = {}
 
     @cached_property
     def identity(self) -> str:
-        return identity_of(replace(self.model.dispatch, **ONLY_SHOWN))
+        return program_identity(self.dispatch)
 
-    def limits(self, variant: int = 0) -> Limits:
-        names, *bounds = self._limits
-        return Limits(names, *(np.asarray(each)[:, variant] for each in bounds))
+    def limits(self, variant: int) -> Limits:
+        """The enforced limits in one variant of the network."""
+        return Limits(self._names, *self._bounds[:, :, variant])
 
-    def costs(self, state: State) -> Costs:
-        return Costs(self.model, self.constraints, state)
+    def solver(
+        self, mode: Mode, key: Any, of_tile: Callable[[SolvedTile], Out]
+    ) -> Callable[[Any], Out]:
+        """A function that solves rows and applies ``of_tile``, which ``key`` must identify."""
+        model = self.model
+        if mode == "numpy":
+            return partial(solve.in_numpy, model, of_tile)
+        if mode in ("traced", "traced carefully"):
+            solver = model.quick_solver if mode == "traced" else model.careful_solver
+            return partial(solve.traced, model, solver, of_tile)
+        width = 1 if mode == "compiled for one" else model.careful_solver.cpu_tile
+        place = key, width, placement.devices()[0]
+        if place not in self._compiled:
+            self._compiled[place] = solve.compiled_once(model, of_tile, (self.identity, key), width)
+        return self._compiled[place]
 
     def evaluation(
         self,
         objectives: tuple[str, ...],
         detail: bool,
-        state: State,
+        flow: SolvedTile,
         other_excess: Float[Array, " pop"] | float = 0.0,
     ) -> Evaluation:
-        xp, costs = namespace(state.x), self.costs(state)
-        limited = xp.concatenate([state.x[:0], *(each.values(state) for each in self.enforced)])
-        lower, upper, tolerance = (of_variant(each, state.x) for each in self._limits[1:])
-        verdict = judge(limited, lower, upper, tolerance, state.converged, other_excess)
+        xp = flow.xp
+        limited = xp.concatenate([flow.x[:0], *(each.values(flow) for each in self.enforced)])
+        lower, upper, tolerance = (of_variant(each, flow.x) for each in self._bounds)
+        verdict = judge(limited, lower, upper, tolerance, flow.converged, other_excess)
+        values = {name: self.objective(name, flow) for name in objectives}
         return Evaluation(
-            {name: xp.where(state.converged, getattr(costs, name), np.nan) for name in objectives},
-            converged=state.converged,
-            held=self.model.held(state),
-            terms={name: costs.terms(name) for name in objectives} if detail else None,
+            {name: xp.where(flow.converged, value, np.nan) for name, value in values.items()},
+            converged=flow.converged,
+            held=self._held(flow),
+            terms={name: _terms(name, flow, values[name]) for name in values} if detail else None,
             limited=limited if detail else None,
             **verdict._asdict(),
         )
 
-    def compiled(
-        self, what: Any, of_tile: Callable[[State], Out], singly: bool = False
-    ) -> Callable[[evaluator.Rows], Out]:
-        """``what`` tells ``of_tile`` from every other function of this dispatch."""
-        width = 1 if singly else self.model.careful_solver.cpu_tile
-        key = what, width, placement.devices()[0]
-        if key not in self._compiled:
-            identity = self.identity, what
-            self._compiled[key] = evaluator.compiled_once(self.model, of_tile, identity, width)
-        return self._compiled[key]
+    def objective(self, name: str, flow: SolvedTile) -> Float[Array, " pop"]:
+        kind = OBJECTIVES[name]
+        return _REDUCTIONS[kind.reduction](kind.terms(flow)) if kind.terms else self._weighted(flow)
+
+    def _weighted(self, flow: SolvedTile) -> Float[Array, " pop"]:
+        xp = flow.xp
+        total = xp.zeros(flow.converged.shape)
+        for name, weight in zip(STANDARD, self.dispatch.weights, strict=True):
+            if weight:
+                total += np.array([weight]) * self.objective(name, flow)
+        for each in self.enforced:
+            if each.kind.penalised:
+                values = each.values(flow)
+                lower, upper = of_variant(each.lower, flow.x), of_variant(each.upper, flow.x)
+                excess = xp.maximum(xp.maximum(lower - values, values - upper), 0)
+                total += _PENALTY * indices.sum_of_squares(excess)
+        return total
+
+    def _held(self, flow: SolvedTile) -> Float[Array, "control pop"] | None:
+        """The controls, with the real voltage as the set-point of each generator at a Q limit.
+
+        A stepped set-point stays as it is, since the real voltage lies between its steps. So does
+        one that serves several conditions.
+        """
+        if flow.holds is None or self.dispatch.conditions:
+            return None
+        controls, set_points = self.dispatch.controls, self.dispatch.inputs.set_points
+        x, node = flow.x[: len(controls)], np.full(len(controls), -1)
+        node[set_points[set_points >= 0]] = np.flatnonzero(set_points >= 0)
+        node[[each.step > 0 for each in controls]] = -1
+        switched = (node >= 0)[:, None] & ~take(flow.holds, np.maximum(node, 0)) & flow.converged
+        return flow.xp.where(switched, flow.vm(np.maximum(node, 0)), x)
+
+
+def _terms(name: str, flow: SolvedTile, value: Float[Array, " pop"]) -> Float[Array, "term pop"]:
+    """An objective's smooth terms. A sum is smooth itself, so it is its own single term."""
+    kind = OBJECTIVES[name]
+    return kind.terms(flow) if kind.terms and kind.reduction != "sum" else value[None]

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxorpd.grid.flow.model import Model, State
+from jaxorpd.grid.flow.model import Model
+from jaxorpd.grid.flow.quantities import SolvedTile
 from jaxorpd.problem.tiles import Tiles
 from jaxorpd_kernels.balanced.implicit import as_function_of
 from jaxorpd_kernels.balanced.solver import STRAGGLER_TILE, Solution, Solver
@@ -22,14 +23,18 @@ _VOLTAGES_AT_ONCE = 2**17  # in NumPy
 
 
 def compiled_once(
-    model: Model, of_tile: Callable[[State], Out], identity: Any, width: int
+    model: Model, of_tile: Callable[[SolvedTile], Out], identity: Any, width: int
 ) -> Callable[[Rows], Out]:
-    """Stragglers have a program of their own, which many runs never need to compile."""
+    """One program for populations of any size, which solves ``width`` rows at a time.
+
+    Rows that the quick solver gives up on are stragglers. They have a program of their own,
+    which many runs never need to compile.
+    """
 
     def solved(quickly: bool, x: Float[Array, "control pop"]) -> tuple[Out, Bool[Array, " pop"]]:
         solver = model.quick_solver if quickly else model.careful_solver
         solution, stragglers = solver.solve_tile(x := model.expanded(x))
-        return of_tile(_state(x, solution)), stragglers
+        return of_tile(SolvedTile(model, x, solution)), stragglers
 
     @cache
     def tiles(quickly: bool) -> Tiles[tuple[Out, Any]]:
@@ -49,16 +54,19 @@ def compiled_once(
 
 
 def traced(
-    model: Model, solver: Solver, of_tile: Callable[[State], Out], x: Float[Array, "pop control"]
+    model: Model,
+    solver: Solver,
+    of_tile: Callable[[SolvedTile], Out],
+    x: Float[Array, "pop control"],
 ) -> Out:
-    """For a population of one size, under any of JAX's transformations."""
+    """Solve a population of one size as plain JAX code, which works under any transformation."""
 
     # Reverse mode then stores only the solution, and works on one tile at a time.
     @partial(jax.checkpoint, prevent_cse=False)
     def finish(tile: tuple[Array, Solution]) -> Out:
         x, solution = tile
         voltage, surplus = as_function_of(solver, x, solution)
-        return of_tile(_state(x, solution._replace(voltage=voltage, surplus=surplus)))
+        return of_tile(SolvedTile(model, x, solution._replace(voltage=voltage, surplus=surplus)))
 
     solve = with_mapped_axis_as_candidates(solver.solve, *solver.tiling())
 
@@ -68,16 +76,12 @@ def traced(
     return map_blocks(of_block, model.expanded(x.T).T, *solver.tiling())
 
 
-def in_numpy(model: Model, of_tile: Callable[[State], Out], x: Rows) -> Out:
-    """By plain Newton from the stored voltages, with nothing compiled: for a few points."""
+def in_numpy(model: Model, of_tile: Callable[[SolvedTile], Out], x: Rows) -> Out:
+    """Solve a few rows by plain Newton from the stored voltages, with nothing compiled."""
     width = int(np.clip(_VOLTAGES_AT_ONCE // len(model.network.nodes.kind), 1, CPU_TILE))
     parts = []
     with np.errstate(all="ignore"):  # a candidate may diverge
         for first in range(0, len(x), width):
             tile = model.expanded(np.ascontiguousarray(x[first : first + width].T))
-            parts.append(of_tile(_state(tile, model.careful_solver.solve_tile(tile)[0])))
+            parts.append(of_tile(SolvedTile(model, tile, model.careful_solver.solve_tile(tile)[0])))
     return jax.tree.map(lambda *each: np.moveaxis(np.concatenate(each, axis=-1), -1, 0), *parts)
-
-
-def _state(x: Float[Array, "control pop"], solution: Solution) -> State:
-    return State(x, solution.voltage, solution.surplus, solution.converged, solution.holds)

@@ -1,1 +1,1 @@
-"""A dispatch as a mathematical programme: for its optimum, and for a bound on its loss."""
+"""A dispatch as a sparse nonlinear programme in casadi, which IPOPT solves."""

@@ -1,11 +1,11 @@
 """A grid's layout for a map. Buses that closed switches fuse are drawn as the first of them."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from jaxorpd.grid.dispatch import Device as GridDevice
-from jaxorpd.grid.dispatch import Dispatch, TapControl, VoltageControl
+from jaxorpd.grid.dispatch.definition import Dispatch
 from jaxorpd.grid.network import SLACK
-from jaxorpd.grid.plan import Plan
 from jaxorpd.problem.layout import Device, Layout, Link
 from jaxorpd.problem.radial import Switch
 
@@ -13,7 +13,7 @@ from jaxorpd.problem.radial import Switch
 def layout_of(dispatch: Dispatch) -> Layout:
     network = dispatch.network
     node_of = dict(zip(network.buses.ids, network.buses.node.tolist(), strict=True))
-    placed = dispatch.source.coordinates()
+    placed = dispatch.file.coordinates()
     names = [""] * len(network.nodes.kind)
     coordinates: list[tuple[float, float] | None] = [None] * len(names)
     for bus, node in node_of.items():
@@ -21,13 +21,10 @@ def layout_of(dispatch: Dispatch) -> Layout:
             names[node] = names[node] or str(bus)
             coordinates[node] = coordinates[node] or placed.get(bus)
 
-    labels = dispatch.source.labels["branches"]
-    plan, links = dispatch.plan or Plan(), []
+    labels, links = dispatch.file.labels["branches"], []
     switch_of: dict[int, Switch] = {}
-    if plan.switching:
-        switch_of = dict(
-            zip(plan.switching.branches.tolist(), plan.switching.radial.switches, strict=True)
-        )
+    if switching := dispatch.siting.switching:
+        switch_of = dict(zip(switching.branches.tolist(), switching.radial.switches, strict=True))
     rows = zip(network.branches.nodes.tolist(), labels["from_bus"], labels["to_bus"], strict=True)
     for row, (nodes, *buses) in enumerate(rows):
         # Behind an open switch, a branch ends at a node of its own; out of service, at none.
@@ -36,19 +33,19 @@ def layout_of(dispatch: Dispatch) -> Layout:
             links.append(Link(*switch.ends, switch=switch.name, open=switch.is_open))
         elif min(ends) >= 0 and ends[0] != ends[1]:
             links.append(Link(ends[0], ends[1], open=ends != nodes))
-    sources = np.flatnonzero(network.nodes.kind == SLACK).tolist()
-    controls = [each.control.name for each in dispatch.controls]
-    devices = [_device(each, controls[k], dispatch) for k, each in dispatch.devices]
-    devices += [
-        Device(fleet.kind, controls[unit.size], site=controls[unit.site])
-        for fleet in plan.fleets
-        for unit in fleet.units
-    ]
-    return Layout(tuple(names), tuple(coordinates), tuple(links), tuple(sources), tuple(devices))
+    sources = tuple(np.flatnonzero(network.nodes.kind == SLACK).tolist())
+    return Layout(tuple(names), tuple(coordinates), tuple(links), sources, (*_devices(dispatch),))
 
 
-def _device(placed: GridDevice, name: str, dispatch: Dispatch) -> Device:
-    if isinstance(placed, TapControl):
-        return Device("tap", name, tuple(dispatch.network.branches.nodes[placed.branch].tolist()))
-    kind = "voltage" if isinstance(placed, VoltageControl) else "shunt"
-    return Device(kind, name, (int(placed.node),))
+def _devices(dispatch: Dispatch) -> Iterator[Device]:
+    """A device with several values is drawn by that of the condition of the largest weight."""
+    conditions = dispatch.every_condition
+    picks, names = conditions.picks, [each.name for each in conditions.controls]
+    picks = np.where(picks < len(names), picks, picks.min(axis=0))[conditions.heaviest]
+    for device, pick in zip(dispatch.devices, picks, strict=False):
+        if pick < len(names):  # otherwise it is out in every condition
+            for each in device.members:
+                yield Device(each.mark, names[pick], each.nodes(dispatch.network))
+    for fleet in dispatch.siting.fleets:
+        for unit in fleet.units:
+            yield Device(fleet.kind, names[picks[unit.size]], site=names[picks[unit.site]])

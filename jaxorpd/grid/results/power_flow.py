@@ -5,19 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxorpd.grid.dispatch import SourceControl
-from jaxorpd.grid.flow.model import Model, State
-from jaxorpd.grid.kinds.limits import branch_loads
+from jaxorpd.grid.flow.quantities import SolvedTile
 from jaxorpd.grid.network import PQ, SLACK, Network
 from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.balanced.equations import magnitude
-from jaxorpd_kernels.sparse.rows import of_variant, rank_within, take
+from jaxorpd_kernels.sparse.rows import of_variant, rank_within, row_sums, take
 
 _UNLIMITED = 1e4  # pu; stands in for an infinite Q limit when a node's Q is shared out
 
 
 class PowerFlow(NamedTuple):
-    """NaN at a bus that is not energised, and everywhere if the candidate did not converge."""
+    """Solved power flows. NaN marks a bus that is not energised, or a candidate that diverged."""
 
     vm: Float[Array, "pop bus"]  # pu
     va_deg: Float[Array, "pop bus"]
@@ -32,64 +30,64 @@ class PowerFlow(NamedTuple):
     converged: Bool[Array, " pop"]
 
 
-def power_flow_of(model: Model, state: State, lindex: Float[Array, "load pop"]) -> PowerFlow:
-    """One tile, with the candidates still last."""
-    network, base = model.network, model.network.base_mva
-    xp, bus_node = namespace(state.x), network.buses.node
-    by_node = _pick(lindex, _positions(model.load_nodes, len(network.nodes.kind)), 0.0)
-    branch_row = _positions(model.live_branches, len(network.branches.ids))
-    at_from, at_to = (
-        _pick(power, branch_row, 0.0) * base
-        for power in model.equations.admittance.branch_powers(state.x, state.voltage)
-    )
-    ratings = model.by_variant(lambda each: each.branches.rating[model.live_branches].T.ravel())
-    rating = of_variant(ratings, state.x)
-    share = branch_loads(model, state) / rating
+def power_flow_of(flow: SolvedTile) -> PowerFlow:
+    """The results of one tile, with the candidates still on the last axis."""
+    dispatch, network, base = flow.dispatch, flow.network, flow.network.base_mva
+    xp, bus_node, live = flow.xp, network.buses.node, network.branches.live
+    by_node = _pick(flow.lindex, _positions(dispatch.load_nodes, len(network.nodes.kind)), 0.0)
+    branch_row = _positions(live, len(network.branches.ids))
+    at_from, at_to = (_pick(power, branch_row, 0.0) * base for power in flow.branch_powers)
+    ratings = dispatch.by_variant(lambda each: each.branches.rating[live].T.ravel())
+    rating = of_variant(ratings, flow.x)
+    share = flow.branch_loads / rating
     (start, end), limits = xp.split(share, 2), namespace(rating).split(rating < np.inf, 2)
     percent = xp.where(limits[0] | limits[1], 100 * xp.maximum(start, end), np.nan)
     fields = (
-        _pick(magnitude(state.voltage), bus_node, np.nan),
-        _pick(xp.angle(state.voltage, deg=True), bus_node, np.nan),
+        _pick(magnitude(flow.voltage), bus_node, np.nan),
+        _pick(xp.angle(flow.voltage, deg=True), bus_node, np.nan),
         _pick(by_node, bus_node, np.nan),
-        *(base * output for output in _generation(model, state)),
+        *_generation(flow),
         *(at_from.real, at_from.imag, at_to.real, at_to.imag),
         _pick(percent, branch_row, np.nan),
     )
     return PowerFlow._make(
-        [*(xp.where(state.converged, field, np.nan) for field in fields), state.converged]
+        [*(xp.where(flow.converged, field, np.nan) for field in fields), flow.converged]
     )
 
 
-def _generation(model: Model, state: State) -> list[Float[Array, "gen pop"]]:
-    """As in MATPOWER: a slack's first unit balances P, and units share Q by their ranges."""
-    generators = model.network.generators
-    node, live = generators.node, generators.node >= 0
-    kind = model.network.nodes.kind[node]
-    surplus = _pick(state.surplus, node, 0.0)
-    balances = (kind == SLACK) & (rank_within(node) == 0)
+def _generation(flow: SolvedTile) -> tuple[Float[Array, "gen pop"], Float[Array, "gen pop"]]:
+    """The MW and Mvar of each generator.
 
-    control = np.full(len(model.network.nodes.kind), -1)
-    for k, each in model.dispatch.devices:
-        if isinstance(each, SourceControl) and each.of_generators:
-            control[each.node] = k
-    fixed, total = (kind == PQ) & (control[node] < 0), surplus.imag
-    if (control >= 0).any():
-        total = total + _pick(state.x, control[node], 0.0) / model.network.base_mva
+    As in MATPOWER, a slack's first unit balances P, and units share Q by their ranges.
+    """
+    network, inputs, base = flow.network, flow.dispatch.inputs, flow.network.base_mva
+    node, scheduled = network.generators.node, network.generators.power.real
+    kind, surplus = network.nodes.kind[node], _pick(flow.surplus, node, 0.0)
+    balances = (kind == SLACK) & (rank_within(node) == 0)
+    pg = base * (((node >= 0) * scheduled)[:, None] + balances[:, None] * surplus.real)
+    row, generator, mw, given = inputs.generator_ps
+    if len(row):  # `row_sums` needs a last term of zero
+        row, mw, given = np.append(row, 0), np.append(mw, 0)[:, None], np.append(given, 0)[:, None]
+        pg += row_sums(
+            generator, len(node), lambda k: mw[k] * (take(flow.x, row[k]) - given[k]), flow.xp
+        )
+
+    q_row = inputs.generator_qs[node]
+    fixed, total = (kind == PQ) & (q_row < 0), surplus.imag
+    if (q_row >= 0).any():
+        total = total + _pick(flow.x, q_row, 0.0) / base
 
     def q_line(variant: Network) -> Float[np.ndarray, "2 gen"]:
-        """Each unit's Q is an offset, and a share of its node's."""
+        """Each unit's Q as a line in its node's total Q: an offset and a slope."""
         units, on = variant.generators, variant.generators.node >= 0
         low, high = (np.clip(q, -_UNLIMITED, _UNLIMITED) for q in (units.q_min, units.q_max))
         span = high - low + 1e-12  # units with no range at all share equally
-        share = span / np.where(on, model.node_sums(span, variant)[node], 1.0)
-        offset = low - share * model.node_sums(low, variant)[node]
+        share = span / np.where(on, variant.node_sums(span)[node], 1.0)
+        offset = low - share * variant.node_sums(low)[node]
         return on * np.where(fixed, [units.power.imag, 0 * span], [offset, share])
 
-    offset, share = (of_variant(each, state.x) for each in model.by_variant(q_line))
-    return [
-        (live * generators.power.real)[:, None] + balances[:, None] * surplus.real,
-        offset + share * total,
-    ]
+    offset, share = (of_variant(each, flow.x) for each in flow.dispatch.by_variant(q_line))
+    return pg, base * (offset + share * total)
 
 
 def _positions(picked: Int[np.ndarray, " pick"], count: int) -> Int[np.ndarray, " count"]:

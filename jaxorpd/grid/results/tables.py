@@ -1,30 +1,33 @@
 """A solved network as tables, under the user's own identifiers."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxorpd.grid.dispatch import Dispatch, Setting
-from jaxorpd.grid.network import PQ, PV, SLACK
+from jaxorpd.grid.dispatch.definition import Dispatch
+from jaxorpd.grid.dispatch.device import Edit
+from jaxorpd.grid.network import PQ, PV, SLACK, Network
 from jaxorpd.grid.results.power_flow import PowerFlow
+from jaxorpd.problem.condition_results import condition_results, conditions_table
+from jaxorpd.problem.point import Point
 from jaxorpd.problem.study import Table
 
 _BUS_TYPES = {PQ: "PQ", PV: "PV", SLACK: "slack"}
 
 
-def tables(dispatch: Dispatch, flow: PowerFlow, setting: Setting) -> dict[str, Table]:
-    """``flow`` is one candidate's power flow. What is out of service or unlimited has no value."""
+def network_tables(dispatch: Dispatch, flow: PowerFlow, edits: Sequence[Edit]) -> dict[str, Table]:
+    """The tables of one power flow. What is out of service or unlimited has no value."""
     network = dispatch.network
     nodes, generators, base = network.nodes, network.generators, network.base_mva
     at = network.buses.node
-    bus_on, generator_on, branch_on = (
-        at >= 0,
-        generators.node >= 0,
-        network.branches.nodes[:, 0] >= 0,
-    )
+    bus_on, generator_on = at >= 0, generators.node >= 0
+    branch_on = network.branches.nodes[:, 0] >= 0
     closed = branch_on.copy()
-    if switching := dispatch.plan and dispatch.plan.switching:
-        closed[switching.branches] = [name not in setting.opened for name in switching.radial.names]
+    if switching := dispatch.siting.switching:
+        opened = {each.element for each in edits if each.field == "open"}
+        closed[switching.branches] = [name not in opened for name in switching.radial.names]
     is_load = bus_on & (nodes.kind[at] == PQ)
     results = {
         "buses": {
@@ -54,14 +57,33 @@ def tables(dispatch: Dispatch, flow: PowerFlow, setting: Setting) -> dict[str, T
             ),
         },
     }
-    labels = dispatch.source.labels
+    labels = dispatch.file.labels
     return {
         name: {key: list(cells) for key, cells in labels[name].items() if _filled(cells)} | columns
         for name, columns in results.items()
     }
 
 
-def _cells(values: Any, present: np.ndarray) -> list[Any]:
+def voltage_profile(network: Network, flow: PowerFlow) -> Table:
+    live = np.flatnonzero(network.buses.node >= 0)
+    node, nodes = network.buses.node[live], network.nodes
+    columns = {"vm": flow.vm[live], "vm_min": nodes.vm_min[node], "vm_max": nodes.vm_max[node]}
+    buses: Table = {"bus": [network.buses.ids[k] for k in live]}
+    return buses | {name: _cells(column) for name, column in columns.items()}
+
+
+def table_of_conditions(
+    dispatch: Dispatch, x: Float[np.ndarray, " control"], point: Point
+) -> Table:
+    """A row for each condition, with the controls that have a value for each."""
+    conditions = dispatch.every_condition
+    values = conditions.rows(np.asarray(x)[None])
+    names = [each.name for each in dispatch.controls]
+    own = {name: values[:, names.index(name)].tolist() for name in conditions.each}
+    return conditions_table(condition_results(point), own)
+
+
+def _cells(values: Any, present: np.ndarray | bool = True) -> list[Any]:
     numbers = np.ravel(values)
     return np.where(present & np.isfinite(numbers), numbers, np.array(None)).tolist()
 

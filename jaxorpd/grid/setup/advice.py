@@ -1,17 +1,20 @@
 """Notices on what a study's controls cannot do, each with a remedy."""
 
+import math
 from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from jaxorpd.grid.case import Case, FixedOutput, some
-from jaxorpd.grid.dispatch import Extra, GridControl, ShuntControl, SourceControl, TapControl
-from jaxorpd.grid.network import PQ, PV, ElementId
-from jaxorpd.grid.plan import Plan
+from jaxorpd.grid.case import RATING_MARGIN, Case, some
+from jaxorpd.grid.dispatch.definition import Suggestion
+from jaxorpd.grid.dispatch.device import Device
+from jaxorpd.grid.kinds.controls import ShuntControl, SourceControl, TapControl
+from jaxorpd.grid.network import PQ, PV, ElementId, FixedOutput
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.point import Violation
 from jaxorpd.support.errors import notify
 from jaxorpd.support.settings_file import quote
+from jaxorpd.support.text import plural
 
 _OWN_LIMITS, _BY_POWER_FACTOR = '"q:*" = {}', '"q:*" = { power_factor = 0.95 }'
 
@@ -26,32 +29,47 @@ def notify_of_broken_q_limits(broken: Sequence[Violation], clipped: bool) -> Non
         )
 
 
-def extras(case: Case, outputs: Sequence[FixedOutput], plan: Plan | None) -> tuple[Extra, ...]:
+def suggestions(case: Case, outputs: Sequence[FixedOutput], sites: bool) -> tuple[Suggestion, ...]:
+    """The controls that a study could add. ``sites`` says that it sites or switches already."""
     found = []
     if idle := [each for each in outputs if each.is_source]:
         limited = all(np.isfinite(each.upper - each.lower) for each in idle)
-        what = f"the Q of {len(idle)} source{'s' * (len(idle) > 1)}"
-        found.append(Extra(what, _OWN_LIMITS if limited else _BY_POWER_FACTOR))
-    if plan is None and _is_a_feeder(case):
-        found += [Extra("switching", 'switches = "all"')] * case.has_ties
-        found += [Extra("new generators", "[dg]"), Extra("new capacitors", "[capacitors]")]
+        what = f"the Q of {len(idle)} {plural('source', len(idle))}"
+        found.append(Suggestion(what, _OWN_LIMITS if limited else _BY_POWER_FACTOR))
+    is_feeder = case.network.is_radial and not (case.network.nodes.kind == PV).any()
+    if is_feeder and not sites:
+        if case.has_ties:
+            found.append(Suggestion("switching", 'switches = "all"'))
+        found.append(Suggestion("new generators", "[dg]"))
+        found.append(Suggestion("new capacitors", "[capacitors]"))
     return tuple(found)
 
 
-def _is_a_feeder(case: Case) -> bool:
-    """Radial as given, and fed only by its slacks."""
-    nodes, ends = case.network.nodes, case.network.branches.nodes
-    links = len(np.unique(np.sort(ends[ends[:, 0] >= 0], axis=1), axis=0))
-    return links == (nodes.kind == PQ).sum() and not (nodes.kind == PV).any()
+def notify_of_unchecked_ratings(
+    outputs: Sequence[FixedOutput], devices: Sequence[Device]
+) -> tuple[str, ...]:
+    """Tell of sources whose range of Q passes their apparent power, and return a line on them."""
+    reach = {d.control.name: max(-d.control.lower, d.control.upper) for d in devices}
+    beyond = [
+        each.where
+        for each in outputs
+        if (name := SourceControl.name_for(each)) in reach
+        and math.hypot(each.active, reach[name]) > each.rating * RATING_MARGIN
+    ]
+    if not beyond:
+        return ()
+    notify(
+        f"{some(beyond)}: the range of Q reaches beyond sn_mva, which is no limit, as in "
+        "pandapower. To keep within it, give a narrower min and max under [controls]"
+    )
+    return (f"sn_mva of {some(beyond, 3)} under control",)
 
 
-def notify_of_unused_sources(
-    outputs: Sequence[FixedOutput], controls: Sequence[GridControl]
-) -> None:
-    """Those with a range of Q, unless the study has chosen among them or stands in for them."""
-    if any(isinstance(each, SourceControl) for each in controls):
+def notify_of_unused_sources(outputs: Sequence[FixedOutput], devices: Sequence[Device]) -> None:
+    """Tell of sources with a range of Q, unless the study moves some, or a shunt at their bus."""
+    if any(isinstance(each, SourceControl) for each in devices):
         return
-    shunted = {each.node for each in controls if isinstance(each, ShuntControl)}
+    shunted = {each.node for each in devices if isinstance(each, ShuntControl)}
     unused = [
         each
         for each in outputs
@@ -67,8 +85,8 @@ def notify_of_unused_sources(
         )
 
 
-def notify_if_nothing_moves(case: Case, controls: Sequence[GridControl]) -> None:
-    if any(_moves(each.control) for each in controls):
+def notify_if_nothing_moves(case: Case, controls: Sequence[Control]) -> None:
+    if any(_moves(each) for each in controls):
         return
     network = case.network
     needs = {
@@ -83,21 +101,21 @@ def notify_if_nothing_moves(case: Case, controls: Sequence[GridControl]) -> None
         example = f', or add a shunt, as in "{_shunt_name(case, bus)}" = {{ max = {size:g} }}'
     notify(
         f"no control can move, so there is nothing to optimise: the range of "
-        f"{some(each.control.name for each in controls)} is one value. "
+        f"{some(each.name for each in controls)} is one value. "
         f"Under [controls] in a study file, give a wider min and max{example}"
     )
 
 
-def notify_of_parallel_taps(
-    case: Case, controls: Sequence[GridControl], named: Collection[str]
-) -> None:
-    """A study that names each of them has chosen so."""
+def notify_of_parallel_taps(case: Case, devices: Sequence[Device], named: Collection[str]) -> None:
+    """Tell of parallel transformers whose taps move apart, unless the study names each one."""
     by_ends: dict[frozenset[int], list[str]] = {}
-    for each in controls:
+    for each in devices:
         if isinstance(each, TapControl) and _moves(each.control):
             ends = _buses_joined(case, each.branch)
             by_ends.setdefault(ends, []).append(each.control.name)
-    groups = [names for names in by_ends.values() if names[1:] and not set(names) <= set(named)]
+    groups = [
+        names for names in by_ends.values() if len(names) > 1 and not set(names) <= set(named)
+    ]
     if groups:
         notify(
             "the taps of parallel transformers move separately, so Mvar may circulate between "

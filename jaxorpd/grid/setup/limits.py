@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from jaxorpd.grid.case import Case
-from jaxorpd.grid.dispatch import GridControl, VoltageControl
-from jaxorpd.grid.network import PQ, Branches, Generators, Network, Nodes
+from jaxorpd.grid.dispatch.device import Device
+from jaxorpd.grid.kinds.controls import VoltageControl
+from jaxorpd.grid.network import PQ, USUAL_BAND, Branches, Generators, Network, Nodes
 from jaxorpd.grid.setup.study_file import NetworkLimits
 from jaxorpd.support.errors import InputError, unknown_name
 from jaxorpd.support.text import plain_punctuation
 
-Locate = Callable[[Sequence[str], str], InputError]  # the error about a key
-USUAL_BAND = (0.9, 1.1)  # pu, at a bus for which neither the network nor the study has limits
+Locate = Callable[[Sequence[str], str], InputError]  # makes the error about a key of the file
 
 
 def with_study_limits(case: Case, limits: NetworkLimits, error: Locate) -> Network:
-    """Voltage limits that nobody gave are still NaN."""
+    """The case's network with the study's limits. Voltage limits that nobody gave are NaN."""
     network = case.network
     node_of = dict(zip(map(str, network.buses.ids), network.buses.node.tolist(), strict=True))
     for bus in limits.bus:
@@ -33,7 +33,7 @@ def with_study_limits(case: Case, limits: NetworkLimits, error: Locate) -> Netwo
     )
 
 
-def with_every_voltage_limit(network: Network, controls: Sequence[GridControl]) -> Network:
+def with_every_voltage_limit(network: Network, devices: Sequence[Device]) -> Network:
     """A controlled bus takes its control's range, and one without limits the usual band."""
     nodes = network.nodes
     held = np.where(nodes.kind == PQ, np.nan, np.abs(nodes.start))
@@ -41,7 +41,7 @@ def with_every_voltage_limit(network: Network, controls: Sequence[GridControl]) 
     highest = np.fmax(np.fmax(USUAL_BAND[1], held), nodes.vm_min)
     vm_min = np.where(np.isnan(nodes.vm_min), lowest, nodes.vm_min)
     vm_max = np.where(np.isnan(nodes.vm_max), highest, nodes.vm_max)
-    for each in controls:
+    for each in devices:
         if isinstance(each, VoltageControl):
             vm_min[each.node], vm_max[each.node] = each.control.lower, each.control.upper
     return replace(network, nodes=replace(nodes, vm_min=vm_min, vm_max=vm_max))

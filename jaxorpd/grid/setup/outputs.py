@@ -4,19 +4,19 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxorpd.grid.case import Case, FixedOutput
-from jaxorpd.grid.kinds.limits import power_tolerance
-from jaxorpd.grid.network import PQ, SLACK, Network
+from jaxorpd.grid.case import Case
+from jaxorpd.grid.flow.constraints import power_tolerance
+from jaxorpd.grid.network import PQ, SLACK, FixedOutput, Network
 from jaxorpd.problem.point import Violation
 
 
-def fixed_outputs(case: Case, network: Network, has_q_limits: bool) -> list[FixedOutput]:
-    """``network`` is the case's own, with the study's limits."""
+def fixed_outputs(case: Case, has_q_limits: bool) -> list[FixedOutput]:
+    """The outputs of generators and of other elements. The network has the study's limits."""
     others = (
         each if has_q_limits or each.what != "qg" else each._replace(lower=-np.inf, upper=np.inf)
         for each in case.outputs
     )
-    return [*_of_generators(network), *others]
+    return [*_of_generators(case.network), *others]
 
 
 def _of_generators(network: Network) -> Iterator[FixedOutput]:
@@ -26,14 +26,12 @@ def _of_generators(network: Network) -> Iterator[FixedOutput]:
     p = base * np.column_stack([generators.power.real, generators.p_min, generators.p_max])
     q = base * np.column_stack([generators.power.imag, generators.q_min, generators.q_max])
     for row, node in enumerate(generators.node.tolist()):
-        if node < 0 or node not in bus_of_node:
+        if node < 0 or (bus := bus_of_node.get(node)) is None:
             continue
         if network.nodes.kind[node] != SLACK:
-            yield FixedOutput("pg", bus_of_node[node], node, *p[row].tolist())._replace(
-                generator=row
-            )
+            yield FixedOutput("pg", bus, node, *p[row].tolist())._replace(generator=row)
         if network.nodes.kind[node] == PQ:
-            output = FixedOutput("qg", bus_of_node[node], node, *q[row].tolist())
+            output = FixedOutput("qg", bus, node, *q[row].tolist())
             yield output._replace(is_source=True, active=float(p[row, 0]), generator=row)
 
 

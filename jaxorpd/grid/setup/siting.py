@@ -1,14 +1,16 @@
-"""From a study's `[dg]`, `[capacitors]` and `switches` to a plan and its controls."""
+"""From a study's `[dg]`, `[capacitors]` and `switches` to the controls that site and switch."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from jaxorpd.grid.case import Case, some
-from jaxorpd.grid.dispatch import GridControl, PlanControl, TapControl
+from jaxorpd.grid.dispatch.device import Device
+from jaxorpd.grid.dispatch.siting import CAPACITOR, DG, Fleet, SitingAndSwitching, Switching
+from jaxorpd.grid.kinds.controls import TapControl
 from jaxorpd.grid.network import PQ, SLACK
-from jaxorpd.grid.plan import CAPACITOR, DG, Fleet, Plan, Switching
 from jaxorpd.grid.setup.study_file import CapacitorSettings, DgSettings, StudyFile
 from jaxorpd.problem.controls import Control, Unit, loop_controls
 from jaxorpd.problem.radial import MOST_SWITCHES, FixedLoop, Radial, Switch
@@ -18,27 +20,28 @@ from jaxorpd.support.settings_file import SettingsFile
 _ROUNDING = 1 + 1e-9
 
 
-def with_plan(
-    case: Case, others: Sequence[GridControl], study: StudyFile, file: SettingsFile
-) -> tuple[tuple[GridControl, ...], Plan | None]:
-    """The plan's controls follow the others: generators, then capacitors, then switches."""
-    controls, fleets = list(others), []
+def siting_of(
+    case: Case, devices: Sequence[Device], study: StudyFile, file: SettingsFile
+) -> SitingAndSwitching:
+    """Its controls follow the devices': first generators, then capacitors, and then switches."""
+    controls, fleets = list[Control](), []
     for key, settings in (("dg", study.dg), ("capacitors", study.capacitors)):
         if settings and settings.count:
-            fleet, own = _fleet(case, settings, len(controls), file, key)
+            fleet, own = _fleet(case, settings, len(devices) + len(controls), file, key)
             fleets.append(fleet)
-            controls += map(PlanControl, own)
-    switching = _switching(case, others, file) if study.switches else None
+            controls += own
+    switching = _switching(case, devices, file) if study.switches else None
     if switching:
-        controls += map(PlanControl, loop_controls(switching.radial))
-    if not controls:
+        controls += loop_controls(switching.radial)
+    if not devices and not controls:
         raise file.error(["controls"], "the study has no controls")
-    return tuple(controls), Plan(tuple(fleets), switching) if fleets or switching else None
+    return SitingAndSwitching(tuple(controls), tuple(fleets), switching)
 
 
 def _fleet(
     case: Case, settings: DgSettings | CapacitorSettings, first: int, file: SettingsFile, key: str
 ) -> tuple[Fleet, list[Control]]:
+    """New units and their controls, of which the first has the place ``first`` in a candidate."""
     sites = _sites(case, settings.buses, file, key)
     load = case.network.base_mva * case.network.nodes.load
     if isinstance(settings, DgSettings):
@@ -53,7 +56,8 @@ def _fleet(
         raise file.error([key], f"give a max_{unit.lower()} above {max(least, step):g}")
 
     count = settings.count
-    if least * count > fleet.most_total * _ROUNDING:  # few searches can leave a unit out
+    # Few searches can leave a unit out, so there are only as many as the total has room for.
+    if least * count > fleet.most_total * _ROUNDING:
         count = int(fleet.most_total * _ROUNDING / least)
         if not count:
             raise file.error([key], f"give a max_total_mw of at least the min_mw of {least:g}")
@@ -64,10 +68,11 @@ def _fleet(
         size = first + len(controls)
         controls.append(Control(f"{name}:{unit.lower()}", least, most, 0.0, step, unit))
         controls.append(Control.categorical(f"{name}:bus", list(sites)))
-        controls += [Control(f"{name}:pf", lowest, highest, highest)] * (lowest < highest)
-        units.append(Unit(size, size + 1, (size + 2,) * (lowest < highest)))
+        if lowest < highest:
+            controls.append(Control(f"{name}:pf", lowest, highest, highest))
+        units.append(Unit(size, size + 1, (size + 2,) if lowest < highest else ()))
     q_per_p = math.copysign(math.tan(math.acos(lowest)), min(factors))
-    return fleet._replace(units=tuple(units), q_per_p=q_per_p), controls
+    return replace(fleet, units=tuple(units), q_per_p=q_per_p), controls
 
 
 def _total(load: np.ndarray) -> float:
@@ -93,13 +98,13 @@ def _sites(case: Case, buses: Sequence[str] | None, file: SettingsFile, key: str
     return {bus: node_of[bus] for bus in buses}
 
 
-def _switching(case: Case, others: Sequence[GridControl], file: SettingsFile) -> Switching:
+def _switching(case: Case, devices: Sequence[Device], file: SettingsFile) -> Switching:
     network, ends = case.network, case.network.branches.nodes
     offered = {each.name: each for each in case.switches if ends[each.branch, 0] >= 0}
     if len(offered) > MOST_SWITCHES:
         raise file.error(["switches"], f"{len(offered):,} are over the limit of {MOST_SWITCHES:,}")
     switched = [each.branch for each in offered.values()]
-    fixed = np.setdiff1d(np.flatnonzero(ends[:, 0] >= 0), switched)
+    fixed = np.setdiff1d(network.branches.live, switched)
     switches = [
         Switch(each.name, tuple(ends[each.branch].tolist()), each.is_open, each.aliases)
         for each in offered.values()
@@ -121,9 +126,7 @@ def _switching(case: Case, others: Sequence[GridControl], file: SettingsFile) ->
         )
 
     chosen = [offered[name] for name in radial.names]
-    taps = (
-        tap for each in others if isinstance(each, TapControl) for tap in (each, *each.followers)
-    )
+    taps = (tap for each in devices if isinstance(each, TapControl) for tap in each.members)
     on_loops = {each.branch for each in chosen}
     if tap := next((tap for tap in taps if tap.branch in on_loops), None):
         raise file.error(

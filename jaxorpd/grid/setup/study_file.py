@@ -5,13 +5,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from jaxorpd.conditions.entries import ConditionSettings, Name, Scale, as_entries
+from jaxorpd.grid.kinds.objectives import OBJECTIVES, WORST_LINDEX
 from jaxorpd.problem.controls import MOST_UNITS
 from jaxorpd.support.errors import unknown_name
 from jaxorpd.support.settings_file import Names, Settings
 
 FORMAT_VERSION = 1
-WORST_LINDEX = "lindex_worst"  # over the conditions
-OBJECTIVES = ("loss", "vd", "lindex", "vd2", "weighted", WORST_LINDEX)
 BALANCE: Literal["balance"] = "balance"
 DEFAULT_CONTROLS: dict[str, Any] = {"vg:*": {}, "tap:*": {}, "qc:*": {}}
 
@@ -42,14 +41,14 @@ class _Ranges(Settings):
 
 
 class ControlRange(_Ranges):
-    """What is left out comes from the network. A step of 0 means continuous."""
+    """An entry under [controls]. What it omits comes from the network; step 0 is continuous."""
 
     min: Power | None = None
     max: Power | None = None
     step: Amount | None = None
     use: bool = True
     each: bool | None = None  # a value for each condition that has a weight
-    power_factor: Annotated[float, Field(gt=0, le=1)] | None = None  # the least of a source
+    power_factor: Annotated[float, Field(gt=0, le=1)] | None = None  # a source's lowest
     followers: tuple[str, ...] | None = Field(None, alias="with")
 
     @field_validator("followers", mode="before")
@@ -59,7 +58,7 @@ class ControlRange(_Ranges):
 
 
 class BusLimits(_Ranges):
-    """P and Q are totals over the generators at the bus."""
+    """The limits of one bus. P and Q are totals over its generators."""
 
     vm_min: Voltage | None = None
     vm_max: Voltage | None = None
@@ -70,6 +69,8 @@ class BusLimits(_Ranges):
 
 
 class NetworkLimits(_Ranges):
+    """The keys under [limits] that replace the network's own limits."""
+
     vm_min: Voltage | None = None
     vm_max: Voltage | None = None
     generator_q: bool = True
@@ -78,13 +79,15 @@ class NetworkLimits(_Ranges):
 
 
 class StudyLimits(NetworkLimits):
+    """The keys here become ``Dispatch.limits``. A new one must have the default None."""
+
     slack_q: bool = True
     slack_p: bool = False
     branches: bool = False
 
 
 class ConditionLimits(NetworkLimits):
-    """They are laid over the study's."""
+    """The limits of one condition, which are laid over the study's."""
 
     rating_scale: Annotated[Scale, Field(gt=0)] = 1.0
 
@@ -97,7 +100,7 @@ class GridCondition(ConditionSettings):
 
 
 class Outages(Settings):
-    """A condition for each of ``out`` alone. The other keys hold for all of them."""
+    """Adds a condition for each element in ``out``. The other keys hold for all of them."""
 
     out: Names = ("all",)
     skipped: Names = Field((), alias="except")
@@ -197,6 +200,7 @@ class StudyFile(Settings):
 
 
 def _objective(name: str) -> str:
-    if name.strip().lower() not in OBJECTIVES:
-        raise unknown_name("objective", name, OBJECTIVES)
+    known = [*OBJECTIVES, WORST_LINDEX]
+    if name.strip().lower() not in known:
+        raise unknown_name("objective", name, known)
     return name.strip().lower()

@@ -5,112 +5,118 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from jaxorpd.grid.case import Case, FixedOutput, some
-from jaxorpd.grid.dispatch import Extra, GridControl, PlanControl, TapControl
-from jaxorpd.grid.network import PQ, Network
-from jaxorpd.grid.plan import DG, Plan
-from jaxorpd.grid.setup.limits import USUAL_BAND
-from jaxorpd.grid.setup.outputs import beyond_limits
+from jaxorpd.grid.case import Case, some
+from jaxorpd.grid.dispatch.definition import Dispatch
+from jaxorpd.grid.dispatch.device import Device
+from jaxorpd.grid.dispatch.siting import DG
+from jaxorpd.grid.flow.constraints import constraints_of_kind
+from jaxorpd.grid.kinds.controls import CONTROLS
+from jaxorpd.grid.kinds.limits import LIMITS
+from jaxorpd.grid.network import PQ, USUAL_BAND, FixedOutput, Network
 from jaxorpd.grid.setup.study_file import BALANCE, StudyFile
 from jaxorpd.problem.controls import Control
-
-KINDS = {"vg": "generator voltage", "tap": "tap", "qc": "shunt", "q": "reactive source"}
+from jaxorpd.support.text import plural
 
 
 def summarise(
-    case: Case,
-    network: Network,
-    controls: Sequence[GridControl],
-    outputs: Sequence[FixedOutput],
-    extras: Sequence[Extra],
-    plan: Plan | None,
-    settings: StudyFile,
-) -> tuple[str, ...]:
-    """``network`` still has NaN for the voltage limits that nobody gave."""
-    loops = plan.switching.radial.count if plan and plan.switching else 0
-    sizes = [
-        _counted(int((network.buses.node >= 0).sum()), "bus"),
-        _counted(int((network.generators.node >= 0).sum()), "generator"),
-        _counted(int((network.branches.nodes[:, 0] >= 0).sum()) - loops, "branch"),
-    ]
-    scale = f"; loads scaled by {settings.load_scale:g}" if settings.load_scale != 1 else ""
-    if settings.gen_scale != 1:
-        by = "to the load" if settings.gen_scale == BALANCE else f"by {settings.gen_scale:g}"
-        scale += f"; scheduled generation scaled {by}"
-    kinds = [describe_kind(kind, controls) for kind in KINDS]
-    remarks: dict[str, list[str]] = {}
-    kinds += _describe_plan(plan, [each.control for each in controls]) if plan else []
-    for name in (each.control.name for each in controls if not isinstance(each, PlanControl)):
-        remarks.setdefault(case.offers[name].remark, []).append(name)
-    for each in controls:
-        if isinstance(each, TapControl) and each.followers:
-            gang = " with ".join(tap.control.name for tap in (each, *each.followers))
-            remarks.setdefault("Moved together", []).append(gang)
-    if network.nodes.load_shares is not None:
-        following = int(network.nodes.load_shares.any(axis=(0, 1)).sum())
-        scale += f"; the load follows the voltage at {_counted(following, 'bus')}"
-    if not any(each.control.lower < each.control.upper for each in controls):
+    dispatch: Dispatch, case: Case, outputs: Sequence[FixedOutput], settings: StudyFile
+) -> Iterator[str]:
+    """The lines of a study's summary. The case has NaN for the voltage limits that nobody gave."""
+    yield _network_line(dispatch, settings)
+    kinds = [describe_kind(kind, dispatch.devices) for kind in CONTROLS]
+    kinds += _describe_siting(dispatch)
+    if not any(each.lower < each.upper for each in dispatch.controls):
         kinds.append("none can move")
-    return (
-        f"Network: {', '.join(sizes)} in service{scale}",
-        "Controls: " + "; ".join(filter(None, kinds)),
-        *(f"{remark}: {some(names, 4)}" for remark, names in remarks.items() if remark),
-        *["A study could turn on: " + "; ".join(map("{0[0]}, by {0[1]}".format, extras))]
-        * bool(extras),
-        *["Not used: " + "; ".join(case.unused)] * bool(case.unused),
-        *_limits(network, outputs, settings),
-        *["Not checked: " + "; ".join(case.unchecked)] * bool(case.unchecked),
-    )
+    yield "Controls: " + "; ".join(filter(None, kinds))
+    remarks: dict[str, list[str]] = {}
+    for name in (each.control.name for each in dispatch.devices):
+        remarks.setdefault(case.offers[name].remark, []).append(name)
+    for members in (each.members for each in dispatch.devices if len(each.members) > 1):
+        gang = " with ".join(each.control.name for each in members)
+        remarks.setdefault("Moved together", []).append(gang)
+    yield from (f"{remark}: {some(names, 4)}" for remark, names in remarks.items() if remark)
+    if dispatch.suggestions:
+        ways = (f"{what}, by {entry}" for what, entry in dispatch.suggestions)
+        yield "A study could turn on: " + "; ".join(ways)
+    if case.unused:
+        yield "Not used: " + "; ".join(case.unused)
+    yield from _limits(dispatch, case.network, outputs)
+    if dispatch.unchecked:
+        yield "Not checked: " + "; ".join(dispatch.unchecked)
 
 
-def describe_kind(kind: str, controls: Sequence[GridControl]) -> str:
+def describe_kind(kind: type[Device], devices: Sequence[Device]) -> str:
     """Such as "4 taps, 0.9 to 1.1 pu, continuous"; empty if there is none."""
     by_unit: dict[str, list[Control]] = {}
-    for each in controls:
-        if each.control.name.startswith(f"{kind}:"):
+    for each in devices:
+        if type(each) is kind:
             by_unit.setdefault(each.control.unit, []).append(each.control)
     return "; ".join(
-        f"{_counted(len(alike), KINDS[kind])}, "
+        f"{_counted(len(alike), kind.label)}, "
         f"{_span([(each.lower, each.upper) for each in alike], unit)}, {_steps(alike)}"
         for unit, alike in by_unit.items()
     )
 
 
-def _describe_plan(plan: Plan, controls: Sequence[Control]) -> Iterator[str]:
-    for fleet in plan.fleets:
-        size, site, *factor = (controls[k] for k in (*fleet.units[0][:2], *fleet.units[0].others))
+def _network_line(dispatch: Dispatch, settings: StudyFile) -> str:
+    network, switching = dispatch.network, dispatch.siting.switching
+    sizes = [
+        _counted(int((network.buses.node >= 0).sum()), "bus"),
+        _counted(int((network.generators.node >= 0).sum()), "generator"),
+        _counted(
+            len(network.branches.live) - (switching.radial.count if switching else 0), "branch"
+        ),
+    ]
+    line = f"Network: {', '.join(sizes)} in service"
+    if settings.load_scale != 1:
+        line += f"; loads scaled by {settings.load_scale:g}"
+    if settings.gen_scale != 1:
+        by = "to the load" if settings.gen_scale == BALANCE else f"by {settings.gen_scale:g}"
+        line += f"; scheduled generation scaled {by}"
+    if network.nodes.load_shares is not None:
+        following = int(network.nodes.load_shares.any(axis=(0, 1)).sum())
+        line += f"; the load follows the voltage at {_counted(following, 'bus')}"
+    return line
+
+
+def _describe_siting(dispatch: Dispatch) -> Iterator[str]:
+    for fleet in dispatch.siting.fleets:
+        first = fleet.units[0]
+        size, site, *factor = (
+            dispatch.controls[k] for k in (first.size, first.site, *first.others)
+        )
         noun = "new generator" if fleet.kind == DG else "new capacitor"
         parts = [_counted(len(fleet.units), noun), _span([(size.lower, size.upper)], size.unit)]
-        parts += [_steps([size])] * bool(size.step)
-        parts += [f"{fleet.most_total:g} MW in all"] * bool(np.isfinite(fleet.most_total))
-        if fleet.has_q:
+        if size.step:
+            parts.append(_steps([size]))
+        if np.isfinite(fleet.most_total):
+            parts.append(f"{fleet.most_total:g} MW in all")
+        if fleet.q_per_p:
             least = f"{math.cos(math.atan(fleet.q_per_p)):.6g}"
             span = f"{least} to {factor[0].upper:g}" if factor else least
             parts.append(
                 f"{'supplying' if fleet.q_per_p > 0 else 'drawing'} Q at a power factor of {span}"
             )
         yield ", ".join([*parts, f"at any of {_counted(len(site.choices), 'bus')}"])
-    if plan.switching:
-        radial = plan.switching.radial
+    if dispatch.siting.switching:
+        radial = dispatch.siting.switching.radial
         yield f"{_counted(len(radial.switches), 'switch')} on loops, with {radial.count} open"
 
 
-def _limits(network: Network, outputs: Sequence[FixedOutput], settings: StudyFile) -> Iterator[str]:
-    limits = settings.limits
+def _limits(dispatch: Dispatch, network: Network, outputs: Sequence[FixedOutput]) -> Iterator[str]:
     enforced, reported = _voltage_limits(network), list[str]()
     q_limits = np.abs([network.generators.q_min, network.generators.q_max])
     if np.isfinite(q_limits[:, network.generators.node >= 0]).any():
-        how = " by PV-to-PQ switching" if settings.enforce_q_limits else ""
+        how = " by PV-to-PQ switching" if dispatch.enforce_q_limits else ""
         enforced.append(f"generator Q{how}")
-        (enforced if limits.slack_q else reported).append("slack Q")
+        (enforced if dispatch.limits["slack_q"] else reported).append("slack Q")
     elif any(each.what == "qg" and np.isfinite([each.lower, each.upper]).any() for each in outputs):
         enforced.append("generator Q")
-    (enforced if limits.slack_p else reported).append("slack P")
-    if np.isfinite(network.branches.rating).any():
-        (enforced if limits.branches else reported).append("branch ratings")
-    if network.branches.angle_limits is not None:
-        (enforced if limits.branches else reported).append("branch angles")
-    if any(not each.what.startswith("qg") for each in beyond_limits(outputs)):
+    (enforced if dispatch.limits["slack_p"] else reported).append("slack P")
+    for kind in (kind for kind in LIMITS if kind.listed_as):
+        for each in constraints_of_kind(kind, dispatch):
+            (enforced if each.enforced else reported).append(kind.listed_as)
+    if dispatch.fixed_unenforced:
         reported.append("scheduled powers")
     yield "Limits enforced: " + ("; ".join(enforced) or "none")
     if reported:
@@ -126,7 +132,7 @@ def _voltage_limits(network: Network) -> list[str]:
     assumed = int(np.isnan(bands).any(axis=1).sum())
     bands = np.where(np.isnan(bands), USUAL_BAND, bands)
     note = f" (assumed at {_counted(assumed, 'bus')} that the file gives no limits for)"
-    return [f"load voltages {_span(bands.tolist(), 'pu')}{note * bool(assumed)}"]
+    return [f"load voltages {_span(bands.tolist(), 'pu')}{note if assumed else ''}"]
 
 
 def _span(ranges: Iterable[Sequence[float]], unit: str) -> str:
@@ -144,5 +150,5 @@ def _steps(controls: Sequence[Control]) -> str:
 
 
 def _counted(count: int, noun: str) -> str:
-    plural = "es" if noun.endswith(("s", "ch")) else "s"
-    return f"{count} {noun}{plural * (count != 1)}"
+    """A count without separators, which the summary uses between its items."""
+    return f"{count} {plural(noun, count)}"

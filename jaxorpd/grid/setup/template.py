@@ -4,10 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxorpd.grid.dispatch import Dispatch
+from jaxorpd.grid.dispatch.definition import Dispatch
+from jaxorpd.grid.dispatch.device import Device
+from jaxorpd.grid.kinds.controls import CONTROLS
 from jaxorpd.grid.network import PQ
 from jaxorpd.grid.setup.study_file import FORMAT_VERSION
-from jaxorpd.grid.setup.summary import KINDS, describe_kind
+from jaxorpd.grid.setup.summary import describe_kind
 from jaxorpd.problem.controls import Control
 from jaxorpd.support.settings_file import quote, relative_path
 
@@ -64,16 +66,18 @@ def template_text(dispatch: Dispatch, network_path: Path, out_path: Path) -> str
     )
     bus = network.buses.ids[int(fitness.argmax())]
     is_matpower = network_path.suffix.lower() != ".json"
-    labels = dispatch.source.labels["branches"]
+    labels = dispatch.file.labels["branches"]
     branch = (
         "{}-{}".format(labels["from_bus"][0], labels["to_bus"][0])
         if is_matpower
         else next(iter(network.branches.ids), "line.0")
     )
     new_shunt = Control(f"qc:{bus}" if is_matpower else f"qc:bus.{bus}", 0, 5, step=1)
-    lines = [line for kind in KINDS for line in _control_lines(kind, dispatch)]
+    lines = [line for kind in CONTROLS for line in _control_lines(kind, dispatch)]
     lines.append(f"# {_entry(new_shunt)}  # a new shunt, in Mvar; negative for a reactor")
-    lines += [f"# {each.entry}  # {each.what}" for each in dispatch.extras if "q:" in each.entry]
+    lines += [
+        f"# {each.entry}  # {each.what}" for each in dispatch.suggestions if "q:" in each.entry
+    ]
     half_the_load = network.base_mva * np.abs(network.nodes.load).sum() / 2
     return _TEMPLATE.format(
         version=FORMAT_VERSION,
@@ -85,8 +89,8 @@ def template_text(dispatch: Dispatch, network_path: Path, out_path: Path) -> str
     )
 
 
-def _control_lines(kind: str, dispatch: Dispatch) -> list[str]:
-    alike = [each for each in dispatch.controls if each.control.name.startswith(f"{kind}:")]
+def _control_lines(kind: type[Device], dispatch: Dispatch) -> list[str]:
+    alike = [each for each in dispatch.devices if type(each) is kind]
     if not alike:
         return []
     if len(alike) <= _MOST_LISTED:
@@ -95,7 +99,7 @@ def _control_lines(kind: str, dispatch: Dispatch) -> list[str]:
             for each in alike
         ]
     return [
-        f'"{kind}:*" = {{}}  # {describe_kind(kind, alike)}',
+        f'"{kind.prefix}:*" = {{}}  # {describe_kind(kind, alike)}',
         f"# {_entry(alike[0].control)}",
     ]
 

@@ -323,5 +323,5 @@ def _by_words(names: Sequence[str]) -> dict[tuple[str, ...], str]:
 def _taps_by_row(problem: Problem) -> dict[str, str]:
     """MATPOWER's taps by their branch's row, counted from 1: papers call them T11 or T36."""
     dispatch = getattr(problem, "dispatch", None)
-    controls = dispatch.controls if dispatch else ()
+    controls = dispatch.devices if dispatch else ()
     return {str(c.branch + 1): c.control.name for c in controls if _OUR_TAP.match(c.control.name)}

@@ -20,7 +20,7 @@ def in_order(problem: Problem, kind: str) -> list[str]:
     dispatch = getattr(problem, "dispatch", None)
     if dispatch is None or not _has_bus_numbers(problem):
         return []
-    ours = [each for each in dispatch.controls if each.control.name.startswith(f"{kind}:")]
+    ours = [each for each in dispatch.devices if each.control.name.startswith(f"{kind}:")]
     if kind == "vg":
         by_node = {each.node: each.control.name for each in ours}
         nodes = dict.fromkeys(dispatch.network.generators.node.tolist())
@@ -65,7 +65,7 @@ def explanation(problem: Problem, spelt: Sequence[str]) -> str:
 def _has_bus_numbers(problem: Problem) -> bool:
     """MATPOWER's controls do. Those of pandapower are named by table and index, as in gen.0."""
     dispatch = getattr(problem, "dispatch", None)
-    return dispatch is not None and not any("." in each.control.name for each in dispatch.controls)
+    return dispatch is not None and not any("." in each.name for each in dispatch.controls)
 
 
 def _branch_names(network: Any) -> dict[str, str]:

@@ -12,7 +12,7 @@ import pytest
 import jaxorpd
 from by_pypower import in_condition, in_each
 from compilations import compilations
-from jaxorpd.grid.conditions import study as conditions_study
+from jaxorpd.grid.flow import candidates
 from jaxorpd.problem.point import Point
 from networks import case9, case_fields, runpf
 from small_nets import high_voltage, medium_voltage
@@ -82,12 +82,12 @@ def test_the_compiled_evaluation_agrees_in_groups_of_any_size(study, monkeypatch
         for p in points
     ]
     assert whole.violation == pytest.approx(per_unit, abs=1e-6)
-    monkeypatch.setattr(conditions_study, "_NUMBERS_AT_ONCE", 500)
+    monkeypatch.setattr(candidates, "_NUMBERS_AT_ONCE", 500)
     assert np.array_equal(study.evaluate(x, names).objectives["loss"], whole.objectives["loss"])
 
 
 def test_gradients_match_central_differences(study, monkeypatch):
-    monkeypatch.setattr(conditions_study, "_NUMBERS_AT_ONCE", 200)  # two groups, one padded
+    monkeypatch.setattr(candidates, "_NUMBERS_AT_ONCE", 200)  # two groups, one padded
     x, names = near(study, 3), ("loss", "lindex")
 
     def total(x, evaluate):

@@ -5,8 +5,8 @@ import pytest
 
 import jaxorpd
 from by_pypower import in_each
-from jaxorpd.grid.conditions import study as conditions_study
-from jaxorpd.grid.conditions import subsets as parts
+from jaxorpd.grid.flow import subsets
+from jaxorpd.grid.results import points
 from jaxorpd.presentation.verdict import conflict
 from jaxorpd.problem.combine import binding
 from networks import case9, case_fields
@@ -66,7 +66,7 @@ def test_a_few_of_many_conditions_give_the_optimum_of_all(objective, monkeypatch
     conditions = [{"name": f"h{k}", "load_scale": scale} for k, scale in enumerate(scales)]
     conditions += outages("4-5", "6-7", "7-8")[1:]
     whole = solved(case9(), conditions, objective)
-    monkeypatch.setattr(parts, "_SMALL", 30)
+    monkeypatch.setattr(subsets, "_SMALL", 30)
     by_parts = solved(case9(), conditions, objective)
     assert by_parts.objectives[objective] == pytest.approx(whole.objectives[objective], rel=1e-4)
 
@@ -92,7 +92,7 @@ def test_of_conditions_that_leave_a_limit_alike_only_the_tightest_binds():
 
 
 def test_a_long_front_has_the_findings_of_its_compromise_alone(monkeypatch):
-    monkeypatch.setattr(conditions_study, "MOST_CONDITION_RESULTS", 6)
+    monkeypatch.setattr(points, "MOST_CONDITION_RESULTS", 6)
     study = jaxorpd.load(case9(), conditions=loads(0.8, 1, 1.2))
     result = jaxorpd.solve(study, objectives=["loss", "vd"], settings={"points": 6})
     assert [each for each in result.front if "conditions" in each.details] == [result.best]

@@ -1,31 +1,23 @@
 """Turns a MATPOWER case into a network, and puts a result back into it."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jaxorpd.grid.case import (
-    SAME_VOLTAGE,
-    Adjustments,
-    Case,
-    Injection,
-    Offer,
-    SwitchOffer,
-    islands,
-    some,
-)
-from jaxorpd.grid.dispatch import Setting, ShuntControl, TapControl, VoltageControl
+from jaxorpd.grid.case import SAME_VOLTAGE, Adjustments, Case, Injection, SwitchOffer, islands, some
+from jaxorpd.grid.dispatch.device import Edit, Offer, by_field
 from jaxorpd.grid.io.matpower import columns as c
 from jaxorpd.grid.io.matpower import limits
 from jaxorpd.grid.io.matpower.checks import Tables, checked_tables
-from jaxorpd.grid.io.matpower.plans import with_switches_closed, with_units
 from jaxorpd.grid.io.matpower.script import CaseData
+from jaxorpd.grid.io.matpower.siting import with_switches_closed, with_units
 from jaxorpd.grid.io.matpower.writer import case_text
 from jaxorpd.grid.io.start import carry_phase_shifts
+from jaxorpd.grid.kinds.controls import ShuntControl, TapControl, VoltageControl
 from jaxorpd.grid.network import PQ, PV, SLACK, Branches, Buses, Generators, Network, Nodes
 from jaxorpd.problem.study import Table
 from jaxorpd.support.errors import InputError, notify
@@ -35,7 +27,9 @@ TAP_RANGE = (0.9, 1.1)
 
 
 @dataclass(frozen=True)
-class MatpowerSource:
+class MatpowerFile:
+    """The ``NetworkFile`` of a MATPOWER case."""
+
     tables: Tables
     labels: Mapping[str, Table]
 
@@ -43,25 +37,25 @@ class MatpowerSource:
         return {}  # the format has none
 
     def export(
-        self, setting: Setting, vm: list[float], va_deg: list[float], qg: list[float]
+        self, edits: Sequence[Edit], vm: list[float], va_deg: list[float], qg: list[float]
     ) -> dict[str, str]:
         tables = self.tables
         bus, gen, branch = tables.bus.copy(), tables.gen.copy(), tables.branch.copy()
         branch_row = {name: row for row, name in enumerate(_branch_names(tables))}
-        for name, value in setting.values.items():
-            kind, _, element = name.partition(":")
-            if kind == "vg":
-                gen[gen[:, c.GEN_BUS] == int(element), c.VG] = value
-            elif kind == "q":
-                units = tables.gen_on & (gen[:, c.GEN_BUS] == int(element))
-                shared = np.array(qg)[units]
-                is_known = len(shared) > 1 and np.isfinite(shared).all()
-                gen[units, c.QG] = shared if is_known else value / len(shared)
-            elif kind == "qc":
-                bus[bus[:, c.BUS_I] == int(element), c.BS] = value
-            else:
-                branch[branch_row[element], c.TAP] = value
-        branch[[branch_row[name] for name in setting.opened], c.BR_STATUS] = 0
+        set_points, taps, shunts, sources, units, opened = by_field(
+            edits, "vm", "tap", "shunt", "q", "new_unit", "open"
+        )
+        for number, value in set_points.items():
+            gen[gen[:, c.GEN_BUS] == int(number), c.VG] = value
+        for number, mvar in shunts.items():
+            bus[bus[:, c.BUS_I] == int(number), c.BS] = mvar
+        for number, mvar in sources.items():
+            here = tables.gen_on & (gen[:, c.GEN_BUS] == int(number))
+            shared = np.array(qg)[here]
+            is_known = len(shared) > 1 and np.isfinite(shared).all()
+            gen[here, c.QG] = shared if is_known else mvar / len(shared)
+        branch[[branch_row[name] for name in taps], c.TAP] = list(taps.values())
+        branch[[branch_row[name] for name in opened], c.BR_STATUS] = 0
         voltage = np.array([vm, va_deg], float).T
         solved = np.isfinite(voltage).all(axis=1) & tables.bus_on
         bus[np.ix_(solved, [c.VM, c.VA])] = voltage[solved]
@@ -71,7 +65,7 @@ class MatpowerSource:
         moved &= solved[at] & tables.gen_on & (bus[at, c.BUS_TYPE] != PQ)
         gen[moved, c.VG] = voltage[at[moved], 0]
         fields = tables.data.fields | {"bus": bus, "gen": gen, "branch": branch}
-        fields = with_units(fields, setting.units, tables.base_mva) if setting.units else fields
+        fields = with_units(fields, units, tables.base_mva) if units else fields
         comment = ["The case with the settings found by jaxorpd.", *tables.data.header]
         return {"best.m": case_text("best", fields, comment)}
 
@@ -100,10 +94,10 @@ def matpower_case(data: CaseData, name: str, adjustments: Adjustments) -> Case:
     )
     network = carry_phase_shifts(network, np.deg2rad(tables.branch[:, c.SHIFT]))
     offers, refusals = _offers(tables, network, names)
-    source = MatpowerSource(tables, _labels(tables))
+    file = MatpowerFile(tables, _labels(tables))
     unused = tuple(limits.unused(tables))
     return Case(
-        *(name, network, source, offers, refusals, names, ()),
+        *(name, network, file, offers, refusals, names, ()),
         unused=unused,
         unchecked=unchecked,
         switches=switches,
@@ -126,7 +120,7 @@ def _injections(tables: Tables, network: Network) -> Iterator[Injection]:
 
 
 def _with_fixed_q_within(q_limits: Float[np.ndarray, "2 gen"], tables: Tables) -> Tables:
-    """As runpf does to a generator on a PQ bus when it enforces Q limits."""
+    """Clip the Q of generators on PQ buses, as runpf does when it enforces Q limits."""
     gen = tables.gen.copy()
     fixed = tables.gen_on & (_kinds(tables)[tables.bus_rows(gen[:, c.GEN_BUS])] == PQ)
     gen[fixed, c.QG] = np.clip(gen[:, c.QG], *q_limits)[fixed]
@@ -134,7 +128,7 @@ def _with_fixed_q_within(q_limits: Float[np.ndarray, "2 gen"], tables: Tables) -
 
 
 def _kinds(tables: Tables) -> Int[np.ndarray, " bus"]:
-    """A bus with no generator in service is PQ, whatever its type."""
+    """Each bus's type. One with no generator in service is PQ, whatever the file says."""
     generating = np.isin(tables.bus[:, c.BUS_I], tables.gen[tables.gen_on, c.GEN_BUS])
     return np.where(generating, tables.bus[:, c.BUS_TYPE], PQ).astype(int)
 
@@ -284,16 +278,16 @@ def _offers(
             refusals[f"q:{bus}"] = f"bus {bus} holds its voltage, so its Q follows from vg:{bus}"
             voltages[f"vg:{bus}"] = Offer(partial(VoltageControl, node=node), set_point[row], "pu")
         size = float(tables.bus[row, c.BS])
-        place = partial(ShuntControl, node=node, admittance=per_mvar)
+        make = partial(ShuntControl, node=node, admittance=per_mvar)
         shunts[f"qc:{bus}"] = Offer(
-            place, size, "Mvar", min(size, 0.0), max(size, 0.0), by_default=size != 0
+            make, size, "Mvar", min(size, 0.0), max(size, 0.0), by_default=size != 0
         )
     branches = zip(branch_names, _ratios(tables).tolist(), tables.branch_on, strict=True)
     for row, (name, ratio, on) in enumerate(branches):
         if on:
             lower, upper = min(TAP_RANGE[0], ratio), max(TAP_RANGE[1], ratio)
-            place_tap = partial(TapControl, branch=row)
-            taps[f"tap:{name}"] = Offer(place_tap, ratio, "pu", lower, upper, by_default=ratio != 1)
+            make_tap = partial(TapControl, branch=row)
+            taps[f"tap:{name}"] = Offer(make_tap, ratio, "pu", lower, upper, by_default=ratio != 1)
         else:
             refusals[f"tap:{name}"] = f"branch {name} is out of service"
     return voltages | taps | shunts, refusals

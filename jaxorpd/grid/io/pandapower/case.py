@@ -2,7 +2,7 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxorpd.grid.case import SAME_VOLTAGE, Adjustments, Case
-from jaxorpd.grid.dispatch import Setting
+from jaxorpd.grid.dispatch.device import Edit, by_field
+from jaxorpd.grid.dispatch.siting import DG
 from jaxorpd.grid.io.pandapower import limits
 from jaxorpd.grid.io.pandapower.checks import check_net, flags, numbers
 from jaxorpd.grid.io.pandapower.coordinates import bus_coordinates
@@ -18,11 +19,15 @@ from jaxorpd.grid.io.pandapower.document import Document
 from jaxorpd.grid.io.pandapower.injections import injections, scaled_cells
 from jaxorpd.grid.io.pandapower.network import load_shares, network_and_labels
 from jaxorpd.grid.io.pandapower.offers import is_bank, offers_and_refusals
-from jaxorpd.grid.io.pandapower.plans import Operated, operated, switch_offers, table_and_index
 from jaxorpd.grid.io.pandapower.solved import solve
+from jaxorpd.grid.io.pandapower.switches import (
+    SwitchedBranch,
+    switch_offers,
+    switched_branches,
+    table_and_index,
+)
 from jaxorpd.grid.io.pandapower.taps import as_ratio_taps
 from jaxorpd.grid.network import ElementId, Network
-from jaxorpd.grid.plan import DG
 from jaxorpd.problem.study import Table
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import one_line
@@ -32,36 +37,41 @@ _Changes = defaultdict[str, dict[int, dict[str, Any]]]
 
 
 @dataclass(frozen=True)
-class PandapowerSource:
+class PandapowerFile:
+    """The ``NetworkFile`` of a pandapower net."""
+
     document: Document
     network: Network
     labels: Mapping[str, Table]
-    operated: tuple[Operated, ...] = ()  # the document has them closed
+    switched: tuple[SwitchedBranch, ...] = ()  # the document has them closed
 
     def coordinates(self) -> Mapping[int | str, tuple[float, float]]:
         return bus_coordinates(self.document)
 
     def export(
-        self, setting: Setting, vm: list[float], va_deg: list[float], qg: list[float]
+        self, edits: Sequence[Edit], vm: list[float], va_deg: list[float], qg: list[float]
     ) -> dict[str, str]:
         changes: _Changes = defaultdict(dict)
-        settings = setting.values
-        self._set_voltages(changes, settings, np.array(vm, float))
-        self._set_shunts(changes, settings)
-        self._set_sources(changes, settings)
-        for unit in setting.units:
+        set_points, taps, shunts, sources, units, opened = by_field(
+            edits, "vm", "tap", "shunt", "q", "new_unit", "open"
+        )
+        self._set_voltages(changes, set_points, np.array(vm, float))
+        self._set_shunts(changes, shunts)
+        for element, mvar in sources.items():  # the control is the Q after scaling
+            table, index = table_and_index(element)
+            changes[table][index] = {"q_mvar": mvar / float(self._frames[table].scaling[index])}
+        for name, unit in units.items():
             if unit.kind == DG:
                 cells = {"p_mw": unit.mw, "q_mvar": unit.mvar, "scaling": 1.0, "type": "wye"}
-                self._add(changes, "sgen", unit.name, unit.bus, cells | _SGEN_FLAGS)
+                self._add(changes, "sgen", name, unit.bus, cells | _SGEN_FLAGS)
             else:
-                self._add_shunt(changes, unit.name, unit.bus, unit.mvar)
-        for each in self.operated:
-            if each.name in setting.opened:
+                self._add_shunt(changes, name, unit.bus, unit.mvar)
+        for each in self.switched:
+            if each.name in opened:
                 changes[each.table] |= each.cells(closed=False)
-        for name, value in settings.items():
-            if name.startswith("tap:"):
-                table, index = table_and_index(name)
-                changes[table][index] = {"tap_pos": _whole_if_close(value)}
+        for element, position in taps.items():
+            table, index = table_and_index(element)
+            changes[table][index] = {"tap_pos": _whole_if_close(position)}
         document = self.document.edited(changes)
         try:
             solved = solve(document.net(), document.origin)
@@ -71,9 +81,9 @@ class PandapowerSource:
         return {"best.json": document.with_results(results).text()}
 
     def _set_voltages(
-        self, changes: _Changes, settings: Mapping[str, float], vm: np.ndarray
+        self, changes: _Changes, set_points: Mapping[str, float], vm: np.ndarray
     ) -> None:
-        """Generators that share a node need one set-point: the voltage really held there."""
+        """Give all generators at a node one set-point, which is the voltage really held there."""
         generators = self.network.generators
         held = dict(zip(self.network.buses.node.tolist(), vm.tolist(), strict=True))
         wanted: dict[int, float] = {}
@@ -82,30 +92,21 @@ class PandapowerSource:
             if node < 0 or table == "xward":
                 continue
             given = float(abs(self.network.nodes.start[node]))
-            value = wanted.setdefault(node, settings.get(f"vg:{element}", given))
+            value = wanted.setdefault(node, set_points.get(str(element), given))
             if abs(held[node] - value) > SAME_VOLTAGE:
                 value = held[node]
             if abs(value - given) > 1e-14:
                 changes[table][index] = {"vm_pu": float(value)}
 
-    def _set_sources(self, changes: _Changes, settings: Mapping[str, float]) -> None:
-        """A setting is the Q after scaling."""
-        for name, mvar in settings.items():
-            if name.startswith("q:"):
-                table, index = table_and_index(name)
-                changes[table][index] = {"q_mvar": mvar / float(self._frames[table].scaling[index])}
-
-    def _set_shunts(self, changes: _Changes, settings: Mapping[str, float]) -> None:
+    def _set_shunts(self, changes: _Changes, sizes: Mapping[str, float]) -> None:
         shunts = self._frames["shunt"]
         banks = set(shunts.index[is_bank(shunts)])
-        for name, mvar in settings.items():
-            if not name.startswith("qc:"):
-                continue
-            table, index = table_and_index(name)
+        for element, mvar in sizes.items():
+            table, index = table_and_index(element)
             if table == "shunt":
                 changes[table][index] = _shunt_cells(shunts.loc[index], index in banks, mvar)
             elif mvar:
-                self._add_shunt(changes, name, index, mvar)
+                self._add_shunt(changes, f"qc:{element}", index, mvar)
 
     def _add_shunt(self, changes: _Changes, name: str, bus: ElementId, mvar: float) -> None:
         cells = {
@@ -119,7 +120,7 @@ class PandapowerSource:
     def _add(
         self, changes: _Changes, table: str, name: str, bus: ElementId, cells: dict[str, Any]
     ) -> None:
-        """A new row, with those of the cells that this version of the table has."""
+        """Add a row, with those of the cells that this version of the table has."""
         frame, cells = self._frames[table], cells | {"bus": bus, "name": name, "in_service": True}
         unused = max([-1, *frame.index, *changes[table]]) + 1
         changes[table][unused] = {column: cells[column] for column in cells if column in frame}
@@ -130,13 +131,13 @@ class PandapowerSource:
 
 
 def pandapower_case(source: Any, adjustments: Adjustments) -> Case:
-    """``source`` is the path of a JSON file, or a net, which is left as it is."""
+    """The case of a JSON file's path, or of a net, which is left as it is."""
     document = Document.read(source) if isinstance(source, Path) else Document.of_net(source)
     net = document.net()
     check_net(net, document)
     origin = document.origin
     has_ties = not (flags(net.line, "in_service").all() and flags(net.switch, "closed").all())
-    switched = tuple(operated(net, adjustments.switches)) if adjustments.switches else ()
+    switched = tuple(switched_branches(net, adjustments.switches)) if adjustments.switches else ()
     changes = _adjusted_cells(net, adjustments, origin)
     for each in (each for each in switched if each.is_open):
         for index, cells in each.cells(closed=True).items():
@@ -150,7 +151,7 @@ def pandapower_case(source: Any, adjustments: Adjustments) -> Case:
     return Case(
         name,
         network,
-        PandapowerSource(document, network, labels, switched),
+        PandapowerFile(document, network, labels, switched),
         *offers_and_refusals(solved, network),
         branch_names=tuple(map(str, network.branches.ids)),
         outputs=tuple(limits.fixed_outputs(solved, net, origin)),
@@ -170,10 +171,8 @@ def _adjusted_cells(net: Any, adjustments: Adjustments, origin: str) -> dict[str
     }
     changes |= scaled_cells(net, adjustments.load_scale, adjustments.gen_scale)
     if adjustments.clip_q:
-        sgens, mw = (
-            changes.setdefault("sgen", {}),
-            numbers(net.sgen, "p_mw") * adjustments.gen_scale,
-        )
+        sgens = changes.setdefault("sgen", {})
+        mw = numbers(net.sgen, "p_mw") * adjustments.gen_scale
         for index, cells in limits.sgens_within_q_limits(net, origin, mw).items():
             sgens.setdefault(index, {}).update(cells)
     return {name: rows for name, rows in changes.items() if rows}

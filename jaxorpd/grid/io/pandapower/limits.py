@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxorpd.grid.case import RATING_MARGIN, FixedOutput, some
+from jaxorpd.grid.case import RATING_MARGIN, some
 from jaxorpd.grid.io.pandapower.checks import MODELLED, flags, numbers
 from jaxorpd.grid.io.pandapower.document import CURVE_TABLE
 from jaxorpd.grid.io.pandapower.solved import Solved
+from jaxorpd.grid.network import FixedOutput
 from jaxorpd.support.errors import InputError, notify
 
 _POWER_LIMITS = {"min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"}

@@ -71,8 +71,9 @@ def _nodes(solved: Solved, origin: str) -> Nodes:
 def load_shares(
     solved: Solved, kind: Int[np.ndarray, " node"]
 ) -> Float[np.ndarray, "2 2 node"] | None:
-    """runpp applies the mean shares of a bus's loads to all its fixed powers, an sgen's too.
+    """The shares of each node's load that are of constant current and of constant impedance.
 
+    runpp applies the mean shares of a bus's loads to all its fixed powers, an sgen's too.
     In the powers that it reports for a generator, it takes the loads at that bus as at 1 pu.
     """
     bus = solved.ppc["bus"][: solved.node_count].real
@@ -153,10 +154,8 @@ def _branches(solved: Solved) -> tuple[Branches, Table]:
     for row, star in enumerate(solved.inner_nodes("trafo3w")):
         if star >= 0:
             winding = next(w for w in range(3) if on[_winding_branch(solved, row, w)])
-            star_end = int(winding == 0)
-            admittance[_winding_branch(solved, row, winding), star_end, star_end] += _shunts(
-                solved
-            )[star]
+            branch, star_end = _winding_branch(solved, row, winding), int(winding == 0)
+            admittance[branch, star_end, star_end] += _shunts(solved)[star]  # its iron losses
     rating, by_current = [np.zeros((0, 2))], []
     labels: Table = {
         key: [] for key in ("element", "index", "winding", "name", "from_bus", "to_bus")
@@ -195,7 +194,7 @@ def _rates_power(net: Any) -> bool:
 
 
 def _blocks(solved: Solved) -> Iterator[_BranchBlock]:
-    """In the order of pandapower's branches."""
+    """The blocks of branches, in pandapower's order."""
     net, kv = solved.net, numbers(solved.net.bus, "vn_kv")
 
     def ampacity(table: Any, ka: np.ndarray, *ends: str) -> tuple[Any, ...]:
@@ -207,10 +206,8 @@ def _blocks(solved: Solved) -> Iterator[_BranchBlock]:
 
     for name in net["_pd2ppc_lookups"]["branch"]:
         table = net[name][net["_impedance_bb_switches"]] if name == "switch" else net[name]
-        rows, derating = (
-            table.index.to_numpy(),
-            numbers(table, "df", 1) * numbers(table, "parallel", 1),
-        )
+        rows = table.index.to_numpy()
+        derating = numbers(table, "df", 1) * numbers(table, "parallel", 1)
         if name == "line":
             rating = ampacity(table, numbers(table, "max_i_ka") * derating, "from_bus", "to_bus")
             yield _BranchBlock(name, rows, (table.from_bus, table.to_bus), rating)

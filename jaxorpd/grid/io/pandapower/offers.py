@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxorpd.grid.case import Offer, some
-from jaxorpd.grid.dispatch import ShuntControl, VoltageControl
+from jaxorpd.grid.case import some
+from jaxorpd.grid.dispatch.device import Offer
 from jaxorpd.grid.io.pandapower.checks import flags, numbers
 from jaxorpd.grid.io.pandapower.solved import Solved
 from jaxorpd.grid.io.pandapower.taps import IDLE, NO_TAP, Offers, taps
+from jaxorpd.grid.kinds.controls import ShuntControl, VoltageControl
 from jaxorpd.grid.network import Network
 from jaxorpd.support.errors import notify
 
@@ -41,9 +42,8 @@ def offers_and_refusals(
     for reason, names in held.items():
         cause, _, remedy = reason.partition(". ")
         if names:
-            notify(
-                f"not a default control, as {cause}: {some(names)}" + f". {remedy}" * bool(remedy)
-            )
+            notice = f"not a default control, as {cause}: {some(names)}"
+            notify(f"{notice}. {remedy}" if remedy else notice)
     every |= stepped | dict(_new_shunts(network))
     return (
         {name: each for name, each in every.items() if isinstance(each, Offer)},
@@ -56,7 +56,7 @@ def offers_and_refusals(
 
 
 def is_bank(shunt: Any) -> Any:
-    """A shunt of several steps keeps to them. One of a single step may take any size."""
+    """Which shunts have several steps, and so keep to them. The others may take any size."""
     return np.fmax(numbers(shunt, "max_step"), numbers(shunt, "step")) > 1
 
 
@@ -66,7 +66,7 @@ def _voltages(solved: Solved, network: Network) -> Offers:
     marked = [numbers(solved.net[name], "controllable") == 0 for name in ("ext_grid", "gen")]
     first_gen = len(solved.net.ext_grid)
     pinned = set(generators.node[first_gen:][np.flatnonzero(marked[1])].tolist())
-    remarks = [_EXT_GRID_REMARK * bool(each) for each in marked[0]] + [""] * len(marked[1])
+    remarks = [_EXT_GRID_REMARK if each else "" for each in marked[0]] + [""] * len(marked[1])
     # Extended wards come last and are left out: their inner voltage is part of an equivalent.
     for element, node, vm, remark in zip(
         generators.ids, generators.node.tolist(), set_points, remarks, strict=False
@@ -77,12 +77,12 @@ def _voltages(solved: Solved, network: Network) -> Offers:
         elif holder.setdefault(node, name) != name:
             yield name, f"it shares its bus, whose voltage is {holder[node]}"
         else:
-            place = partial(VoltageControl, node=node)
-            yield name, Offer(place, float(vm), "pu", by_default=node not in pinned, remark=remark)
+            make = partial(VoltageControl, node=node)
+            yield name, Offer(make, float(vm), "pu", by_default=node not in pinned, remark=remark)
 
 
 def _shunts(solved: Solved) -> Offers:
-    """The value is in Mvar at the shunt's rated voltage, positive for a capacitor."""
+    """The existing shunts, in Mvar at their rated voltage. A capacitor is positive."""
     table, base = solved.net.shunt, solved.net.sn_mva
     nodes = np.where(flags(table, "in_service"), solved.nodes(table.bus), -1).tolist()
     bus_kv = numbers(solved.net.bus, "vn_kv")[table.bus.to_numpy(int)]
@@ -103,7 +103,7 @@ def _shunts(solved: Solved) -> Offers:
             yield (
                 name,
                 Offer(
-                    place=partial(ShuntControl, node=node, admittance=admittance),
+                    make=partial(ShuntControl, node=node, admittance=admittance),
                     initial=float(mvar[row] * step[row]) + 0.0,
                     unit="Mvar",
                     lower=min(0.0, float(size[row])),
@@ -116,6 +116,6 @@ def _shunts(solved: Solved) -> Offers:
 
 def _new_shunts(network: Network) -> Offers:
     for bus, node in zip(network.buses.ids, network.buses.node.tolist(), strict=True):
-        place = partial(ShuntControl, node=node, admittance=1j / network.base_mva)
-        offer = Offer(place, 0.0, "Mvar", 0.0, 0.0, by_default=False)
+        make = partial(ShuntControl, node=node, admittance=1j / network.base_mva)
+        offer = Offer(make, 0.0, "Mvar", 0.0, 0.0, by_default=False)
         yield f"qc:bus.{bus}", offer if node >= 0 else IDLE

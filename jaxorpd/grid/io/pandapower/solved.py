@@ -40,7 +40,7 @@ class Solved:
 
     @property
     def node_count(self) -> int:
-        """pandapower sorts its energised nodes first."""
+        """The number of energised nodes, which pandapower sorts first."""
         return int((self.ppc["bus"][:, BUS_TYPE] != NONE).sum())
 
     def nodes(self, buses: Any) -> Int[np.ndarray, " bus"]:
@@ -64,7 +64,7 @@ class Solved:
 
 
 def solve(net: Any, origin: str) -> Solved:
-    """If runpp diverges, the result still has the model, with the voltages that it starts from."""
+    """Run runpp. If it diverges, the result still has the model, with its starting voltages."""
     with pandapower_errors(origin, "cannot solve it"):
         solved = Solved(_renumbered(net), {name: net[name].index.tolist() for name in MODELLED})
         stored = {name: solved.net[name].copy() for name in map("res_{}".format, MODELLED)}
@@ -86,7 +86,7 @@ def _runpp(net: Any, **options: Any) -> None:
 
 
 def _renumbered(net: Any) -> Any:
-    """pandapower allocates arrays as long as the largest index."""
+    """A copy indexed from 0, since pandapower allocates arrays as long as the largest index."""
     rows = empty_net()
     rows.f_hz, rows.sn_mva = float(net.f_hz), float(net.sn_mva)
     rows.user_pf_options = {k: v for k, v in net.user_pf_options.items() if k in _MODEL_OPTIONS}

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxorpd.grid.case import Offer, some
-from jaxorpd.grid.dispatch import TapControl
+from jaxorpd.grid.case import some
+from jaxorpd.grid.dispatch.device import Offer
 from jaxorpd.grid.io.pandapower.checks import flags, numbers
 from jaxorpd.grid.io.pandapower.solved import Solved
+from jaxorpd.grid.kinds.controls import TapControl
 from jaxorpd.grid.network import Network
 from jaxorpd.support.errors import notify
 
@@ -77,7 +78,7 @@ def _read(table: Any) -> list[_Tap]:
 
 
 def _why_no_control(tap: _Tap, name: str) -> str:
-    """Empty if it is one."""
+    """Why the tap cannot be a control, or nothing if it can."""
     has_side = tap.side in (("hv", "mv", "lv") if name == "trafo3w" else ("hv", "lv"))
     if has_side and tap.dependency_table:
         return "its ratio and impedance come from a characteristic table"
@@ -100,7 +101,7 @@ def _why_no_control(tap: _Tap, name: str) -> str:
 
 def _offer(tap: _Tap, branch: int) -> Offer:
     slope = tap.step_percent / 100 * np.exp(1j * np.deg2rad(np.nan_to_num(tap.step_degree)))
-    place = partial(
+    make = partial(
         TapControl,
         branch=branch,
         end=int(tap.side != "hv"),
@@ -110,4 +111,4 @@ def _offer(tap: _Tap, branch: int) -> Offer:
     known = bool(np.isfinite([tap.min, tap.max]).all())
     first, last = sorted((tap.min, tap.max)) if known else (None, None)
     initial = tap.pos if np.isfinite(tap.pos) else tap.neutral
-    return Offer(place, initial, "position", first, last, 1.0, known, whole_steps=True)
+    return Offer(make, initial, "position", first, last, 1.0, known, whole_steps=True)

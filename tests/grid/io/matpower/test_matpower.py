@@ -8,7 +8,6 @@ import pytest
 from pypower.api import case30, ppoption, runpf
 from scipy.io import savemat
 
-from jaxorpd.grid.dispatch import Setting
 from jaxorpd.grid.io.matpower import columns as c
 from jaxorpd.grid.io.matpower.script import parse_script
 from jaxorpd.grid.load import load_dispatch, load_grid
@@ -169,9 +168,7 @@ def test_default_controls_of_a_bare_case():
         branch=[0, 0, 0],
     )
     dispatch = load_dispatch(case, {})
-    assert [
-        (k.name, k.lower, k.upper, k.initial) for k in (e.control for e in dispatch.controls)
-    ] == [
+    assert [(k.name, k.lower, k.upper, k.initial) for k in dispatch.controls] == [
         ("vg:1", 0.9, 1.1, 1.04),
         ("vg:2", 0.9, 1.1, 1.025),
         ("tap:1-4#2", 0.85, 1.1, 0.85),
@@ -200,7 +197,7 @@ def test_a_mat_file(tmp_path, name, as_struct):
     dispatch = load_dispatch(tmp_path / "a.MAT", {})
     assert solve_as_given(dispatch)[0] == pytest.approx(LOSSES[name], abs=1e-6)
     unsolved = [np.nan] * len(case["bus"])
-    written = dispatch.source.export(Setting({}), unsolved, unsolved, [])["best.m"]
+    written = dispatch.file.export([], unsolved, unsolved, [])["best.m"]
     np.testing.assert_equal(parse_script(written, "best.m").fields, case)
 
 

@@ -12,7 +12,7 @@ import pytest
 from pandapower.control import DiscreteTapControl
 from pandapower.converter.pypower import to_ppc
 
-from jaxorpd.grid.dispatch import Setting
+from jaxorpd.grid.dispatch.device import Edit
 from jaxorpd.grid.load import load_dispatch, load_grid, study_template
 from jaxorpd.support.errors import InputError, Notice
 from networks import solve_as_given
@@ -197,7 +197,7 @@ def test_a_file_keeps_its_controllers_and_gets_scaled_loads_and_held_voltages(tm
         dispatch = load_dispatch(tmp_path / "a.toml", {"load_scale": 2})
     vm = [1.02] * 5 + [1.011, 1.0]
     written = pp.from_json_string(
-        dispatch.source.export(Setting({"vg:gen.0": 1.05}), vm, [], [])["best.json"]
+        dispatch.file.export([Edit("vm", "gen.0", 1.05)], vm, [], [])["best.json"]
     )
     assert isinstance(written.controller.object[0], DiscreteTapControl)
     assert (written.gen.vm_pu[0], written.load.scaling[0]) == (1.011, 1.2)

@@ -1,4 +1,4 @@
-"""Switches and new units in a pandapower net."""
+"""The branches that a study may switch in a pandapower net."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from jaxorpd.support.errors import unknown_name
 _BRANCH_TABLES = ("line", "trafo", "impedance")
 
 
-class Operated(NamedTuple):
+class SwitchedBranch(NamedTuple):
     """The cells that open and close one branch: `closed` of switches, or its own `in_service`."""
 
     branch: str  # as in line.3
@@ -31,8 +31,8 @@ class Operated(NamedTuple):
         return {index: {column: closed} for index in self.indices}
 
 
-def operated(net: Any, asked: Sequence[str]) -> list[Operated]:
-    """All means the lines that have switches, or every line if none has."""
+def switched_branches(net: Any, asked: Sequence[str]) -> list[SwitchedBranch]:
+    """The branches that a study names. "all" is the lines with switches, or else every line."""
     switches_of: dict[str, list[int]] = {}
     for each in net.switch.itertuples():
         branch = f"switch.{each.Index}" if each.et == "b" else f"{SWITCHED[each.et]}.{each.element}"
@@ -56,8 +56,8 @@ def operated(net: Any, asked: Sequence[str]) -> list[Operated]:
     return [each for each in found if _has_buses(net, each.branch)]
 
 
-def _of_branch(net: Any, branch: str, named: list[str], switches: list[int]) -> Operated:
-    """By the switches that are open as given, or else by the first that the study names."""
+def _of_branch(net: Any, branch: str, named: list[str], switches: list[int]) -> SwitchedBranch:
+    """A branch is opened by the switches that are open as given, or by the first one named."""
     table, index = table_and_index(branch)
     aliases = (branch, *(f"switch.{k}" for k in switches))
     if table == "trafo3w":
@@ -69,10 +69,10 @@ def _of_branch(net: Any, branch: str, named: list[str], switches: list[int]) -> 
     if is_out and len(shut) < len(switches):
         raise UnknownSwitch(f"{branch} is both out of service and behind an open switch")
     if is_out or not switches:
-        return Operated(branch, table, (index,), is_out, aliases)
+        return SwitchedBranch(branch, table, (index,), is_out, aliases)
     first = next((k for k in switches if f"switch.{k}" in named), switches[0])
     opened = tuple(k for k in switches if k not in shut)
-    return Operated(branch, "switch", opened or (first,), bool(opened), aliases)
+    return SwitchedBranch(branch, "switch", opened or (first,), bool(opened), aliases)
 
 
 def _has_buses(net: Any, branch: str) -> bool:
@@ -81,8 +81,10 @@ def _has_buses(net: Any, branch: str) -> bool:
     return all(net.bus.in_service[net[table][column][index]] for column in columns)
 
 
-def switch_offers(net: Any, network: Network, every: Sequence[Operated]) -> Iterator[SwitchOffer]:
-    """``network`` has them closed. A branch that is open at one end still draws at the other."""
+def switch_offers(
+    net: Any, network: Network, every: Sequence[SwitchedBranch]
+) -> Iterator[SwitchOffer]:
+    """The offers in a network that has them closed. A branch open at one end is still charged."""
     row_of = {str(name): row for row, name in enumerate(network.branches.ids)}
     stays_charged = not net.user_pf_options.get("neglect_open_switch_branches")
     for each in every:
@@ -97,6 +99,6 @@ def switch_offers(net: Any, network: Network, every: Sequence[Operated]) -> Iter
 
 
 def table_and_index(name: str) -> tuple[str, int]:
-    """Of an element such as line.3, or of a control such as tap:trafo.0."""
-    table, _, index = name.rpartition(":")[2].partition(".")
+    """The two parts of an element's name, such as line.3."""
+    table, _, index = name.partition(".")
     return table, int(index)

@@ -6,12 +6,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxorpd.grid.case import some
+from jaxorpd.grid.kinds.controls import TapControl
 from jaxorpd.grid.network import SLACK, Network
 from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.problem.condition_results import condition_results
 from jaxorpd.support.errors import InputError, notify
 
-_VOLTAGES_TO_TRY = 20_000  # at random, since a power flow that diverges is slow
+_VOLTAGES_TO_TRY = 20_000  # in random settings; few, since a flow that diverges is slow
 _FEWEST_DRAWS, _MOST_DRAWS = 4, 192
 _FAR_APART = 0.1  # of the load; more than losses explain
 _AFTER_AN_OUTAGE = (
@@ -43,13 +44,13 @@ def with_solvable_start(study: DispatchStudy, origin: str) -> DispatchStudy:
         if 0 < len(failing) < len(given):
             cause = _AFTER_AN_OUTAGE if all("out" in e for e in failing) else _IN_A_CONDITION
         raise InputError(f"{problem}, nor at any setting of the controls that was tried. {cause}")
-    imbalance = _imbalance(dispatch.network) * (len(failing) == len(given))
+    imbalance = _imbalance(dispatch.network) if len(failing) == len(given) else ""
     notify(". ".join(filter(None, [problem, outlook, imbalance])))
     return study.changed(start=tuple(start.tolist()))
 
 
 def _solvable_setting(study: DispatchStudy) -> Float[np.ndarray, " control"] | None:
-    """The least-violating of the first batch in which any setting converges."""
+    """The setting with the fewest violations in the first batch of trials that has any solved."""
     for shares in _trials(study):
         x = np.unique(study.from_unit(shares), axis=0)
         violations = {k: len(p.violations) for k, p in enumerate(study.points(x)) if p.converged}
@@ -59,7 +60,7 @@ def _solvable_setting(study: DispatchStudy) -> Float[np.ndarray, " control"] | N
 
 
 def _imbalance(network: Network) -> str:
-    """Empty unless the scheduled generation is far from the load."""
+    """Advice if the scheduled generation is far from the load, and otherwise nothing."""
     generators = network.generators
     scheduled, load = _totals(network)
     is_scheduled = (generators.node >= 0) & (network.nodes.kind[generators.node] != SLACK)
@@ -95,8 +96,8 @@ def _both_totals(network: Network) -> str:
 
 
 def _trials(study: DispatchStudy) -> Iterator[Float[np.ndarray, "pop control"]]:
-    """As shares of each range. High set-points and capacitors hold off a collapse."""
-    is_tap = np.array([name.startswith("tap:") for name in study.names])
+    """Settings to try, as shares of each range. High set-points and shunts hold off a collapse."""
+    is_tap = np.array([each.parts.kind == TapControl.prefix for each in study.controls])
     span = study.upper - study.lower
     given = (study.initial - study.lower) / np.where(span > 0, span, 1.0)
     yield np.array(
@@ -105,8 +106,7 @@ def _trials(study: DispatchStudy) -> Iterator[Float[np.ndarray, "pop control"]]:
     # On a large network, only settings near the given ones may converge.
     yield np.array([np.where(is_tap, given, given + way * (1 - given)) for way in (0.2, 0.5)])
     yield np.array([np.where(is_tap, taps, 1.0) for taps in (0.0, 1.0)])
-    conditions = study.dispatch.conditions
-    nodes = len(study.dispatch.network.nodes.kind) * (len(conditions.names) if conditions else 1)
+    nodes = len(study.dispatch.network.nodes.kind) * max(len(study.conditions), 1)
     count = int(np.clip(_VOLTAGES_TO_TRY // nodes, _FEWEST_DRAWS, _MOST_DRAWS)) // 2
     draws = np.random.default_rng(0).random((count, len(is_tap)))
     yield np.where(is_tap, draws.round(), 1.0)
