@@ -1,4 +1,4 @@
-"""A starting point for Newton where a file stores none."""
+"""Initial voltage angles for the Newton power flow, where a file stores none."""
 
 from collections import deque
 from dataclasses import replace
@@ -8,11 +8,11 @@ from jaxtyping import Float
 
 from jaxorpd.grid.network import SLACK, Network
 
-_VECTOR_GROUP_STEP = np.deg2rad(29.0)  # just under the 30 degrees of a star-delta winding
+_VECTOR_GROUP_STEP = np.deg2rad(29.0)  # Just under the 30 degrees of a star-delta winding.
 
 
 def carry_phase_shifts(network: Network, shift: Float[np.ndarray, " branch"]) -> Network:
-    """Turn flat angles by the transformers between each node and its slack.
+    """Add to a flat start the phase shifts of the transformers between each node and its slack.
 
     Behind a 150-degree transformer, Newton diverges from a flat start or finds a false solution.
     """
@@ -26,11 +26,11 @@ def carry_phase_shifts(network: Network, shift: Float[np.ndarray, " branch"]) ->
         neighbours[start].append((end, -lag))
         neighbours[end].append((start, lag))
     angle = np.where(nodes.kind == SLACK, np.angle(nodes.start), np.nan)
-    waiting = deque(np.flatnonzero(nodes.kind == SLACK).tolist())
-    while waiting:
-        node = waiting.popleft()
-        for other, turn in neighbours[node]:
+    queue = deque(np.flatnonzero(nodes.kind == SLACK).tolist())
+    while queue:
+        node = queue.popleft()
+        for other, change in neighbours[node]:
             if np.isnan(angle[other]):
-                angle[other] = angle[node] + turn
-                waiting.append(other)
+                angle[other] = angle[node] + change
+                queue.append(other)
     return replace(network, nodes=replace(nodes, start=np.abs(nodes.start) * np.exp(1j * angle)))

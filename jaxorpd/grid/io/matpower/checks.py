@@ -13,8 +13,8 @@ from jaxorpd.support.errors import InputError, notify
 
 _SPELLING = {name.lower(): name for name in ("baseMVA", "bus", "gen", "branch", "dcline")}
 _LARGEST_BUS_NUMBER = 2**53
-_LARGEST_VALUE = 1e30  # products of such values still fit in a float
-_HIGHEST_VOLTAGE = 10  # pu; more is kV or percent
+_LARGEST_VALUE = 1e30  # Products of such values still fit in a float.
+_HIGHEST_VOLTAGE = 10  # In pu. A higher value must have been given in kV or percent.
 _DC_LINE_STATUS = 2
 _NOT_MODELLED = {
     "three-phase elements": ("bus3p", "line3p", "xfmr3p", "load3p", "gen3p", "buslink"),
@@ -69,11 +69,11 @@ class Tables:
 
 
 def checked_tables(data: CaseData) -> Tables:
-    fields = {
-        name if _SPELLING.get(name.lower()) in data.fields else _SPELLING.get(name.lower(), name): v
-        for name, v in data.fields.items()
-        if v is not None
-    }
+    fields = {}
+    for name, value in data.fields.items():
+        usual = _SPELLING.get(name.lower(), name)  # mpc.Bus stands in for a missing mpc.bus.
+        if value is not None:
+            fields[name if usual in data.fields else usual] = value
     data = replace(data, fields=fields)
     bus, gen, branch = (_table(data, name) for name in c.HEADINGS)
     check_size(len(bus), data.origin)
@@ -144,9 +144,8 @@ def check_values(tables: Tables) -> None:
         for column in needed:
             name = c.HEADINGS[table].split()[column]
             usable = np.abs(getattr(tables, table)[:, column]) < _LARGEST_VALUE
-            tables.refuse(
-                table, on & ~usable, f"has {name} = {{{name}}}, and needs a finite number"
-            )
+            problem = f"has {name} = {{{name}}}, and needs a finite number"
+            tables.refuse(table, on & ~usable, problem)
     crossed = (bus[:, c.VMIN] > bus[:, c.VMAX]) | np.isposinf(bus[:, c.VMIN])
     tables.refuse("bus", tables.bus_on & crossed, "has Vmin {Vmin} above Vmax {Vmax}")
     in_other_unit = tables.bus_on & (bus[:, c.VMIN] > _HIGHEST_VOLTAGE)
@@ -157,10 +156,8 @@ def check_values(tables: Tables) -> None:
     crossed = (q_min > q_max) | np.isposinf(q_min) | np.isneginf(q_max)
     tables.refuse("gen", tables.gen_on & crossed, "has Qmin {Qmin} above Qmax {Qmax}")
     on, ratio = tables.branch_on, branch[:, c.TAP]
-    shorted = np.hypot(branch[:, c.BR_R], branch[:, c.BR_X]) < 1 / _LARGEST_VALUE
-    tables.refuse(
-        "branch", on & shorted, "has no impedance: give it a small one, or join its buses"
-    )
+    shorted = on & (np.hypot(branch[:, c.BR_R], branch[:, c.BR_X]) < 1 / _LARGEST_VALUE)
+    tables.refuse("branch", shorted, "has no impedance: give it a small one, or join its buses")
     unusable = (ratio != 0) & (ratio < 1 / _LARGEST_VALUE)
     tables.refuse("branch", on & unusable, "has ratio {ratio}, which must be positive, or 0")
 

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from jaxorpd.grid.io.matpower import values as v
-from jaxorpd.grid.io.matpower.functions import FUNCTIONS, call, combine
+from jaxorpd.grid.io.matpower.functions import FUNCTIONS, apply_operator, call
 from jaxorpd.grid.io.matpower.tokens import Tokens
 from jaxorpd.grid.io.matpower.values import Budget, Subscript, Value
 
-DEEPEST_BRACKETS = 32
+_BY_PRECEDENCE = ("||", "&&", "|", "&", "== ~= != < <= > >=", ":", "+ -", "* / .* ./")
+_PRECEDENCE = {each: rank for rank, same in enumerate(_BY_PRECEDENCE) for each in same.split()}
+# Each prefix operator as a binary one with a constant: -x is x * -1, and ~x is x == 0.
+_PREFIXES = {"+": ("*", 1.0), "-": ("*", -1.0), "~": ("==", 0.0), "!": ("==", 0.0)}
 
-_LOOSEST_FIRST = ("||", "&&", "|", "&", "== ~= != < <= > >=", ":", "+ -", "* / .* ./")
-_PRECEDENCE = {each: rank for rank, same in enumerate(_LOOSEST_FIRST) for each in same.split()}
-
-# Gives the case in the file of that name, or None if there is no such file.
+# Takes a file's name, and returns the case in it, or None if there is no such file.
 CaseLoader = Callable[[str], dict[str, Any] | None]
 
 
@@ -25,27 +25,29 @@ class Expressions:
     def __init__(
         self, tokens: Tokens, variables: dict[str, Any], budget: Budget, load: CaseLoader
     ) -> None:
-        self.row_lines: list[int] = []  # where each row of the latest matrix stands
+        self.row_lines: list[int] = []  # The line number of each row of the latest matrix.
         self._tokens, self._variables, self._budget, self._load = tokens, variables, budget, load
-        self._brackets: list[str] = []
-        self._ends: list[int] = []  # what `end` means in each open subscript
+        self._in_matrix = [False]  # For the top level, and then for each open bracket.
+        self._ends: list[int] = []  # The value of `end` in each open subscript.
 
-    def value(self, loosest: int = 0) -> Value:
+    def value(self, lowest_rank: int = 0) -> Value:
         tokens, left = self._tokens, self._signed(self._power)
-        while (rank := _PRECEDENCE.get(tokens.next.text, -1)) >= loosest and not self._next_cell():
+        while (rank := _PRECEDENCE.get(tokens.next.text, -1)) >= lowest_rank:
+            if tokens.at("+", "-") and self._after_space_in_matrix() and not tokens.space_follows():
+                break  # `[1 -2]` has two elements, whereas `[1 - 2]` and `[1-2]` have one.
             symbol, right = tokens.take().text, self.value(rank + 1)
             if symbol == ":":
                 step, last = (right, self.value(rank + 1)) if tokens.accept(":") else (1.0, right)
                 first, step, last = map(v.as_number, (left, step, last))
-                left = v.stepped(first, step, last, self._budget)
+                left = v.colon_range(first, step, last, self._budget)
             else:
-                left = combine(symbol, left, right, self._budget)
+                left = apply_operator(symbol, left, right, self._budget)
         return left
 
     def subscripts(self, table: np.ndarray, brackets: str = "()") -> list[Subscript]:
-        """Read `(rows, columns)`, or `(cells)`, which counts down the columns."""
+        """Read the subscripts into ``table``: `(rows, columns)`, or one linear index."""
         tokens, found = self._tokens, list[Subscript]()
-        self._open("(", brackets[0])
+        self._open(brackets[0])
         for end in table.shape if tokens.has_comma_before_closing() else [table.size]:
             if found:
                 tokens.expect(",")
@@ -57,22 +59,22 @@ class Expressions:
 
     def _signed(self, operand: Callable[[], Value]) -> Value:
         signs = []
-        while self._at("+", "-", "~", "!"):
+        while self._tokens.at(*_PREFIXES):
             signs.append(self._tokens.take().text)
         value = operand()
         for sign in reversed(signs):
-            symbol, other = {"+": ("*", 1.0), "-": ("*", -1.0)}.get(sign, ("==", 0.0))
-            value = combine(symbol, value, other, self._budget)
+            symbol, other = _PREFIXES[sign]
+            value = apply_operator(symbol, value, other, self._budget)
         return value
 
     def _power(self) -> Value:
         left = self._operand()
-        while self._at("^", ".^", "'", ".'"):
+        while self._tokens.at("^", ".^", "'", ".'"):
             symbol = self._tokens.take().text
             if symbol.endswith("'"):
-                left = v.simplest(v.as_array(left).T)
+                left = v.unwrap_scalar(v.as_array(left).T)
             else:
-                left = combine(symbol, left, self._signed(self._operand), self._budget)
+                left = apply_operator(symbol, left, self._signed(self._operand), self._budget)
         return left
 
     def _operand(self) -> Value:
@@ -84,8 +86,8 @@ class Expressions:
             return text[1:-1].replace(text[0] * 2, text[0])
         if tokens.next.kind == "name":
             return self._variable() if tokens.next.text in self._variables else self._call()
-        if self._at("[", "{"):
-            return self._matrix(*("[]" if self._at("[") else "{}"))
+        if tokens.at("[", "{"):
+            return self._matrix("[", "]") if tokens.at("[") else self._matrix("{", "}")
         self._open("(")
         value = self.value()
         self._close(")")
@@ -103,7 +105,7 @@ class Expressions:
         if not self._at_arguments():
             return value
         table = v.as_array(value)
-        return v.simplest(v.picked(table, self.subscripts(table), self._budget))
+        return v.unwrap_scalar(v.index(table, self.subscripts(table), self._budget))
 
     def _call(self) -> Value:
         tokens = self._tokens
@@ -140,7 +142,7 @@ class Expressions:
         arguments: list[Value] = []
         if self._at_arguments():
             self._open("(")
-            while not self._at(")"):
+            while not self._tokens.at(")"):
                 if arguments:
                     self._tokens.expect(",")
                 arguments.append(self.value())
@@ -149,10 +151,10 @@ class Expressions:
 
     def _matrix(self, opening: str, closing: str) -> np.ndarray:
         tokens, first_line = self._tokens, self._tokens.line
-        self._open(opening)
+        self._open(opening, is_matrix=True)
         blocks: list[np.ndarray] = []
         lines: list[int] = []
-        while not self._at(closing):
+        while not tokens.at(closing):
             if tokens.next.kind == "end":
                 raise tokens.error(
                     f"the file ends inside the matrix that begins on line {first_line}; "
@@ -160,7 +162,8 @@ class Expressions:
                 )
             if tokens.accept(";", "\n"):
                 continue
-            line, plain = tokens.line, opening == "[" and tokens.plain_row()
+            line = tokens.line
+            plain = tokens.plain_row() if opening == "[" else None
             block = np.array([plain]) if plain else self._row(closing)
             if tokens.next.kind == "end" or not block.size:
                 continue
@@ -169,43 +172,34 @@ class Expressions:
                     f"this row has {block.shape[1]} values, and the rows above it have {width}",
                     line,
                 )
-            self._budget.spend(0.1 * block.size + 10)  # a row costs more than its cells
+            self._budget.spend(0.1 * block.size + 10)  # The 10 is for the row's own array.
             blocks.append(block)
             lines += [line] * len(block)
         self._close(closing)
         self.row_lines = lines
-        matrix = v.joined(blocks, 0, self._budget)
+        matrix = v.concatenate(blocks, 0, self._budget)
         return matrix if opening == "[" else matrix.astype(object)
 
     def _row(self, closing: str) -> np.ndarray:
         tokens, parts = self._tokens, []
-        while not self._at(";", "\n", closing) and tokens.next.kind != "end":
-            parts.append((v.as_array if closing == "]" else v.as_cell)(self.value()))
-            ends_cell = tokens.next.spaced or tokens.next.kind == "end"
-            if not (tokens.accept(",") or ends_cell or self._at(";", "\n", closing)):
+        while not tokens.at(";", "\n", closing) and tokens.next.kind != "end":
+            parts.append(v.as_array(self.value()) if closing == "]" else v.as_cell(self.value()))
+            ends_element = tokens.next.spaced or tokens.next.kind == "end"
+            if not (tokens.accept(",") or ends_element or tokens.at(";", "\n", closing)):
                 raise tokens.unexpected()
-        return v.joined(parts, 1, self._budget)
-
-    def _at(self, *symbols: str) -> bool:
-        return self._tokens.next.kind == "symbol" and self._tokens.next.text in symbols
+        return v.concatenate(parts, 1, self._budget)
 
     def _after_space_in_matrix(self) -> bool:
-        return self._brackets[-1:] in (["["], ["{"]) and self._tokens.next.spaced
+        return self._in_matrix[-1] and self._tokens.next.spaced
 
     def _at_arguments(self) -> bool:
-        return self._at("(") and not self._after_space_in_matrix()
+        return self._tokens.at("(") and not self._after_space_in_matrix()
 
-    def _next_cell(self) -> bool:
-        """`[1 -2]` has two cells; `[1 - 2]` and `[1-2]` have one."""
-        is_sign = self._at("+", "-") and not self._tokens.space_follows()
-        return is_sign and self._after_space_in_matrix()
-
-    def _open(self, bracket: str, written: str = "") -> None:
-        if len(self._brackets) == DEEPEST_BRACKETS:
-            raise self._tokens.error(f"brackets nested deeper than the limit of {DEEPEST_BRACKETS}")
-        self._tokens.expect(written or bracket)
-        self._brackets.append(bracket)
+    def _open(self, bracket: str, is_matrix: bool = False) -> None:
+        v.check_depth(len(self._in_matrix), "brackets")
+        self._tokens.expect(bracket)
+        self._in_matrix.append(is_matrix)
 
     def _close(self, bracket: str) -> None:
         self._tokens.expect(bracket)
-        self._brackets.pop()
+        self._in_matrix.pop()

@@ -1,4 +1,4 @@
-"""The limits in a MATPOWER case's columns, and what else it asks that no power flow does."""
+"""Reads the limits of a MATPOWER case, and lists the constraints and data that are not used."""
 
 from collections.abc import Iterator
 
@@ -11,11 +11,11 @@ from jaxorpd.grid.io.matpower.checks import Tables
 from jaxorpd.grid.network import SLACK
 from jaxorpd.support.errors import notify
 
-_UNLIMITED = 1e30
-_HALF_TURN = 180  # degrees, which no angle exceeds
-# What pandapower's to_ppc and to_mpc write where the net has no limit, or where they drop it.
+_UNLIMITED_POWER = 1e30
+_HALF_TURN = 180  # In degrees. No angle exceeds it, so a limit this wide is no limit.
+# pandapower's to_ppc and to_mpc write these fillers where the net has no limit, or they drop it.
 _FILLER_POWER, _FILLER_RATING, _FILLER_VMIN, _FILLER_VMAX = 1e9, 100, 0, 2
-_VOLTAGE_DEPENDENCE = [13, 14, 16, 17]  # pandapower's own columns of the bus table
+_VOLTAGE_DEPENDENCE = [13, 14, 16, 17]  # pandapower adds these columns to the bus table.
 _UNCHECKED_FIELDS = {
     "A": "linear constraints",
     "if": "interface flow limits",
@@ -25,10 +25,16 @@ _UNCHECKED_FIELDS = {
     "storage": "storage units",
     "switch": "switches",
 }
+_EMPTY_CURVE = (
+    "the capability curve leaves no range of Q at the scheduled Pg, so only Qmin and Qmax count"
+)
+_CURVE_AT_SLACK = (
+    "the capability curve is read at the scheduled Pg, although the slack's P will differ"
+)
 
 
 def voltage_limits(tables: Tables) -> Float[np.ndarray, "2 bus"]:
-    """NaN where there is none."""
+    """Vmin and Vmax in pu, with NaN where the case has no limit."""
     limits = tables.bus[:, [c.VMIN, c.VMAX]]
     unset = (limits == 0).all(axis=1, keepdims=True)
     if _is_from_pandapower(tables):
@@ -51,7 +57,7 @@ def q_limits(tables: Tables) -> Float[np.ndarray, "2 gen"]:
     """Qmin and Qmax in Mvar, narrowed by any capability curve at the scheduled P."""
     gen, box = tables.gen, _power_limits(tables, c.QMIN, c.QMAX)
     at_slack = tables.bus[tables.bus_rows(gen[:, c.GEN_BUS]), c.BUS_TYPE] == SLACK
-    if _has_lost_its_limits(tables):
+    if _has_filler_limits(tables):
         box[:, at_slack & (box == 0).all(axis=0)] = [[-np.inf], [np.inf]]
     if not (curved := has_curve(tables)).any():
         return box
@@ -61,28 +67,19 @@ def q_limits(tables: Tables) -> Float[np.ndarray, "2 gen"]:
         lower = np.fmax(box[0], low1 + share * (low2 - low1))
         upper = np.fmin(box[1], high1 + share * (high2 - high1))
     is_empty = (lower > upper + 1e-9) | ((high1 <= low1) & (high2 <= low2) & (box[0] < box[1]))
-    _notify_of(
-        tables,
-        curved & is_empty,
-        "the capability curve leaves no range of Q at the scheduled Pg, "
-        "so only Qmin and Qmax count",
-    )
-    _notify_of(
-        tables,
-        curved & ~is_empty & at_slack,
-        "the capability curve is read at the scheduled Pg, although the slack's P will differ",
-    )
+    _notify_of_generators(tables, curved & is_empty, _EMPTY_CURVE)
+    _notify_of_generators(tables, curved & ~is_empty & at_slack, _CURVE_AT_SLACK)
     return np.where(curved & ~is_empty, [np.fmin(lower, upper), upper], box)
 
 
 def ratings(tables: Tables) -> Float[np.ndarray, " branch"]:
     rating = tables.branch[:, c.RATE_A]
-    is_filler = (rating == _FILLER_RATING) & _has_lost_its_limits(tables)
+    is_filler = (rating == _FILLER_RATING) & _has_filler_limits(tables)
     return np.where((rating > 0) & ~is_filler, rating, np.inf)
 
 
 def angle_limits(tables: Tables) -> Float[np.ndarray, "branch 2"] | None:
-    """In radians. As in MATPOWER's makeAang, a 0 is a limit unless both are 0."""
+    """Angle-difference limits in radians. As in makeAang, a 0 is a limit unless both are 0."""
     if tables.branch.shape[1] <= c.ANGMAX or _is_version_1(tables):
         return None
     degrees = tables.branch[:, [c.ANGMIN, c.ANGMAX]]
@@ -92,7 +89,7 @@ def angle_limits(tables: Tables) -> Float[np.ndarray, "branch 2"] | None:
 
 
 def unchecked(tables: Tables) -> Iterator[str]:
-    """The constraints that no point is tested against. A notice says more of each."""
+    """Name the case's constraints that jaxorpd does not check, with a notice for each."""
     origin, gen = tables.data.origin, tables.gen
     for name, what in _UNCHECKED_FIELDS.items():
         if np.size(tables.data.fields.get(name, ())):
@@ -100,13 +97,13 @@ def unchecked(tables: Tables) -> Iterator[str]:
             yield f"the {what} in mpc.{name}"
     if (is_load := tables.gen_on & (gen[:, c.PMIN] < 0) & (gen[:, c.PMAX] == 0)).any():
         problem = "a dispatchable load stays at its Pg, and need not keep its power factor"
-        _notify_of(tables, is_load, problem)
+        _notify_of_generators(tables, is_load, problem)
         yield "the power factor of dispatchable loads"
 
 
 def notify_of_fillers(tables: Tables) -> None:
     origin = tables.data.origin
-    if _has_lost_its_limits(tables):
+    if _has_filler_limits(tables):
         notify(
             f"{origin}: pandapower's converter wrote fillers for the voltage limits, the "
             "ext_grid's Q limits and any rating of 100 MVA, and they count as no limits. "
@@ -117,7 +114,7 @@ def notify_of_fillers(tables: Tables) -> None:
 
 
 def unused(tables: Tables) -> Iterator[str]:
-    """What has no bearing on one operating point of the intact network."""
+    """Name the data that have no bearing on one operating point of the intact network."""
     branch = tables.branch[tables.branch_on]
     emergency = branch[:, [c.RATE_B, c.RATE_C]]
     if ((emergency > 0) & (emergency != branch[:, [c.RATE_A]])).any():
@@ -130,7 +127,7 @@ def unused(tables: Tables) -> Iterator[str]:
 
 def _power_limits(tables: Tables, lower: int, upper: int) -> Float[np.ndarray, "2 gen"]:
     limits = tables.gen[:, [lower, upper]]
-    largest = _FILLER_POWER if _is_from_pandapower(tables) else _UNLIMITED
+    largest = _FILLER_POWER if _is_from_pandapower(tables) else _UNLIMITED_POWER
     return np.where(np.abs(limits) < largest, limits, [-np.inf, np.inf]).T
 
 
@@ -139,20 +136,20 @@ def _is_from_pandapower(tables: Tables) -> bool:
     return bool(filled.any()) or "tcsc" in tables.data.fields
 
 
-def _has_lost_its_limits(tables: Tables) -> bool:
-    """pandapower's converter keeps them only for an optimal power flow, which has costs."""
+def _has_filler_limits(tables: Tables) -> bool:
+    """Whether pandapower's converter dropped the limits, as it does for a net without costs."""
     filled = (tables.bus[:, [c.VMIN, c.VMAX]] == [_FILLER_VMIN, _FILLER_VMAX]).all(axis=1)
     return _is_from_pandapower(tables) and "gencost" not in tables.data.fields and filled.any()
 
 
 def _is_version_1(tables: Tables) -> bool:
-    """Its further columns hold a solver's results. Without a version, MATPOWER goes by width."""
+    """Whether the case is in format 1, where the optional columns hold a solver's results."""
     version = tables.data.fields.get("version")
-    if version is None:
+    if version is None:  # MATPOWER then goes by the widths of the tables.
         return tables.gen.shape[1] <= c.APF and tables.branch.shape[1] > c.ANGMAX + 1
     return str(version) in ("1", "1.0")
 
 
-def _notify_of(tables: Tables, generators: Bool[np.ndarray, " gen"], what: str) -> None:
+def _notify_of_generators(tables: Tables, generators: Bool[np.ndarray, " gen"], what: str) -> None:
     if generators.any():
         notify(f"{tables.data.origin}: generator {some(np.flatnonzero(generators) + 1)}: {what}")

@@ -1,4 +1,4 @@
-"""Gets the fields of a case out of a `.m` file, a `.mat` file or a PYPOWER dict."""
+"""Reads the fields of a case from a `.m` file, a `.mat` file or a PYPOWER dict."""
 
 import io
 import os
@@ -14,39 +14,34 @@ import numpy as np
 
 from jaxorpd.grid.case import LARGEST_NETWORK_FILE
 from jaxorpd.grid.io.matpower.columns import HEADINGS
-from jaxorpd.grid.io.matpower.expressions import DEEPEST_BRACKETS
 from jaxorpd.grid.io.matpower.script import CaseData, parse_script
-from jaxorpd.grid.io.matpower.values import MOST_CELLS, Budget, ScriptError
+from jaxorpd.grid.io.matpower.values import DEEPEST_NESTING, MOST_CELLS, Budget, ScriptError
 from jaxorpd.grid.io.matpower.writer import FIELD_NAME
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import MEGABYTE, read_bytes, read_text
 
-# What solvers leave in a case. It would be stale once the controls change.
+# Solvers add these fields to a case. They are dropped, as they go stale when the controls change.
 _SOLVER_FIELDS = ("order", "internal", "raw", "om", "et", "success", "iterations", "userfcn")
 _MAT_HEADER_BYTES, _MAT_COMPRESSED = 128, 15
-_MOST_CALLERS, _MOST_LOADED = 4, 50  # files that load each other, in a chain and in all
+_MOST_CALLERS, _MOST_LOADED = 4, 50  # Limits on files that load others: in a chain, and in all.
 
 
-def read_m(path: Path) -> CaseData:
-    return _read_script(path, (), Budget())
-
-
-def _read_script(path: Path, callers: tuple[Path, ...], budget: Budget) -> CaseData:
-    """A file may start from another case, whose opening comment then keeps the data's credits."""
+def read_m(path: Path, callers: tuple[Path, ...] = (), budget: Budget | None = None) -> CaseData:
+    """Run a `.m` file. The header includes those of the cases that it loads, for their credits."""
+    budget = budget or Budget()
     loaded: dict[Path, CaseData] = {}
 
     def load(name: str) -> dict[str, Any] | None:
-        if (other := _case_beside(path, name)) is None:
+        if (other := _find_case_file(path, name)) is None:
             return None
         if other.resolve() in (*callers, path.resolve()) or len(callers) == _MOST_CALLERS:
             raise ScriptError(f"{other.name} loads itself, or too long a chain of other cases")
         if other not in loaded:
             budget.spend(MOST_CELLS / _MOST_LOADED)
-            loaded[other] = (
-                read_mat(other)
-                if other.suffix.lower() == ".mat"
-                else _read_script(other, (*callers, path.resolve()), budget)
-            )
+            if other.suffix.lower() == ".mat":
+                loaded[other] = read_mat(other)
+            else:
+                loaded[other] = read_m(other, (*callers, path.resolve()), budget)
         return loaded[other].fields
 
     data = parse_script(read_text(path, LARGEST_NETWORK_FILE), str(path), load, budget)
@@ -54,15 +49,16 @@ def _read_script(path: Path, callers: tuple[Path, ...], budget: Budget) -> CaseD
     return replace(data, header=data.header + credits)
 
 
-def _case_beside(path: Path, name: str) -> Path | None:
-    """In the order in which MATPOWER's loadcase looks."""
+def _find_case_file(path: Path, name: str) -> Path | None:
+    """The case of this name beside ``path``. As in MATPOWER's loadcase, `.mat` comes first."""
     name = name.replace("\\", "/")
     names = [name] if name.lower().endswith((".m", ".mat")) else [f"{name}.mat", f"{name}.m"]
-    return next((path.parent / each for each in names if os.path.isfile(path.parent / each)), None)  # noqa: PTH113 (Path's own raises on too long a name)
+    # Path.is_file raises on too long a name.
+    return next(filter(os.path.isfile, (path.parent / each for each in names)), None)
 
 
 def read_dict(case: Mapping[str, Any], origin: str = "the PYPOWER case") -> CaseData:
-    """Copies the arrays, and leaves out what a `.m` file cannot hold, such as callbacks."""
+    """Copy a PYPOWER case, without what a `.m` file cannot hold, such as callbacks."""
     fields = _struct({k: v for k, v in case.items() if k not in _SOLVER_FIELDS}, origin, 0)
     for name in HEADINGS:
         if name in case and name not in fields:
@@ -85,7 +81,7 @@ def read_mat(path: Path) -> CaseData:
         _check_unpacked_size(data)
         with warnings.catch_warnings(action="ignore"):
             variables = loadmat(io.BytesIO(data))
-    except Exception as error:  # SciPy raises a dozen kinds on a damaged file
+    except Exception as error:  # SciPy raises a dozen kinds of error on a damaged file.
         raise InputError(f"{path}: not a readable MAT-file: {error}") from None
     found = _struct(variables, str(path), 0)
     cases = {
@@ -113,8 +109,8 @@ def _check_unpacked_size(data: bytes) -> None:
 
 
 def _struct(fields: Mapping[Any, Any], origin: str, depth: int) -> dict[str, Any]:
-    if depth > DEEPEST_BRACKETS:
-        raise InputError(f"{origin}: structs nested deeper than the limit of {DEEPEST_BRACKETS}")
+    if depth > DEEPEST_NESTING:
+        raise InputError(f"{origin}: structs nested deeper than the limit of {DEEPEST_NESTING}")
     values = {
         name: _value(value, origin, depth)
         for name, value in fields.items()
@@ -124,7 +120,7 @@ def _struct(fields: Mapping[Any, Any], origin: str, depth: int) -> dict[str, Any
 
 
 def _value(value: Any, origin: str, depth: int) -> Any:
-    """``value`` in one of the forms that the `.m` parser gives, or None."""
+    """Convert to one of the types that the `.m` parser gives. Returns None if none fits."""
     if isinstance(value, Mapping):
         return _struct(value, origin, depth + 1)
     try:

@@ -1,4 +1,4 @@
-"""Cuts the text of a `.m` file into tokens, on demand."""
+"""The tokenizer for `.m` files. It scans on demand, so that rows of numbers can bypass it."""
 
 import re
 from collections.abc import Callable
@@ -7,9 +7,9 @@ from typing import NamedTuple
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import one_line, plain_punctuation
 
-MOST_TOKENS = 1_000_000  # outside rows of plain numbers; an 82,000-bus case needs a third
+MOST_TOKENS = 1_000_000  # Rows of plain numbers do not count. An 82,000-bus case needs a third.
 
-_GAP = re.compile(r"(?:[^\S\n]++|[\u200b\ufeff]|\.\.\.[^\n]*+\n?|[%#][^\n]*+)*+")
+_SPACE_OR_COMMENT = re.compile(r"(?:[^\S\n]++|[\u200b\ufeff]|\.\.\.[^\n]*+\n?|[%#][^\n]*+)*+")
 _TOKEN = re.compile(
     r"""(?P<number>(?:\d+(?:\.(?!\.\.|[*/^])\d*)?|\.\d+)(?:[eEdD][-+\u2212]?\d+)?)
       | (?P<name>[A-Za-z]\w*)
@@ -22,6 +22,7 @@ _PLAIN_ROW = re.compile(
 )
 _ROW_END = re.compile(r"(?:[;\s]++|[%#][^\n]*+)*+")
 _BLOCK_COMMENT_MARK = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
+_DEPTH_CHANGE = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
 
 
 class Token(NamedTuple):
@@ -29,14 +30,14 @@ class Token(NamedTuple):
     text: str
     start: int
     stop: int
-    spaced: bool  # inside brackets, a space before it may begin a new cell
+    spaced: bool  # It follows a space, which can separate the elements of a matrix.
 
 
 class Tokens:
-    """A cursor whose ``next`` token has been seen but not yet taken."""
+    """A cursor over a file's tokens. ``next`` is the look-ahead, which ``take`` consumes."""
 
     def __init__(self, text: str, origin: str) -> None:
-        self.origin = origin
+        self._origin = origin
         self._text = _without_block_comments(text, origin)
         self._count = 0
         self._counted_to, self._line = 0, 1
@@ -51,9 +52,14 @@ class Tokens:
         self.next = self._scan(token.stop, is_value)
         return token
 
+    def at(self, *symbols: str) -> bool:
+        return self.next.kind == "symbol" and self.next.text in symbols
+
+    def at_word(self, *words: str) -> bool:
+        return self.next.kind == "name" and self.next.text.lower() in words
+
     def accept(self, *symbols: str) -> bool:
-        found = self.next.kind == "symbol" and self.next.text in symbols
-        if found:
+        if found := self.at(*symbols):
             self.take()
         return found
 
@@ -82,11 +88,10 @@ class Tokens:
         self.next, self._counted_to = token, token.start
 
     def skip(self, until: Callable[[Token], bool]) -> None:
-        """Move to the first such token outside brackets, or to the end of the file."""
+        """Move to the first token outside brackets that meets ``until``, or to the file's end."""
         depth = 0
         while self.next.kind != "end" and (depth or not until(self.next)):
-            text = self.take().text
-            depth += (text in ("(", "[", "{")) - (text in (")", "]", "}"))
+            depth += _DEPTH_CHANGE.get(self.take().text, 0)
 
     def has_comma_before_closing(self) -> bool:
         start = self.next
@@ -106,7 +111,7 @@ class Tokens:
         return self._line
 
     def error(self, message: str, line: int | None = None) -> InputError:
-        return InputError(f"{self.origin}, line {line or self.line}: {message}")
+        return InputError(f"{self._origin}, line {line or self.line}: {message}")
 
     def unexpected(self, problem: str = "is not supported here") -> InputError:
         if self.next.kind == "end":
@@ -117,11 +122,11 @@ class Tokens:
         return self.error(f"{found} {problem}: {one_line(line, 80)}")
 
     def _scan(self, position: int, after_value: bool) -> Token:
-        start = _end_of(_GAP, self._text, position)
+        start = _end_of(_SPACE_OR_COMMENT, self._text, position)
         spaced = start > position
         if not (found := _TOKEN.match(self._text, start)):
             return Token("end", "", start, start, spaced)
-        if found[0][0] == "'" and after_value and not spaced:  # a transpose
+        if found[0][0] == "'" and after_value and not spaced:  # This quote is a transpose.
             return Token("symbol", "'", start, start + 1, spaced)
         kind = str(found.lastgroup)
         text = found[0] if kind == "string" else plain_punctuation(found[0])
@@ -134,7 +139,7 @@ def _end_of(pattern: re.Pattern[str], text: str, position: int) -> int:
 
 
 def _without_block_comments(text: str, origin: str) -> str:
-    """Blank what lies between `%{` and `%}` lines, which nest, keeping the line numbers."""
+    """Blank the block comments, `%{` to `%}`, which may nest. Line numbers stay as they are."""
     if "%{" not in text and "#{" not in text:
         return text
     kept, depth, cut = [], 0, 0

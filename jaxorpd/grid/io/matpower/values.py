@@ -1,4 +1,4 @@
-"""The values of a `.m` file, and how MATLAB indexes, grows and joins them."""
+"""The values of a `.m` file, and MATLAB's rules for indexing, assignment and concatenation."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-MOST_CELLS = 20_000_000  # written or computed for one case; an 82,000-bus case has 4 million
+MOST_CELLS = 20_000_000  # Matrix elements read or computed. An 82,000-bus case has 4 million.
+DEEPEST_NESTING = 32
 
-# A number, text, a struct, or a 2-D array: of floats, of flags, or of objects for a cell array.
+# A number, text, a struct, or a 2-D array: of floats, of booleans, or of objects for a cell array.
 Value = float | str | np.ndarray | dict[str, Any]
 Subscript = np.ndarray | None  # None is the colon
 
 
 class ScriptError(Exception):
-    """Whoever runs the statement adds the file and the line."""
+    """An error in a statement. `parse_script` adds the file and the line."""
 
 
 class Budget:
-    """Cells are counted before they are made, so that no file can fill the memory."""
+    """Counts matrix elements before they are allocated, so that no file can fill the memory."""
 
     def __init__(self) -> None:
         self._spent = 0.0
@@ -27,6 +28,11 @@ class Budget:
         self._spent += cells
         if not self._spent <= MOST_CELLS:
             raise ScriptError(f"more than the limit of {MOST_CELLS:,} matrix cells")
+
+
+def check_depth(depth: int, what: str) -> None:
+    if depth > DEEPEST_NESTING:
+        raise ScriptError(f"{what} nested deeper than the limit of {DEEPEST_NESTING}")
 
 
 def as_array(value: Value) -> np.ndarray:
@@ -52,11 +58,11 @@ def as_cell(value: Value) -> np.ndarray:
     return np.array([[value if isinstance(value, str) else as_number(value)]], object)
 
 
-def simplest(array: np.ndarray) -> Value:
+def unwrap_scalar(array: np.ndarray) -> Value:
     return array.item() if array.size == 1 and array.dtype == float else array
 
 
-def joined(parts: Sequence[np.ndarray], axis: int, budget: Budget) -> np.ndarray:
+def concatenate(parts: Sequence[np.ndarray], axis: int, budget: Budget) -> np.ndarray:
     parts = [part for part in parts if part.size] or parts[:1]
     if len({part.shape[1 - axis] for part in parts}) > 1:
         raise ScriptError("the parts of this matrix differ in size")
@@ -64,14 +70,15 @@ def joined(parts: Sequence[np.ndarray], axis: int, budget: Budget) -> np.ndarray
     return np.concatenate(parts, axis) if parts else np.zeros((0, 0))
 
 
-def stepped(first: float, step: float, last: float, budget: Budget) -> np.ndarray:
-    """The range first:step:last. Round-off must not lose its last value."""
+def colon_range(first: float, step: float, last: float, budget: Budget) -> np.ndarray:
+    """The row `first:step:last`, with a margin so that round-off cannot lose its last value."""
     count = max(np.floor((last - first) / step + 1e-10) + 1, 0) if step else 0
     budget.spend(count)
     return first + step * np.arange(count)[None]
 
 
-def picked(table: np.ndarray, subscripts: Sequence[Subscript], budget: Budget) -> np.ndarray:
+def index(table: np.ndarray, subscripts: Sequence[Subscript], budget: Budget) -> np.ndarray:
+    """The value of `table(subscripts)`. A single subscript counts down the columns."""
     if len(subscripts) == 2:
         rows, columns = _rows_and_columns(table.shape, subscripts)
         budget.spend(len(rows) * len(columns))
@@ -89,10 +96,10 @@ def picked(table: np.ndarray, subscripts: Sequence[Subscript], budget: Budget) -
     return cells.reshape(subscript.shape, order="F")
 
 
-def assigned(
+def assign(
     table: np.ndarray, subscripts: Sequence[Subscript], value: np.ndarray, budget: Budget
 ) -> np.ndarray:
-    """A copy, since another variable may hold the same array. It grows as far as it must."""
+    """The table after `table(subscripts) = value`, enlarged if need be. It is always a copy."""
     if table.size and (table.dtype == object) != (value.dtype == object):
         raise ScriptError("one side of = is a cell array, and the other is not")
     if len(subscripts) == 2:
@@ -113,7 +120,7 @@ def assigned(
         raise ScriptError("the two sides of = differ in size")
     height = max(len(table), int(rows.max(initial=-1)) + 1)
     width = max(table.shape[1], int(columns.max(initial=-1)) + 1)
-    budget.spend(place[0] * place[1] + height * width - 0.99 * table.size)  # a copy is cheap
+    budget.spend(place[0] * place[1] + height * width - 0.99 * table.size)  # A copy counts 1 %.
     dtype = np.result_type(table, value) if table.size else value.dtype
     changed = np.full((height, width), "" if value.dtype == object else 0, dtype)
     changed[: len(table), : table.shape[1]] = table
@@ -121,8 +128,8 @@ def assigned(
     return changed
 
 
-def deleted(table: np.ndarray, subscripts: Sequence[Subscript], budget: Budget) -> np.ndarray:
-    """What `table(subscripts) = []` leaves."""
+def delete(table: np.ndarray, subscripts: Sequence[Subscript], budget: Budget) -> np.ndarray:
+    """The table after `table(subscripts) = []`."""
     budget.spend(table.size / 100)
     if len(subscripts) == 1 and 1 in table.shape:
         subscripts = [None, *subscripts] if len(table) == 1 else [*subscripts, None]
@@ -145,7 +152,7 @@ def _rows_and_columns(
 def _positions(
     subscript: Subscript, count: int, what: str, may_grow: bool = False
 ) -> Int[np.ndarray, " pick"]:
-    """Counted from 0."""
+    """The zero-based indices that a colon, a logical mask or one-based indices select."""
     if subscript is None:
         return np.arange(count)
     asked = subscript.ravel(order="F")

@@ -14,11 +14,10 @@ FIELD_NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
 
 
 def case_text(name: str, fields: Mapping[str, Any], comment: Sequence[str] = ()) -> str:
-    """Numbers keep every digit, and text can neither end its string nor leave its comment."""
+    """The file's text. Numbers keep every digit, and no text can escape its string or comment."""
     lines = [f"function mpc = {name}"]
-    lines += [
-        f"% {one_line(line.removeprefix('%').removeprefix(' '))}".rstrip() for line in comment
-    ]
+    for line in comment:
+        lines.append(f"% {one_line(line.removeprefix('%').removeprefix(' '))}".rstrip())
     return "\n".join([*lines, *_assignments("mpc", fields)]) + "\n"
 
 
