@@ -1,4 +1,4 @@
-"""Refuses, by name, what we do not model and what pandapower would stumble over."""
+"""Checks a net for invalid data and for elements that are not modelled. Errors name the element."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from jaxorpd.support.errors import InputError, notify
 _POWER = "p_mw q_mvar scaling"
 _PHASE_POWER = "p_a_mw q_a_mvar p_b_mw q_b_mvar p_c_mw q_c_mvar scaling"
 _WARD = "ps_mw qs_mvar pz_mw qz_mvar"
-# The tables that we model: their columns that name a bus, and those that need a number.
+# For each modelled table: its columns that name a bus, and those that must hold a finite number.
 MODELLED = {
     "bus": ("", "vn_kv"),
     "ext_grid": ("bus", "vm_pu va_degree"),
@@ -46,7 +46,7 @@ _RANGES = (("min_vm_pu", "max_vm_pu"), ("min_q_mvar", "max_q_mvar"))
 
 
 def numbers(table: pd.DataFrame, column: str, missing: float = np.nan) -> np.ndarray:
-    """A column that may be absent or have gaps."""
+    """A column as floats, with ``missing`` where it is absent, empty or not a number."""
     if column not in table:
         return np.full(len(table), missing)
     values = pd.to_numeric(table[column], errors="coerce").to_numpy(float, na_value=np.nan)
@@ -58,25 +58,21 @@ def flags(table: pd.DataFrame, column: str) -> np.ndarray:
 
 
 def check_net(net: Any, document: Document) -> None:
+    origin = document.origin
     for name in ("f_hz", "sn_mva"):
         if not 0 < pd.to_numeric(str(net[name]), errors="coerce") < np.inf:
-            raise InputError(
-                f"{document.origin}: {name} must be a positive number, not {net[name]!r:.40}"
-            )
-    checker = _Checker(net, document.origin)
+            raise InputError(f"{origin}: {name} must be a positive number, not {net[name]!r:.40}")
+    checker = _Checker(net, origin)
     for name in MODELLED:
         checker.check_table(name)
     checker.check_switches()
     checker.check_sources()
     checker.check_impedances()
     checker.check_unmodelled()
-    if "controller" in document.entries:
-        controllers = document.frame("controller")
-        if count := flags(controllers, "in_service").sum():
-            notify(
-                f"{document.origin}: {count} controller(s) do not act, "
-                "as in runpp without run_control"
-            )
+    if "controller" not in document.entries:
+        return
+    if count := flags(document.frame("controller"), "in_service").sum():
+        notify(f"{origin}: {count} controller(s) do not act, as in runpp without run_control")
 
 
 class _Checker:
@@ -90,9 +86,9 @@ class _Checker:
         bus_columns, number_columns = (each.split() for each in MODELLED[name])
         state = ["et", "element", "closed"] if name == "switch" else ["in_service"]
         if absent := [each for each in (*bus_columns, *state) if each not in table]:
-            raise InputError(f"{self._origin}: the table {name} has no column {absent[0]}")
+            raise self._error(f"the table {name} has no column {absent[0]}")
         if not pd.api.types.is_integer_dtype(table.index):
-            raise InputError(f"{self._origin}: the table {name} needs whole numbers as its index")
+            raise self._error(f"the table {name} needs whole numbers as its index")
         self._refuse(name, table.index.duplicated(), "is listed twice")
         for column in bus_columns:
             self._refuse(name, ~table[column].isin(self._net.bus.index), "has unknown", column)
@@ -120,16 +116,16 @@ class _Checker:
         slack_gens = flags(gen, "in_service") & flags(gen, "slack")
         slack_buses = [*ext_grid.bus[flags(ext_grid, "in_service")], *gen.bus[slack_gens]]
         if not slack_buses:
-            raise InputError(f"{self._origin}: no slack: no ext_grid or slack gen is in service")
+            raise self._error("no slack: no ext_grid or slack gen is in service")
         if not flags(self._net.bus.loc[slack_buses], "in_service").any():
-            raise InputError(f"{self._origin}: no slack: bus {some(slack_buses)} is out of service")
+            raise self._error(f"no slack: bus {some(slack_buses)} is out of service")
         first: dict[int, tuple[str, float]] = {}
         for name in ("ext_grid", "gen"):
             for each in self._net[name][flags(self._net[name], "in_service")].itertuples():
                 other, vm = first.setdefault(each.bus, (f"{name}.{each.Index}", float(each.vm_pu)))
-                if abs(vm - float(each.vm_pu)) > 1e4 * SAME_VOLTAGE:  # pandapower's own tolerance
-                    raise InputError(
-                        f"{self._origin}: {other} and {name}.{each.Index} hold bus {each.bus} "
+                if abs(vm - float(each.vm_pu)) > 1e4 * SAME_VOLTAGE:  # pandapower's tolerance
+                    raise self._error(
+                        f"{other} and {name}.{each.Index} hold bus {each.bus} "
                         f"at different voltages, {vm:g} and {each.vm_pu} pu"
                     )
 
@@ -144,9 +140,8 @@ class _Checker:
             shorted = flags(self._net[name], "in_service") & (size == 0)
             self._refuse(name, shorted, "has no impedance: use a closed bus-bus switch instead")
         too_lossy = np.abs(numbers(trafo, "vkr_percent")) > np.abs(numbers(trafo, "vk_percent"))
-        self._refuse(
-            "trafo", flags(trafo, "in_service") & too_lossy, "has a vk_percent below", "vkr_percent"
-        )
+        too_lossy &= flags(trafo, "in_service")
+        self._refuse("trafo", too_lossy, "has a vk_percent below", "vkr_percent")
 
     def check_unmodelled(self) -> None:
         net, options = self._net, self._net.user_pf_options
@@ -154,36 +149,37 @@ class _Checker:
             is_element = isinstance(table, pd.DataFrame) and any("bus" in str(c) for c in table)
             if is_element and name not in MODELLED:
                 kind = "a DC line" if name == "dcline" else "a FACTS device or part of a DC grid"
-                self._unmodelled(name, True, kind)
+                self._refuse_unmodelled(name, True, kind)
         for column in _LOAD_SHARES if options.get("voltage_depend_loads", True) else ():
             if column in net.load:
                 unknown = flags(net.load, "in_service") & ~np.isfinite(numbers(net.load, column))
                 self._refuse("load", unknown, "needs a finite number, not", column)
         for name in ("trafo", "trafo3w"):
             spline = flags(net[name], "tap_dependent_impedance")
-            self._unmodelled(
-                name, spline, "an impedance spline; use a characteristic table instead"
-            )
+            what = "an impedance spline; use a characteristic table instead"
+            self._refuse_unmodelled(name, spline, what)
         for option in ("distributed_slack", "tdpf"):
             if options.get(option):
-                raise InputError(f"{self._origin}: jaxorpd does not model the option {option}")
+                raise self._error(f"jaxorpd does not model the option {option}")
         if options.get("enforce_q_lims"):
             notify(
                 f"{self._origin}: the stored option enforce_q_lims is not used; "
                 "--enforce-q-limits switches generators to PQ"
             )
 
-    def _unmodelled(self, name: str, wrong: Any, what: str) -> None:
+    def _refuse_unmodelled(self, name: str, wrong: Any, what: str) -> None:
         found = self._net[name].index[flags(self._net[name], "in_service") & wrong]
         if len(found):
             elements = some(f"{name}.{index}" for index in found)
-            raise InputError(
-                f"{self._origin}: {elements} in service: jaxorpd does not model {what}"
-            )
+            raise self._error(f"{elements} in service: jaxorpd does not model {what}")
 
     def _refuse(self, name: str, wrong: Any, problem: str, column: str = "") -> None:
+        """Raise for the first ``wrong`` row of a table, and quote its cell in ``column``."""
         if np.any(wrong):
             table, row = self._net[name], int(np.argmax(wrong))
             value = table[column].iloc[row] if column in table else None
             cell = f" {column} = {value!s:.40}" if column else ""
-            raise InputError(f"{self._origin}: {name}.{table.index[row]} {problem}{cell}")
+            raise self._error(f"{name}.{table.index[row]} {problem}{cell}")
+
+    def _error(self, message: str) -> InputError:
+        return InputError(f"{self._origin}: {message}")

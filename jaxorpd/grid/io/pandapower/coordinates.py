@@ -1,4 +1,4 @@
-"""Where a net places its buses. No power flow needs this, so what cannot be read is left out."""
+"""Reads the coordinates of a net's buses. No power flow needs them, so bad ones are skipped."""
 
 import json
 import math
@@ -11,15 +11,15 @@ _UNREADABLE = (ValueError, LookupError, TypeError, OverflowError, RecursionError
 
 
 def bus_coordinates(document: Document) -> dict[ElementId, tuple[float, float]]:
-    """From pandapower 3's column ``geo`` of GeoJSON, or pandapower 2's table ``bus_geodata``."""
-    places = {}
+    """Each bus's x and y, from pandapower 3's GeoJSON in ``geo`` or version 2's ``bus_geodata``."""
+    coordinates = {}
     for name in ("bus_geodata", "bus"):
         for bus, row in _rows(document, name).items():
             with suppress(*_UNREADABLE):
                 x, y = map(float, _point(row["geo"]) if name == "bus" else (row["x"], row["y"]))
                 if math.isfinite(x) and math.isfinite(y):
-                    places[bus] = x, y
-    return places
+                    coordinates[bus] = x, y
+    return coordinates
 
 
 def _rows(document: Document, name: str) -> dict[ElementId, dict]:

@@ -1,7 +1,7 @@
-"""A net as plain JSON data, which we decode and edit ourselves.
+"""A pandapower net as plain JSON data, decoded and edited without pandapower's loader.
 
-pandapower's own loader imports the modules and builds the classes that a file names, and opens
-the paths that it finds in place of a table. Nothing here does.
+That loader imports the modules and builds the classes that a file names, and opens the paths that
+it finds in place of a table. This module does none of that.
 """
 
 import copy
@@ -26,7 +26,7 @@ from jaxorpd.support.text import one_line, read_text
 _PLAIN_DTYPE = re.compile(r"bool|u?int(32|64)|float(32|64)")
 _TEXT_DTYPES = ("object", "string", "str")
 _OBJECT_MARK = re.compile(r'"_(module|class)\\*+"\s*+:\s*+\\*+"([^"\\]*+)')
-_USUAL = {
+_ALLOWED = {
     "module": re.compile(r"(pandapower|pandas|numpy|geopandas|shapely|networkx)(\.\w+)*|builtins"),
     "class": re.compile(
         r"[A-Z]\w*|pandapowerNet|array|bool_?|str_?|(u?int|float|complex)\d*"
@@ -41,16 +41,16 @@ _UNREAD = ("controller", "characteristic", "group", "bus_geodata", "line_geodata
 
 @dataclass(frozen=True)
 class Document:
-    origin: str  # how messages name it
-    entries: Mapping[str, Any]  # the net's tables and settings, still in their JSON form
+    origin: str  # The name of the net in messages.
+    entries: Mapping[str, Any]  # The net's tables and settings, still in their JSON form.
 
     @classmethod
     def read(cls, path: Path) -> "Document":
         text = read_text(path, LARGEST_NETWORK_FILE)
         document = cls._parse(text, str(path))
-        # Such objects could not run here, but they would be passed on in best.json.
+        # Unknown Python objects are never built here, but best.json would pass them on.
         for mark in _OBJECT_MARK.finditer(text):
-            if not _USUAL[mark[1]].fullmatch(mark[2]):
+            if not _ALLOWED[mark[1]].fullmatch(mark[2]):
                 line = text.count("\n", 0, mark.start()) + 1
                 raise InputError(
                     f"{path}, line {line}: the file asks for the Python {mark[1]} "
@@ -79,17 +79,13 @@ class Document:
         return cls(origin, entries)
 
     def text(self) -> str:
-        net = {
-            "_module": "pandapower.auxiliary",
-            "_class": "pandapowerNet",
-            "_object": self.entries,
-        }
-        return json.dumps(net, indent=2) + "\n"
+        header = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet"}
+        return json.dumps({**header, "_object": self.entries}, indent=2) + "\n"
 
     def net(self) -> Any:
-        """The tables of numbers and text, in the installed pandapower's format."""
+        """Build a net from the tables of numbers and text, in the installed pandapower's format."""
         net = empty_net()
-        del net["format_version"]  # old files have only a version
+        del net["format_version"]  # Old files have only `version`, which must then decide.
         for name, entry in self.entries.items():
             if name in _SCALARS:
                 net[name] = entry.get("_object") if isinstance(entry, dict) else entry
@@ -103,7 +99,7 @@ class Document:
         return net
 
     def frame(self, name: str) -> pd.DataFrame:
-        """One table. A cell that holds an object is left empty."""
+        """One table as a data frame. A cell that holds an object is left empty."""
         table = self._table(name)
         cells = [[None if isinstance(x, dict | list) else x for x in row] for row in table["data"]]
         frame = pd.DataFrame(cells, pd.Index(table["index"]), table["columns"], dtype=object)
@@ -114,7 +110,7 @@ class Document:
         return frame.assign(geo=None) if "geo" in frame else frame
 
     def edited(self, changes: Mapping[str, Mapping[int, Mapping[str, Any]]]) -> "Document":
-        """A copy with cells set, by table, index and column. An unknown one is added."""
+        """A copy with cells set, by table, index and column. Missing rows and columns are added."""
         entries = dict(self.entries)
         for name, rows in changes.items():
             table, dtypes = self._table(name), dict(entries[name].get("dtype") or {})
@@ -144,15 +140,13 @@ class Document:
         return Document(self.origin, entries | {"converged": solved is not None})
 
     def _table(self, name: str) -> dict[str, Any]:
+        """Decode one table, which pandas has stored in its "split" layout."""
         entry = self.entries[name]
-        table = _loads(entry["_object"], f"{self.origin}, table {name}") if _is_table(entry) else 0
-        if isinstance(table, dict):
-            columns, index, data = (table.get(key) for key in ("columns", "index", "data"))
-            if (
-                isinstance(columns, list)
-                and isinstance(index, list)
-                and isinstance(data, list)
-                and all(isinstance(each, str | int) for each in columns + index)
+        text = entry.get("_object") if isinstance(entry, dict) else None
+        table: Any = _loads(text, f"{self.origin}, table {name}") if isinstance(text, str) else None
+        match table:
+            case {"columns": list(columns), "index": list(index), "data": list(data)} if (
+                all(isinstance(each, str | int) for each in columns + index)
                 and len(set(columns)) == len(columns)
                 and len(index) == len(data)
                 and all(isinstance(row, list) and len(row) == len(columns) for row in data)
@@ -184,20 +178,19 @@ def empty_net() -> Any:
 
 @functools.cache
 def _empty_net() -> Any:
-    """Making one takes ten times as long as copying it."""
+    """The one net that `empty_net` copies, since creating a net takes ten times as long."""
     return pandapower.create_empty_network(add_stdtypes=False)
 
 
 def _is_read(name: str, net: Any) -> bool:
-    is_known = isinstance(net.get(name), pd.DataFrame) or name.endswith(
-        ("characteristic_table", CURVE_TABLE)
-    )
+    is_curves = name.endswith(("characteristic_table", CURVE_TABLE))
+    is_known = is_curves or isinstance(net.get(name), pd.DataFrame)
     return is_known and name not in _UNREAD and not name.startswith("_")
 
 
 @contextmanager
 def pandapower_errors(origin: str, failure: str) -> Iterator[None]:
-    """pandapower meets bad data with any kind of exception, and good data with warnings."""
+    """Silence pandapower's warnings, and turn any exception that it raises into an InputError."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -206,10 +199,6 @@ def pandapower_errors(origin: str, failure: str) -> Iterator[None]:
     except Exception as error:
         cause = one_line(f"{type(error).__name__}: {error}", 300)
         raise InputError(f"{origin}: pandapower {failure}: {cause}") from None
-
-
-def _is_table(entry: Any) -> bool:
-    return isinstance(entry, dict) and isinstance(entry.get("_object"), str)
 
 
 def _loads(text: str, origin: str) -> Any:

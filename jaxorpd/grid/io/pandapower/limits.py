@@ -1,4 +1,4 @@
-"""The limits on a pandapower net's sources and loads, and those that nothing here checks."""
+"""Reads the limits on a pandapower net's sources and loads, and lists those not checked."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +11,8 @@ from jaxorpd.grid.io.pandapower.checks import MODELLED, flags, numbers
 from jaxorpd.grid.io.pandapower.document import CURVE_TABLE
 from jaxorpd.grid.io.pandapower.solved import Solved
 from jaxorpd.support.errors import InputError, notify
+
+Mask = Bool[np.ndarray, " element"]
 
 _POWER_LIMITS = {"min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"}
 _VOLTAGE_LIMITS = {"min_vm_pu", "max_vm_pu"}
@@ -32,7 +34,7 @@ _KNOWN_LIMITS = {
 def q_limits(
     net: Any, name: str, origin: str, mw: Float[np.ndarray, " element"] | None = None
 ) -> Float[np.ndarray, "2 element"]:
-    """In Mvar. A capability curve replaces the columns, and is read at p_mw, as in runpp."""
+    """Qmin and Qmax in Mvar. As in runpp, a capability curve, read at p_mw, takes precedence."""
     table = net[name]
     limits = _limits(table, "q_mvar")
     ids = numbers(table, "id_q_capability_characteristic")
@@ -41,16 +43,15 @@ def q_limits(
     columns = ("p_mw", "q_min_mvar", "q_max_mvar")
     points = np.column_stack([numbers(curves, column) for column in columns])
     curve_of_point = numbers(curves, "id_q_capability_curve")
-    for row in np.flatnonzero(
-        flags(table, "in_service") & flags(table, "reactive_capability_curve")
-    ):
-        own = points[curve_of_point == ids[row]]
-        if not len(own) or not np.isfinite(own).all() or (own[:, 1] > own[:, 2]).any():
+    has_curve = flags(table, "in_service") & flags(table, "reactive_capability_curve")
+    for row in np.flatnonzero(has_curve):
+        curve = points[curve_of_point == ids[row]]
+        if not len(curve) or not np.isfinite(curve).all() or (curve[:, 1] > curve[:, 2]).any():
             raise InputError(
                 f"{origin}: {name}.{table.index[row]} has reactive_capability_curve set, "
                 f"but {CURVE_TABLE} holds no usable curve for it"
             )
-        p, *bounds = own[np.argsort(own[:, 0], kind="stable")].T
+        p, *bounds = curve[np.argsort(curve[:, 0], kind="stable")].T
         limits[:, row] = [np.interp(power[row], p, bound) for bound in bounds]
     return limits
 
@@ -58,39 +59,39 @@ def q_limits(
 def sgens_within_q_limits(
     net: Any, origin: str, mw: Float[np.ndarray, " sgen"]
 ) -> dict[int, dict[str, float]]:
-    """The cells to change, as runpp does with enforce_q_lims."""
+    """The cells that clip each sgen's Q to its limits, as runpp does with enforce_q_lims."""
     given = numbers(net.sgen, "q_mvar")
-    held = np.clip(given, *q_limits(net, "sgen", origin, mw))
-    moved = flags(net.sgen, "in_service") & (held != given)
-    return {net.sgen.index[row]: {"q_mvar": float(held[row])} for row in np.flatnonzero(moved)}
+    clipped = np.clip(given, *q_limits(net, "sgen", origin, mw))
+    moved = flags(net.sgen, "in_service") & (clipped != given)
+    return {net.sgen.index[row]: {"q_mvar": float(clipped[row])} for row in np.flatnonzero(moved)}
 
 
 def fixed_outputs(solved: Solved, net: Any, origin: str) -> Iterator[FixedOutput]:
-    """``net`` is the same net under the user's indices."""
-    for name, role in (("sgen", "g"), ("storage", "d"), ("load", "d")):
+    """The limited or controllable P and Q of sgens, storage and loads. ``net`` is the user's."""
+    for name, direction in (("sgen", "g"), ("storage", "d"), ("load", "d")):
         table, results = solved.net[name], solved.net[f"res_{name}"]
         nodes, on = solved.nodes(table.bus).tolist(), is_live(solved, name)
         mw, scaling = numbers(results, "p_mw").tolist(), numbers(table, "scaling")
         mva = np.where(numbers(table, "sn_mva") > 0, numbers(table, "sn_mva"), np.inf).tolist()
         for what, column, limits in (
-            (f"p{role}", "p_mw", _limits(table, "p_mw")),
-            (f"q{role}", "q_mvar", q_limits(net, name, origin)),
+            (f"p{direction}", "p_mw", _limits(table, "p_mw")),
+            (f"q{direction}", "q_mvar", q_limits(net, name, origin)),
         ):
             figures = np.column_stack([numbers(results, column), *limits]).tolist()
             is_source = column == "q_mvar" and name != "load"
             for row in np.flatnonzero(on & (np.isfinite(limits).any(axis=0) | is_source)):
                 element = f"{name}.{solved.ids[name][row]}"
                 output = FixedOutput(what, element, nodes[row], *figures[row])
-                # No q_mvar gives any Q to an element that is scaled to nothing.
+                # With a scaling of 0, q_mvar has no effect and so cannot be a control.
                 if is_source and scaling[row]:
                     output = output._replace(is_source=True, active=mw[row], rating=mva[row])
                 yield output
 
 
 def unchecked(solved: Solved, net: Any, origin: str) -> Iterator[str]:
-    """The limits that no point is tested against. A notice says more of each."""
+    """Name the net's limits that jaxorpd does not check, with a notice for each."""
 
-    def tell(name: str, rows: Bool[np.ndarray, " element"], column: str, why: str) -> Iterator[str]:
+    def report(name: str, rows: Mask, column: str, why: str) -> Iterator[str]:
         if rows.any():
             notify(f"{origin}: {_named(net, name, rows)}: {column} {why}")
             yield f"{column} of {_named(net, name, rows, 3)}"
@@ -100,11 +101,11 @@ def unchecked(solved: Solved, net: Any, origin: str) -> Iterator[str]:
         for column in map(str, net[name]):
             if column.startswith(("min_", "max_")) and column not in _KNOWN_LIMITS.get(name, ()):
                 given = on & np.isfinite(numbers(net[name], column))
-                yield from tell(name, given, column, "is not checked")
+                yield from report(name, given, column, "is not checked")
     is_branch = (net.switch.et == "b").to_numpy() & (numbers(net.switch, "z_ohm") > 0)
     rated = flags(net.switch, "closed") & (numbers(net.switch, "in_ka") > 0)
     why = "is not checked on a switch without an impedance"
-    yield from tell("switch", rated & ~is_branch, "in_ka", why)
+    yield from report("switch", rated & ~is_branch, "in_ka", why)
     for name in ("gen", "sgen", "storage"):
         results = solved.net[f"res_{name}"]
         q = numbers(results, "q_mvar")
@@ -113,15 +114,15 @@ def unchecked(solved: Solved, net: Any, origin: str) -> Iterator[str]:
         rating = numbers(net[name], "sn_mva")
         beyond = (np.hypot(numbers(results, "p_mw"), q) > rating * RATING_MARGIN) & (rating > 0)
         why = "is no limit, as in pandapower, and the output may exceed it"
-        yield from tell(name, is_live(solved, name) & beyond, "sn_mva", why)
+        yield from report(name, is_live(solved, name) & beyond, "sn_mva", why)
     steps = is_live(solved, "shunt") & (numbers(net.shunt, "step") > numbers(net.shunt, "max_step"))
-    yield from tell("shunt", steps, "max_step", "is below step, so step ends the range")
+    yield from report("shunt", steps, "max_step", "is below step, so step ends the range")
     if (cut_off := flags(net.load, "in_service") & _is_in_island(solved, "load")).any():
         yield f"the voltage of {_named(net, 'load', cut_off, 3)}, which no slack supplies"
 
 
 def unused(net: Any) -> Iterator[str]:
-    """What has no bearing on one operating point, or only in an optimal power flow."""
+    """Name the data that have no bearing on one operating point, or only on pandapower's OPF."""
     if (flags(net.storage, "in_service") & flags(net.storage, "max_e_mwh")).any():
         yield "limits on stored energy"
     if flags(net.impedance, "in_service").any():
@@ -135,14 +136,14 @@ def _limits(table: Any, column: str) -> Float[np.ndarray, "2 element"]:
     return np.array([lower, upper])
 
 
-def is_live(solved: Solved, name: str) -> Bool[np.ndarray, " element"]:
+def is_live(solved: Solved, name: str) -> Mask:
     return flags(solved.net[name], "in_service") & (solved.nodes(solved.net[name].bus) >= 0)
 
 
-def _is_in_island(solved: Solved, name: str) -> Bool[np.ndarray, " element"]:
+def _is_in_island(solved: Solved, name: str) -> Mask:
     buses, at = solved.net.bus, solved.net[name].bus
     return np.isin(at, buses.index[flags(buses, "in_service")]) & (solved.nodes(at) < 0)
 
 
-def _named(net: Any, name: str, rows: Bool[np.ndarray, " element"], most: int = 8) -> str:
+def _named(net: Any, name: str, rows: Mask, most: int = 8) -> str:
     return some((f"{name}.{index}" for index in net[name].index[rows]), most)
