@@ -1,4 +1,4 @@
-"""Which branches and generators can be out, and the conditions that `outages` adds."""
+"""Checks the outages of branches and generators, and makes the N-1 conditions of `outages`."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -25,10 +25,12 @@ class Outage(NamedTuple):
 
 class Added(NamedTuple):
     entries: list[Entry[GridCondition]]
-    splitting: list[str]  # the branches that "all" leaves out
+    splitting: list[str]  # The branches that "all" omits, because their outage splits the network.
 
 
 def single_outages(asked: Outages, case: Case, elements: Elements, file: SettingsFile) -> Added:
+    """One condition for each distinct outage that is asked for and not excepted."""
+
     def locate(key: Sequence[str], message: str) -> InputError:
         return file.error(["outages", *key], message)
 
@@ -41,8 +43,10 @@ def single_outages(asked: Outages, case: Case, elements: Elements, file: Setting
     names, splitting = list[str](), list[str]()
     for name in asked.out:
         if name.strip().lower() == _ALL:
-            harmless, splitting = _every_branch(case)
-        names += harmless if name.strip().lower() == _ALL else [name]
+            meshed, splitting = _branches_by_islanding(case)
+            names += meshed
+        else:
+            names.append(name)
     skipped = {identity("except", name) for name in asked.skipped}
     distinct = {identity("out", name): name for name in names}
     shared = asked.model_dump(exclude={"out", "skipped"}, exclude_unset=True)
@@ -59,11 +63,11 @@ def outage_of(entry: Entry[GridCondition], network: Network, elements: Elements)
     branches, injections = list[int](), list[int]()
     for name in entry.keys.out:
         try:
-            own, generators = elements.taken_out(name)
+            named, generators = elements.taken_out(name)
         except ValueError as error:
             raise entry.error(["out"], str(error)) from None
-        live = [branch for branch in own if network.branches.nodes[branch, 0] >= 0]
-        if own and not live:
+        live = [branch for branch in named if network.branches.nodes[branch, 0] >= 0]
+        if named and not live:
             raise entry.error(["out"], f"{name} is out of service already")
         units = (elements.injections[k] for k in generators)
         if any(u.generator >= 0 and network.nodes.kind[u.node] == SLACK for u in units):
@@ -75,25 +79,28 @@ def outage_of(entry: Entry[GridCondition], network: Network, elements: Elements)
     return Outage(tuple(branches), frozenset(injections))
 
 
-def _every_branch(case: Case) -> tuple[list[str], list[str]]:
-    """Those whose outage splits nothing, and the others. One that is open at an end is neither."""
+def _branches_by_islanding(case: Case) -> tuple[list[str], list[str]]:
+    """The names of the branches in a loop, and of the bridges. Open-ended ones are in neither."""
     import networkx
 
     ends, buses = case.network.branches.nodes, set(case.network.buses.node.tolist())
     live = np.flatnonzero(ends[:, 0] >= 0).tolist()
     graph = networkx.MultiGraph(ends[live].tolist())
     bridges = set(map(frozenset, networkx.bridges(graph)))
-    harmless, splitting = list[str](), list[str]()
+    meshed, splitting = list[str](), list[str]()
     for branch, nodes in zip(live, ends[live].tolist(), strict=True):
         if all(node in buses or graph.degree(node) > 1 for node in nodes):
-            (splitting if frozenset(nodes) in bridges else harmless).append(
-                case.branch_names[branch]
-            )
-    return harmless, splitting
+            group = splitting if frozenset(nodes) in bridges else meshed
+            group.append(case.branch_names[branch])
+    return meshed, splitting
 
 
 def _without_islands(entry: Entry[GridCondition], network: Network, out: list[int]) -> list[int]:
-    """The branches to open. An inner node keeps one that carries nothing, to have a voltage."""
+    """The branches to open, or an error if the outage cuts off a bus.
+
+    An internal node, such as a star point, keeps one branch that carries no current, so that it
+    still has a voltage.
+    """
     nodes, branches = network.nodes, network.branches
     live = np.setdiff1d(np.flatnonzero(branches.nodes[:, 0] >= 0), out)
     links = coo_array((np.ones(len(live)), branches.nodes[live].T), (len(nodes.kind),) * 2)
@@ -103,13 +110,12 @@ def _without_islands(entry: Entry[GridCondition], network: Network, out: list[in
     if buses := [network.buses.ids[k] for k in np.flatnonzero((at >= 0) & is_cut[at])]:
         mw = network.base_mva * nodes.load[is_cut].real.clip(0).sum()
         load = f", with {mw:.6g} MW of load" if mw else ""
-        raise entry.error(
-            ["out"], f"the outage of {some(entry.keys.out)} cuts off bus {some(buses)}{load}"
-        )
+        problem = f"the outage of {some(entry.keys.out)} cuts off bus {some(buses)}{load}"
+        raise entry.error(["out"], problem)
     for node in np.flatnonzero(is_cut):
         y = branches.admittance[out]
-        idle = np.abs(np.linalg.det(y)) < 1e-9 * np.abs(y).max(axis=(1, 2)) ** 2
-        if not (spare := idle & (branches.nodes[out] == node).any(axis=1)).any():
+        has_no_shunt = np.abs(np.linalg.det(y)) < 1e-9 * np.abs(y).max(axis=(1, 2)) ** 2
+        if not (can_stay := has_no_shunt & (branches.nodes[out] == node).any(axis=1)).any():
             raise entry.error(["out"], f"one of {some(entry.keys.out)} is open at an end already")
-        del out[int(spare.argmax())]
+        del out[int(can_stay.argmax())]
     return out
