@@ -1,4 +1,4 @@
-"""Products of phasors, and statements about them that are convex in those products."""
+"""Quadratic forms in the phasors V, and constraints on them that are convex in W = V V^H."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -10,12 +10,12 @@ from scipy import sparse
 
 from jaxorpd.grid.bound.conic import Cones
 
-Linear: TypeAlias = sparse.csr_array  # each row is a complex combination of the phasors
+Linear: TypeAlias = sparse.csr_array  # Each row is a complex linear combination of the phasors.
 
 
 @dataclass(frozen=True)
 class Forms:
-    """Rows that each sum terms ``value * V[left] * conj(V[right])``."""
+    """A vector of quadratic forms. Each row is a sum of ``value * V[left] * conj(V[right])``."""
 
     count: int
     row: Int[np.ndarray, " term"]
@@ -23,7 +23,7 @@ class Forms:
     right: Int[np.ndarray, " term"]
     value: Complex[np.ndarray, " term"]
 
-    __array_ufunc__ = None  # so that an array times forms comes to `__rmul__`
+    __array_ufunc__ = None  # This makes NumPy leave `array * forms` to `__rmul__`.
 
     def __add__(self, other: "Forms") -> "Forms":
         return _joined(self.count, [self, other])
@@ -41,11 +41,12 @@ class Forms:
         return Forms(len(rows), row, self.left[term], self.right[term], self.value[term])
 
     def summed(self, into: Int[np.ndarray, " row"], count: int) -> "Forms":
+        """Add each row k to row ``into[k]`` of ``count`` new forms."""
         return replace(self, count=count, row=into[self.row])
 
 
 def times_conjugate(first: Linear, second: Linear) -> Forms:
-    """Row by row."""
+    """The forms ``(first @ V) * conj(second @ V)``, row by row."""
     a, b = first.tocoo(), second.tocsr()
     partners = np.diff(b.indptr)[a.row]
     of_a = np.repeat(np.arange(a.nnz), partners)
@@ -79,35 +80,35 @@ class _Range(NamedTuple):
     upper: Float[np.ndarray, " row"]
 
 
-class InCones(NamedTuple):
+class ConeConstraint(NamedTuple):
     forms: Forms
     offset: Float[np.ndarray, " row"]
     cones: Cones
 
 
 @dataclass
-class Statements:
-    """What holds at every feasible point, of the real parts of forms."""
+class Constraints:
+    """Linear and second-order cone constraints on the real parts of quadratic forms."""
 
     ranges: list[_Range] = field(default_factory=list)
-    in_cones: list[InCones] = field(default_factory=list)
+    conic: list[ConeConstraint] = field(default_factory=list)
 
     def between(self, lower: Any, forms: Forms, upper: Any) -> None:
         lower, upper = (np.broadcast_to(each, forms.count) for each in (lower, upper))
         self.ranges.append(_Range(forms, lower, upper))
 
     def norm_at_most(self, parts: Sequence[Forms], most: Forms, offsets: Sequence[Any]) -> None:
-        """``offsets`` are added to ``most`` and then to each of the parts."""
+        """Add cones ``norm(parts) <= most``. ``offsets`` are added to ``most`` and to each part."""
         offset = np.column_stack([np.broadcast_to(each, most.count) for each in offsets]).ravel()
         cones = Cones("second order", len(offsets), most.count)
-        self.in_cones.append(InCones(interleaved([most, *parts]), offset, cones))
+        self.conic.append(ConeConstraint(interleaved([most, *parts]), offset, cones))
 
-    def semidefinite_pair(self, first: Forms, second: Forms, between: Forms) -> None:
-        """The Hermitian matrix with this diagonal, and this entry beside it."""
-        self.norm_at_most([first - second, 2 * between, 2j * between], first + second, [0] * 4)
+    def semidefinite_2x2(self, w11: Forms, w22: Forms, w12: Forms) -> None:
+        """Require each 2 x 2 Hermitian matrix to be positive semidefinite, as a rotated cone."""
+        self.norm_at_most([w11 - w22, 2 * w12, 2j * w12], w11 + w22, [0] * 4)
 
     def pairs(self) -> Int[np.ndarray, "pair 2"]:
-        """Of phasors that are multiplied anywhere."""
-        terms = _joined(0, [r.forms for r in self.ranges] + [c.forms for c in self.in_cones])
+        """The sparsity graph's edges: the pairs of phasors whose product is in some constraint."""
+        terms = _joined(0, [r.forms for r in self.ranges] + [c.forms for c in self.conic])
         pairs = np.sort(np.column_stack([terms.left, terms.right]), axis=1)
         return np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0)

@@ -1,12 +1,12 @@
-"""The dispatch in products of phasors. Every statement holds at every feasible point.
+"""The dispatch as constraints on quadratic forms of phasors, all valid at every feasible point.
 
-Beside the nodes' voltages there are three kinds of phasor:
+The vector of phasors holds the nodes' voltages, and then three kinds of auxiliary phasor:
 
-- the voltage behind each controlled tap, which the branch sees;
-- for each controlled shunt, its node's voltage times the root of the share of its range in use;
-- if asked for, the current that each controlled tap draws from its node.
+- each controlled tap's internal voltage, between its ideal transformer and the rest of the branch;
+- for each controlled shunt, V * sqrt(s), where s in [0, 1] is the fraction of its range in use;
+- optionally, the current that each controlled tap draws from its node.
 
-Steps are left out, so each control may take any value in its range.
+Discrete steps are relaxed, so each control may take any value in its range.
 """
 
 import numpy as np
@@ -15,181 +15,177 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxorpd.grid.bound.envelope import Envelope, Ranges
-from jaxorpd.grid.bound.forms import (
-    Linear,
-    Statements,
-    scaled,
-    squared,
-    times_conjugate,
-)
+from jaxorpd.grid.bound.forms import Constraints, Linear, scaled, squared, times_conjugate
 from jaxorpd.grid.flow.model import Model
 from jaxorpd.grid.network import SLACK
 
 Nodes = Int[np.ndarray, " pick"]
-Ratios = Complex[np.ndarray, "2 row"]  # the ends of a straight line in the complex plane
+Magnitudes = Float[np.ndarray, " row"]
+Ratios = Complex[np.ndarray, "2 row"]  # The two ends of a line segment in the complex plane.
 
-# Wider limits only upset the solver, and leaving a limit out is always safe.
+# Wider limits are dropped: they harm the conditioning, and the bound is valid without them.
 _HIGHEST_VOLTAGE = 3.0  # pu
-_LARGEST_POWER = 1e4  # in `Relaxation.unit`
-_LEAST_SQUARE = 1e-8  # pu² of voltage, which leaves the solver some room
+_LARGEST_POWER = 1e4  # In units of `Relaxation.base`.
+_LEAST_SQUARE = 1e-8  # In pu². Normalised current limits are at least this, to keep an interior.
 
 
 class Relaxation:
-    """Powers are in ``unit``, so that the solver's numbers do not depend on the network's base."""
+    """Builds the constraints of a dispatch, and the forms of its loss and of each node's |V|².
+
+    Powers are in units of ``base``, the mean injection, so that the MVA base has no effect.
+    """
 
     def __init__(self, model: Model, envelope: Envelope, tap_currents: bool = False) -> None:
-        self._model, self._envelope, self._tap_currents = model, envelope, tap_currents
+        self._model, self._envelope, self._has_tap_currents = model, envelope, tap_currents
         self._y = y = model.equations.admittance
         injected = np.abs(model.equations.schedule.as_given)
-        self.unit = injected.mean() if injected.any() else 1.0  # pu
-        self.vm = _within(envelope.vm, _HIGHEST_VOLTAGE)
-        self._p, self._q = (
-            _within(e / self.unit, _LARGEST_POWER) for e in (envelope.p, envelope.q)
-        )
+        self.base = injected.mean() if injected.any() else 1.0  # pu
+        self.vm = _drop_wide_limits(envelope.vm, _HIGHEST_VOLTAGE)
+        self._p = _drop_wide_limits(envelope.p / self.base, _LARGEST_POWER)
+        self._q = _drop_wide_limits(envelope.q / self.base, _LARGEST_POWER)
 
         taps, shunts = len(y.taps.control), len(y.shunts.control)
-        starts = np.cumsum([0, y.size, taps, shunts, taps * tap_currents])
+        starts = np.cumsum([0, y.size, taps, shunts, taps if tap_currents else 0])
         self.phasors = int(starts[-1])
-        every = sparse.eye_array(self.phasors, dtype=complex, format="csr")
-        self._voltage, self._behind, self._in_use, self._drawn = (
-            every[np.arange(*starts[k : k + 2])] for k in range(4)
+        identity = sparse.eye_array(self.phasors, dtype=complex, format="csr")
+        self._voltage, self._internal, self._shunt_voltage, self._tap_current = (
+            identity[np.arange(*starts[k : k + 2])] for k in range(4)
         )
         self.squares = squared(self._voltage)
         self._ratios = y.taps.offset + y.taps.slope * envelope.controls[:, y.taps.control]
         moved = envelope.controls[:, y.shunts.control] - y.shunts.given
-        self._added = y.shunts.admittance * moved / self.unit  # at each end of the range
+        self._added_shunt = y.shunts.admittance * moved / self.base  # At both ends of the range.
 
-        # Branch ends: first every from end, and then every to end.
+        # Branch ends are numbered with all the from ends first, and then all the to ends.
         count = len(y.branch_nodes)
         self._node_at = y.branch_nodes.T.ravel()
         self._tapped = y.taps.end * count + y.taps.branch
         self._opposite = np.roll(np.arange(2 * count), count)
-        seen = self._node_at.copy()
-        seen[self._tapped] = starts[1] + np.arange(taps)
-        own, mutual = (
-            np.concatenate([y.branch_values[:, 0, k], y.branch_values[:, 1, 1 - k]]) / self.unit
+        self.tap_nodes = self._node_at[self._tapped]
+        self.far_nodes = self._node_at[self._opposite[self._tapped]]  # Across each tap's branch.
+        terminal = self._node_at.copy()  # The phasor at each end of a branch's admittance.
+        terminal[self._tapped] = starts[1] + np.arange(taps)
+        y_self, y_mutual = (
+            np.concatenate([y.branch_values[:, 0, k], y.branch_values[:, 1, 1 - k]]) / self.base
             for k in (0, 1)
         )
-        self._current = scaled(own, every[seen]) + scaled(mutual, every[seen[self._opposite]])
-        self._flow = times_conjugate(every[seen], self._current)
+        v_near, v_far = identity[terminal], identity[terminal[self._opposite]]
+        self._current = scaled(y_self, v_near) + scaled(y_mutual, v_far)
+        self._flow = times_conjugate(v_near, self._current)
         self.loss = self._flow.summed(np.zeros(2 * count, int), 1)
         self.impedances = _impedances(
-            seen.reshape(2, -1), own[:count], mutual[:count], self.phasors
+            terminal.reshape(2, -1), y_self[:count], y_mutual[:count], self.phasors
         )
 
-    def statements(self, near: Nodes) -> Statements:
-        """Everything, with a limit on the current that each of these nodes injects."""
-        said = self.balanced_at(np.arange(self._y.size))
-        said.between(np.where(self.vm[0] > 0, self.vm[0] ** 2, -np.inf), self.squares, np.inf)
-        self._say_ratings(said)
-        self._say_angles(said)
-        self._say_slack_angles(said)
-        if self._tap_currents:
-            self._say_currents(said, near)
-        return said
+    def constraints(self, current_limited: Nodes) -> Constraints:
+        """All constraints. With tap currents, these nodes' injected currents are limited too."""
+        constraints = self.power_balance(np.arange(self._y.size))
+        lowest = np.where(self.vm[0] > 0, self.vm[0] ** 2, -np.inf)
+        constraints.between(lowest, self.squares, np.inf)
+        self._add_ratings(constraints)
+        self._add_angle_limits(constraints)
+        self._add_slack_angles(constraints)
+        if self._has_tap_currents:
+            self._add_tap_currents(constraints, current_limited)
+        return constraints
 
-    def balanced_at(self, nodes: Nodes) -> Statements:
-        """The controls, the highest voltages, and the power of only these nodes."""
-        said, y = Statements(), self._y
-        in_use, at_shunts = squared(self._in_use), self.squares[y.shunts.node]
-        least, most = self._added.conj()
+    def power_balance(self, nodes: Nodes) -> Constraints:
+        """The power balance of these nodes, with all control ranges and upper voltage limits."""
+        constraints, y = Constraints(), self._y
+        in_use, at_shunts = squared(self._shunt_voltage), self.squares[y.shunts.node]
+        least, most = self._added_shunt.conj()  # The power is linear in in_use = s |V|² <= |V|².
         power = self._flow.summed(self._node_at, y.size)
-        power += y.shunt_values.conj() / self.unit * self.squares
+        power += y.shunt_values.conj() / self.base * self.squares
         power += (least * at_shunts + (most - least) * in_use).summed(y.shunts.node, y.size)
         for (lower, upper), part in ((self._p, power), (self._q, -1j * power)):
-            said.between(lower[nodes], part[nodes], upper[nodes])
-        said.between(-np.inf, self.squares, self.vm[1] ** 2)
-        said.between(0, at_shunts - in_use, np.inf)
-        _say_ratio(said, self._voltage[self.tap_nodes], self._behind, self._ratios)
-        return said
+            constraints.between(lower[nodes], part[nodes], upper[nodes])
+        constraints.between(-np.inf, self.squares, self.vm[1] ** 2)
+        constraints.between(0, at_shunts - in_use, np.inf)
+        _add_ratio(constraints, self._voltage[self.tap_nodes], self._internal, self._ratios)
+        return constraints
 
-    @property
-    def tap_nodes(self) -> Nodes:
-        return self._node_at[self._tapped]
-
-    @property
-    def far_nodes(self) -> Nodes:
-        """At the other end of each tap's branch."""
-        return self._node_at[self._opposite[self._tapped]]
-
-    def reach(self) -> sparse.csr_array:
-        """No phasor's square is above this matrix times the squares of the nodes' voltages."""
+    def square_bounds(self) -> sparse.csr_array:
+        """A matrix M such that the phasors' squared magnitudes are at most M @ the nodes' |V|²."""
         nodes = sparse.eye_array(self._y.size, format="csr")
-        shrink = sparse.diags_array(_distance_from_zero(self._ratios) ** -2.0)
-        reach = sparse.vstack([nodes, shrink @ nodes[self.tap_nodes], nodes[self._y.shunts.node]])
-        if not self._tap_currents:
-            return reach.tocsr()
-        # The sizes of a row's coefficients add up to 1, so the square is below their mean square.
-        of_current = abs(self._inner_currents()[0])[:, : reach.shape[0]] @ reach
-        return sparse.vstack([reach, shrink @ of_current], "csr")
+        per_ratio = sparse.diags_array(_distance_from_zero(self._ratios) ** -2.0)
+        of_taps = per_ratio @ nodes[self.tap_nodes]
+        bounds = sparse.vstack([nodes, of_taps, nodes[self._y.shunts.node]])
+        if not self._has_tap_currents:
+            return bounds.tocsr()
+        # A normalised current has sum |a_k| = 1, and so |sum a_k V_k|² <= sum |a_k| |V_k|².
+        currents, _ = _normalised(self._current[self._tapped])
+        of_current = abs(currents)[:, : bounds.shape[0]] @ bounds
+        return sparse.vstack([bounds, per_ratio @ of_current], "csr")
 
-    def _inner_currents(self) -> tuple[Linear, Float[np.ndarray, " tap"]]:
-        return _normalised(self._current[self._tapped])
+    def _add_tap_currents(self, constraints: Constraints, nodes: Nodes) -> None:
+        """Apply each tap's ratio to its current too, and limit the current that ``nodes`` inject.
 
-    def _say_currents(self, said: Statements, nodes: Nodes) -> None:
-        """A tap's one ratio holds for its current too, and a node's current is limited.
-
-        Without this the relaxation can mix a high ratio with a low one, and so acts as a phase
-        shifter, with currents that obey no node's balance.
+        Without these valid inequalities the relaxation can mix a high ratio with a low one. The tap
+        then acts as a phase shifter, with currents that obey no node's balance.
         """
-        y, (inner, size) = self._y, self._inner_currents()
-        outer = self._voltage[self.tap_nodes]
-        v_above, v_below = _from_ends(outer, self._behind, self._ratios)
-        i_above, i_below = _from_ends(inner, self._drawn, self._ratios.conj())
-        passed = times_conjugate(outer, self._drawn) - times_conjugate(self._behind, inner)
-        for zero in (passed, 1j * passed, 1j * times_conjugate(i_above, self._drawn)):
-            said.between(0, zero, 0)
-        said.semidefinite_pair(
+        y, v_node, i_node = self._y, self._voltage[self.tap_nodes], self._tap_current
+        i_internal, size = _normalised(self._current[self._tapped])
+        v_above, v_below = _offsets_from_ends(v_node, self._internal, self._ratios)
+        i_above, i_below = _offsets_from_ends(i_internal, i_node, self._ratios.conj())
+        absorbed = times_conjugate(v_node, i_node) - times_conjugate(self._internal, i_internal)
+        # An ideal transformer absorbs no P or Q, and its currents' ratio is on the conjugate line.
+        for zero in (absorbed, 1j * absorbed, 1j * times_conjugate(i_above, i_node)):
+            constraints.between(0, zero, 0)
+        constraints.semidefinite_2x2(
             times_conjugate(v_above, v_below),
             times_conjugate(i_above, i_below),
             times_conjugate(v_above, i_below),
         )
 
+        # |I| <= |S| / Vmin, plus the current of a shunt's departure from the middle of its range.
         untapped = np.ones(len(self._node_at))
         untapped[self._tapped] = 0
-        middle = y.shunt_values / self.unit + self._sums(y.shunts.node) @ self._added.mean(axis=0)
-        spread = self._sums(y.shunts.node) @ np.abs(self._added[1] - self._added[0]) / 2
-        injected = self._sums(self._node_at) @ scaled(untapped, self._current)
-        injected += self._sums(self.tap_nodes) @ scaled(size, self._drawn)
+        of_shunts = self._incidence(y.shunts.node)
+        middle = y.shunt_values / self.base + of_shunts @ self._added_shunt.mean(axis=0)
+        spread = of_shunts @ np.abs(self._added_shunt[1] - self._added_shunt[0]) / 2
+        injected = self._incidence(self._node_at) @ scaled(untapped, self._current)
+        injected += self._incidence(self.tap_nodes) @ scaled(size, i_node)
         injected += scaled(middle, self._voltage)
         power = np.hypot(np.abs(self._p).max(axis=0), np.abs(self._q).max(axis=0))
         with np.errstate(divide="ignore", invalid="ignore"):
             most = power / self.vm[0] + np.where(spread > 0, spread * self.vm[1], 0)
-        _say_at_most(said, injected.tocsr()[nodes], most[nodes])
+        _limit_currents(constraints, injected.tocsr()[nodes], most[nodes])
 
-    def _sums(self, nodes: Nodes) -> sparse.csr_array:
-        """Adds up rows by their node."""
+    def _incidence(self, nodes: Nodes) -> sparse.csr_array:
+        """The matrix that sums, for each node, the elements that are at that node."""
         places = nodes, np.arange(len(nodes))
         return sparse.csr_array((np.ones(len(nodes)), places), (self._y.size, len(nodes)))
 
-    def _say_ratings(self, said: Statements) -> None:
-        useful = self._envelope.rating / self.unit <= _LARGEST_POWER
-        ends, rating = self._envelope.rated[useful], self._envelope.rating[useful] / self.unit
+    def _add_ratings(self, constraints: Constraints) -> None:
+        useful = self._envelope.rating / self.base <= _LARGEST_POWER
+        ends, rating = self._envelope.rated[useful], self._envelope.rating[useful] / self.base
         branches, nodes = self._model.network.branches, self._node_at[ends]
         by_current = np.tile(branches.rated_by_current[self._model.live_branches], 2)[ends]
         # |S / rating|² <= w, where w is |V|² for a rating by current, and otherwise 1.
         share, w = 2 / rating * self._flow[ends], by_current * self.squares[nodes]
-        said.norm_at_most([w, share, 1j * share], w, [2 - by_current, -1.0 * by_current, 0, 0])
+        offsets = [2 - by_current, -1.0 * by_current, 0, 0]
+        constraints.norm_at_most([w, share, 1j * share], w, offsets)
+        # A rating also limits the current, to S / Vmin, times the largest ratio if there is a tap.
         ratio = np.ones(len(self._node_at))
         ratio[self._tapped] = np.abs(self._ratios).max(axis=0)
         with np.errstate(divide="ignore"):
             most = rating * ratio[ends] / np.where(by_current, 1, self.vm[0, nodes])
-        _say_at_most(said, self._current[ends], most)
+        _limit_currents(constraints, self._current[ends], most)
 
-    def _say_angles(self, said: Statements) -> None:
-        """A range of more than half a turn has the whole plane as its convex hull."""
+    def _add_angle_limits(self, constraints: Constraints) -> None:
+        """Keep each W_ij in the sector of its angle limits, beyond the chord that Vmin gives."""
         angle = np.clip(self._envelope.angle, -np.pi, np.pi)
-        convex = angle[1] - angle[0] < np.pi
+        convex = angle[1] - angle[0] < np.pi  # A wider sector's convex hull is the whole plane.
         lower, upper = angle[:, convex]
         start, end = self._model.network.branches.nodes[self._envelope.angled[convex]].T
-        turn = times_conjugate(self._voltage[start], self._voltage[end])
-        said.between(0, -1j * np.exp(-1j * lower) * turn, np.inf)
-        said.between(0, 1j * np.exp(-1j * upper) * turn, np.inf)
+        w_ij = times_conjugate(self._voltage[start], self._voltage[end])
+        constraints.between(0, -1j * np.exp(-1j * lower) * w_ij, np.inf)
+        constraints.between(0, 1j * np.exp(-1j * upper) * w_ij, np.inf)
         chord = self.vm[0, start] * self.vm[0, end] * np.cos((upper - lower) / 2)
-        said.between(chord, np.exp(-0.5j * (lower + upper)) * turn, np.inf)
+        constraints.between(chord, np.exp(-0.5j * (lower + upper)) * w_ij, np.inf)
 
-    def _say_slack_angles(self, said: Statements) -> None:
-        """The slacks of one island keep the angles between them."""
+    def _add_slack_angles(self, constraints: Constraints) -> None:
+        """Fix the angle differences between the slacks of each island."""
         y, nodes = self._y, self._model.network.nodes
         joined = sparse.csr_array((np.ones(len(y.rows)), (y.rows, y.columns)), (y.size, y.size))
         island = connected_components(joined, directed=False)[1]
@@ -197,62 +193,59 @@ class Relaxation:
         slacks = slacks[np.argsort(island[slacks], kind="stable")]
         together = island[slacks[1:]] == island[slacks[:-1]]
         first, second = slacks[:-1][together], slacks[1:][together]
-        turn = np.exp(1j * np.angle(nodes.start[first] / nodes.start[second]))
-        ratios = turn * self.vm[:, first] / self.vm[::-1, second]
-        _say_ratio(said, self._voltage[first], self._voltage[second], ratios)
+        rotation = np.exp(1j * np.angle(nodes.start[first] / nodes.start[second]))
+        ratios = rotation * self.vm[:, first] / self.vm[::-1, second]
+        _add_ratio(constraints, self._voltage[first], self._voltage[second], ratios)
 
 
 def _impedances(
     ends: Int[np.ndarray, "2 branch"],
-    own: Complex[np.ndarray, " branch"],
-    mutual: Complex[np.ndarray, " branch"],
+    y_self: Complex[np.ndarray, " branch"],
+    y_mutual: Complex[np.ndarray, " branch"],
     phasors: int,
 ) -> sparse.csr_array:
-    """Between the phasors that branches join. A ratio or a shift keeps those apart too."""
-    size = np.abs(mutual)
-    closeness = size**2 / np.maximum(size + np.abs(own + mutual) ** 2, np.finfo(float).tiny)
-    parallel = sparse.csr_array((closeness, tuple(ends)), (phasors, phasors))
+    """The impedances between phasors, for scaling. An off-nominal ratio or shift adds to them."""
+    size = np.abs(y_mutual)
+    admittance = size**2 / np.maximum(size + np.abs(y_self + y_mutual) ** 2, np.finfo(float).tiny)
+    parallel = sparse.csr_array((admittance, tuple(ends)), (phasors, phasors))
     parallel.eliminate_zeros()
     parallel.data = 1 / parallel.data
     return parallel
 
 
-def _say_ratio(said: Statements, top: Linear, bottom: Linear, ratios: Ratios) -> None:
-    """``top / bottom`` lies on the line between the ratios."""
-    above, below = _from_ends(top, bottom, ratios)
-    said.between(0, 1j * times_conjugate(above, bottom), 0)
-    said.between(0, times_conjugate(above, below), np.inf)
+def _add_ratio(constraints: Constraints, top: Linear, bottom: Linear, ratios: Ratios) -> None:
+    """Constrain ``top / bottom`` to the line segment between the two ratios."""
+    above, below = _offsets_from_ends(top, bottom, ratios)
+    constraints.between(0, 1j * times_conjugate(above, bottom), 0)
+    constraints.between(0, times_conjugate(above, below), np.inf)
 
 
-def _from_ends(top: Linear, bottom: Linear, ratios: Ratios) -> tuple[Linear, Linear]:
-    """``bottom`` times how far ``top / bottom`` is along the line, and how far from its end."""
-    back = np.exp(-1j * np.angle(ratios[1] - ratios[0]))
-    return (
-        scaled(back, top - scaled(ratios[0], bottom)),
-        scaled(back, scaled(ratios[1], bottom) - top),
-    )
+def _offsets_from_ends(top: Linear, bottom: Linear, ratios: Ratios) -> tuple[Linear, Linear]:
+    """``bottom`` times the distances of ``top / bottom`` from the segment's start and its end."""
+    rotation = np.exp(-1j * np.angle(ratios[1] - ratios[0]))
+    above, below = top - scaled(ratios[0], bottom), scaled(ratios[1], bottom) - top
+    return scaled(rotation, above), scaled(rotation, below)
 
 
-def _distance_from_zero(ratios: Ratios) -> Float[np.ndarray, " row"]:
+def _distance_from_zero(ratios: Ratios) -> Magnitudes:
     along = ratios * np.exp(-1j * np.angle(ratios[1] - ratios[0]))
     return np.hypot(np.clip(0, *along.real), along[0].imag)
 
 
-def _say_at_most(said: Statements, currents: Linear, most: Float[np.ndarray, " row"]) -> None:
+def _limit_currents(constraints: Constraints, currents: Linear, most: Magnitudes) -> None:
     limited = np.flatnonzero(np.isfinite(most))
     rows, size = _normalised(currents[limited])
-    said.between(-np.inf, squared(rows), np.maximum((most[limited] / size) ** 2, _LEAST_SQUARE))
+    highest = np.maximum((most[limited] / size) ** 2, _LEAST_SQUARE)
+    constraints.between(-np.inf, squared(rows), highest)
 
 
-def _normalised(linear: Linear) -> tuple[Linear, Float[np.ndarray, " row"]]:
-    """Each row over the sum of its coefficients' sizes, and those sums."""
+def _normalised(linear: Linear) -> tuple[Linear, Magnitudes]:
+    """Each row divided by its 1-norm, and those norms."""
     size = abs(linear).sum(axis=1)
     size = np.where(size > 0, size, 1.0)
     return scaled(1 / size, linear), size
 
 
-def _within(ranges: Ranges, largest: float) -> Ranges:
+def _drop_wide_limits(ranges: Ranges, largest: float) -> Ranges:
     lower, upper = ranges
-    return np.array(
-        [np.where(lower < -largest, -np.inf, lower), np.where(upper > largest, np.inf, upper)]
-    )
+    return np.where([lower < -largest, upper > largest], [[-np.inf], [np.inf]], ranges)

@@ -1,7 +1,8 @@
-"""Magnifies the small differences between phasors that a low impedance joins.
+"""Preconditions the cliques' cones by magnifying the voltage differences across low impedances.
 
-The solver cannot resolve them otherwise, and stops far from its optimum. It is given T W T' in
-place of each clique's W, which is semidefinite just when W is. No proof depends on T.
+Without this the solver cannot resolve those differences, and stops far from the optimum. It is
+given the congruent T W T' in place of each clique's W, which is semidefinite exactly when W is.
+The validity of the bound does not depend on T.
 """
 
 import numpy as np
@@ -9,44 +10,44 @@ from jaxtyping import Float, Int
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from jaxorpd.grid.bound.conic import triangle
+from jaxorpd.grid.bound.conic import svec_entries
 
 Cliques = Int[np.ndarray, "clique member"]
 Factors = Float[np.ndarray, "clique member"]
 
-_FAR = 0.3  # an impedance, in the relaxation's units, that needs no magnifying
-_MOST_IN_A_MATRIX = 5.0  # far beyond it, the solver's dual is too coarse to prove much
+_LOW_IMPEDANCE = 0.3  # On the relaxation's base. Differences across more than this are not scaled.
+_LARGEST_SDP_FACTOR = 5.0  # With much more, the dual is too inaccurate to give a tight bound.
 _DISTANCES_AT_ONCE = 2**22
-# From a pair's two squares and its product's two parts, to the rows of its cone.
+# Maps W_11, W_22 and the two parts of W_12 to the rows of a clique's second-order cone.
 _PAIR_ROWS = np.array([[1, 1, 0, 0], [1, -1, 0, 0], [0, 0, 2, 0], [0, 0, 0, 2]])
 
 
-def stretching(cliques: Cliques, impedances: sparse.csr_array) -> sparse.csr_array:
-    """Maps the rows of these cliques' cones to those of the magnified ones."""
+def clique_scaling(cliques: Cliques, impedances: sparse.csr_array) -> sparse.csr_array:
+    """The matrix that maps the cone rows of each clique's W to those of T W T'."""
     count, size = cliques.shape
     if size == 1:
         return sparse.eye_array(count, format="csr")
-    parent, factor = _nearest(_distances(cliques, impedances))
+    parent, factor = _spanning_trees(_distances(cliques, impedances))
     if size == 2:
-        return _of_pairs(factor[:, 1])
-    return _of_matrices(parent, np.minimum(factor, _MOST_IN_A_MATRIX))
+        return _for_second_order_cones(factor[:, 1])
+    return _for_semidefinite_cones(parent, np.minimum(factor, _LARGEST_SDP_FACTOR))
 
 
 def _distances(cliques: Cliques, impedances: sparse.csr_array) -> Float[np.ndarray, "clique m m"]:
-    """Along the shortest path, since most members of a clique share no branch."""
+    """The impedance of the shortest path between members, as most of them share no branch."""
     distances = np.empty((*cliques.shape, cliques.shape[1]))
     members = np.unique(cliques)
-    parts = 1 + len(members) * impedances.shape[0] // _DISTANCES_AT_ONCE
-    for sources in np.array_split(members, parts):
-        found = dijkstra(impedances, directed=False, indices=sources, limit=_FAR)
+    batches = 1 + len(members) * impedances.shape[0] // _DISTANCES_AT_ONCE
+    for sources in np.array_split(members, batches):
+        found = dijkstra(impedances, directed=False, indices=sources, limit=_LOW_IMPEDANCE)
         clique, member = np.nonzero(np.isin(cliques, sources))
         row = np.searchsorted(sources, cliques[clique, member])
         distances[clique, member] = found[row[:, None], cliques[clique]]
-    return np.minimum(distances, _FAR)
+    return np.minimum(distances, _LOW_IMPEDANCE)
 
 
-def _nearest(distances: Float[np.ndarray, "clique m m"]) -> tuple[Cliques, Factors]:
-    """Each member's parent in its clique's shortest tree, and the factor on their difference."""
+def _spanning_trees(distances: Float[np.ndarray, "clique m m"]) -> tuple[Cliques, Factors]:
+    """Each member's parent in a minimum spanning tree, and the factor on their difference."""
     count, size, _ = distances.shape
     clique = np.arange(count)
     parent, factor = np.zeros((count, size), int), np.ones((count, size))
@@ -55,11 +56,11 @@ def _nearest(distances: Float[np.ndarray, "clique m m"]) -> tuple[Cliques, Facto
         outward = np.where(joined[:, :, None] & ~joined[:, None, :], distances, np.inf)
         old, new = np.divmod(outward.reshape(count, -1).argmin(axis=1), size)
         parent[clique, new], joined[clique, new] = old, True
-        factor[clique, new] = np.sqrt(_FAR / distances[clique, old, new])
+        factor[clique, new] = np.sqrt(_LOW_IMPEDANCE / distances[clique, old, new])
     return parent, factor
 
 
-def _of_pairs(factor: Float[np.ndarray, " pair"]) -> sparse.csr_array:
+def _for_second_order_cones(factor: Float[np.ndarray, " pair"]) -> sparse.csr_array:
     count, rest = len(factor), 1 - factor
     blocks = np.zeros((count, 4, 4))
     blocks[:, 0, 0] = 1
@@ -69,11 +70,11 @@ def _of_pairs(factor: Float[np.ndarray, " pair"]) -> sparse.csr_array:
     return sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr()
 
 
-def _of_matrices(parent: Cliques, factor: Factors) -> sparse.csr_array:
-    """A row of T is ``factor`` at its own member, and ``1 - factor`` at the parent."""
+def _for_semidefinite_cones(parent: Cliques, factor: Factors) -> sparse.csr_array:
+    """Scale by the T with ``factor`` on its diagonal and ``1 - factor`` in the parent's column."""
     count, size = parent.shape
-    parent, factor = np.hstack([parent, parent + size]), np.tile(factor, 2)  # W as a real matrix
-    row, column, weight = triangle(2 * size)
+    parent, factor = np.hstack([parent, parent + size]), np.tile(factor, 2)  # W is in real form.
+    row, column, weight = svec_entries(2 * size)
     place = np.zeros((2 * size, 2 * size), int)
     place[row, column] = place[column, row] = np.arange(len(row))
     terms = (np.broadcast_to(np.arange(2 * size), parent.shape), factor), (parent, 1 - factor)
