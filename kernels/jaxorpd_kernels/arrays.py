@@ -1,6 +1,6 @@
-"""Lets one kernel run on JAX arrays, to be compiled, and on NumPy arrays, at once.
+"""Lets the same kernel run on JAX arrays, compiled, and on NumPy arrays, without compiling.
 
-A population is worth compiling for. A single point is solved sooner without.
+Compiling pays for a population. A single point is solved sooner without it.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ Pairs = Float[Array, "2 row pop"]
 
 
 def namespace(array: Any) -> Any:
-    """``numpy`` or ``jax.numpy``, which code calls ``xp``."""
+    """The module that suits an array: ``numpy`` or ``jax.numpy``. Callers name it ``xp``."""
     return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
@@ -37,11 +37,18 @@ def joined(pairs: Pairs) -> Complex[Array, "row pop"]:
     return complex_of(pairs[0], pairs[1])
 
 
+def scaled(
+    value: Complex[Array | np.ndarray, "..."], factor: Float[Array | np.ndarray, "..."]
+) -> Array:
+    """Complex times real, in two multiplications instead of four."""
+    return complex_of(value.real * factor, value.imag * factor)
+
+
 def while_loop(
-    xp: Any, goes_on: Callable[[State], Any], step: Callable[[State], State], state: State
+    xp: Any, condition: Callable[[State], Any], step: Callable[[State], State], state: State
 ) -> State:
     if xp is jnp:
-        return lax.while_loop(goes_on, step, state)
-    while goes_on(state):
+        return lax.while_loop(condition, step, state)
+    while condition(state):
         state = step(state)
     return state

@@ -16,25 +16,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxorpd_kernels import placement
-from jaxorpd_kernels.sorting import (
-    LARGEST,
-    as_whole,
-    ascending,
-    count_below,
-    order_by,
-    places,
-    unsorted,
-)
+from jaxorpd_kernels.sorting import as_integers, ascending, count_below, order_by, places, unsorted
 
 _PAIRS_PER_BLOCK = 2**20
-_FEW_PAIRS = 2**15  # which are compared sooner than their rows are sorted
+_FEW_PAIRS = 2**15  # Up to this many pairs, comparing them all is quicker than sorting.
 
 
 class Sorted(NamedTuple):
     """Rows in lexicographic order, in which each comes after all that dominate it."""
 
-    order: Int[Array, " n"]  # where each came from; ties keep their order
-    columns: list[Int[Array, " n"]]  # whole numbers that compare as the costs do
+    order: Int[Array, " n"]  # the original index of each row; ties keep their order
+    columns: list[Int[Array, " n"]]  # integers that compare as the costs do
 
     @classmethod
     def of(cls, costs: Float[Array, "n objective"]) -> "Sorted":
@@ -49,36 +41,38 @@ class Sorted(NamedTuple):
 
 def dominates(a: Float[Array, "*rows objective"], b: Float[Array, "*rows objective"]) -> Array:
     """Whether ``a`` is nowhere worse than ``b``, and somewhere better. The rows broadcast."""
-    return _covers(a, b) & ~_covers(b, a)
+    return _no_worse(a, b) & ~_no_worse(b, a)
 
 
 def covered_by(
     costs: Float[Array, "n objective"], rivals: Float[Array, "m objective"]
 ) -> Bool[Array, " n"]:
     """Whether some rival dominates each row or equals it."""
-    if not _is_swept(costs, rivals):
-        return in_blocks(lambda row: _any(_covers(rivals, row)), costs, len(rivals))
-    # The first costs of the smaller set mark off slots, and a rival counts from its own slot on.
+    if not _should_sweep(costs, rivals):
+        return in_blocks(lambda row: _any(_no_worse(rivals, row)), costs, len(rivals))
+    # The smaller set's first costs divide the axis into slots. A rival covers from its slot on.
     by_rivals = len(rivals) < len(costs)
-    marks = ascending(as_whole((rivals if by_rivals else costs)[:, 0]))
-    slot, rivals_slot = (count_below(marks, as_whole(c[:, 0]), by_rivals) for c in (costs, rivals))
-    least = jnp.full(len(marks) + 1, LARGEST).at[rivals_slot].min(as_whole(rivals[:, -1]))
-    return lax.cummin(least)[slot] <= as_whole(costs[:, -1])
+    marks = ascending(as_integers((rivals if by_rivals else costs)[:, 0]))
+    slot = count_below(marks, as_integers(costs[:, 0]), by_rivals)
+    rivals_slot = count_below(marks, as_integers(rivals[:, 0]), by_rivals)
+    least = jnp.full(len(marks) + 1, np.iinfo(np.int64).max)
+    least = least.at[rivals_slot].min(as_integers(rivals[:, -1]))
+    return lax.cummin(least)[slot] <= as_integers(costs[:, -1])
 
 
 def non_dominated(costs: Float[Array, "n objective"]) -> Bool[Array, " n"]:
     """The rows that no other dominates. Of equal rows, only the first counts."""
-    if _is_swept(costs, costs):
+    if _should_sweep(costs, costs):
         order, columns = Sorted.of(costs)
         least = lax.cummin(columns[-1])
         return unsorted(jnp.pad(least[1:] < least[:-1], (1, 0), constant_values=True), order)
     index = jnp.arange(len(costs))
 
-    def beaten(row_and_index: tuple[Array, Array]) -> Array:
-        row, own = row_and_index
-        return _any(_covers(costs, row) & ((index < own) | ~_covers(row, costs)))
+    def is_dominated(row_and_index: tuple[Array, Array]) -> Array:
+        row, row_index = row_and_index
+        return _any(_no_worse(costs, row) & ((index < row_index) | ~_no_worse(row, costs)))
 
-    return ~in_blocks(beaten, (costs, index), len(costs))
+    return ~in_blocks(is_dominated, (costs, index), len(costs))
 
 
 def repeats(rows: Sorted) -> Bool[Array, " n"]:
@@ -101,15 +95,15 @@ def all_of(conditions: Iterable[Array]) -> Array:
     return functools.reduce(operator.and_, conditions)
 
 
-def _is_swept(costs: Array, rivals: Array) -> bool:
+def _should_sweep(costs: Array, rivals: Array) -> bool:
     return costs.shape[1] <= 2 and len(costs) * len(rivals) > _FEW_PAIRS
 
 
-def _covers(a: Array, b: Array) -> Array:
+def _no_worse(a: Array, b: Array) -> Array:
     # Unrolled, because XLA vectorises along the rows but not along so short a last axis.
     return all_of(a[..., k] <= b[..., k] for k in range(a.shape[-1]))
 
 
 def _any(conditions: Bool[Array, " n"]) -> Bool[Array, ""]:
-    """On a CPU, XLA reduces bytes twice as fast as booleans."""
+    """``any``, reduced as bytes, which XLA does twice as fast as booleans on a CPU."""
     return conditions.astype(np.int8).max() > 0

@@ -17,23 +17,23 @@ from jaxorpd_kernels import placement
 from jaxorpd_kernels.dominance import Sorted, all_of
 from jaxorpd_kernels.sorting import count_below, order_by, places, unsorted
 
-_MOST_PUSHED = 1024  # rows; beyond that, a CPU is quicker by bisection
-_BLOCKS = 20  # of a GPU's pass: more take more launches, and fewer more arithmetic
+_BISECTION_ROWS = 1024  # Beyond this many rows, bisection is quicker on a CPU.
+_BLOCKS = 20  # in a GPU's pass; more blocks cost more launches, and fewer more arithmetic
 _LONGEST_BLOCK = 4096  # rows
-_MEMORY_PER_CHAIN = 64  # bytes of the device's, for each pair of rows in a block: it takes under 16
-_NO_CHAIN = np.int16(-(2**14))  # negative with any length added, and twice this still fits
+_MEMORY_PER_CHAIN = 64  # bytes of device memory for each pair of rows in a block; under 16 used
+_NO_CHAIN = np.int16(-(2**14))  # Stays negative when any length is added; twice it still fits.
 
 
 def ranks(rows: Sorted) -> Int[Array, " n"]:
-    """The front of each row, from 0, in the order from before they were sorted."""
-    # With distinct rows numbered in place of the first cost, one test also tells equal rows apart.
+    """The front of each row, counted from 0, in the rows' original order."""
+    # Numbering the distinct rows in place of the first cost keeps equal rows in one front.
     distinct = jnp.cumsum(~rows.equals_previous, dtype=np.int32) - 1
     keys = [distinct, *rows.columns[1:]]
     if len(keys) == 1:
         rank = distinct
     elif (memory := placement.accelerator_memory()) is not None:
         rank = _block_by_block(jnp.stack(keys), memory)
-    elif len(keys) == 2 and len(distinct) > _MOST_PUSHED:
+    elif len(keys) == 2 and len(distinct) > _BISECTION_ROWS:
         rank = _by_bisection(keys[1], rows.equals_previous)
     else:
         rank = _row_by_row(keys)
@@ -57,21 +57,21 @@ def crowding(costs: Float[Array, "n objective"], rank: Int[Array, " n"]) -> Floa
     return jnp.where(sizes[rank] <= 2, jnp.inf, distance)
 
 
-def _beats(a: Sequence[Array] | Array, b: Sequence[Array] | Array) -> Bool[Array, "..."]:
-    """Dominance, by the keys of sorted rows."""
+def _dominates(a: Sequence[Array] | Array, b: Sequence[Array] | Array) -> Bool[Array, "..."]:
+    """Whether row ``a`` dominates row ``b``, given the keys of sorted rows."""
     return all_of([a[0] < b[0], *(a[k] <= b[k] for k in range(1, len(a)))])
 
 
 def _row_by_row(keys: list[Int[Array, " n"]]) -> Int[Array, " n"]:
     def push_back(row: Array, rank: Array) -> Array:
-        beaten = _beats([key[row] for key in keys], keys)
-        return jnp.where(beaten, jnp.maximum(rank, rank[row] + 1), rank)
+        dominated = _dominates([key[row] for key in keys], keys)
+        return jnp.where(dominated, jnp.maximum(rank, rank[row] + 1), rank)
 
     return lax.fori_loop(0, len(keys[0]), push_back, jnp.zeros_like(keys[0]))
 
 
 def _by_bisection(second: Int[Array, " n"], is_repeat: Bool[Array, " n"]) -> Int[Array, " n"]:
-    """Each row joins the first front whose latest member has a higher second cost.
+    """Ranks for two objectives: a row joins the first front whose latest second cost is higher.
 
     Those costs rise from front to front, so bisection finds it.
     """
@@ -88,46 +88,46 @@ def _by_bisection(second: Int[Array, " n"], is_repeat: Bool[Array, " n"]) -> Int
 
 
 def _block_by_block(keys: Int[Array, "key n"], memory: int) -> Int[Array, " n"]:
-    """A chain enters a block from the earlier ones, and goes on by the longest way within it."""
+    """Ranks on a GPU: a chain enters a block from earlier ones, and takes the longest way in it."""
     count = keys.shape[1]
     longest = np.clip(memory // _MEMORY_PER_CHAIN // count, 1, _LONGEST_BLOCK)
     blocks = max(_BLOCKS, math.ceil(count / longest))
     keys = _split(keys, blocks)
     chains = _longest_chains(keys)
 
-    def settle(block: Array, rank: Int[Array, "block row"]) -> Array:
-        beaten = _beats(keys[:, :, None], keys[:, block, :, None])  # [block, row, rival]
+    def rank_block(block: Array, rank: Int[Array, "block row"]) -> Array:
+        dominated = _dominates(keys[:, :, None], keys[:, block, :, None])  # [block, row, rival]
         # In two stages, since XLA stores all pairs for a reduction that has few results.
-        entry = lax.optimization_barrier(jnp.where(beaten, rank[:, None] + 1, 0).max(axis=0))
+        entry = lax.optimization_barrier(jnp.where(dominated, rank[:, None] + 1, 0).max(axis=0))
         entry = entry.max(axis=1)
         within = chains[block]
         return rank.at[block].set(jnp.where(within >= 0, entry[:, None] + within, 0).max(axis=0))
 
-    unsettled = jnp.full(keys.shape[1:], -1, np.int32)
-    return lax.fori_loop(0, blocks, settle, unsettled).ravel()[:count]
+    unranked = jnp.full(keys.shape[1:], -1, np.int32)
+    return lax.fori_loop(0, blocks, rank_block, unranked).ravel()[:count]
 
 
 def _longest_chains(keys: Int[Array, "key block row"]) -> Int[Array, "block row row"]:
-    """The steps of the longest chain from one row of a block to another, by halving the blocks."""
+    """The length of the longest chain between any two rows of a block, by recursive halving."""
     _, blocks, size = keys.shape
     if size == 1:
         return jnp.zeros((blocks, 1, 1), np.int16)
     halves = _split(keys, 2)
     within = _longest_chains(halves.reshape(len(keys), 2 * blocks, -1))
     early, late = within[0::2], within[1::2]
-    crosses = _beats(halves[:, :, 0, :, None], halves[:, :, 1, None, :])
-    across = _linked(_linked(early, jnp.where(crosses, np.int16(1), _NO_CHAIN)), late)
+    crosses = _dominates(halves[:, :, 0, :, None], halves[:, :, 1, None, :])
+    across = _max_plus(_max_plus(early, jnp.where(crosses, np.int16(1), _NO_CHAIN)), late)
     return jnp.block([[early, across], [jnp.full_like(late, _NO_CHAIN), late]])[:, :size, :size]
 
 
-def _linked(first: Int[Array, "block row row"], then: Int[Array, "block row row"]) -> Array:
-    """The longest chains of two parts: a matrix product with max for sum, and sum for product."""
+def _max_plus(first: Int[Array, "block row row"], then: Int[Array, "block row row"]) -> Array:
+    """The longest chains that follow one of ``first`` by one of ``then``: a max-plus product."""
     longest = (first[..., None] + then[:, None]).max(axis=2)
     return jnp.where(longest < 0, _NO_CHAIN, longest)
 
 
 def _split(keys: Int[Array, "*key row"], parts: int) -> Int[Array, "*key part _row"]:
-    """Filled up with copies of the last row, which lengthen no chain."""
+    """Split the rows into equal parts, padded with copies of the last, which lengthen no chain."""
     *leading, size = keys.shape
     padded = jnp.pad(keys, [(0, 0)] * len(leading) + [(0, -size % parts)], "edge")
     return padded.reshape(*leading, parts, -1)

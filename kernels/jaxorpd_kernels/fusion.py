@@ -1,4 +1,4 @@
-"""Control over what XLA computes together."""
+"""Controls which operations XLA fuses into one kernel, and how it compiles them."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,14 +11,14 @@ from jaxorpd_kernels import placement
 
 Out = TypeVar("Out")
 
-# For a CPU's small kernels, and for work that is shared out already: XLA's own threads only wait.
+# XLA's CPU threads only add waiting to small kernels, and to work that is parallel already.
 ONE_THREAD: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# For code on few numbers: a fifth to a half less time to compile, and nearly as quick to run.
+# For code on small arrays: a fifth to a half less time to compile, and nearly as quick to run.
 QUICK_TO_COMPILE = ONE_THREAD | {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
 }
-_NARROW = 8
+_NARROW = 8  # A CPU's tile of up to this many lanes is left for XLA to fuse.
 
 
 def materialise(compute: Callable[[], Out], xp: Any = jnp) -> Out:

@@ -7,13 +7,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxorpd_kernels.arrays import namespace
 
-STRICT_SHARE = 0.01  # of a tolerance: what an optimiser may use up
+STRICT_SHARE = 0.01  # the share of a limit's tolerance that an optimiser may use
 
 
 class Verdict(NamedTuple):
     feasible: Bool[Array, " pop"]
-    violation: Float[Array, " pop"]
-    strict_violation: Float[Array, " pop"]
+    violation: Float[Array, " pop"]  # the sum of the excesses that are beyond their tolerance
+    strict_violation: Float[Array, " pop"]  # the same, with STRICT_SHARE of each tolerance
 
 
 def control_excess(
@@ -23,7 +23,7 @@ def control_excess(
     step: Float[np.ndarray, " control"],
     tolerance: float,
 ) -> Float[Array, " pop"]:
-    """Distance out of range or off the steps, as a share of each range, summed."""
+    """How far the controls are out of range or off their steps, in shares of each range, summed."""
     xp = namespace(x)
     lower, upper, step = lower[:, None], upper[:, None], step[:, None]
     excess = xp.maximum(lower - x, x - upper)
@@ -42,7 +42,7 @@ def judge(
     converged: Bool[Array, " pop"],
     other_excess: Float[Array, " pop"] | float,
 ) -> Verdict:
-    """Feasible means converged, every value within its tolerance, and no other excess."""
+    """Check values against limits. Feasible is converged, within tolerance, and no other excess."""
     xp = namespace(values)
     lower, upper, allowed = (a[:, None] if a.ndim == 1 else a for a in (lower, upper, tolerance))
     excess = xp.maximum(lower - values, values - upper)

@@ -4,7 +4,7 @@ import jax
 
 
 def devices() -> list[jax.Device]:
-    """All of the default platform, or the one device that the user has made the default."""
+    """All devices of the default platform, or the one that the user has made the default."""
     default = jax.default_device.value
     if default is None or isinstance(default, str):
         return jax.local_devices(backend=default)

@@ -1,4 +1,4 @@
-"""Turns any choice of switches to open into one that leaves a network radial and fed.
+"""Repairs any choice of switches to open, so that the network is radial and every node is fed.
 
 A switch is described by the independent loops that it lies on, one bit for each. Opening a set of
 switches leaves a spanning tree exactly if their bits are a basis over GF(2). So elimination
@@ -13,13 +13,13 @@ from jaxtyping import Array, Float, Int, UInt32
 from jaxorpd_kernels.arrays import namespace, while_loop
 
 WORD = 32  # bits
-NONE = -1
+NONE = -1  # in place of a switch's number, where none is opened
 
 
 def opened(
     loops: UInt32[np.ndarray, "word switch"], asked: Float[Array, "loop pop"]
 ) -> Int[Array, "loop pop"]:
-    """In turn, the switch nearest in number to each one asked for that still lies on a loop.
+    """The switches to open: for each asked for in turn, the nearest in number that is on a loop.
 
     A number beyond the last switch opens none, which is how a meshed network is stated.
     """
@@ -30,18 +30,18 @@ def opened(
     wanted = xp.where(is_given, wanted, NONE)
 
     def open_one(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        turn, left, chosen = state
-        # The distance and the number in one key, since XLA is slow at argmin.
+        turn, remaining, chosen = state
+        # One key holds the distance and the number, since XLA is slow at argmin.
         keys = xp.abs(numbers - chosen[turn]) * count + numbers
-        nearest = xp.where((left != 0).any(axis=0), keys, count * count).min(axis=0) % count
+        nearest = xp.where((remaining != 0).any(axis=0), keys, count * count).min(axis=0) % count
         switch = xp.where(chosen[turn] == NONE, NONE, nearest)
-        pivot = xp.where(numbers == switch, left, 0).max(axis=1)
+        pivot = xp.where(numbers == switch, remaining, 0).max(axis=1)
         is_first = xp.cumsum(pivot != 0, axis=0) == 1
         lowest_bit = xp.where(is_first, pivot & (~pivot + np.uint32(1)), 0)
-        shares = ((left & lowest_bit[:, None]) != 0).any(axis=0)
-        left = xp.where(shares, left ^ pivot[:, None], left)
-        return turn + 1, left, xp.where(turns == turn, switch, chosen)
+        on_loop = ((remaining & lowest_bit[:, None]) != 0).any(axis=0)
+        remaining = xp.where(on_loop, remaining ^ pivot[:, None], remaining)
+        return turn + 1, remaining, xp.where(turns == turn, switch, chosen)
 
-    left = xp.broadcast_to(loops[..., None], (*loops.shape, asked.shape[1]))
-    start = xp.zeros((), np.int32), left, wanted
+    remaining = xp.broadcast_to(loops[..., None], (*loops.shape, asked.shape[1]))
+    start = xp.zeros((), np.int32), remaining, wanted
     return while_loop(xp, lambda state: state[0] < len(asked), open_one, start)[2]

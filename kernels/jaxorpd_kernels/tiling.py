@@ -20,14 +20,14 @@ from jaxorpd_kernels import placement
 Out = TypeVar("Out")
 
 CPU_TILE = 64  # XLA's CPU code for rows under 32 is up to three times slower per candidate
-_VECTOR = 8
+_VECTOR = 8  # A tile's width is a multiple of this, so that it fills the vector registers.
 _FEWEST_SHARDED_TILES = 2
 _WIDEST_TILE = 2**16
 _PIECE_BYTES = 2**25
 
 
 def tile_width(bytes_per_candidate: int, on_a_cpu: int) -> int:
-    """A CPU's tile fits its cache; an accelerator's takes up to a quarter of its memory."""
+    """The candidates in a tile: as given on a CPU, and up to a quarter of a GPU's memory."""
     memory = placement.accelerator_memory()
     if memory is None:
         return on_a_cpu
@@ -38,16 +38,16 @@ def in_pieces(function: Callable[[Float[Array, "pop control"]], Out], x: Any) ->
     """Call a jitted function on a huge population piece by piece, so that none is copied whole."""
     if isinstance(x, jax.core.Tracer):
         return function(x)
-    room = max(_PIECE_BYTES, (placement.accelerator_memory() or 0) // 32)
-    rows = max(CPU_TILE, room // (8 * max(1, x.shape[1])))
+    piece_bytes = max(_PIECE_BYTES, (placement.accelerator_memory() or 0) // 32)
+    rows = max(CPU_TILE, piece_bytes // (8 * max(1, x.shape[1])))
     if len(x) <= 2 * rows:
-        return function(_released(x))
+        return function(_uncommitted(x))
     rows = math.ceil(len(x) / math.ceil(len(x) / rows))
     cut = lax.dynamic_slice_in_dim if isinstance(x, jax.Array) else lambda a, k, n: a[k : k + n]
     pieces = []
     for first in range(0, len(x), rows):
         start = min(first, len(x) - rows)  # the last piece overlaps, and keeps the compiled shape
-        out = jax.block_until_ready(function(_released(cut(x, start, rows))))
+        out = jax.block_until_ready(function(_uncommitted(cut(x, start, rows))))
         pieces.append(jax.tree.map(lambda array, done=first - start: array[done:], out))
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
 
@@ -58,7 +58,7 @@ def map_tiles(
     tile: int,
     fewest_sharded: int = 0,
 ) -> Out:
-    """Apply a function whose arrays have the candidates last; the result has them first."""
+    """Apply ``function`` tile by tile. It has the candidates last; the result has them first."""
     return map_blocks(lambda tiles: lax.map(function, tiles), x, tile, 1, fewest_sharded)
 
 
@@ -77,30 +77,33 @@ def map_blocks(
     fewest_tiles = 1
     if placement.accelerator_memory() is not None and population >= fewest_sharded:
         fewest_tiles = len(_usable_devices())
-    even = math.ceil(population / max(fewest_tiles, math.ceil(population / tile)))
-    tile = population if population < _VECTOR else _VECTOR * math.ceil(even / _VECTOR)
+    even_width = math.ceil(population / max(fewest_tiles, math.ceil(population / tile)))
+    tile = population if population < _VECTOR else _VECTOR * math.ceil(even_width / _VECTOR)
     tiles = math.ceil(population / tile)
-    devices = _devices_for(tiles) if population >= fewest_sharded else []
-    shards = len(devices) or 1
+    # All devices are used or none, because one compiled program cannot mix sets of them.
+    devices = _usable_devices()
+    has_enough = tiles >= max(_FEWEST_SHARDED_TILES, len(devices) // 2)
+    is_sharded = len(devices) > 1 and has_enough and population >= fewest_sharded
+    shards = len(devices) if is_sharded else 1
     blocks = shards * math.ceil(tiles / shards / tiles_per_block)
     shape = (blocks, math.ceil(tiles / blocks), tile, controls)
 
-    def of_blocks(own: Float[Array, "block tiles tile control"]) -> Out:
-        return lax.map(lambda block: function(block.swapaxes(1, 2)), own)
+    def of_blocks(stack: Float[Array, "block tiles tile control"]) -> Out:
+        return lax.map(lambda block: function(block.swapaxes(1, 2)), stack)
 
     def candidates_first(array: Array) -> Array:
         moved = jnp.moveaxis(array, -1, 2)
         return moved.reshape(math.prod(shape[:3]), *moved.shape[3:])[:population]
 
     padded = jnp.pad(x, ((0, math.prod(shape[:3]) - population), (0, 0)), mode="edge")
-    run = _sharded(of_blocks, devices) if devices else of_blocks
+    run = _sharded(of_blocks, devices) if is_sharded else of_blocks
     return jax.tree.map(candidates_first, run(padded.reshape(shape)))
 
 
 def with_mapped_axis_as_candidates(
     function: Callable[[Float[Array, "tiles control tile"]], Out], *tiling: int
 ) -> Callable[[Float[Array, "tiles control tile"]], Out]:
-    """Under ``vmap``, fill whole tiles from the mapped axis. The result has no derivative."""
+    """Wrap ``function`` so that ``vmap`` fills tiles from its axis. It then has no derivative."""
     mappable = jax.custom_batching.custom_vmap(function)
 
     @mappable.def_vmap
@@ -119,31 +122,22 @@ def with_mapped_axis_as_candidates(
     return mappable
 
 
-def _devices_for(tiles: int) -> list[jax.Device]:
-    """All devices or none, because one compiled program cannot mix sets of them."""
-    devices = _usable_devices()
-    worthwhile = len(devices) > 1 and tiles >= max(_FEWEST_SHARDED_TILES, len(devices) // 2)
-    return devices if worthwhile else []
-
-
 def _usable_devices() -> list[jax.Device]:
-    users_own_mesh = not jax.sharding.get_abstract_mesh().empty
-    return placement.devices()[: 1 if users_own_mesh else None]
+    user_has_mesh = not jax.sharding.get_abstract_mesh().empty
+    return placement.devices()[: 1 if user_has_mesh else None]
 
 
 def _sharded(function: Callable[[Array], Out], devices: list[jax.Device]) -> Callable[[Array], Out]:
-    """Split the first axis. All around it stays whole, or sums would depend on the split."""
+    """Split the first axis over devices, inside ``function`` only, so that no sum depends on it."""
     mesh = Mesh(np.array(devices), ("population",))
-    split, whole = PartitionSpec("population"), NamedSharding(mesh, PartitionSpec())
-    shared_out = jax.shard_map(
-        function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
-    )
+    split, replicated = PartitionSpec("population"), NamedSharding(mesh, PartitionSpec())
+    sharded = jax.shard_map(function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     return lambda blocks: lax.with_sharding_constraint(
-        shared_out(lax.with_sharding_constraint(blocks, whole)), whole
+        sharded(lax.with_sharding_constraint(blocks, replicated)), replicated
     )
 
 
-def _released(x: Any) -> Any:
-    """Data that is tied to some CPU devices, as host data that may go to all of them."""
+def _uncommitted(x: Any) -> Any:
+    """Move an array that is committed to some CPU devices to the host, so that all can use it."""
     on_cpu = isinstance(x, jax.Array) and next(iter(x.devices())).platform == "cpu"
     return np.asarray(x) if on_cpu and x.committed else x

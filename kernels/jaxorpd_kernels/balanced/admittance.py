@@ -1,4 +1,4 @@
-"""The node admittance matrix, of which taps and shunts change a few entries per candidate."""
+"""The node admittance matrix Y, of which taps, shunts and switches change a few entries."""
 
 import operator
 from dataclasses import dataclass
@@ -12,17 +12,17 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxorpd_kernels.arrays import Pairs, joined, namespace, pairs_of
 from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import rank_within, row_sums, take, take_both, take_flat
-from jaxorpd_kernels.sparse.tape_plan import Slots
+from jaxorpd_kernels.sparse.symbolic import Slots
 
-# A slab is a pass over all nodes. Rows that are longer than most are summed apart.
+# A slab holds one constant entry of every row of Y. Entries beyond the slabs are summed apart.
 _MOST_SLABS = 6
-_ROWS_THAT_FIT = 0.8
+_ROWS_THAT_FIT = 0.8  # the share of the rows that should fit in the slabs
 
 Changes = Complex[Array, "changed pop"]  # added to the entries that vary; the last row is zero
 
 
 class Taps(NamedTuple):
-    """Each divides the voltage at one end of its branch by ``offset + slope * x``."""
+    """Tap controls. Each divides the voltage at one end of its branch by ``offset + slope * x``."""
 
     control: Int[np.ndarray, " tap"]
     branch: Int[np.ndarray, " tap"]
@@ -32,7 +32,7 @@ class Taps(NamedTuple):
 
 
 class Shunts(NamedTuple):
-    """Each adds ``admittance * (x - given)`` to its node."""
+    """Shunt controls. Each adds ``admittance * (x - given)`` to its node."""
 
     control: Int[np.ndarray, " shunt"]
     node: Int[np.ndarray, " shunt"]
@@ -41,7 +41,7 @@ class Shunts(NamedTuple):
 
 
 class Switches(NamedTuple):
-    """Each adds ``change * x`` to a branch. Its x is 1 if it is open, and its taps then rest."""
+    """Switches. Each adds ``change * x`` to a branch. If open, x is 1 and its taps are ignored."""
 
     control: Int[np.ndarray, " switch"]
     branch: Int[np.ndarray, " switch"]
@@ -50,7 +50,7 @@ class Switches(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Admittance:
-    """Entries in order: the diagonal, the others that vary, then the rest."""
+    """Y as a list of entries: the diagonal first, then the others that vary, then the rest."""
 
     size: int
     rows: Int[np.ndarray, " entry"]
@@ -133,7 +133,7 @@ class Admittance:
         return joined(self.change_pairs(x))
 
     def change_pairs(self, x: Float[Array, "control pop"]) -> Pairs:
-        """A real sparse matrix times the functions of the controls."""
+        """The changes of the entries that vary: a sparse real matrix times functions of ``x``."""
         xp, taps, count = namespace(x), len(self.taps.control), self.change_row.max() + 2
         if not self.term_value.any():
             return xp.zeros((2, count, x.shape[1]))
@@ -160,7 +160,7 @@ class Admittance:
         return sums.reshape(2, count, -1)
 
     def entries(self, changes: Pairs, entry: Int[np.ndarray, " pick"]) -> list[Any]:
-        """The picked entries' two parts, which are constants if none varies. Entry -1 is zero."""
+        """G and B of the picked entries, which are constants if none varies. Entry -1 is zero."""
         values = pairs_of(np.append(self.values, 0)[entry, None]).astype(changes.dtype)
         row = np.append(self.change_row, -1)[entry]
         if (row < 0).all():
@@ -205,7 +205,7 @@ class Admittance:
 
     @cached_property
     def _slabs(self) -> tuple[Int[np.ndarray, "slab node"], Int[np.ndarray, " rest"]]:
-        """As many constant entries of each row as most rows have, or -1, and all the others."""
+        """The slabs' entries, padded with -1, and the other entries beside the diagonal."""
         beside = np.arange(self.size, len(self.rows))
         fixed = beside[self.change_row[beside] < 0]
         rank = rank_within(self.rows[fixed])
@@ -240,7 +240,7 @@ class Admittance:
     def transposable_currents(
         self, changes: Changes, voltage: Complex[Array, "node pop"]
     ) -> Complex[Array, "node pop"]:
-        """``currents`` for derivatives. JAX's own transpose of a gather is a slow scatter."""
+        """``currents`` with an explicit transpose, since JAX's own would be a slow scatter."""
 
         def product(transposed: bool, _: object, vector: Array) -> Complex[Array, "node pop"]:
             rows, columns = (self.columns, self.rows) if transposed else (self.rows, self.columns)
@@ -272,7 +272,7 @@ class Admittance:
     def shunt_draw(
         self, x: Float[Array, "control pop"], voltage: Complex[Array, "node pop"]
     ) -> Float[Array, " pop"]:
-        """The active power that shunt conductances take."""
+        """The active power that shunt conductances consume."""
         square = voltage.real**2 + voltage.imag**2
         draw = namespace(x).zeros(x.shape[1])
         if len(node := np.flatnonzero(self.shunt_values.real)):

@@ -1,4 +1,4 @@
-"""A solved operating point, from which every candidate's voltages are first predicted."""
+"""The anchor: one solved operating point, whose Jacobian predicts every candidate's voltages."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,16 +11,16 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.arrays import Pairs, joined, pairs_of
-from jaxorpd_kernels.balanced.equations import Case, Equations, turned
-from jaxorpd_kernels.balanced.newton import Flow, factors_at, solve_carefully
+from jaxorpd_kernels.balanced.equations import Case, Equations, rotated
+from jaxorpd_kernels.balanced.newton import Flow, factors_at, full_newton
 from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import row_sums, take, take_flat
+from jaxorpd_kernels.sparse.symbolic import Tape
 from jaxorpd_kernels.sparse.tape import substitute
-from jaxorpd_kernels.sparse.tape_plan import Tape
 
-LARGE = 200  # nodes
-_ROUGH_ERROR = 1e5  # tolerances; a prediction is seldom better, so so much round-off does no harm
-_SINGLE_PRECISION_ERROR = 1e-3  # the relative error of a step up to which float32 factors serve
+LARGE_NETWORK = 200  # nodes, from which a network counts as large
+_ROUGH_ERROR = 1e5  # in tolerances; a prediction is seldom better, so such round-off is harmless
+_SINGLE_PRECISION_ERROR = 1e-3  # Float32 factors are used up to this relative error of a step.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,43 +28,45 @@ class Anchor:
     x: Float[np.ndarray, " control"]
     voltage: Complex[np.ndarray, " node"]
     factors: Float[np.ndarray, "slot 1"]
-    # The derivative of the mismatch by the controls, as a sparse matrix with a last zero.
+    # The derivative of the mismatch by the controls, as a sparse matrix with one zero appended.
     slope_row: Int[np.ndarray, " slope"]
     slope_control: Int[np.ndarray, " slope+1"]
     slope: Float[np.ndarray, " slope+1"]
 
     def linearised(self, equations: Equations, x: Float[Array, "control pop"]) -> Flow:
-        """The anchor's voltages with their mismatch to first order: one step from it predicts."""
+        """The anchor's voltages with the first-order mismatch, so that one step predicts."""
         start = equations.with_set_points(x, self.voltage)
-        unknown = jnp.full(x.shape[1], np.inf, np.float32)
-        return Flow(start, self._linear_mismatch(x).astype(float), unknown)
+        no_error_yet = jnp.full(x.shape[1], np.inf, np.float32)
+        return Flow(start, self._linear_mismatch(x).astype(float), no_error_yet)
 
     def predicted(self, equations: Equations, case: Case, x: Float[Array, "control pop"]) -> Flow:
-        """Two steps, mostly in single precision, which is ample so far from the solution.
+        """Predict by two steps with the anchor's factors, mostly in float32, which is ample here.
 
         The mismatch is too rough to tell convergence, so the result never counts as converged.
         """
         dtype = self.factors.dtype if equations.round_off(np.float32) < _ROUGH_ERROR else float
         case = jax.tree.map(lambda array: array.astype(dtype), case)
-        size = equations.magnitudes(x, self.voltage)
+        vm = equations.magnitudes(x, self.voltage)
         unit = pairs_of((self.voltage / np.abs(self.voltage))[:, None])
-        rough = materialise(lambda: size.astype(dtype))
+        rough_vm = materialise(lambda: vm.astype(dtype))
 
         def advance(_: Array, state: tuple[Pairs, Pairs]) -> tuple[Pairs, Pairs]:
             total, mismatch = state
-            right_side = (mismatch / (rough + total[1])).astype(self.factors.dtype)
+            right_side = (mismatch / (rough_vm + total[1])).astype(self.factors.dtype)
             total = materialise(lambda: total - self._solved(equations.tape, right_side))
-            voltage = materialise(lambda: turned(unit.astype(dtype), rough + total[1], total[0]))
+            voltage = materialise(
+                lambda: rotated(unit.astype(dtype), rough_vm + total[1], total[0])
+            )
             return total, equations.mismatch(case, voltage)
 
         mismatch = self._linear_mismatch(x).astype(dtype)
         total = jnp.zeros(mismatch.shape, self.factors.dtype)
         total, mismatch = lax.fori_loop(0, 2, advance, (total, mismatch))
         error = jnp.maximum(equations.error(case, mismatch), _ROUGH_ERROR)
-        return Flow(turned(unit, size + total[1], total[0]), mismatch.astype(float), error)
+        return Flow(rotated(unit, vm + total[1], total[0]), mismatch.astype(float), error)
 
     def _solved(self, tape: Tape, right_side: Pairs) -> Pairs:
-        """On a GPU, one product with the dense inverse replaces dozens of launches."""
+        """Solve with the anchor's factors. On a GPU, a dense inverse saves dozens of launches."""
         if placement.accelerator_memory() is None:
             return substitute(tape, self.factors, right_side)
         rows = tape.right_side
@@ -89,15 +91,15 @@ def choose_anchor(
     given: Float[np.ndarray, " control"],
     middle: Float[np.ndarray, " control"],
 ) -> Anchor | None:
-    """The middle of the ranges, where candidates gather, or else the network as given.
+    """Solve the middle of the control ranges, where candidates gather, or else the given point.
 
-    A large network tries the given point first: most of its box has no solution, and a search
-    stays near that point.
+    A large network tries the given point first: most settings within its ranges have no solution,
+    and a search stays near that point. The result is None if neither converges.
     """
-    for x in (middle, given) if len(equations.unknowns) < LARGE else (given, middle):
+    for x in (middle, given) if len(equations.unknowns) < LARGE_NETWORK else (given, middle):
         column: Any = x[:, None]
         with np.errstate(all="ignore"):
-            flow = solve_carefully(equations, column)
+            flow = full_newton(equations, column)
             if flow.error[0] <= 1:
                 return _anchor(equations, x, equations.case(column), flow)
     return None
@@ -106,34 +108,27 @@ def choose_anchor(
 def _anchor(
     equations: Equations, x: Float[np.ndarray, " control"], case: Case, flow: Flow
 ) -> Anchor:
+    """Factorise the Jacobian at a solution, and differentiate the mismatch by the controls."""
     y, voltage = equations.admittance, np.asarray(joined(flow.voltage))[:, 0]
     unit = voltage / np.abs(voltage)
     values = y.values + np.asarray(joined(case.changes))[y.change_row, 0]
-    held = np.flatnonzero(equations.set_point[y.columns] >= 0)
-    own = np.flatnonzero(equations.set_point >= 0)
-    entry = np.concatenate([y.term_entry, held])
-    by_entry = np.concatenate(
-        [
-            y.term_slopes(x) * voltage[y.columns[y.term_entry]],
-            values[held] * unit[y.columns[held]],
-        ]
-    )
+    set_entries = np.flatnonzero(equations.set_point[y.columns] >= 0)
+    set_nodes = np.flatnonzero(equations.set_point >= 0)
+    entry = np.concatenate([y.term_entry, set_entries])
+    by_terms = y.term_slopes(x) * voltage[y.columns[y.term_entry]]
+    by_set_points = values[set_entries] * unit[y.columns[set_entries]]
+    of_currents = np.concatenate([by_terms, by_set_points])
     sources = equations.schedule.sources
-    node = np.concatenate([y.rows[entry], own, sources.node])
-    control = np.concatenate(
-        [y.term_control, *(equations.set_point[k] for k in (y.columns[held], own)), sources.control]
-    )
+    node = np.concatenate([y.rows[entry], set_nodes, sources.node])
+    set_points = equations.set_point[np.r_[y.columns[set_entries], set_nodes]]
+    control = np.concatenate([y.term_control, set_points, sources.control])
     # The slopes leave out how loads follow their voltage, since a prediction need not be exact.
     scheduled = np.asarray(joined(equations.schedule.powers(case.added, flow.voltage)))[:, 0]
-    slope = np.concatenate(
-        [
-            unit[y.rows[entry]] * by_entry.conj(),
-            scheduled[own] / np.abs(voltage[own]) ** 2,
-            -sources.power / np.abs(voltage[sources.node]),
-        ]
-    )
+    of_schedule = scheduled[set_nodes] / np.abs(voltage[set_nodes]) ** 2
+    of_sources = -sources.power / np.abs(voltage[sources.node])
+    slope = np.concatenate([unit[y.rows[entry]] * of_currents.conj(), of_schedule, of_sources])
     factors = np.asarray(factors_at(equations, case, flow.voltage, flow.mismatch, float))
-    if len(voltage) < LARGE and len(y.switches.branch) and not x[y.switches.control].any():
+    if len(voltage) < LARGE_NETWORK and len(y.switches.branch) and not x[y.switches.control].any():
         node = np.r_[node, y.branch_nodes[y.switches.branch].ravel()]
         control = np.r_[control, y.switches.control.repeat(2)]
         slope = np.r_[slope, _compensation(equations, voltage, factors).ravel()]
@@ -158,17 +153,17 @@ def _compensation(
     voltage: Complex[np.ndarray, " node"],
     factors: Float[np.ndarray, "slot 1"],
 ) -> Complex[np.ndarray, "switch 2"]:
-    """More mismatch at a branch's ends, with which the anchor's factors act as if it were out.
+    """The extra mismatch at a branch's ends that lets the anchor's factors model its outage.
 
     This is the compensation method of Alsac, Stott and Tinney (1983).
     """
     y, count = equations.admittance, len(voltage)
     ends, change = y.branch_nodes[y.switches.branch], y.switches.change
-    at, unit = voltage[ends], (voltage / np.abs(voltage))[ends]
-    terms = unit[..., None] * (change * at[:, None]).conj()
+    end_voltage, unit = voltage[ends], (voltage / np.abs(voltage))[ends]
+    terms = unit[..., None] * (change * end_voltage[:, None]).conj()
     mismatch = terms.sum(axis=2)
     by_angle = 1j * (mismatch[..., None] * np.eye(2) - terms)
-    slopes = np.concatenate([by_angle, terms / np.abs(at[:, None])], axis=2)
+    slopes = np.concatenate([by_angle, terms / np.abs(end_voltage[:, None])], axis=2)
     slopes, real = (np.concatenate([a.real, a.imag], axis=1) for a in (slopes, mismatch[..., None]))
 
     units: Any = np.eye(2 * count).reshape(2, count, -1)

@@ -17,19 +17,19 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jaxorpd_kernels.arrays import Pairs, pairs_of
-from jaxorpd_kernels.balanced.equations import Case, Equations, turned
+from jaxorpd_kernels.balanced.equations import Case, Equations, rotated
 from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import row_sums, take, take_both
 from jaxorpd_kernels.sparse.tape import factorise, substitute
 
-_SWEEPS = 10  # more prove little more: what is left lies close to the point of collapse
-_MARGIN = 0.99  # each drop is taken this much smaller, so that round-off proves nothing
+_SWEEPS = 10  # More sweeps prove little more: the remaining cases are close to collapse.
+_MARGIN = 0.99  # Each voltage drop is scaled by this, so that round-off cannot fake a collapse.
 
 Branches = Float[Array, "branch pop"]
 
 
 def has_ceiling(equations: Equations) -> bool:
-    """Whether there are only series impedances, constant powers, and sources at one angle."""
+    """Whether the bound applies: series impedances only, constant powers, sources at one angle."""
     y, is_source = equations.admittance, equations.unknowns == 0
     series = y.branch_values[:, 0, 0]
     return bool(
@@ -45,18 +45,18 @@ def has_ceiling(equations: Equations) -> bool:
     )
 
 
-def ceiling(
+def voltage_bound(
     equations: Equations, case: Case, x: Float[Array, "control pop"], dtype: DTypeLike
 ) -> tuple[Pairs, Bool[Array, " pop"]]:
-    """Voltages to start from, and the candidates that may have a solution."""
+    """Voltages at the bound, for Newton to start from, and which candidates may have a solution."""
     y, tape, is_source = equations.admittance, equations.tape, equations.unknowns == 0
     ends, series = y.branch_nodes.T, y.branch_values[:, 0, 0]
     factors = factorise(
         tape, materialise(lambda: y.blocks(case.changes, tape.matrix).astype(dtype))
     )
     closed = (1 - y.are_open(x)).astype(dtype)
-    held = equations.magnitudes(x, equations.start)
-    top = take(held, np.flatnonzero(is_source)).max(axis=0).astype(dtype)
+    set_points = equations.magnitudes(x, equations.start)
+    v_source = take(set_points, np.flatnonzero(is_source)).max(axis=0).astype(dtype)
     shape = 2, y.size, x.shape[1]
 
     def drops(conjugated_loads: Pairs) -> Pairs:
@@ -77,28 +77,28 @@ def ceiling(
     rows = np.r_[ends.ravel(), y.size + ends.ravel()]
     branch = np.append(np.tile(np.arange(len(series)), 4), 0)
     half_z = np.append(pairs_of(np.tile(0.5 / series.conj(), 2)), 0).astype(dtype)
-    half_size = np.abs(0.5 / series[:, None]).astype(dtype)
+    half_abs_z = np.abs(0.5 / series[:, None]).astype(dtype)
 
     def sweep(_: Array, state: tuple[Branches, Pairs, Array]) -> tuple[Branches, Pairs, Array]:
-        before, drop, collapsed = state
+        last_squares, drop, collapsed = state
 
         def square_currents() -> Branches:
             p, q = (
                 closed * each if outward is None else jnp.maximum(outward * each, 0)
                 for each in flows(drop)
             )
-            mean = top**2 - _MARGIN * (take(drop[0], ends[0]) + take(drop[0], ends[1]))
-            return _MARGIN**2 * (p * p + q * q + (half_size * before) ** 2) / mean
+            mean = v_source**2 - _MARGIN * (take(drop[0], ends[0]) + take(drop[0], ends[1]))
+            return _MARGIN**2 * (p * p + q * q + (half_abs_z * last_squares) ** 2) / mean
 
-        now = materialise(square_currents)
-        lost = row_sums(rows, 2 * y.size, lambda k: half_z[k, None] * take(now, branch[k]))
-        drop = drops(loads + lost.reshape(shape))
-        return now, drop, collapsed | (top**2 < 2 * _MARGIN * drop[0].max(axis=0))
+        squares = materialise(square_currents)
+        losses = row_sums(rows, 2 * y.size, lambda k: half_z[k, None] * take(squares, branch[k]))
+        drop = drops(loads + losses.reshape(shape))
+        return squares, drop, collapsed | (v_source**2 < 2 * _MARGIN * drop[0].max(axis=0))
 
     state = jnp.zeros_like(closed), jnp.zeros(shape, dtype), jnp.zeros(x.shape[1], bool)
     _, drop, collapsed = lax.fori_loop(0, _SWEEPS, sweep, state)
     drop = jnp.where(collapsed, 0, drop)
-    size = jnp.sqrt(top**2 - 2 * _MARGIN * drop[0])
+    vm = jnp.sqrt(v_source**2 - 2 * _MARGIN * drop[0])
     unit = pairs_of(np.exp(1j * np.angle(equations.start[is_source][:1, None])))
-    start = turned(unit, jnp.where(is_source[:, None], held, size), -drop[1] / (size * top))
-    return start, ~collapsed | (closed.sum(axis=0) != np.sum(~is_source))  # a mesh has no proof
+    start = rotated(unit, jnp.where(is_source[:, None], set_points, vm), -drop[1] / (vm * v_source))
+    return start, ~collapsed | (closed.sum(axis=0) != np.sum(~is_source))  # The proof needs a tree.

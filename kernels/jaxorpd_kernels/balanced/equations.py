@@ -13,27 +13,27 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxorpd_kernels.arrays import Pairs, complex_of, namespace, pairs_of
+from jaxorpd_kernels.arrays import Pairs, namespace, pairs_of
 from jaxorpd_kernels.balanced.admittance import Admittance
 from jaxorpd_kernels.balanced.schedule import Schedule
 from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import of_variant, take, take_both
-from jaxorpd_kernels.sparse.tape_plan import Slots, Tape, plan_tape
+from jaxorpd_kernels.sparse.symbolic import Slots, Tape, build_tape
 
 TOLERANCE = 1e-8  # pu of power
-_ROUND_OFF = 8 * np.finfo(float).eps  # of a node's summed admittances
-_FIRST = np.array([True, False])[:, None, None]
+_ROUND_OFF = 8 * np.finfo(float).eps  # as a share of a node's summed admittances
+_FIRST = np.array([True, False])[:, None, None]  # selects the first of a pair: P, or a real part
 
 Voltage = Complex[Array, "node pop"]
 Power = Complex[Array, "node pop"]
 
 
 class Case(NamedTuple):
-    """What differs between candidates."""
+    """The data of the equations that differ between candidates."""
 
     changes: Pairs  # of the admittances
     added: Pairs | None  # to the schedule, by sources
-    # If generators may switch or be out: the nodes that hold their voltage, and the Q at a limit.
+    # With Q limits or generator outages: the nodes that are PV or slack, and the Q fixed at limits.
     holds: Bool[Array, "node pop"] | None = None
     limit_q: Float[Array, "node pop"] | None = None
 
@@ -45,12 +45,12 @@ class Equations:
     schedule: Schedule
     start: Complex[np.ndarray, " node"]
     set_point: Int[np.ndarray, " node"]  # the control that sets the node's magnitude, or -1
-    # If generators may be out: the nodes that hold their voltage. One that may not has 2 unknowns.
+    # With generator outages: which nodes are PV or slack. One that may become PQ has 2 unknowns.
     holding: Bool[np.ndarray, "node variant"] | None = None
 
     @cached_property
     def tape(self) -> Tape:
-        return plan_tape(self.unknowns, self.admittance.rows, self.admittance.columns)
+        return build_tape(self.unknowns, self.admittance.rows, self.admittance.columns)
 
     @cached_property
     def _node_scale(self) -> Float[np.ndarray, " node"]:
@@ -58,7 +58,7 @@ class Equations:
 
     @cached_property
     def _weights(self) -> Float[np.ndarray, "2 node 1"]:
-        """One over each equation's tolerance, which near-zero impedances raise."""
+        """One over each equation's tolerance. Round-off raises it beside near-zero impedances."""
         weight = 1 / np.maximum(TOLERANCE, _ROUND_OFF * self._node_scale)
         return (weight * (self.unknowns > np.arange(2)[:, None]))[..., None].astype(np.float32)
 
@@ -81,7 +81,7 @@ class Equations:
     def magnitudes(
         self, x: Float[Array, "control pop"], voltage: Complex[np.ndarray, " node"]
     ) -> Float[Array, "node pop"]:
-        """Those of one set of voltages for all, with each candidate's own where it sets them."""
+        """The magnitudes of ``voltage``, with each candidate's set-points where it has them."""
         xp, controlled, given = namespace(x), self.set_point >= 0, np.abs(voltage)[:, None]
         if not controlled.any():
             return xp.broadcast_to(given, (len(voltage), x.shape[1]))
@@ -93,11 +93,11 @@ class Equations:
         return pairs_of((voltage / np.abs(voltage))[:, None]) * self.magnitudes(x, voltage)
 
     def mismatch(self, case: Case, voltage: Pairs) -> Pairs:
-        """Computed less scheduled injection. Where there is no equation, generators make it up."""
+        """Computed less scheduled injection. Where there is no equation, generators supply it."""
         return self.admittance.powers(case.changes, voltage) - self._scheduled(case, voltage)
 
     def residual(self, case: Case, mismatch: Pairs) -> Pairs:
-        """The mismatch without the Q of nodes that could switch but have not."""
+        """The mismatch without the Q of nodes that may become PQ but still hold their voltage."""
         if case.holds is not None:
             mismatch = namespace(mismatch).where(case.holds & ~_FIRST, 0, mismatch)
         return mismatch
@@ -111,41 +111,43 @@ class Equations:
     def jacobian(
         self, slots: Slots, case: Case, voltage: Pairs, mismatch: Pairs, dtype: DTypeLike
     ) -> Float[Array, "slot pop"]:
-        """Each number is the real part of ``unit[row] * conj(turn * y * moved[column])``."""
+        """The Jacobian by slot: ``Re(unit[row] * conj(phase * y * dv[column]))``, plus extras."""
         y, xp, count = self.admittance, namespace(voltage), self.admittance.size
         entry, equation, unknown = slots
         row, column = y.rows[entry], y.columns[entry]
         diagonal = (entry >= 0) & (row == column)
         voltage, changes = voltage.astype(dtype), case.changes.astype(dtype)
         inverse = materialise(lambda: inverse_magnitude(voltage), xp)
-        # What a unit step in angle, over j, and in magnitude adds to the voltage.
-        moved = materialise(lambda: xp.concatenate([voltage, voltage * inverse], axis=1), xp)
+        # The change of voltage for a unit step in angle (divided by j), and then in magnitude.
+        dv = materialise(lambda: xp.concatenate([voltage, voltage * inverse], axis=1), xp)
 
         def terms(pick: Any, g: Any, b: Any) -> Float[Array, "slot pop"]:
-            e, f = take_both(moved, unknown[pick] * count + column[pick])
-            real, imag = take_both(moved, count + row[pick])
+            e, f = take_both(dv, unknown[pick] * count + column[pick])
+            real, imag = take_both(dv, count + row[pick])
             return real * (g * e - b * f) + imag * (g * f + b * e)
 
-        turn = (1j ** (1 + equation - unknown))[:, None]
+        phase = (1j ** (1 + equation - unknown))[:, None]
         tapped = np.flatnonzero((entry >= count) & (y.change_row[entry] >= 0))
 
         def varying() -> Float[Array, "4*node+tapped+1 pop"]:
-            """What the diagonal blocks have besides, and what taps add to the others."""
+            """The extra terms of the diagonal blocks, and what taps add to the other blocks."""
             scheduled = self._scheduled(case, voltage)
-            own = take_both(changes, y.change_row[:count] % changes.shape[1])
-            own = xp.stack([own[0], -own[1]])
-            by_angle = _times_j((mismatch.astype(dtype) + scheduled) * inverse - own / inverse)
+            diagonal_y = take_both(changes, y.change_row[:count] % changes.shape[1])
+            diagonal_y = xp.stack([diagonal_y[0], -diagonal_y[1]])
+            by_angle = _times_j(
+                (mismatch.astype(dtype) + scheduled) * inverse - diagonal_y / inverse
+            )
             g, b = take_both(changes, y.change_row[entry[tapped]])
-            real, imag = pairs_of(turn[tapped]).astype(dtype)
+            real, imag = pairs_of(phase[tapped]).astype(dtype)
             by_taps = terms(tapped, real * g - imag * b, real * b + imag * g)
-            by_size = scheduled * inverse**2 + own
+            by_vm = scheduled * inverse**2 + diagonal_y
             if (slopes := self.schedule.slopes(case.added, 1 / inverse)) is not None:
-                by_size -= slopes * inverse
-            return xp.concatenate([*by_angle, *by_size, by_taps, xp.zeros_like(inverse[:1])])
+                by_vm -= slopes * inverse
+            return xp.concatenate([*by_angle, *by_vm, by_taps, xp.zeros_like(inverse[:1])])
 
         place = np.where(diagonal, (2 * unknown + equation) * count + row, 4 * count + len(tapped))
         place[tapped] = 4 * count + np.arange(len(tapped))
-        fixed = pairs_of(turn * np.append(y.values, 0)[entry, None]).astype(dtype)
+        fixed = pairs_of(phase * np.append(y.values, 0)[entry, None]).astype(dtype)
         values = terms(slice(None), *fixed) + take(materialise(varying, xp), place)
         if case.holds is None:
             return values
@@ -157,14 +159,12 @@ class Equations:
         return power if case.limit_q is None else power + ~_FIRST * case.limit_q.astype(power.dtype)
 
 
-def turned(
-    voltage: Pairs, stretch: Float[Array, "node pop"], angle: Float[Array, "node pop"]
+def rotated(
+    voltage: Pairs, scale: Float[Array, "node pop"], angle: Float[Array, "node pop"]
 ) -> Pairs:
-    """The Cayley transform keeps the magnitude exactly, without a sine or cosine."""
+    """Rotate and scale a voltage. The Cayley transform keeps magnitudes without sine or cosine."""
     half = 0.5 * angle.astype(voltage.dtype)
-    return (
-        stretch / (1 + half * half) * ((1 - half * half) * voltage + 2 * half * _times_j(voltage))
-    )
+    return scale / (1 + half * half) * ((1 - half * half) * voltage + 2 * half * _times_j(voltage))
 
 
 def inverse_magnitude(voltage: Pairs) -> Float[Array, "node pop"]:
@@ -174,13 +174,6 @@ def inverse_magnitude(voltage: Pairs) -> Float[Array, "node pop"]:
 def magnitude(value: Complex[Array, "..."]) -> Float[Array, "..."]:
     """``abs`` without its slow guard against overflow."""
     return namespace(value).sqrt(value.real * value.real + value.imag * value.imag)
-
-
-def scaled(
-    value: Complex[Array | np.ndarray, "..."], factor: Float[Array | np.ndarray, "..."]
-) -> Array:
-    """Complex times real in two multiplications instead of four."""
-    return complex_of(value.real * factor, value.imag * factor)
 
 
 def _times_j(value: Pairs) -> Pairs:

@@ -9,16 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxorpd_kernels.arrays import joined, namespace, pairs_of
+from jaxorpd_kernels.arrays import joined, namespace, pairs_of, scaled
 from jaxorpd_kernels.balanced.admittance import Admittance, Changes
-from jaxorpd_kernels.balanced.equations import Power, Voltage, scaled
+from jaxorpd_kernels.balanced.equations import Power, Voltage
 from jaxorpd_kernels.sparse.rows import take
+from jaxorpd_kernels.sparse.symbolic import Tape, build_tape
 from jaxorpd_kernels.sparse.tape import factorise, substitute
-from jaxorpd_kernels.sparse.tape_plan import Tape, plan_tape
 
 
 def _per_candidate(kernel: Callable[..., Array]) -> Callable[..., Array]:
-    """A kernel reduces only its first axis, so NumPy's broadcasting does what ``vmap`` does."""
+    """Map a kernel over the last axis. It reduces only its first, so NumPy needs no ``vmap``."""
     mapped = jax.vmap(kernel, in_axes=-1, out_axes=-1)
     return lambda *arrays: (kernel if namespace(arrays[0]) is np else mapped)(*arrays)
 
@@ -49,7 +49,7 @@ def sum_of_squares(values: Float[Array, " row"]) -> Float[Array, ""]:
 def node_lindex(
     drop: Complex[Array, " load"], voltage_magnitude: Float[Array, " load"]
 ) -> Float[Array, " load"]:
-    """Kessel and Glavitsch (1986): the drop that the loads cause, over the voltage."""
+    """The L-index (Kessel and Glavitsch 1986): the drop that the loads cause, over the voltage."""
     return smooth_magnitude(drop) / voltage_magnitude
 
 
@@ -60,14 +60,14 @@ def lindex(by_node: Float[Array, " load"]) -> Float[Array, ""]:
 
 @dataclass(frozen=True, eq=False)
 class LoadNetwork:
-    """The admittances among load nodes, Y_LL. One solve with them replaces the inverse in F."""
+    """The admittances among load nodes, Y_LL. One solve with them gives the L-index."""
 
     admittance: Admittance
     is_load: Bool[np.ndarray, " node"]
 
     @cached_property
     def _tape(self) -> Tape:
-        return plan_tape(2 * self.is_load, self.admittance.rows, self.admittance.columns)
+        return build_tape(2 * self.is_load, self.admittance.rows, self.admittance.columns)
 
     def drop(
         self,
@@ -95,18 +95,15 @@ class LoadNetwork:
                 slots = xp.where(take(holds, row) | take(holds, column), unit[:, None], slots)
             factors = factorise(tape, xp.asarray(slots))
             # The transposed real blocks are the conjugate transpose.
-            mirror = xp.conj if transposed else lambda value: value
-            return mirror(joined(substitute(tape, factors, pairs_of(mirror(right_side)))))
+            conj = xp.conj if transposed else lambda value: value
+            return conj(joined(substitute(tape, factors, pairs_of(conj(right_side)))))
 
-        def product(drop: Voltage) -> Voltage:
+        def times_y(drop: Voltage) -> Voltage:
             currents = y.currents(pairs_of(changes), pairs_of(scaled(drop, mask)))
             return scaled(joined(currents), mask)
 
         if xp is np:
             return solve(False, None, current)
         return lax.custom_linear_solve(
-            product,
-            current,
-            partial(solve, False),
-            partial(solve, True),
+            times_y, current, partial(solve, False), partial(solve, True)
         )

@@ -7,7 +7,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxorpd_kernels.arrays import Pairs, namespace, while_loop
-from jaxorpd_kernels.balanced.equations import Case, Equations, inverse_magnitude, turned
+from jaxorpd_kernels.balanced.equations import Case, Equations, inverse_magnitude, rotated
 from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.tape import Factors, factorise, substitute
 
@@ -17,48 +17,50 @@ Mask = Bool[Array, " pop"]
 class Flow(NamedTuple):
     voltage: Pairs
     mismatch: Pairs
-    error: Float[Array, " pop"]  # at most 1 once converged; NaN if no solution can exist
+    error: Float[Array, " pop"]  # the mismatch in tolerances; NaN if no solution can exist
 
 
-class Effort(NamedTuple):
+class NewtonOptions(NamedTuple):
     dtype: DTypeLike  # of the factors; mismatches and voltages are always double precision
-    factorisations: int
+    factorisations: int  # at most
     setbacks: int  # how many factorisations may leave the mismatch larger before giving up
-    patience: int  # factors are kept while they promise convergence within this many steps
+    patience: int  # Factors are reused while they promise convergence within this many steps.
 
 
-CAREFUL = Effort(np.float64, factorisations=25, setbacks=3, patience=1)
+CAREFUL = NewtonOptions(np.float64, factorisations=25, setbacks=3, patience=1)
 
 
-def measure(equations: Equations, case: Case, voltage: Pairs) -> Flow:
+def flow_at(equations: Equations, case: Case, voltage: Pairs) -> Flow:
     mismatch = materialise(lambda: equations.mismatch(case, voltage), namespace(voltage))
     return Flow(voltage, mismatch, equations.error(case, mismatch))
 
 
-def solve_carefully(equations: Equations, x: Float[Array, "control pop"]) -> Flow:
-    """Plain double-precision Newton from the network's stored voltages."""
+def full_newton(equations: Equations, x: Float[Array, "control pop"]) -> Flow:
+    """Newton-Raphson in double precision, from the network's stored voltages."""
     case = equations.case(x)
-    flow = measure(equations, case, equations.with_set_points(x, equations.start))
+    flow = flow_at(equations, case, equations.with_set_points(x, equations.start))
     return newton(equations, case, flow, namespace(x).ones(x.shape[1], bool), CAREFUL)
 
 
-def newton(equations: Equations, case: Case, flow: Flow, active: Mask, effort: Effort) -> Flow:
+def newton(
+    equations: Equations, case: Case, flow: Flow, active: Mask, options: NewtonOptions
+) -> Flow:
     """Iterate the active candidates until each has converged or is given up."""
     State = tuple[Flow, Mask, Int[Array, " pop"], Int[Array, ""]]
     xp = namespace(flow.voltage)
 
     def refactorise(state: State) -> State:
         before, active, setbacks, count = state
-        factors = factors_at(equations, case, before.voltage, before.mismatch, effort.dtype)
-        flow = descend(equations, case, factors, before, active, effort.patience)
+        factors = factors_at(equations, case, before.voltage, before.mismatch, options.dtype)
+        flow = chord_steps(equations, case, factors, before, active, options.patience)
         setbacks += flow.error >= before.error
-        return flow, active & unfinished(flow) & (setbacks <= effort.setbacks), setbacks, count + 1
+        return flow, active & unfinished(flow) & (setbacks <= options.setbacks), setbacks, count + 1
 
-    def goes_on(state: State) -> Bool[Array, ""]:
-        return state[1].any() & (state[3] < effort.factorisations)
+    def any_active(state: State) -> Bool[Array, ""]:
+        return state[1].any() & (state[3] < options.factorisations)
 
     state = (flow, active & unfinished(flow), xp.zeros(active.shape, int), xp.zeros((), int))
-    return while_loop(xp, goes_on, refactorise, state)[0]
+    return while_loop(xp, any_active, refactorise, state)[0]
 
 
 def factors_at(
@@ -76,21 +78,21 @@ def factors_at(
     )
 
 
-def descend(
+def chord_steps(
     equations: Equations, case: Case, factors: Factors, flow: Flow, active: Mask, patience: int
 ) -> Flow:
-    """Take one step with the given factors, and more for as long as they work well."""
+    """Chord steps: one with the given factors, and more while the mismatch falls fast enough."""
     xp = namespace(flow.voltage)
 
     def advance(state: tuple[Flow, Mask]) -> tuple[Flow, Mask]:
         before, active = state
         inverse = inverse_magnitude(before.voltage.astype(factors.dtype))
         right_side = -inverse * equations.residual(case, before.mismatch).astype(factors.dtype)
-        angle, size = materialise(
+        d_angle, d_vm = materialise(
             lambda: xp.where(active, substitute(equations.tape, factors, right_side), 0), xp
         )
-        stretch = 1 + (size * inverse).astype(float)
-        flow = measure(equations, case, turned(before.voltage, stretch, angle))
+        scale = 1 + (d_vm * inverse).astype(float)
+        flow = flow_at(equations, case, rotated(before.voltage, scale, d_angle))
         rate = flow.error / before.error
         return flow, active & (flow.error > 1) & (rate < 0.5) & (flow.error * rate**patience < 1)
 

@@ -1,4 +1,4 @@
-"""The power that each node is to inject, which may depend on the controls and on its voltage."""
+"""The scheduled injection at each node, which may depend on the controls and on its voltage."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,25 +11,25 @@ from jaxorpd_kernels.sparse.rows import of_variant, row_sums, take
 
 
 class Sources(NamedTuple):
-    """Each adds ``power * (x - given)`` to its node, as a negative load."""
+    """Controlled sources. Each adds ``power * (x - given)`` to its node, as a negative load."""
 
     control: Int[np.ndarray, " source"]
     node: Int[np.ndarray, " source"]
     power: Complex[np.ndarray, " source"]
     given: Float[np.ndarray, " source"]
-    steady: Bool[np.ndarray, " source"]  # unlike the node's load, it does not follow the voltage
+    steady: Bool[np.ndarray, " source"]  # constant power, even where the node's load is not
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Nothing that a network lacks is computed: most schedules are one constant array."""
+    """Generation less ZIP load. Most are one constant array, and then nothing more is computed."""
 
     generation: Complex[np.ndarray, " node"]
     load: Complex[np.ndarray, " node"]  # at 1 pu
     sources: Sources
-    # Of the load's P and Q: the shares of constant current, and then those of constant impedance.
+    # The shares of the load's P and Q that are constant current, and then constant impedance.
     shares: Float[np.ndarray, "2 2 node"] | None = None
-    # If generators may be out: the nodes whose Q follows the voltage only while they are.
+    # With generator outages: the nodes whose Q is constant while their generators are in service.
     steady_q: Bool[np.ndarray, "node variant"] | None = None
 
     @property
@@ -37,7 +37,10 @@ class Schedule:
         return self.generation - self.load
 
     def added(self, x: Float[Array, "control pop"]) -> Float[Array, "part node pop"] | None:
-        """The P and Q that the sources add at 1 pu. Where it matters, the steady ones' follow."""
+        """The P and Q that the sources add at 1 pu, or None if there are no sources.
+
+        With ZIP loads, the P and Q of any steady sources come apart, as a third and fourth part.
+        """
         control, node, power, given, steady = self.sources
         part, pick = np.nonzero(pairs_of(power))
         if not len(pick):
@@ -57,7 +60,7 @@ class Schedule:
         return added + np.array([0, -1, 0, 1])[:, None, None] * moved
 
     def powers(self, added: Pairs | None, voltage: Pairs) -> Pairs:
-        power = _with(added, self.as_given, voltage.dtype)
+        power = _plus_added(added, self.as_given, voltage.dtype)
         if self.shares is None:
             return power
         if added is not None and len(added) > 2:
@@ -65,16 +68,16 @@ class Schedule:
         current, impedance = self.shares.astype(voltage.dtype)[..., None]
         square = voltage[0] * voltage[0] + voltage[1] * voltage[1]
         growth = current * (namespace(voltage).sqrt(square) - 1) + impedance * (square - 1)
-        return power + growth * _with(added, -self.load, voltage.dtype)
+        return power + growth * _plus_added(added, -self.load, voltage.dtype)
 
     def slopes(self, added: Pairs | None, size: Float[Array, "node pop"]) -> Pairs | None:
-        """The derivative of the powers by the size of each node's voltage."""
+        """The derivative of the powers by each node's voltage magnitude, or None if it is zero."""
         if self.shares is None:
             return None
         current, impedance = self.shares.astype(size.dtype)[..., None]
-        return (current + 2 * impedance * size) * _with(added, -self.load, size.dtype)
+        return (current + 2 * impedance * size) * _plus_added(added, -self.load, size.dtype)
 
 
-def _with(added: Pairs | None, fixed: Complex[np.ndarray, " node"], dtype: Any) -> Pairs:
+def _plus_added(added: Pairs | None, fixed: Complex[np.ndarray, " node"], dtype: Any) -> Pairs:
     constant = pairs_of(fixed[:, None]).astype(dtype)
     return constant if added is None else constant + added[:2].astype(dtype)

@@ -1,44 +1,53 @@
-"""The order of elimination, and the packing of its operations into steps. Runs on the host."""
+"""The minimum-degree ordering, and the scheduling of operations into steps. Runs on the host."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
+Order = list[tuple[int, list[int]]]  # each pivot, with its neighbours that are eliminated later
+
 # A round also takes pivots this far above the least degree, which gives fewer, wider levels.
 _DEGREE_SLACK = 1
-_SHALLOW_SLACK = 5  # up to a third fewer levels, for up to a tenth more fill
+_SHALLOW_SLACK = 5  # This gives up to a third fewer levels, for up to a tenth more fill.
 
 
 def eliminate(
     nodes: Iterable[int], edges: Iterable[tuple[int, int]], shallow: bool = False
 ) -> Iterator[tuple[int, list[int]]]:
-    """Minimum degree, in rounds of independent pivots. Yields each with its later neighbours."""
-    near: dict[int, set[int]] = {node: set() for node in nodes}
+    """Yield each pivot with its remaining neighbours: minimum degree, in independent rounds."""
+    adjacent: dict[int, set[int]] = {node: set() for node in nodes}
     for i, j in edges:
-        if i != j and i in near and j in near:
-            near[i].add(j)
-            near[j].add(i)
-    while near:
-        limit = min(map(len, near.values())) + (_SHALLOW_SLACK if shallow else _DEGREE_SLACK)
-        candidates = [node for node in near if len(near[node]) <= limit]
+        if i != j and i in adjacent and j in adjacent:
+            adjacent[i].add(j)
+            adjacent[j].add(i)
+    while adjacent:
+        limit = min(map(len, adjacent.values())) + (_SHALLOW_SLACK if shallow else _DEGREE_SLACK)
+        candidates = [node for node in adjacent if len(adjacent[node]) <= limit]
         touched: set[int] = set()
-        for pivot in sorted(candidates, key=lambda node: _fill(near, node)):
+        for pivot in sorted(candidates, key=lambda node: _fill(adjacent, node)):
             if pivot in touched:
                 continue
-            later = near.pop(pivot)
+            later = adjacent.pop(pivot)
             for node in later:
-                near[node] |= later
-                near[node] -= {node, pivot}
+                adjacent[node] |= later
+                adjacent[node] -= {node, pivot}
             touched |= later
             yield pivot, sorted(later)
 
 
-def _fill(near: dict[int, set[int]], pivot: int) -> int:
+def filled_pattern(size: int, order: Order) -> dict[tuple[int, int], int]:
+    """Number the (row, column) entries of L and U together, with the diagonal first."""
+    entries = [(k, k) for k in range(size)]
+    entries += [pair for k, later in order for i in later for pair in ((i, k), (k, i))]
+    return {pair: number for number, pair in enumerate(entries)}
+
+
+def _fill(adjacent: dict[int, set[int]], pivot: int) -> int:
     """Twice the number of edges that eliminating ``pivot`` would add."""
-    return sum(len(near[pivot] - near[node]) - 1 for node in near[pivot])
+    return sum(len(adjacent[pivot] - adjacent[node]) - 1 for node in adjacent[pivot])
 
 
-class Schedule:
-    """Gives each operation the first step that has room and keeps the program's meaning.
+class StepScheduler:
+    """Gives each operation the first step that has room and respects its dependencies.
 
     A step reads all its operands before it writes. It writes no place twice, so a device may
     run its rows in any order.
@@ -47,13 +56,13 @@ class Schedule:
     def __init__(self, width: float) -> None:
         self.width = width
         self._used: defaultdict[int, int] = defaultdict(int)
-        self._skip: defaultdict[int, dict[int, int]] = defaultdict(dict)  # full steps, by size
+        self._skip: defaultdict[int, dict[int, int]] = defaultdict(dict)  # jumps over full steps
         self._ready: defaultdict[int, int] = defaultdict(int)  # the step after the last write
         self._last_read: defaultdict[int, int] = defaultdict(int)
         self._writes: set[tuple[int, int]] = set()
 
     def place(self, target: int, reads: Sequence[int], rows: int) -> int:
-        """Writes to one target commute, unless the operation lists it among ``reads``."""
+        """The step for an operation. Writes to a target commute, unless it is among ``reads``."""
         earliest = max(self._last_read[target], *(self._ready[place] for place in reads))
         step = self._first_with_room(earliest, rows)
         while (target, step) in self._writes:

@@ -1,7 +1,8 @@
-"""Packs a tape's operations into steps, as a CPU or a GPU likes them. Runs on the host.
+"""Packs a tape's operations into steps that suit a CPU or a GPU. Runs on the host.
 
-A row of a step is a head, whose first entry is the place that it writes, and then four operands
-for each of its terms. Steps of one shape make a run, which is replayed by one loop.
+A step is a table of indices, with a row for each number that it writes. A row has a head, which
+starts with the target, and then four operands for each term ``a * b - c * e``. Steps of one shape
+make a run, which one loop replays.
 """
 
 import math
@@ -14,56 +15,56 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxorpd_kernels.sparse.ordering import Schedule
+from jaxorpd_kernels.sparse.ordering import StepScheduler
 from jaxorpd_kernels.sparse.rows import rank_within
 
-TERM = 4  # operands
+TERM = 4  # operands in a term
 Run = Int[np.ndarray, "step operand width"]
 
 _WIDEST = 64  # rows of a CPU's step
-_FEW_ROWS = 5_000  # up to which it pays to try several widths
+_FEW_ROWS = 5_000  # Below this many rows, it pays to try several widths.
 _CPU_STEP, _CPU_ROW = 40, 2  # the time of a step and of writing a row, in reads of one operand
-_WIDE_TERMS = 4
+_WIDE_TERMS = 4  # terms in a row of the wide packing
 _MOST_UNROLLED = 64  # steps; each is a kernel to compile
-_MOST_PADDING = 2  # the size of a GPU's run over that of its steps
+_MOST_PADDING = 2  # Padding may enlarge the steps of a GPU's run by this factor.
 
 
 class Operations(NamedTuple):
-    """In an order in which they may be run. Each writes one block, and owns a row per number."""
+    """Block operations in a valid order. Each writes one block, with a row for each number."""
 
     target: Int[np.ndarray, " operation"]
     reads: Sequence[tuple[int, ...]]
-    adds_to: Int[np.ndarray, " operation"]  # those that share a number may be put off and merged
+    adds_to: Int[np.ndarray, " operation"]  # Operations with the same number here can be merged.
     rows: Int[np.ndarray, "row operand"]  # a head and one term
-    owner: Int[np.ndarray, " row"]
-    idle: list[int]  # a row that changes nothing
+    owner: Int[np.ndarray, " row"]  # the operation that each row belongs to
+    idle: list[int]  # the row for padding, which changes nothing
 
 
 @dataclass(frozen=True, eq=False)
 class Packings:
-    """Of one list of operations. Each is made only if it is needed."""
+    """The two ways to pack a list of operations. Each is computed only if it is needed."""
 
     operations: Operations
 
     @cached_property
     def wide(self) -> tuple[Run, ...]:
-        """As few steps as can be, for a GPU and for NumPy, where each step has a high price."""
+        """The fewest possible steps, for a GPU and for NumPy, where each step is expensive."""
         if not len(self.operations.rows):
             return ()
         merged = _merged(self.operations, _WIDE_TERMS)
-        return _runs(merged, _steps(merged, math.inf))
+        return _runs(merged, _step_of_rows(merged, math.inf))
 
     @cached_property
     def narrow(self) -> tuple[Run, ...]:
-        """One run, of the shape that XLA replays soonest on a CPU."""
+        """A single run, of the shape that XLA replays fastest on a CPU."""
         if not len(self.operations.rows):
             return ()
         runs = []
         few = len(self.operations.rows) < _FEW_ROWS
         for terms in (1, 2) if few else (2,):
-            merged = _urgent_first(_merged(self.operations, terms))
+            merged = _critical_path_first(_merged(self.operations, terms))
             for width in (8, 12, 16, 24, 32, 48, _WIDEST) if few else (_WIDEST,):
-                runs.append(_run(merged.rows, _steps(merged, width), merged.idle))
+                runs.append(_run(merged.rows, _step_of_rows(merged, width), merged.idle))
         return (min(runs, key=_time_on_a_cpu),)
 
 
@@ -71,14 +72,14 @@ def _time_on_a_cpu(run: Run) -> int:
     return run.size + len(run) * (_CPU_STEP + _CPU_ROW * run.shape[2])
 
 
-def _steps(operations: Operations, width: float) -> Int[np.ndarray, " row"]:
+def _step_of_rows(operations: Operations, width: float) -> Int[np.ndarray, " row"]:
     target, reads, _, _, owner, _ = operations
     sizes = np.bincount(owner, minlength=len(target)).tolist()
-    return np.array(list(map(Schedule(width).place, target.tolist(), reads, sizes)))[owner]
+    return np.array(list(map(StepScheduler(width).place, target.tolist(), reads, sizes)))[owner]
 
 
-def _urgent_first(operations: Operations) -> Operations:
-    """By the longest chain that waits for each, so that the others can fill the gaps."""
+def _critical_path_first(operations: Operations) -> Operations:
+    """Sort by the longest chain of operations that waits for each, so that the rest fill gaps."""
     target, reads, adds_to, rows, owner, idle = operations
     after_read: defaultdict[int, int] = defaultdict(int)
     after_write: defaultdict[int, int] = defaultdict(int)
@@ -94,7 +95,7 @@ def _urgent_first(operations: Operations) -> Operations:
 
 
 def _merged(operations: Operations, terms: int) -> Operations:
-    """Up to so many additions to one block become one operation, in the place of their last."""
+    """Merge up to ``terms`` additions to a block into one operation, placed where the last was."""
     target, reads, adds_to, rows, owner, idle = operations
     later, member = np.divmod(rank_within(adds_to[::-1])[::-1], terms)
     group = np.unique(adds_to * len(target) + later, return_inverse=True)[1]
@@ -129,7 +130,7 @@ def _operands_used(rows: Int[np.ndarray, "row operand"], idle: list[int]) -> int
 
 
 def _runs(operations: Operations, step: Int[np.ndarray, " row"]) -> tuple[Run, ...]:
-    """A run for each step, or where they are too many, for neighbours of a like size."""
+    """A run for each step or, if steps are too many, for consecutive steps of similar shape."""
     rows, idle = operations.rows, operations.idle
     by_step = np.split(np.argsort(step, kind="stable"), np.cumsum(np.bincount(step))[:-1])
     shapes = np.array([(len(each), _operands_used(rows[each], idle)) for each in by_step])

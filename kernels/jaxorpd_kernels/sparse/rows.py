@@ -30,7 +30,7 @@ def take(
         return cast(Array, table.take(index, axis=0))
     if not index.size:
         return jnp.zeros((*index.shape, table.shape[1]), table.dtype)
-    if jnp.iscomplexobj(table):  # its transpose would be a scatter that a GPU runs serially
+    if jnp.iscomplexobj(table):  # The transpose would be a scatter that a GPU runs serially.
         return lax.complex(take(table.real, index), take(table.imag, index))
     rows = lax.gather(
         table,
@@ -45,7 +45,7 @@ def take(
 def take_both(
     pairs: Shaped[Array, "2 row pop"], index: Int[np.ndarray, "*pick"]
 ) -> list[Shaped[Array, "*pick pop"]]:
-    """The same rows of both arrays. With one array of indices, each is looked up only once."""
+    """The same rows of both arrays of a pair. They share one index array, which XLA reads once."""
     shared = namespace(pairs).asarray(index.astype(np.uint32))
     return [take(part, shared) for part in pairs]
 
@@ -53,14 +53,14 @@ def take_both(
 def take_flat(
     pairs: Shaped[Array, "2 row pop"], index: Int[np.ndarray, "*pick"]
 ) -> Shaped[Array, "*pick pop"]:
-    """The rows of the second array are numbered on from those of the first."""
+    """Rows of a pair of arrays, where the second array's are numbered on from the first's."""
     return take(pairs.reshape(-1, pairs.shape[-1]), index)
 
 
 def of_variant(
     table: Shaped[np.ndarray, "row variant"], x: Shaped[Array, "control pop"]
 ) -> Shaped[Any, "row #pop"]:
-    """Each candidate's column, which its last row names. Alike columns stay one constant."""
+    """Each candidate's column of ``table``, numbered by ``x[-1]``; one column if all are equal."""
     if (table == table[:, :1]).all():
         return table[:, :1]
     return take(np.ascontiguousarray(table.T), x[-1].astype(np.int32)).T

@@ -1,4 +1,4 @@
-"""Replays a tape for a whole tile of candidates, in the precision of its arguments."""
+"""Numeric LU: replays a tape for a whole tile, in the precision of its arguments."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -14,7 +14,7 @@ from jaxorpd_kernels import placement
 from jaxorpd_kernels.arrays import Pairs, namespace
 from jaxorpd_kernels.sparse.packing import TERM, Packings, Run
 from jaxorpd_kernels.sparse.rows import ROW_SCATTER, take, take_flat
-from jaxorpd_kernels.sparse.tape_plan import ONE, Tape
+from jaxorpd_kernels.sparse.symbolic import ONE, Tape
 
 Factors = Float[Array | np.ndarray, "slot #pop"]
 Rows = Float[Array, "row pop"]
@@ -22,7 +22,7 @@ Step = Int[Array, "operand width"]
 
 
 def factorise(tape: Tape, slots: Float[Array, "slot pop"]) -> Factors:
-    """Factorise the matrices whose numbers stand as ``tape.matrix`` or ``tape.transposed`` says."""
+    """Factorise matrices whose numbers are laid out as ``tape.matrix`` or ``tape.transposed``."""
     if isinstance(slots, np.ndarray):
         slots = np.concatenate([slots[:ONE], np.ones_like(slots[:1]), slots[ONE + 1 :]])
     else:
@@ -41,24 +41,24 @@ def factorise(tape: Tape, slots: Float[Array, "slot pop"]) -> Factors:
 
 
 def substitute(tape: Tape, factors: Factors, right_side: Pairs) -> Pairs:
-    """Solve with each candidate's factors, or with one set for all. Missing unknowns are zero."""
+    """Solve with each candidate's factors, or with one set for all. Absent unknowns give zero."""
     xp = namespace(right_side)
 
-    def replay(y: Rows, step: Step, known: Float[Array, "gain width 1"] | None = None) -> Rows:
+    def replay(y: Rows, step: Step, gains: Float[Array, "gain width 1"] | None = None) -> Rows:
         total = take(y, xp.minimum(step[0], len(y) - 1))
         for k in range(len(step) // 2):
-            gain = take(factors, step[2 * k + 1]) if known is None else known[k]
+            gain = take(factors, step[2 * k + 1]) if gains is None else gains[k]
             product = gain * take(y, step[2 * k + 2])
             total = total - product if k % 2 else total + product
         return total
 
     y = take_flat(right_side, tape.right_side)
     for run in _runs_for(y, tape.substitution):
-        known = [factors[run[:, 1::2]]] if namespace(factors) is not xp else []
-        y = _replayed(replay, y, run, *known)
+        gains = [factors[run[:, 1::2]]] if namespace(factors) is not xp else []
+        y = _replayed(replay, y, run, *gains)
     scale = 1 / take(factors, tape.divisor)
-    own, cross = (take(factors, slot) * scale for slot in (tape.own, tape.cross))
-    return own * take(y, tape.rows) - cross * take(y, tape.rows[::-1])
+    diagonal, cross = (take(factors, slot) * scale for slot in (tape.diagonal, tape.cross))
+    return diagonal * take(y, tape.rows) - cross * take(y, tape.rows[::-1])
 
 
 def _runs_for(table: Rows, packings: Packings) -> tuple[Run, ...]:
@@ -67,10 +67,10 @@ def _runs_for(table: Rows, packings: Packings) -> tuple[Run, ...]:
 
 
 def _replayed(rows_of: Callable[..., Rows], table: Rows, run: Run, *more: Any) -> Rows:
-    """Each step writes its rows where its first operand says. Padding aims one past the end."""
+    """Run the steps, which write to the rows in their first operand. Padding aims past the end."""
     if isinstance(table, np.ndarray):
         padded = np.concatenate([table, table[:1]])
-        with np.errstate(divide="ignore", invalid="ignore"):  # in quotients that are not used
+        with np.errstate(divide="ignore", invalid="ignore"):  # Unused quotients may divide by 0.
             for step in run:
                 padded[step[0]] = rows_of(padded, step)
         return padded[:-1]
@@ -78,11 +78,11 @@ def _replayed(rows_of: Callable[..., Rows], table: Rows, run: Run, *more: Any) -
     def replay(table: Rows, given: tuple[Any, ...]) -> tuple[Rows, None]:
         places, rows = given[0][0][:, None], rows_of(table, *given)
         if placement.accelerator_memory() is not None:
-            rows = lax.optimization_barrier(rows)  # or each gather becomes a launch of its own
+            rows = lax.optimization_barrier(rows)  # Else each gather is a launch of its own.
         return lax.scatter(table, places, rows, ROW_SCATTER, mode="drop"), None
 
     steps = tuple(map(jnp.asarray, (run, *more)))
     if len(run) > 1:
         return lax.scan(replay, table, steps)[0]
-    # XLA would fold each operand that is all alike into a launch that fills an array with it.
+    # Without the barrier, XLA would spend a launch on filling each operand that is uniform.
     return replay(table, lax.optimization_barrier(tuple(each[0] for each in steps)))[0]

@@ -1,4 +1,4 @@
-"""Solves all flows side by side, for an accelerator, where every iteration waits for the host.
+"""Solves all flows side by side on an accelerator, where every iteration waits for the host.
 
 Each lane has its own switch configuration, so there are only as many iterations as the slowest
 flow needs. The price is that lanes which have finished are carried along.
@@ -19,8 +19,8 @@ from jaxorpd_kernels.tiling import map_tiles
 Out = TypeVar("Out")
 
 _MEMORY_SHARE = 0.25
-_BYTES_PER_NODE, _BYTES_PER_UNIT = 200, 2000  # of one flow: about twice what XLA allots
-_FEWEST_SHARED = 2**18  # voltages on each device, 4 MB. With fewer, launches outweigh the work
+_BYTES_PER_NODE, _BYTES_PER_UNIT = 200, 2000  # for one flow; about twice what XLA allocates
+_FEWEST_SHARED = 2**18  # voltages on each device (4 MB); with fewer, launches outweigh the work
 
 
 def solve_at_once(tile: Tile) -> Flow:
@@ -35,9 +35,11 @@ def map_flows(
     units: int,
     memory: int,
 ) -> Out:
-    """In a tile for each device if all then have enough to do, and in more if memory is short."""
+    """Apply ``function`` in one tile, or one for each device, or in more if memory is short."""
     devices = len(placement.devices())
     fewest_shared = math.ceil(devices * _FEWEST_SHARED / nodes)
     share = math.ceil(len(rows) / devices) if len(rows) >= fewest_shared else len(rows)
-    room = int(_MEMORY_SHARE * memory / (nodes * _BYTES_PER_NODE + units * _BYTES_PER_UNIT))
-    return map_tiles(function, rows, max(1, min(share, room)), fewest_shared)
+    most_in_memory = int(
+        _MEMORY_SHARE * memory / (nodes * _BYTES_PER_NODE + units * _BYTES_PER_UNIT)
+    )
+    return map_tiles(function, rows, max(1, min(share, most_in_memory)), fewest_shared)

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxorpd_kernels.arrays import scaled
 from jaxorpd_kernels.sparse.rows import take
-from jaxorpd_kernels.three_phase.devices import Voltages, across, scaled, squared
+from jaxorpd_kernels.three_phase.devices import Voltages, across, squared
 from jaxorpd_kernels.three_phase.tables import Configuration, Table, of_lanes
 
-VOLTAGE, CURRENT, KVAR, POWER_FACTOR = range(4)  # what a capacitor control goes by
+VOLTAGE, CURRENT, KVAR, POWER_FACTOR = range(4)  # the signal that a capacitor control measures
 MAX, MIN, MEAN = range(3)  # how a control picks among phases
 SAME_TAP = 1e-9
 
@@ -34,7 +35,7 @@ class Rows(NamedTuple):
 
 
 class Regulators(NamedTuple):
-    """Ports are the conductors of all regulated transformers. Short lists of phases repeat."""
+    """Regulators. Ports are the conductors of their transformers. Short lists of phases repeat."""
 
     port_nodes: Int[np.ndarray, " port"]
     port_owner: Int[np.ndarray, " port"]
@@ -45,7 +46,7 @@ class Regulators(NamedTuple):
     sensed: Int[np.ndarray, "2 regulator phase"]
     local: Int[np.ndarray, "2 regulator phase"]
     sensed_port: Int[np.ndarray, "regulator phase"]
-    steps: Int[np.ndarray, "regulator need"]  # how many taps it moves when so many are needed
+    steps: Int[np.ndarray, "regulator need"]  # the taps that it moves, by the number that it needs
     # The rest are columns, [regulator, 1].
     picks_least: np.ndarray
     sensed_ratio: np.ndarray
@@ -64,7 +65,7 @@ class Regulators(NamedTuple):
 
 
 class Capacitors(NamedTuple):
-    """Ports are the conductors of all controlled banks."""
+    """Controlled capacitor banks. Ports are the conductors of all these banks."""
 
     port_nodes: Int[np.ndarray, " port"]
     port_owner: Int[np.ndarray, " port"]
@@ -90,7 +91,7 @@ class Capacitors(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """Volts on a regulator's relay."""
+    """The volts on each regulator's relay, with line-drop compensation and without."""
 
     compensated: Float[Array, "regulator tile"]
     local: Float[Array, "regulator tile"]
@@ -101,7 +102,7 @@ Taps = Float[Array, "regulator tile"]
 
 
 def tap_step(regs: Regulators, taps: Taps, v: Voltages, offset: Ports) -> tuple[Ports, Ports]:
-    """The next series voltages and the currents to inject, given ``v`` as ``offset`` made it."""
+    """The next series voltages and the currents to inject. ``v`` was solved with ``offset``."""
     ratio = _ratio(regs, taps)
     inside = take(v, regs.port_nodes) + offset
     offset = scaled(inside, 1 - ratio)
@@ -109,7 +110,7 @@ def tap_step(regs: Regulators, taps: Taps, v: Voltages, offset: Ports) -> tuple[
 
 
 def tap_loss(regs: Regulators, v: Voltages, offset: Ports) -> Float[Array, " tile"]:
-    """What the transformers lose beyond what their base taps would give."""
+    """The transformers' loss beyond the loss at their base taps."""
     conductance = regs.admittance._replace(values=regs.admittance.values.real)
     flow = conductance @ (2 * take(v, regs.port_nodes) + offset)
     return (offset.conj() * flow).real.sum(axis=0)
@@ -128,14 +129,14 @@ def read_relays(regs: Regulators, taps: Taps, v: Voltages, offset: Ports) -> Rea
             jnp.where(better, new[:, k], old) for new, old in zip(phases, picked, strict=True)
         ]
     sensed, local, current = picked
-    compensated = _size(scaled(sensed, 1 / regs.sensed_ratio) + regs.compensator * current)
+    compensated = _abs(scaled(sensed, 1 / regs.sensed_ratio) + regs.compensator * current)
     if regs.drop_per_amp.any():
-        compensated = jnp.abs(compensated - regs.drop_per_amp * _size(current))
-    return Reading(compensated, _size(local) / regs.pt_ratio)
+        compensated = jnp.abs(compensated - regs.drop_per_amp * _abs(current))
+    return Reading(compensated, _abs(local) / regs.pt_ratio)
 
 
 def wanted_taps(regs: Regulators, taps: Taps, reading: Reading) -> tuple[Taps, Taps]:
-    """Where each regulator would move, and after what delay: infinite if it would stay."""
+    """The tap that each regulator would move to, and its delay, which is infinite if it stays."""
     error = regs.target - reading.compensated
     too_high = reading.local > regs.limit
     boost = jnp.where(too_high, regs.limit - reading.local, error)
@@ -143,10 +144,10 @@ def wanted_taps(regs: Regulators, taps: Taps, reading: Reading) -> tuple[Taps, T
     count = jnp.round(jnp.abs(jnp.nan_to_num(need)).clip(max=regs.steps.shape[1] - 1))
     steps = jnp.take_along_axis(regs.steps, count.astype(np.int32), 1, mode="promise_in_bounds")
     wanted = jnp.clip(taps + jnp.sign(need) * steps * regs.tap_step, regs.lowest, regs.highest)
-    room = jnp.where(need > 0, regs.highest - taps, taps - regs.lowest)
-    moves = regs.acts & (steps > 0) & (room > SAME_TAP)
-    haste = jnp.where(regs.inverse_time, jnp.minimum(10.0, 2 * jnp.abs(error) / regs.band), 1.0)
-    return jnp.where(moves, wanted, taps), jnp.where(moves, regs.delay / haste, jnp.inf)
+    headroom = jnp.where(need > 0, regs.highest - taps, taps - regs.lowest)
+    moves = regs.acts & (steps > 0) & (headroom > SAME_TAP)
+    speed_up = jnp.where(regs.inverse_time, jnp.minimum(10.0, 2 * jnp.abs(error) / regs.band), 1.0)
+    return jnp.where(moves, wanted, taps), jnp.where(moves, regs.delay / speed_up, jnp.inf)
 
 
 def capacitor_currents(
@@ -163,17 +164,17 @@ def switching_delays(
     has_opened: Bool[Array, "capacitor tile"],
     v: Voltages,
 ) -> Float[Array, "capacitor tile"]:
-    """After what delay each bank would be switched: infinite if it would stay."""
+    """The delay before each bank would be switched, which is infinite if it stays."""
     shape = (*caps.line_nodes.shape, -1)
     currents = (caps.line_currents @ v).reshape(shape)
     power = (take(v, caps.line_nodes.ravel()).reshape(shape) * currents.conj()).sum(axis=1)
-    volts = _pick(_size(across(v, caps.sensed)), caps.sensed_used, caps.voltage_pick)
-    amps = _pick(_size(currents), caps.line_used, caps.current_pick)
-    factor = jnp.where(power == 0, 1.0, jnp.abs(power.real) / _size(power))
+    volts = _pick(_abs(across(v, caps.sensed)), caps.sensed_used, caps.voltage_pick)
+    amps = _pick(_abs(currents), caps.line_used, caps.current_pick)
+    factor = jnp.where(power == 0, 1.0, jnp.abs(power.real) / _abs(power))
     factor = jnp.where(power.imag < 0, 2 - factor, factor)
     kinds = [caps.kind == kind for kind in (VOLTAGE, CURRENT, KVAR)]
     signal = jnp.select(kinds, [volts, amps, power.imag], factor)
-    sign = np.where(kinds[1] | kinds[2], 1.0, -1.0)  # whether a high signal calls for the bank
+    sign = np.where(kinds[1] | kinds[2], 1.0, -1.0)  # positive if a high signal closes the bank
     worthwhile = (caps.kind != POWER_FACTOR) | (power.imag > caps.least_var)
     closes = (volts < caps.lowest) | ((sign * (signal - caps.on) > 0) & worthwhile)
     opens = (volts > caps.highest) | (sign * (signal - caps.off) < 0)
@@ -186,7 +187,7 @@ def _ratio(regs: Regulators, taps: Taps) -> Float[Array, "port tile"]:
     return jnp.where(regs.port_tapped[:, None], ratios, 1.0)
 
 
-def _size(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _abs(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.sqrt(squared(z))
 
 

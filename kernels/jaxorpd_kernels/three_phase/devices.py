@@ -9,31 +9,32 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxorpd_kernels import placement
+from jaxorpd_kernels.arrays import scaled
 from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import take
 from jaxorpd_kernels.three_phase.tables import Table
 
 MOST_BOOST = 0.1  # pu, of a UPQC's series converter
 PV_BAND = (0.9, 1.1)  # pu; outside it a PV unit is a constant admittance, as in OpenDSS
-FIRST_PACE, _LEAST_PACE = 4.0, 0.1  # so the first two overshoots, which are usual, cost nothing
+FIRST_PACE, _LEAST_PACE = 4.0, 0.1  # Above 1, so the usual two first overshoots cost nothing.
 _TINY = 1e-30  # keeps a dead node's 0 V out of a divisor
-_MERGED_PORTS = 30  # each is compared with each
+_MERGED_PORTS = 30  # in one batch, in which each port is compared with every other
 
 Voltages = Complex[Array, "node tile"]  # the last row is the earth
 
 
 class Branches(NamedTuple):
-    """Two-node loads that draw ``(a + b/u + c/u^2) U`` at ``u = |U| / volts``."""
+    """Loads between two nodes. Each draws ``(a + b/u + c/u^2) U``, where ``u = |U| / volts``."""
 
     nodes: Int[np.ndarray, "2 branch"]
     volts: Float[np.ndarray, " branch"]
-    edges: Float[np.ndarray, "3 branch"]  # of the four regions of u
-    law: Complex[np.ndarray, "4 3 branch"]
+    edges: Float[np.ndarray, "3 branch"]  # the bounds between the four regions of u
+    law: Complex[np.ndarray, "4 3 branch"]  # a, b and c in each region
     exponential: Complex[np.ndarray, " branch"]  # in the third region adds (g u^m + j b u^n) U
     exponents: Float[np.ndarray, "2 branch"]
     cut_off: Float[np.ndarray, " branch"]  # u at which the load fades out; 0 if it never does
-    follows: Bool[np.ndarray, "2 branch"]  # whether P, and Q above the first region, scale
-    in_matrix: Complex[Table, "*configuration 2 branch"]  # y and z of y U + z conj(U)
+    follows: Bool[np.ndarray, "2 branch"]  # whether P, and Q above region 1, follow load_scale
+    in_matrix: Complex[Table, "*configuration 2 branch"]  # Y holds y U + z conj(U) of the load
 
 
 class Pv(NamedTuple):
@@ -69,15 +70,15 @@ class UpqcMode(NamedTuple):
 
 
 class Series(NamedTuple):
-    """The series converters, on their way to what their control law asks for."""
+    """The state of the UPQCs' series converters, which is iterated towards their control law."""
 
     boost: Complex[Array, "unit conductor tile"]
-    gap: Float[Array, "unit conductor tile"]  # volts that were missing one iteration ago
-    pace: Float[Array, "unit conductor tile"]  # the share of a gap to close, if below 1
+    gap: Float[Array, "unit conductor tile"]  # the voltage error one iteration ago
+    pace: Float[Array, "unit conductor tile"]  # the relaxation factor; above 1 it counts as 1
 
 
 class Injection(NamedTuple):
-    """Currents into each candidate's own nodes. Those of one unit differ, or are the earth."""
+    """Currents into nodes that differ by candidate. No node but the earth repeats in a unit."""
 
     nodes: Int[Array, "unit port tile"]
     currents: Complex[Array, "unit port tile"]
@@ -87,33 +88,28 @@ def squared(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
     return z.real * z.real + z.imag * z.imag
 
 
-def scaled(z: Complex[Array, "*shape"], by: Float[Array | np.ndarray, "..."]) -> Array:
-    """``z * by`` without the two wasted products of a complex multiplication."""
-    return lax.complex(z.real * by, z.imag * by)
-
-
 def across(v: Voltages, nodes: Int[np.ndarray, "2 *shape"]) -> Complex[Array, "*shape tile"]:
     first, second = (take(v, each.ravel()) for each in nodes)
     earthed = (nodes[1] == len(v) - 1).all()
     return (first if earthed else first - second).reshape(*nodes.shape[1:], -1)
 
 
-def own_rows(v: Voltages, nodes: Int[Array, "*shape tile"]) -> Complex[Array, "*shape tile"]:
-    """Each candidate's voltages at nodes of its own choice."""
+def voltages_at(v: Voltages, nodes: Int[Array, "*shape tile"]) -> Complex[Array, "*shape tile"]:
+    """The voltages at nodes that differ by candidate."""
     return v.at[nodes, np.arange(v.shape[1])].get(
         mode="promise_in_bounds", wrap_negative_indices=False
     )
 
 
 def add_injections(total: Voltages, injections: Sequence[Injection]) -> Voltages:
-    """No node gets two currents at once, so that sums have a fixed order on any device."""
+    """Add the currents to ``total``, one to a node at a time, so that sums have a fixed order."""
     earth, lanes = len(total) - 1, np.arange(total.shape[1])
     batches = [
         batch
         for nodes, currents in injections
         for batch in zip(nodes, jnp.where(nodes == earth, 0, currents), strict=True)
     ]
-    if batches and placement.accelerator_memory() is not None:  # where each scatter is a launch
+    if batches and placement.accelerator_memory() is not None:  # Each scatter costs a launch.
         batches = list(_merged(*map(jnp.concatenate, zip(*batches, strict=True))))
     for nodes, currents in batches:
         total = total.at[nodes, lanes].add(
@@ -125,7 +121,7 @@ def add_injections(total: Voltages, injections: Sequence[Injection]) -> Voltages
 def _merged(
     nodes: Int[Array, "port tile"], currents: Complex[Array, "port tile"]
 ) -> Iterator[tuple[Array, Array]]:
-    """Batches of ports, in which the first port at a node has the current of all that are there."""
+    """Batches of ports, in which the first port at a node carries that node's whole current."""
     nodes, currents = materialise(lambda: (nodes, currents))
     for first in range(0, len(nodes), _MERGED_PORTS):
         at, amps = (each[first : first + _MERGED_PORTS] for each in (nodes, currents))
@@ -137,9 +133,9 @@ def _merged(
 def branch_currents(
     branches: Branches, v: Voltages, load_scale: Float[Array, " tile"] | None
 ) -> Complex[Array, "branch tile"]:
-    """What each branch draws beyond what the matrix holds."""
+    """The current that each load draws beyond the part that the admittance matrix holds."""
     voltage = across(v, branches.nodes)
-    # Apart from the complex arithmetic, XLA takes the roots and branches a vector at a time.
+    # XLA vectorises the roots and selections only if they are kept apart from complex arithmetic.
     u2 = materialise(lambda: jnp.maximum(squared(voltage) * branches.volts[:, None] ** -2.0, _TINY))
     g, b = materialise(lambda: _admittances(branches, u2, load_scale))
     y, z = branches.in_matrix
@@ -177,23 +173,23 @@ def _admittances(
 
 
 def pv_currents(pv: Pv, v: Voltages, unearthed: bool) -> list[Injection]:
-    voltage = _across_own(v, pv.nodes, unearthed)
+    voltage = _unit_voltages(v, pv.nodes, unearthed)
     least, most = (np.square(edge) * pv.volts**2 for edge in PV_BAND)
     currents = scaled(voltage, pv.watts / jnp.clip(squared(voltage), least, most))
-    return _between_own(pv.nodes, currents, unearthed)
+    return _unit_injections(pv.nodes, currents, unearthed)
 
 
 def shunt_currents(shunts: Shunts, v: Voltages, unearthed: bool) -> list[Injection]:
-    currents = scaled(-1j * _across_own(v, shunts.nodes, unearthed), shunts.siemens)
-    return _between_own(shunts.nodes, currents, unearthed)
+    currents = scaled(-1j * _unit_voltages(v, shunts.nodes, unearthed), shunts.siemens)
+    return _unit_injections(shunts.nodes, currents, unearthed)
 
 
-def _across_own(v: Voltages, nodes: Int[Array, "2 unit phase tile"], unearthed: bool) -> Array:
-    voltage = own_rows(v, nodes[0])
-    return voltage - own_rows(v, nodes[1]) if unearthed else voltage
+def _unit_voltages(v: Voltages, nodes: Int[Array, "2 unit phase tile"], unearthed: bool) -> Array:
+    voltage = voltages_at(v, nodes[0])
+    return voltage - voltages_at(v, nodes[1]) if unearthed else voltage
 
 
-def _between_own(
+def _unit_injections(
     nodes: Int[Array, "2 unit phase tile"],
     currents: Complex[Array, "unit phase tile"],
     unearthed: bool,
@@ -201,7 +197,7 @@ def _between_own(
     out = Injection(nodes[0], currents)
     if not unearthed:
         return [out]
-    # Phase by phase, as they may share a neutral.
+    # The currents return phase by phase, since phases may share a neutral.
     back, amps = (each.reshape(-1, 1, each.shape[-1]) for each in (nodes[1], currents))
     return [out, Injection(back, -amps)]
 
@@ -209,27 +205,27 @@ def _between_own(
 def upqc_currents(
     upqc: Upqc, mode: UpqcMode, v: Voltages, series: Series
 ) -> tuple[Series, list[Injection]]:
-    """The next series voltages and their currents; ``series`` made ``v``."""
+    """The next series voltages, and the currents to inject. ``v`` was solved with ``series``."""
     boost, count = series.boost, series.boost.shape[1]
-    ends = materialise(lambda: own_rows(v, upqc.nodes) + _padded(boost))
+    ends = materialise(lambda: voltages_at(v, upqc.nodes) + _padded(boost))
     near = ends[:, :count] - boost
     if upqc.neutral.size:
-        near -= own_rows(v, upqc.neutral)
+        near -= voltages_at(v, upqc.neutral)
     current = _times(upqc.admittance[:, :count], ends)
     near_squared = jnp.maximum(squared(near), _TINY)
     if mode.series:
-        size = jnp.sqrt(near_squared)
+        vm = jnp.sqrt(near_squared)
         amps = jnp.sqrt(jnp.maximum(squared(current), _TINY))
-        most = jnp.minimum(MOST_BOOST * upqc.volts, upqc.rating / amps)
-        wanted = jnp.clip(mode.reference * upqc.volts - size, -most, most)
-        present = (boost * near.conj()).real / size
+        boost_limit = jnp.minimum(MOST_BOOST * upqc.volts, upqc.rating / amps)
+        wanted = jnp.clip(mode.reference * upqc.volts - vm, -boost_limit, boost_limit)
+        present = (boost * near.conj()).real / vm
         gap = jnp.where(upqc.acts, wanted - present, 0.0)
         pace, change = paced(jnp, series.pace, series.gap, gap)
-        boost = scaled(near, (present + change) / size)
+        boost = scaled(near, (present + change) / vm)
         series = Series(boost, gap, pace)
     watts = (boost * current.conj()).real  # the shunt converter draws what the series one gives
-    spare = jnp.sqrt(jnp.maximum(upqc.rating**2 - watts**2, 0.0))
-    var = jnp.clip((near * current.conj()).imag, -spare, spare)
+    var_limit = jnp.sqrt(jnp.maximum(upqc.rating**2 - watts**2, 0.0))
+    var = jnp.clip((near * current.conj()).imag, -var_limit, var_limit)
     var = jnp.where(upqc.acts & mode.shunt, var, 0.0)
     shunt = scaled(lax.complex(watts, var) * near, -1 / near_squared)
     currents = _padded(shunt) - _times(upqc.admittance[:, :, :count], boost)
@@ -240,7 +236,7 @@ def upqc_currents(
 
 
 def paced(xp: Any, pace: Any, earlier_gap: Any, gap: Any) -> tuple[Any, Any]:
-    """The next pace, and the part of a gap to close. A converter that overshoots slows down."""
+    """The next relaxation factor, and the step to take. An overshoot halves the factor."""
     overshot = gap * earlier_gap < -(earlier_gap**2) / 2
     pace = xp.clip(pace * xp.where(overshot, 0.5, 1.2), _LEAST_PACE, FIRST_PACE)
     return pace, gap * xp.minimum(pace, 1)
@@ -249,8 +245,8 @@ def paced(xp: Any, pace: Any, earlier_gap: Any, gap: Any) -> tuple[Any, Any]:
 def upqc_loss(
     upqc: Upqc, v: Voltages, boost: Complex[Array, "unit conductor tile"]
 ) -> Float[Array, " tile"]:
-    """What the lines lose beyond what their end voltages alone would give."""
-    ends = 2 * own_rows(v, upqc.nodes) + _padded(boost)
+    """The lines' loss beyond the loss that their end voltages alone would give."""
+    ends = 2 * voltages_at(v, upqc.nodes) + _padded(boost)
     flow = _times(upqc.admittance[:, : boost.shape[1]].real, ends)
     return (boost.conj() * flow).real.sum(axis=(0, 1))
 

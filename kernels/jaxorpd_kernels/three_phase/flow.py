@@ -1,8 +1,8 @@
 """The unbalanced power flow of a tile of candidates.
 
 The admittance matrix is factorised once for a state of the switches. All else that differs between
-candidates is a current, and ``V = V0 + Y^-1 I(V)`` is iterated. Each candidate goes through its own
-control rounds within that one loop, and keeps still once it has finished or failed.
+candidates is a current, and ``V = V0 + Y^-1 I(V)`` is iterated (the implicit Z-bus method). Each
+candidate goes through its control rounds in that one loop, and is frozen once it ends or fails.
 """
 
 from collections.abc import Callable
@@ -15,30 +15,22 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxorpd_kernels import placement
+from jaxorpd_kernels.arrays import scaled
 from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import row_sums, take
 from jaxorpd_kernels.three_phase import controls, devices
 from jaxorpd_kernels.three_phase.controls import Capacitors, Reading, Regulators
-from jaxorpd_kernels.three_phase.devices import (
-    Branches,
-    Pv,
-    Series,
-    Shunts,
-    Upqc,
-    UpqcMode,
-    Voltages,
-    squared,
-)
+from jaxorpd_kernels.three_phase.devices import Series, Voltages, squared
 from jaxorpd_kernels.three_phase.lu import Factors
 from jaxorpd_kernels.three_phase.reduction import Reduction
-from jaxorpd_kernels.three_phase.switched import OwnFactors, Switched
+from jaxorpd_kernels.three_phase.switched import LaneFactors, Switched
 from jaxorpd_kernels.three_phase.tables import Configuration, Table, of_lanes
 
 TOLERANCE = 1e-8  # pu, on the estimated distance to the solution
 JITTER = 2e-7  # pu; round-off may keep an ungrounded section moving by this much for ever
-_STALLS = 4  # small steps that do not shrink, before they count as such round-off
-MOST_ROUNDS = 100
-_SHORT = 8
+_STALLS = 4  # After this many small steps that do not shrink, they count as such round-off.
+MOST_ROUNDS = 100  # of control actions
+_FOLD = 8  # rows that a CPU reduces at a time
 # A candidate fails once its step is above 4 * 0.85^k after k iterations, so within about 120.
 _FIRST_STEP, _SLOWEST = 4.0, 0.85
 
@@ -46,36 +38,37 @@ _FIRST_STEP, _SLOWEST = 4.0, 0.85
 class Network(NamedTuple):
     """A feeder. Its last node is the earth. Tables have a first axis by configuration."""
 
-    factors: Factors | Reduction | OwnFactors
+    factors: Factors | Reduction | LaneFactors
     unloaded: Complex[Table, "*configuration node"]  # V0
     start: Complex[Table, "*configuration node"]
     base_volts: Float[np.ndarray, " node"]
     loss_pairs: Int[np.ndarray, "2 pair"]
     loss_weights: Float[Table, "*configuration pair"]  # the loss is the sum of w |Vi - Vj|^2
-    branches: Branches | None
+    branches: devices.Branches | None
     regulators: Regulators | None
     capacitors: Capacitors | None
-    upqc_mode: UpqcMode
+    upqc_mode: devices.UpqcMode
     unearthed: bool  # some site returns its current on a neutral or another phase
 
     def configured(self, index: Configuration) -> "Network":
-        one = partial(of_lanes, index=index)
+        pick = partial(of_lanes, index=index)
         regs, caps = self.regulators, self.capacitors
         if regs:
             admittance = regs.admittance.configured(index)
             regs = regs._replace(
-                admittance=admittance, base_taps=one(regs.base_taps), acts=one(regs.acts)
+                admittance=admittance, base_taps=pick(regs.base_taps), acts=pick(regs.acts)
             )
         if caps:
             currents = caps.line_currents.configured(index)
-            caps = caps._replace(line_currents=currents, base_closed=one(caps.base_closed))
-        branches = self.branches and self.branches._replace(in_matrix=one(self.branches.in_matrix))
-        assert not isinstance(self.factors, OwnFactors)
+            caps = caps._replace(line_currents=currents, base_closed=pick(caps.base_closed))
+        if branches := self.branches:
+            branches = branches._replace(in_matrix=pick(branches.in_matrix))
+        assert not isinstance(self.factors, LaneFactors)
         return self._replace(
             factors=self.factors.configured(index),
-            unloaded=one(self.unloaded),
-            start=one(self.start),
-            loss_weights=one(self.loss_weights),
+            unloaded=pick(self.unloaded),
+            start=pick(self.start),
+            loss_weights=pick(self.loss_weights),
             branches=branches,
             regulators=regs,
             capacitors=caps,
@@ -87,14 +80,14 @@ class Network(NamedTuple):
         is_open: Bool[Array, "switch tile"],
         locked: Bool[Array, "regulator tile"],
     ) -> "Network":
-        """A configured network with each lane's own state of the switches."""
+        """This configured network, with each lane's state of the switches factorised."""
         factors, sources = switches.factorised(is_open), switches.source_currents[:, None]
         more_loss = switches.loss_weights.sums(is_open, len(self.loss_weights))
         return self._replace(
             factors=factors,
             unloaded=factors.solve(jnp.broadcast_to(sources, (len(sources), is_open.shape[1]))),
             loss_weights=self.loss_weights + more_loss,
-            regulators=self.regulators and self.regulators._replace(acts=~locked),
+            regulators=self.regulators._replace(acts=~locked) if self.regulators else None,
         )
 
 
@@ -102,16 +95,16 @@ class Tile(NamedTuple):
     """A configured network, each lane's units, and where its controls start."""
 
     network: Network
-    pv: Pv
-    upqc: Upqc
-    shunts: Shunts
+    pv: devices.Pv
+    upqc: devices.Upqc
+    shunts: devices.Shunts
     taps: Float[Array, "regulator tile"]
     closed: Bool[Array, "capacitor tile"]
     load_scale: Float[Array, " tile"] | None = None
 
 
 class Settings(NamedTuple):
-    """The state of the controls."""
+    """The state of the regulators and the controlled capacitors."""
 
     taps: Float[Array, "regulator tile"]
     closed: Bool[Array, "capacitor tile"]
@@ -135,7 +128,7 @@ class State(NamedTuple):
     earlier: Settings  # as of the last round whose number is a power of two
     relays: Float[Array, "regulator tile"]
     step: Float[Array, " tile"]  # the last change of voltage, in pu
-    allowed: Float[Array, " tile"]
+    allowed: Float[Array, " tile"]  # A step above this counts as divergence.
     stalls: Int[Array, " tile"]
     rounds: Int[Array, " tile"]
     active: Bool[Array, " tile"]
@@ -143,7 +136,7 @@ class State(NamedTuple):
 
 
 def begin(tile: Tile) -> State:
-    """At the voltages of the configuration's base case."""
+    """The state to start from: the voltages of the configuration's base case."""
     network, lanes = tile.network, tile.taps.shape[1]
     ports = len(network.regulators.port_nodes) if network.regulators else 0
     settings = Settings(tile.taps, tile.closed, jnp.zeros_like(tile.closed))
@@ -180,28 +173,28 @@ def finish(tile: Tile, end: State) -> Flow:
 
 
 def iterate(tile: Tile, old: State) -> State:
-    """One pass for the lanes that are active."""
+    """One fixed-point iteration for the active lanes, and a control round for those ready."""
     network = tile.network
     currents, offset, series = _injections(tile, old)
     v = network.unloaded + network.factors.solve(currents)
     change = squared(v - old.voltages) * network.base_volts[:, None] ** -2.0
     step = jnp.sqrt(_folded(jnp.maximum, change))
-    taken = old.active & (step >= 0)  # not NaN; and as it waits for `step`, XLA updates in place
+    accepted = old.active & (step >= 0)  # Not NaN. Waiting for `step` lets XLA update in place.
     v, offset, series = jax.tree.map(
-        partial(jnp.where, taken), (v, offset, series), (old.voltages, old.offset, old.series)
+        partial(jnp.where, accepted), (v, offset, series), (old.voltages, old.offset, old.series)
     )
     # The distance left is about step * r / (1 - r) when steps shrink by r. Take twice that.
     shrink = jnp.minimum(step / old.step, 0.9)
     distance = step * jnp.maximum(2 * shrink / (1 - shrink), 0.25)
     stalled = (step <= JITTER) & (step >= old.step)
     stalls = old.stalls + stalled
-    settled = (distance <= TOLERANCE) | (stalled & ((step <= TOLERANCE) | (stalls >= _STALLS)))
+    solved = (distance <= TOLERANCE) | (stalled & ((step <= TOLERANCE) | (stalls >= _STALLS)))
     state = old._replace(voltages=v, offset=offset, series=series)
-    state, moved = _control(network, state, settled, jnp.maximum(step, distance))
-    finished = old.active & settled & ~moved
+    state, moved = _control(network, state, solved, jnp.maximum(step, distance))
+    finished = old.active & solved & ~moved
     hunting = moved & (_same(state.settings, old.earlier) | (old.rounds + 1 >= MOST_ROUNDS))
     rounds = old.rounds + moved
-    remember = moved & (rounds & (rounds - 1) == 0)  # Brent's way to find a cycle
+    remember = moved & (rounds & (rounds - 1) == 0)  # Brent's cycle detection
     earlier = [jnp.where(remember, *pair) for pair in zip(state.settings, old.earlier, strict=True)]
     return state._replace(
         earlier=Settings(*earlier),
@@ -215,17 +208,13 @@ def iterate(tile: Tile, old: State) -> State:
 
 
 def _injections(tile: Tile, state: State) -> tuple[Voltages, Array, Series]:
-    """The current into each node, and the series voltages that it stands for."""
+    """The current into each node, and the next series voltages of regulators and UPQCs."""
     network, pv, upqc, shunts, _, _, load_scale = tile
     v, offset, series = state.voltages, state.offset, state.series
     parts: list[tuple[np.ndarray, Array]] = []  # a row of nodes for each sign, and the currents
     if network.branches:
-        parts.append(
-            (
-                network.branches.nodes[::-1],
-                materialise(partial(devices.branch_currents, network.branches, v, load_scale)),
-            )
-        )
+        currents = materialise(partial(devices.branch_currents, network.branches, v, load_scale))
+        parts.append((network.branches.nodes[::-1], currents))
     if regs := network.regulators:
         offset, currents = materialise(
             partial(controls.tap_step, regs, state.settings.taps, v, offset)
@@ -253,16 +242,16 @@ def _by_node(
     return row_sums(
         nodes[side, item],
         count,
-        lambda k: devices.scaled(take(currents, items[k]), signs[k][:, None]),
+        lambda k: scaled(take(currents, items[k]), signs[k][:, None]),
     )
 
 
 def _control(
-    network: Network, state: State, settled: Bool[Array, " tile"], doubt: Float[Array, " tile"]
+    network: Network, state: State, solved: Bool[Array, " tile"], error: Float[Array, " tile"]
 ) -> tuple[State, Bool[Array, " tile"]]:
-    """One round for the candidates that are ready: the controls with the least delay act."""
+    """One control round: in each lane that is ready, the controls with the least delay act."""
     regs, caps, (taps, closed, has_opened) = network.regulators, network.capacitors, state.settings
-    ready, wanted, relays = settled, taps, state.relays
+    ready, wanted, relays = solved, taps, state.relays
     tap_delays, bank_delays = jnp.full(taps.shape, jnp.inf), jnp.full(closed.shape, jnp.inf)
     if caps:
         bank_delays = controls.switching_delays(caps, closed, has_opened, state.voltages)
@@ -272,9 +261,9 @@ def _control(
         )
         relays = reading.compensated
         wanted, tap_delays = controls.wanted_taps(regs, taps, reading)
-        # Taps need not wait for a settled flow, if what is left of it cannot change their move.
-        margin = 2 * jnp.maximum(doubt * regs.target, jnp.abs(relays - state.relays))
-        sure = jnp.ones_like(settled)
+        # Taps need not wait for convergence if the remaining error cannot change their move.
+        margin = 2 * jnp.maximum(error * regs.target, jnp.abs(relays - state.relays))
+        sure = jnp.ones_like(solved)
         for shift in (margin, -margin):
             other = Reading(reading.compensated + shift, reading.local + shift)
             sure &= (controls.wanted_taps(regs, taps, other)[0] == wanted).all(axis=0)
@@ -294,12 +283,14 @@ def _control(
 
 def _folded(join: Callable[[Array, Array], Array], rows: Float[Array, "row tile"]) -> Array:
     """The sum or the maximum of rows. XLA's tall reductions are several times slower on a CPU."""
-    if placement.accelerator_memory() is not None:  # where slabs fuse into one long, serial kernel
+    if (
+        placement.accelerator_memory() is not None
+    ):  # A GPU would fuse the slabs into a serial kernel.
         return rows.sum(axis=0) if join is jnp.add else rows.max(axis=0)
-    while len(rows) > _SHORT:
-        height = len(rows) // _SHORT
-        slabs = [rows[k * height : (k + 1) * height] for k in range(_SHORT)]
-        rows = jnp.concatenate([reduce(join, slabs), rows[_SHORT * height :]])
+    while len(rows) > _FOLD:
+        height = len(rows) // _FOLD
+        slabs = [rows[k * height : (k + 1) * height] for k in range(_FOLD)]
+        rows = jnp.concatenate([reduce(join, slabs), rows[_FOLD * height :]])
     return reduce(join, rows)
 
 

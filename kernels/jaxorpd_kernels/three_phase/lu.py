@@ -13,19 +13,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Int
 
-from jaxorpd_kernels.sparse.ordering import Schedule, eliminate
+from jaxorpd_kernels.sparse.ordering import Order, StepScheduler, eliminate, filled_pattern
 from jaxorpd_kernels.sparse.rows import ROW_SCATTER, rank_within, take
 from jaxorpd_kernels.three_phase.tables import Configuration, Table, of_lanes
 
-_TERMS = 3  # of an operation: the phases of a neighbouring bus
+_TERMS = 3  # in an operation: one for each phase of a neighbouring bus
 _NARROWEST, _WIDEST = 4, 64
 
 Entries = Complex[np.ndarray, "*shape 2"]
-Order = list[tuple[int, list[int]]]
 
 
 class Matrix(NamedTuple):
-    """Its pattern is symmetric, and its last node has only its diagonal."""
+    """A sparse matrix with a symmetric pattern. Its last node has only a diagonal entry."""
 
     size: int
     rows: Int[np.ndarray, " entry"]
@@ -34,7 +33,7 @@ class Matrix(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """Step by step ``x[target] += sum(weight(x[source]))``, and then the inverse pivots."""
+    """LU factors as steps ``x[target] += sum(weight(x[source]))``, and then the inverse pivots."""
 
     rows: Int[np.ndarray, "step 1+term width"]  # the target, and the sources
     weights: Complex[Table, "*configuration step term 2 width"]
@@ -48,53 +47,52 @@ class Factors(NamedTuple):
             rows, weights = step
             total = take(x, rows[0])
             for term in range(_TERMS):
-                total += mapped(weights[term], take(x, rows[1 + term]))
+                total += apply_map(weights[term], take(x, rows[1 + term]))
             targets = rows[0, :, None]
             return lax.scatter(x, targets, total, ROW_SCATTER, mode="promise_in_bounds"), None
 
         x, _ = lax.scan(replay, right_side, (self.rows, self.weights))
-        return mapped(self.inverse_pivots, x)
+        return apply_map(self.inverse_pivots, x)
 
 
 def factorise(given: Matrix) -> Factors:
     size, rows, columns, entries = given
     order = list(eliminate(range(size), zip(rows.tolist(), columns.tolist(), strict=True)))
-    ends = [(k, k) for k in range(size)]
-    ends += [pair for k, later in order for i in later for pair in ((i, k), (k, i))]
-    slot = {pair: number for number, pair in enumerate(ends)}
-    matrix = np.zeros((len(ends) + 1, len(entries), 2), complex)  # the last entry stays zero
+    slot = filled_pattern(size, order)
+    matrix = np.zeros((len(slot) + 1, len(entries), 2), complex)  # the last entry stays zero
     places = [slot[pair] for pair in zip(rows.tolist(), columns.tolist(), strict=True)]
     matrix[places] = entries.swapaxes(0, 1)
     for k, later in order:
         matrix[k] = inverse(matrix[k])
         if later:
-            lower = after(matrix[[slot[i, k] for i in later]], matrix[k])
+            lower = compose(matrix[[slot[i, k] for i in later]], matrix[k])
             upper = matrix[[slot[k, j] for j in later]]
-            matrix[[[slot[i, j] for j in later] for i in later]] -= after(lower[:, None], upper)
-    column_of = np.array([*(j for _, j in ends), 0])
+            matrix[[[slot[i, j] for j in later] for i in later]] -= compose(lower[:, None], upper)
+    column_of = np.array([*(j for _, j in slot), 0])
     steps, slots = _tape(size, order, slot)
-    weights = -after(matrix, matrix[column_of])[slots]
+    weights = -compose(matrix, matrix[column_of])[slots]
     return Factors(steps, weights.transpose(3, 0, 1, 4, 2), matrix[:size].transpose(1, 2, 0))
 
 
 def solve_each(
     factors: Factors, right_side: Complex[np.ndarray, "*configuration node"]
 ) -> Complex[np.ndarray, "configuration node"]:
-    """On the host, for every configuration."""
-    pivots, weights = (np.moveaxis(np.asarray(each), -2, -1) for each in factors[:0:-1])
+    """Solve on the host, for every configuration."""
+    pivots = np.moveaxis(np.asarray(factors.inverse_pivots), -2, -1)
+    weights = np.moveaxis(np.asarray(factors.weights), -2, -1)
     x = np.broadcast_to(right_side, pivots.shape[:2]).copy()
     for step, (targets, *sources) in enumerate(factors.rows):
-        x[:, targets] += after(weights[:, step], x[:, sources, None])[..., 0].sum(axis=1)
-    return after(pivots, x[..., None])[..., 0]
+        x[:, targets] += compose(weights[:, step], x[:, sources, None])[..., 0].sum(axis=1)
+    return compose(pivots, x[..., None])[..., 0]
 
 
-def mapped(pair: Table | Sequence[Table], x: Complex[Array, "*row tile"]) -> Array:
+def apply_map(pair: Table | Sequence[Table], x: Complex[Array, "*row tile"]) -> Array:
     a, b = pair[0], pair[1]
     return lax.complex(a.real * x.real + b.real * x.imag, a.imag * x.real + b.imag * x.imag)
 
 
-def after(outer: Entries, inner: Entries) -> Entries:
-    """One map applied after another."""
+def compose(outer: Entries, inner: Entries) -> Entries:
+    """The product of entries: the map ``inner``, followed by ``outer``."""
     return outer[..., :1] * inner.real + outer[..., 1:] * inner.imag
 
 
@@ -123,7 +121,7 @@ def _tape(
     ]
 
     def schedule(width: float) -> Int[np.ndarray, " operation"]:
-        place = Schedule(width).place
+        place = StepScheduler(width).place
         return np.array([place(target, sources, 1) for target, sources in program], int)
 
     depth = schedule(math.inf).max(initial=0) + 1

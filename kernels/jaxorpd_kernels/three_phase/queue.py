@@ -15,20 +15,20 @@ from jaxtyping import Array, Float, Int
 
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.three_phase.flow import Flow, State, Tile, begin, finish, iterate
-from jaxorpd_kernels.three_phase.switched import OwnFactors
+from jaxorpd_kernels.three_phase.switched import LaneFactors
 from jaxorpd_kernels.tiling import map_tiles
 
 Out = TypeVar("Out")
 Prepare = Callable[[Int[Array, ""], Float[Array, "column tile"]], Tile]
 Summarise = Callable[[Flow, Float[Array, "column tile"]], Out]  # with the queue's own columns
 
-_REFILL_SHARE = 0.25  # of the lanes must be idle: a refill costs about half an iteration
-_FACTORISING_SHARE = 0.75  # the same, where each lane then factorises its own matrix
+_REFILL_SHARE = 0.25  # Refill once this share of the lanes is idle: it costs about half a pass.
+_FACTORISING_SHARE = 0.75  # the same share, where a refill factorises each lane's matrix
 
 
 class _Progress(NamedTuple):
     taken: Int[Array, ""]  # how many flows have left the queue
-    flow: Int[Array, " tile"]  # in each lane; the length of the queue if there is none
+    flow: Int[Array, " tile"]  # the flow in each lane, or the length of the queue if it is idle
     state: State
     out: Any
     first: Flow | None
@@ -40,16 +40,18 @@ def solve_all(
     rows: Float[Array, "flow column"],
     lanes: int,
 ) -> Out:
-    """A summary of each flow, on all devices. A row's first number is its configuration."""
+    """Solve and summarise each flow, on all devices. A row's first number is its configuration."""
     order = jnp.argsort(rows[:, 0], stable=True)
     queues = min(len(placement.devices()), math.ceil(len(rows) / lanes))
     # Each queue takes every n-th flow, so that all have the same mix of hard and easy ones.
     length = math.ceil(len(rows) / queues / lanes) * lanes
-    dealt = jnp.pad(
+    interleaved = jnp.pad(
         rows[order], ((0, queues * length - len(rows)), (0, 0)), constant_values=jnp.inf
     )
-    dealt = dealt.reshape(length, queues, -1).swapaxes(0, 1).reshape(queues * length, -1)
-    out = map_tiles(lambda queue: drain(prepare, summarise, queue, lanes)[0], dealt, length)
+    interleaved = (
+        interleaved.reshape(length, queues, -1).swapaxes(0, 1).reshape(queues * length, -1)
+    )
+    out = map_tiles(lambda queue: drain(prepare, summarise, queue, lanes)[0], interleaved, length)
     rank = jnp.argsort(order)
     return jax.tree.map(lambda array: array[rank % queues * length + rank // queues], out)
 
@@ -61,36 +63,35 @@ def drain(
     lanes: int,
     whole: int = 0,
 ) -> tuple[Out, Flow | None]:
-    """Summaries with the flows last, and the first ``whole`` flows in full.
+    """Solve a queue. Gives the summaries with the flows last, and the first ``whole`` in full.
 
     The queue's first row is sorted, and infinite in any padding, which takes no time.
     """
-    configurations, none = queue[0], queue.shape[1]
+    configurations, length = queue[0], queue.shape[1]
     count = jnp.isfinite(configurations).sum()
     is_last = configurations != jnp.append(configurations[1:], jnp.inf)
-    ends = lax.cummin(jnp.where(is_last, jnp.arange(1, none + 1), none), reverse=True)
+    ends = lax.cummin(jnp.where(is_last, jnp.arange(1, length + 1), length), reverse=True)
 
     def refill_and_run(old: _Progress) -> _Progress:
         busy = old.state.active
-        # Any flow of the configuration that the tile holds, or else the next in the queue.
+        # A flow of the configuration that the tile holds or, if it is idle, the next in the queue.
         member = jnp.where(busy.any(), old.taken - 1, old.taken)
         configuration, end = configurations[member].astype(int), ends[member]
         offered = old.taken + jnp.cumsum(~busy) - 1
         fresh = ~busy & (offered < end)
-        flow = jnp.where(fresh, offered, jnp.where(busy, old.flow, none))
+        flow = jnp.where(fresh, offered, jnp.where(busy, old.flow, length))
         taken = old.taken + fresh.sum()
-        held = queue[:, jnp.minimum(flow, end - 1)]
-        tile = prepare(configuration, held[1:])
-        share = (
-            _FACTORISING_SHARE if isinstance(tile.network.factors, OwnFactors) else _REFILL_SHARE
-        )
+        inputs = queue[:, jnp.minimum(flow, end - 1)]
+        tile = prepare(configuration, inputs[1:])
+        factorises = isinstance(tile.network.factors, LaneFactors)
+        share = _FACTORISING_SHARE if factorises else _REFILL_SHARE
         fewest = jnp.where(taken < end, lanes - math.ceil(share * lanes), 0)
         state = lax.while_loop(
             lambda state: state.active.sum() > fewest,
             lambda state: iterate(tile, state),
             jax.tree.map(lambda new, kept: jnp.where(fresh, new, kept), begin(tile), old.state),
         )
-        done = jnp.where(state.active, none, flow)
+        done = jnp.where(state.active, length, flow)
         finished = finish(tile, state)
 
         def stored(before: Any, new: Any) -> Any:
@@ -99,24 +100,24 @@ def drain(
         first = old.first
         if whole:
             first = lax.cond((done < whole).any(), stored, lambda a, _: a, first, finished)
-        return _Progress(taken, flow, state, stored(old.out, summarise(finished, held)), first)
+        return _Progress(taken, flow, state, stored(old.out, summarise(finished, inputs)), first)
 
     def shapes() -> tuple[State, Out, Flow]:
-        held = jnp.zeros((len(queue), lanes))
-        tile = prepare(jnp.zeros((), int), held[1:])
+        inputs = jnp.zeros((len(queue), lanes))
+        tile = prepare(jnp.zeros((), int), inputs[1:])
         finished = finish(tile, begin(tile))
-        return begin(tile), summarise(finished, held), finished
+        return begin(tile), summarise(finished, inputs), finished
 
-    def room(tree: Any, flows: int) -> Any:
+    def buffers(tree: Any, flows: int) -> Any:
         return jax.tree.map(lambda like: jnp.zeros((*like.shape[:-1], flows), like.dtype), tree)
 
     state, out, first = jax.eval_shape(shapes)
     start = _Progress(
         taken=jnp.zeros((), int),
-        flow=jnp.full(lanes, none, int),
+        flow=jnp.full(lanes, length, int),
         state=jax.tree.map(jnp.zeros_like, state),
-        out=room(out, none),
-        first=room(first, whole) if whole else None,
+        out=buffers(out, length),
+        first=buffers(first, whole) if whole else None,
     )
     end = lax.while_loop(
         lambda now: (now.taken < count) | now.state.active.any(), refill_and_run, start

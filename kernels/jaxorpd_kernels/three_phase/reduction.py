@@ -1,4 +1,4 @@
-"""The solve of ``lu`` in a few wide stages, for an accelerator: block cyclic reduction.
+"""Block cyclic reduction: the same solve as in ``lu``, in a few wide stages for an accelerator.
 
 A stage removes small clusters of buses that do not touch each other, and hands their currents on
 to their neighbours. That leaves a fraction of a radial feeder, so the number of stages grows with
@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Int
 
 from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import rank_within, take
-from jaxorpd_kernels.three_phase.lu import Entries, Matrix, after, inverse, mapped
+from jaxorpd_kernels.three_phase.lu import Entries, Matrix, apply_map, compose, inverse
 from jaxorpd_kernels.three_phase.tables import Configuration, of_lanes
 
 _CLUSTER = 6  # nodes. Larger clusters give fewer stages, but their inverses are dense
@@ -33,22 +33,24 @@ class Map(NamedTuple):
 
     def times(self, x: Complex[Array, "column tile"], configuration: Configuration) -> Array:
         terms = take(x, self.columns.ravel()).reshape(*self.columns.shape, x.shape[1])
-        return mapped([of_lanes(self.weights[:, k], configuration) for k in (0, 1)], terms).sum(0)
+        return apply_map([of_lanes(self.weights[:, k], configuration) for k in (0, 1)], terms).sum(
+            0
+        )
 
 
 class Stage(NamedTuple):
-    down: tuple[Map, ...]  # from currents to those of the kept nodes, a piece of them each
+    down: tuple[Map, ...]  # from currents to the kept nodes' currents, a group of rows in each map
     within: Map  # from currents to the voltages of the removed nodes
-    up: Map  # and from the voltages of the kept nodes
+    up: Map  # from the voltages of the kept nodes to those of the removed ones
 
 
 class Reduction(NamedTuple):
     stages: tuple[Stage, ...]
-    place: Int[np.ndarray, " node"]  # in the order of removal
+    place: Int[np.ndarray, " node"]  # each node's position in the order of removal
     configuration: Configuration | None = None
 
     def configured(self, index: Configuration) -> "Reduction":
-        """Weights are looked up where they are used: a copy for each lane would fill the memory."""
+        """Note only the configuration: a copy of the weights for each lane would fill memory."""
         return self._replace(configuration=index)
 
     def solve(self, right_side: Complex[Array, "node tile"]) -> Complex[Array, "node tile"]:
@@ -79,7 +81,7 @@ class _Weights(NamedTuple):
     values: Complex[np.ndarray, "entry configuration 2"]
 
     def between(self, rows: Nodes, columns: Nodes) -> Map:
-        """Those from some nodes to others, which are numbered in the order given."""
+        """The weights from ``columns`` to ``rows``, each numbered in the order given."""
         inside = np.isin(self.rows, rows) & np.isin(self.columns, columns)
         row, column = _places(self.rows[inside], rows), _places(self.columns[inside], columns)
         term = rank_within(row)
@@ -90,17 +92,17 @@ class _Weights(NamedTuple):
 
 
 def reduce_in_stages(matrix: Matrix, bus_of: Int[np.ndarray, " node"]) -> Reduction:
-    """Any grouping of the nodes into buses gives the same solution, but not as few stages."""
-    plan = list(_clusters(matrix, bus_of))
-    order = np.array([node for clusters in plan for each in clusters for node in each.nodes])
+    """Factorise by clusters of buses. ``bus_of`` affects the number of stages, not the solution."""
+    by_stage = list(_clusters(matrix, bus_of))
+    order = np.array([node for clusters in by_stage for each in clusters for node in each.nodes])
     pairs = zip(matrix.rows.tolist(), matrix.columns.tolist(), strict=True)
     entries = dict(zip(pairs, matrix.entries.swapaxes(0, 1), strict=True))
     stages, current_at, kept = [], np.arange(matrix.size), order
-    for clusters in plan:
+    for clusters in by_stage:
         removed, kept = np.split(kept, [sum(len(each.nodes) for each in clusters)])
         parts = [_remove(each, entries) for each in clusters]
-        own = np.broadcast_to([1, 1j], (len(kept), len(matrix.entries), 2))
-        weights = _Weights(*map(np.concatenate, zip((kept, kept, own), *parts, strict=True)))
+        identity = np.broadcast_to([1, 1j], (len(kept), len(matrix.entries), 2))
+        weights = _Weights(*map(np.concatenate, zip((kept, kept, identity), *parts, strict=True)))
         pieces = _alike_in_length(kept, np.bincount(weights.rows, minlength=matrix.size))
         down = tuple(weights.between(piece, current_at) for piece in pieces)
         inverses = _Weights(*(each[np.isin(weights.columns, removed)] for each in weights))
@@ -111,7 +113,7 @@ def reduce_in_stages(matrix: Matrix, bus_of: Int[np.ndarray, " node"]) -> Reduct
 
 
 def _remove(cluster: _Cluster, entries: dict[tuple[int, int], Entries]) -> _Weights:
-    """Take a cluster out of the matrix, and give the weights that stand for it."""
+    """Eliminate a cluster from ``entries``, and give the weights that replace it."""
     nodes, count = cluster.nodes + cluster.border, len(cluster.nodes)
     zero = np.zeros_like(entries[nodes[0], nodes[0]])
     block = _swept(np.array([[entries.pop((i, j), zero) for j in nodes] for i in nodes]), count)
@@ -123,37 +125,39 @@ def _remove(cluster: _Cluster, entries: dict[tuple[int, int], Entries]) -> _Weig
 
 
 def _clusters(matrix: Matrix, bus_of: Int[np.ndarray, " node"]) -> Iterator[list[_Cluster]]:
-    """Those of each stage. Ends of laterals and links of chains go first, as they add no fill."""
+    """The clusters of each stage. Ends of laterals and chains go first, as they add no fill."""
     nodes: dict[int, list[int]] = {}
     for node, bus in enumerate(bus_of.tolist()):
         nodes.setdefault(bus, []).append(node)
-    near: dict[int, set[int]] = {bus: set() for bus in nodes}
+    adjacent: dict[int, set[int]] = {bus: set() for bus in nodes}
     for i, j in zip(bus_of[matrix.rows].tolist(), bus_of[matrix.columns].tolist(), strict=True):
-        near[i] |= {j} - {i}
+        adjacent[i] |= {j} - {i}
 
     def nodes_of(buses: set[int]) -> list[int]:
         return [node for bus in sorted(buses) for node in nodes[bus]]
 
-    while len(nodes_of(set(near))) > _LAST_CLUSTER:
-        degrees = sorted(map(len, near.values()))
+    while len(nodes_of(set(adjacent))) > _LAST_CLUSTER:
+        degrees = sorted(map(len, adjacent.values()))
         widest = max(2, degrees[len(degrees) // 2])  # above 2 only in a mesh
         clusters: dict[int, _Cluster] = {}  # by the last bus to join
-        touching: dict[int, set[int]] = {bus: set() for bus in near}
-        for bus in sorted(near, key=lambda bus: len(near[bus])):
+        touching: dict[int, set[int]] = {bus: set() for bus in adjacent}
+        for bus in sorted(adjacent, key=lambda bus: len(adjacent[bus])):
             joined = sorted(touching[bus] & clusters.keys())
             members = [node for each in joined for node in clusters[each].nodes] + nodes[bus]
-            border = nodes_of(near[bus])
-            if len(near[bus]) > widest or (joined and len(members) > max(_CLUSTER, len(border))):
+            border = nodes_of(adjacent[bus])
+            if len(adjacent[bus]) > widest or (
+                joined and len(members) > max(_CLUSTER, len(border))
+            ):
                 continue
             for each in joined:
                 del clusters[each]
-            clusters[bus], others = _Cluster(members, border), near.pop(bus)
+            clusters[bus], others = _Cluster(members, border), adjacent.pop(bus)
             for other in others:
-                near[other] = (near[other] | others) - {other, bus}
+                adjacent[other] = (adjacent[other] | others) - {other, bus}
                 touching[other].add(bus)
         yield list(clusters.values())
-    if near:
-        yield [_Cluster(nodes_of(set(near)), [])]
+    if adjacent:
+        yield [_Cluster(nodes_of(set(adjacent)), [])]
 
 
 def _swept(block: Entries, count: int) -> Entries:
@@ -163,8 +167,8 @@ def _swept(block: Entries, count: int) -> Entries:
     """
     for k in range(count):
         pivot = inverse(block[k, k])
-        column, row = after(block[:, k], pivot), after(pivot, block[k])
-        block -= after(column[:, None], block[k])
+        column, row = compose(block[:, k], pivot), compose(pivot, block[k])
+        block -= compose(column[:, None], block[k])
         block[:, k], block[k], block[k, k] = column, row, -pivot
     return block
 

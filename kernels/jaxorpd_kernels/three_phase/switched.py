@@ -1,4 +1,4 @@
-"""A network whose switch states are not listed, so that each lane factorises its own matrix.
+"""A network with too many switch states to list, so that each lane factorises its own matrix.
 
 The pattern is that of the network with every switch closed. A closed switch is added, and never
 taken away, since its admittance may be a million times that of the lines beside it.
@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxorpd_kernels.arrays import joined, pairs_of
 from jaxorpd_kernels.sparse.rows import row_sums, take
+from jaxorpd_kernels.sparse.symbolic import Slots, Tape, build_tape
 from jaxorpd_kernels.sparse.tape import factorise, substitute
-from jaxorpd_kernels.sparse.tape_plan import Slots, Tape, plan_tape
 
 
 class Terms(NamedTuple):
-    """Values that count under a condition: k if switch k is closed, and ~k if it is open."""
+    """Values that depend on a switch. The condition k means switch k is closed, and ~k open."""
 
     place: Int[np.ndarray, " term"]
     condition: Int[np.ndarray, " term"]
@@ -29,7 +29,7 @@ class Terms(NamedTuple):
         return row_sums(self.place, count, lambda k: take(holds, rows[k]) * values[k][:, None])
 
 
-class OwnFactors(NamedTuple):
+class LaneFactors(NamedTuple):
     tape: Tape
     factors: Float[Array | np.ndarray, "slot tile"]
 
@@ -45,8 +45,8 @@ class Switched(NamedTuple):
     loss_weights: Terms  # by the network's pairs
     source_currents: Complex[np.ndarray, " node"]
 
-    def factorised(self, is_open: Bool[Array, "switch tile"]) -> OwnFactors:
-        tape = plan_tape(np.full(len(self.source_currents), 2), self.rows, self.columns)
+    def factorised(self, is_open: Bool[Array, "switch tile"]) -> LaneFactors:
+        tape = build_tape(np.full(len(self.source_currents), 2), self.rows, self.columns)
         slots, terms = tape.matrix, self.admittances
         filled = np.flatnonzero(slots.entry >= 0)
         slots_of = filled[np.argsort(slots.entry[filled], kind="stable")].reshape(-1, 4)
@@ -54,10 +54,10 @@ class Switched(NamedTuple):
         values = _real_parts(Slots(*(each[at] for each in slots)), terms.value.repeat(4))
         varying = Terms(at, terms.condition.repeat(4), values).sums(is_open, len(slots.entry))
         fixed = _real_parts(slots, np.append(self.fixed, 0)[slots.entry])
-        return OwnFactors(tape, factorise(tape, varying + fixed[:, None]))
+        return LaneFactors(tape, factorise(tape, varying + fixed[:, None]))
 
 
 def _real_parts(slots: Slots, values: Complex[np.ndarray, " slot"]) -> Float[np.ndarray, " slot"]:
-    """A complex entry is the block [[g, -b], [b, g]]."""
+    """The number in each slot, where a complex entry is the block [[g, -b], [b, g]]."""
     across = slots.equation - slots.unknown
     return np.where(across == 0, values.real, across * values.imag)

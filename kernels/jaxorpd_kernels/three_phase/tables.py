@@ -5,8 +5,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-# On the host its first axis is the configuration. Inside a tile that is gone, and the lanes, or an
-# axis of one for them all, come last.
+# On the host, a table's first axis is the configuration. `of_lanes` drops that axis, and adds a
+# last one for the lanes, of length one if they share a configuration.
 Table = Array | np.ndarray
 Configuration = Int[Array, "*tile"]  # one for the whole tile, or one for each lane
 
@@ -17,7 +17,7 @@ def of_lanes(table: Table, index: Configuration) -> Array:
     by_entry = np.moveaxis(np.asarray(table), 0, -1)
     if len(table) == 1:
         return jnp.asarray(by_entry)
-    # Number by number: XLA would store whole entries lane after lane, and then transpose them.
+    # Gather single numbers, or XLA would store whole entries by lane and then transpose them.
     at = jnp.arange(0, table.size, len(table), np.int32)[:, None] + index
     numbers = jnp.asarray(by_entry.ravel()).at[at]
     picked = numbers.get(mode="promise_in_bounds", wrap_negative_indices=False)

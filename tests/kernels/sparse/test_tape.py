@@ -7,8 +7,8 @@ from scipy.sparse.linalg import spsolve
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.arrays import joined, pairs_of
 from jaxorpd_kernels.sparse.rows import row_sums, take
+from jaxorpd_kernels.sparse.symbolic import build_tape
 from jaxorpd_kernels.sparse.tape import factorise, substitute
-from jaxorpd_kernels.sparse.tape_plan import plan_tape
 
 POPULATION = 3
 
@@ -49,7 +49,7 @@ def test_blocks_of_mixed_size_solve_as_in_scipy(count, density, transposed, devi
     blocks[rows == columns] += weight[rows[rows == columns], ..., None]
     right = complex_normal(rng, count, POPULATION)
 
-    tape = plan_tape(unknowns, rows, columns)
+    tape = build_tape(unknowns, rows, columns)
     given = slots_of(blocks, tape.transposed if transposed else tape.matrix)
 
     def solve(matrix, right_side):
@@ -76,7 +76,7 @@ def test_one_factorisation_on_the_host_serves_every_candidate(device):
     rows, columns = random_pattern(rng, 60, 0.04)
     y = complex_normal(rng, len(rows), 1) + 15j * (rows == columns)[:, None]
     right = complex_normal(rng, 60, POPULATION)
-    tape = plan_tape(np.full(60, 2), rows, columns)
+    tape = build_tape(np.full(60, 2), rows, columns)
     blocks = np.array([[y.real, -y.imag], [y.imag, y.real]]).transpose(2, 0, 1, 3)
     factors = factorise(tape, slots_of(blocks, tape.matrix))
     solve = jax.jit(lambda b: joined(substitute(tape, factors, pairs_of(b))))
@@ -87,7 +87,7 @@ def test_one_factorisation_on_the_host_serves_every_candidate(device):
 @pytest.mark.parametrize("packing", ["wide", "narrow"])
 def test_no_step_writes_a_slot_twice(packing):
     rows, columns = random_pattern(np.random.default_rng(1), 120, 0.03)
-    tape = plan_tape(np.full(120, 2), rows, columns)
+    tape = build_tape(np.full(120, 2), rows, columns)
     for runs, size in (
         (getattr(tape.factorisation, packing), len(tape.matrix.entry)),
         (getattr(tape.substitution, packing), len(tape.right_side)),
@@ -98,14 +98,14 @@ def test_no_step_writes_a_slot_twice(packing):
 
 def test_a_gpu_solves_a_chain_in_steps_that_grow_with_the_logarithm_of_its_length():
     chain = sp.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(1024, 1024)).tocoo()
-    tape = plan_tape(np.full(1024, 2), chain.row, chain.col)
+    tape = build_tape(np.full(1024, 2), chain.row, chain.col)
     assert sum(map(len, tape.substitution.wide)) <= 2 * 11
     assert sum(map(len, tape.factorisation.wide)) <= 3 * 11
 
 
 def test_an_entry_outside_the_matrix_is_refused():
     with pytest.raises(IndexError):
-        plan_tape(np.full(2, 2), np.array([0, 1, 2]), np.array([0, 1, 2]))
+        build_tape(np.full(2, 2), np.array([0, 1, 2]), np.array([0, 1, 2]))
 
 
 @pytest.mark.parametrize("hub", [0, 5, 700])

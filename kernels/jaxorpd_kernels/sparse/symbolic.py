@@ -1,9 +1,9 @@
-"""A sparse LU factorisation, written down once per pattern as a tape of steps.
+"""Symbolic LU: lists the operations of a factorisation and of a solve, once for each pattern.
 
 Each node has one or two real unknowns, so the matrix is made of blocks of up to 2 x 2. Pivoting
 on whole blocks needs no exchanges, even where a line has no reactance. Every off-diagonal block
 ends up multiplied by the inverse of its column's pivot, with its second column negated, which
-gives all operations one of three forms:
+gives all operations one of three forms. A is a flat array, whose places are called slots:
 
     update:      A[d] = A[d] + sum(A[a] * A[b] - A[c] * A[e])
     divide:      A[d] = (A[a] * A[b] - A[c] * A[e]) / A[p]
@@ -11,14 +11,13 @@ gives all operations one of three forms:
 """
 
 import functools
-from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
-from jaxorpd_kernels.sparse.ordering import eliminate
+from jaxorpd_kernels.sparse.ordering import Order, eliminate, filled_pattern
 from jaxorpd_kernels.sparse.packing import Operations, Packings
 
 ZERO, ONE = 0, 1  # the slots of A that hold these constants
@@ -28,7 +27,7 @@ Indices = Int[np.ndarray, "..."]
 
 
 class Slots(NamedTuple):
-    """Which number of the matrix each slot of A starts with."""
+    """For each slot of A, the number of the matrix that it holds before the factorisation."""
 
     entry: Int[np.ndarray, " slot"]  # -1 for zero
     equation: Int[np.ndarray, " slot"]  # the row within the entry's block
@@ -40,33 +39,35 @@ class Tape:
     matrix: Slots
     transposed: Slots
     factorisation: Packings
-    right_side: Int[np.ndarray, " row"]  # y's rows among those of a pair of arrays
+    right_side: Int[np.ndarray, " row"]  # where each row of y is in a flattened pair of arrays
     substitution: Packings
-    # The inverse pivots: x = (A[own] * y[row] - A[cross] * y[other row]) / A[divisor].
+    # The inverse pivots: x = (A[diagonal] * y[row] - A[cross] * y[other row]) / A[divisor].
     rows: Int[np.ndarray, "2 node"]
-    own: Int[np.ndarray, "2 node"]
+    diagonal: Int[np.ndarray, "2 node"]
     cross: Int[np.ndarray, "2 node"]
     divisor: Int[np.ndarray, " node"]
 
 
-def plan_tape(
+def build_tape(
     unknowns: Int[np.ndarray, " node"],
     rows: Int[np.ndarray, " entry"],
     columns: Int[np.ndarray, " entry"],
 ) -> Tape:
-    """For a symmetric pattern that has no repeats and holds the whole diagonal.
+    """The tape for a symmetric pattern that has no repeats and holds the whole diagonal.
 
     A node has 0, 1 or 2 unknowns, and at least one node has some. Entries of a node with none are
     ignored.
     """
     if min(rows.min(), columns.min()) < 0 or max(rows.max(), columns.max()) >= len(unknowns):
         raise IndexError("an entry lies outside the matrix")
-    return _planned(*(np.asarray(each, np.int64).tobytes() for each in (unknowns, rows, columns)))
+    return _cached_tape(
+        *(np.asarray(each, np.int64).tobytes() for each in (unknowns, rows, columns))
+    )
 
 
 @functools.lru_cache(maxsize=8)
-def _planned(*pattern: bytes) -> Tape:
-    """Kept, since studies of one network differ in their numbers more often than in this."""
+def _cached_tape(*pattern: bytes) -> Tape:
+    """Cached, since studies of one network differ in numbers more often than in pattern."""
     unknowns, rows, columns = (np.frombuffer(each, np.int64) for each in pattern)
     edges = zip(rows.tolist(), columns.tolist(), strict=True)
     order = list(eliminate(np.flatnonzero(unknowns).tolist(), edges, shallow=True))
@@ -90,7 +91,7 @@ def _planned(*pattern: bytes) -> Tape:
         right_side=side * len(unknowns) + node,
         substitution=Packings(_substitution(blocks, order, y_rows)),
         rows=np.maximum(y_rows, 0).T,
-        own=np.where(unknowns[:, None] == 2, pivots[:, [1, 0], [1, 0]], present * ONE).T,
+        diagonal=np.where(unknowns[:, None] == 2, pivots[:, [1, 0], [1, 0]], present * ONE).T,
         cross=pivots[:, [0, 1], [1, 0]].T,
         divisor=blocks.divisor,
     )
@@ -99,13 +100,10 @@ def _planned(*pattern: bytes) -> Tape:
 class _Blocks:
     """Numbers the blocks of the filled matrix, the diagonal first, and gives them slots."""
 
-    def __init__(self, unknowns: Indices, order: list[tuple[int, list[int]]]) -> None:
-        ends = [(k, k) for k in range(len(unknowns))]
-        ends += [pair for k, later in order for i in later for pair in ((i, k), (k, i))]
-        self.number = {pair: number for number, pair in enumerate(ends)}
+    def __init__(self, unknowns: Indices, order: Order) -> None:
+        self.number = filled_pattern(len(unknowns), order)
         self.unknowns = unknowns
-        self.shapes = unknowns[np.array(ends)]
-        has = self.shapes[:, :, None] > np.arange(2)
+        has = unknowns[np.array(list(self.number))][:, :, None] > np.arange(2)
         present = has[:, 0, :, None] & has[:, 1, None, :]
         self.slots = np.where(present, ONE + np.cumsum(present).reshape(present.shape), ZERO)
         determinants = self.slots.max() + np.cumsum(unknowns == 2)
@@ -122,16 +120,16 @@ class _Blocks:
         return Slots(*table)
 
 
-def _factorisation(blocks: _Blocks, order: list[tuple[int, list[int]]]) -> Operations:
-    number, spare = blocks.number, len(blocks.number)
-    program = []  # kind, target and two operands; the determinant of k is the place spare + k
+def _factorisation(blocks: _Blocks, order: Order) -> Operations:
+    number, count = blocks.number, len(blocks.number)
+    program = []  # (kind, target, left, right) by block; pivot k's determinant is block count + k
 
     def divisor(k: int) -> int:
-        return spare + k if blocks.unknowns[k] == 2 else k
+        return count + k if blocks.unknowns[k] == 2 else k
 
     for k, later in order:
         if blocks.unknowns[k] == 2:
-            program.append((_DETERMINANT, spare + k, k, k))
+            program.append((_DETERMINANT, count + k, k, k))
         program += [(_SCALE, number[i, k], k, divisor(k)) for i in later]
         program += [
             (_UPDATE, number[i, j], number[i, k], number[k, j]) for i in later for j in later
@@ -140,12 +138,12 @@ def _factorisation(blocks: _Blocks, order: list[tuple[int, list[int]]]) -> Opera
     program += [(_SCALE, number[k, j], j, divisor(j)) for k, later in order for j in later]
 
     kind, target, left, right = np.array(program, int).reshape(-1, 4).T
-    slots, operations = blocks.slots, defaultdict(list)
+    slots, rows, owners = blocks.slots, [], []
 
     def emit(which: Indices, *operands: Indices | int) -> None:
         table = np.stack(np.broadcast_arrays(*operands), axis=1)
-        operations["row"].append(table[table[:, 0] != ZERO])
-        operations["of"].append(which[table[:, 0] != ZERO])
+        rows.append(table[table[:, 0] != ZERO])
+        owners.append(which[table[:, 0] != ZERO])
 
     which = np.flatnonzero(kind == _DETERMINANT)
     (a, b), (c, d) = slots[left[which]].transpose(1, 2, 0)
@@ -153,10 +151,10 @@ def _factorisation(blocks: _Blocks, order: list[tuple[int, list[int]]]) -> Opera
 
     which = np.flatnonzero(kind == _SCALE)
     (a, b), (c, d) = slots[left[which]].transpose(1, 2, 0)
-    over = blocks.divisor[left[which]]
+    divisors = blocks.divisor[left[which]]
     for first, second in slots[target[which]].transpose(1, 2, 0):
-        emit(which, first, over, first, np.maximum(d, ONE), second, c)
-        emit(which, second, over, first, b, second, a)
+        emit(which, first, divisors, first, np.maximum(d, ONE), second, c)
+        emit(which, second, divisors, first, b, second, a)
 
     which = np.flatnonzero(kind == _UPDATE)
     into, lower, upper = (slots[each[which]].transpose(1, 2, 0) for each in (target, left, right))
@@ -165,15 +163,13 @@ def _factorisation(blocks: _Blocks, order: list[tuple[int, list[int]]]) -> Opera
         emit(which, into[r, c], into[r, c], *products)
 
     reads = [(a, b, d) if each == _SCALE else (a, b) for each, d, a, b in program]
-    rows, owners = (np.concatenate(operations[part]) for part in ("row", "of"))
-    adds_to = np.where(kind == _UPDATE, target, spare + np.arange(len(kind)))
+    adds_to = np.where(kind == _UPDATE, target, count + np.arange(len(kind)))
     idle = [blocks.slot_count, ONE, *[ZERO] * 4]
-    return Operations(target, reads, adds_to, rows, owners, idle)
+    return Operations(target, reads, adds_to, np.concatenate(rows), np.concatenate(owners), idle)
 
 
-def _substitution(
-    blocks: _Blocks, order: list[tuple[int, list[int]]], y_rows: Indices
-) -> Operations:
+def _substitution(blocks: _Blocks, order: Order, y_rows: Indices) -> Operations:
+    """The forward and then the backward substitution, without the inverse pivots."""
     pairs = [(i, k) for k, later in order for i in later]
     pairs += [(k, j) for k, later in reversed(order) for j in reversed(later)]
     target, source = np.array(pairs, int).reshape(-1, 2).T
