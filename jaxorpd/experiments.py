@@ -11,7 +11,7 @@ from jaxorpd.support import devices
 from jaxorpd.support.errors import InputError
 from jaxorpd.sweeps.run import Executor, Progress, SweepResult, run_sweep
 from jaxorpd.sweeps.run_list import list_runs
-from jaxorpd.sweeps.store import claimed
+from jaxorpd.sweeps.store import locked
 
 
 def sweep(
@@ -50,14 +50,14 @@ def conduct(
     report: bool,
     watch: Callable[[str], AbstractContextManager[Progress | None]],
 ) -> SweepResult:
-    """``watch`` is entered for each stage, and gives what is told of its progress."""
+    """Run a sweep and write its report. ``watch(stage)`` yields the stage's progress callback."""
     if not os.fspath(out):
         raise InputError("the name of the sweep's folder is empty")
     with devices.using(executor.own_device):
-        plan = list_runs(source)
-    with claimed(Path(out)):
+        runs = list_runs(source)
+    with locked(Path(out)):
         with watch("runs") as progress:
-            result = run_sweep(plan, Path(out), executor, progress)
+            result = run_sweep(runs, Path(out), executor, progress)
         if report:
             with watch("report") as progress:
                 write_report(out, progress)

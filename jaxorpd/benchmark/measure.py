@@ -40,7 +40,7 @@ def benchmark(
     longest: float,
     progress: Progress,
 ) -> Benchmark:
-    """Skip a cell whose repeat would take over ``longest`` seconds. Ctrl-C keeps what is done."""
+    """Measure each cell, unless a repeat would exceed ``longest`` s. Ctrl-C keeps what is done."""
     sizes = sorted({whole_number("population", size, 1) for size in populations or POPULATIONS})
     whole_number("repeats", repeats, 1)
     if not longest > 0:
@@ -78,7 +78,8 @@ def _series(
     study: Study, task: Any, populations: Sequence[int], repeats: int, longest: float
 ) -> Iterator[Measurement | Skipped]:
     buses = len(set(study.voltage_profile(study.initial)["bus"]))
-    seconds_each = 0.0  # per member of the population, at the last size
+    make_task = _evaluation if task == "evaluate" else _run
+    seconds_each = 0.0  # per candidate, at the last population
     for population in populations:
         cell = Cell(
             device=Device(**devices.description()),
@@ -93,7 +94,7 @@ def _series(
             continue
         try:
             with devices.explaining_lack_of_memory():
-                measured = _measure(cell, _TASKS[task](study, population), repeats)
+                measured = _measure(cell, make_task(study, population), repeats)
         except (devices.OutOfMemory, MemoryError):
             yield Skipped(**dict(cell), reason="it does not fit the device's memory")
         except InputError as error:
@@ -103,7 +104,7 @@ def _series(
             yield measured
 
 
-# A task's one call gives its seconds, the candidates it evaluated and the share that converged.
+# One call of a task gives its seconds, the candidates evaluated, and the share that converged.
 Task = Callable[[], tuple[float, int, float | None]]
 
 
@@ -135,14 +136,11 @@ def _run(study: Study, population: int) -> Task:
     return call
 
 
-_TASKS = {"evaluate": _evaluation, "run": _run}
-
-
 def _measure(cell: Cell, call: Task, repeats: int) -> Measurement:
     began = time.perf_counter()
     call()
     first = time.perf_counter() - began
-    with _peak_memory() as peak:  # polling would slow the timed calls
+    with _peak_memory() as peak:  # Polling would slow the timed calls.
         began = time.perf_counter()
         _, candidates, converged = call()
         warm = time.perf_counter() - began
@@ -163,7 +161,7 @@ def _peak_memory() -> Iterator[list[int]]:
     process, in_use, done = psutil.Process(), placement.devices(), threading.Event()
 
     def reading() -> int:
-        with suppress(TypeError, KeyError):  # a CPU device keeps no statistics
+        with suppress(TypeError, KeyError):  # A CPU device keeps no statistics.
             return sum(device.memory_stats()["bytes_in_use"] for device in in_use)
         return process.memory_info().rss
 

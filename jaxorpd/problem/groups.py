@@ -1,4 +1,4 @@
-"""Takes a population in groups, since its rows for all conditions may not fit in memory."""
+"""Evaluates a population in groups, since its rows for all conditions may not fit in memory."""
 
 import math
 from collections.abc import Callable
@@ -16,7 +16,7 @@ Out = TypeVar("Out")
 
 
 def in_groups(function: Callable[[In], Out], candidates: In, most: int) -> Out:
-    """Every array of ``candidates`` and of the result begins ``[pop]``."""
+    """Apply ``function`` to groups of at most ``most``. All arrays have the candidates first."""
     arrays = jax.tree.leaves(candidates)
     count = len(arrays[0])
     if count <= most:

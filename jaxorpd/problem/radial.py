@@ -1,4 +1,4 @@
-"""The radial states of a network's switches, which are never listed.
+"""Encodes the radial states of a network's switches as controls, without listing the states.
 
 Every such state has one open switch for each independent loop. So there is a control for each
 loop, which names a switch, and files show them together as the one setting ``switches``.
@@ -17,7 +17,7 @@ from jaxorpd.support.errors import InputError, unknown_name
 from jaxorpd.support.text import listed, plain_punctuation
 from jaxorpd_kernels.radial import NONE, WORD, opened
 
-MOST_SWITCHES = 20_000  # the square of their number is a key in 32 bits
+MOST_SWITCHES = 20_000  # The square of their number must fit in 32 bits.
 
 
 class Switch(NamedTuple):
@@ -28,7 +28,7 @@ class Switch(NamedTuple):
 
 
 class FixedLoop(Exception):
-    """What cannot be switched closes a loop. The argument is one such link's number."""
+    """Links without a switch form a loop. The argument is the number of one of them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +45,14 @@ class Radial:
         fixed: Int[np.ndarray, "link 2"],
         switches: Sequence[Switch],
     ) -> "Radial":
-        """Sources count as one node, and fixed links side by side as one link."""
-        parts = UnionFind(nodes)
+        """Find the switches on loops. Sources count as one node, and parallel links as one."""
+        components = UnionFind(nodes)
         for source in sources:
-            parts.join(sources[0], source)
+            components.join(sources[0], source)
         for k, ends in enumerate(fixed.tolist()):
-            if not parts.link(*ends):
+            if not components.link(*ends):
                 raise FixedLoop(k)
-        bits = _loop_bits([tuple(map(parts.root, each.ends)) for each in switches])
+        bits = _loop_bits([tuple(map(components.root, each.ends)) for each in switches])
         count = max(bits, default=0).bit_length()
         words = [[each >> k & 2**WORD - 1 for each in bits if each] for k in range(0, count, WORD)]
         on_loops = tuple(switch for switch, each in zip(switches, bits, strict=True) if each)
@@ -79,7 +79,7 @@ class Radial:
         return tuple(self.switches[k].name for k in numbers if k != NONE)
 
     def controls_for(self, written: Any) -> list[int]:
-        """From the open switches, as a list or in one text. Only as given may they be too few."""
+        """The controls for open switches, as a list or text. Only the given state may be meshed."""
         numbers = switch_numbers(written, self._by_name, self.names, "switch on a loop")
         if numbers == [k for k in self.given if k < len(self.switches)]:
             return self.given
@@ -97,7 +97,7 @@ class Radial:
         return aliases | {each.name.lower(): k for k, each in numbered}
 
     def _independent(self, numbers: Sequence[int]) -> list[int]:
-        """Those that can be opened in turn and leave every node fed."""
+        """Those of the switches that can be opened in turn and leave every node fed."""
         kept, basis = [], list[int]()
         for k in numbers:
             bits = sum(int(word) << WORD * place for place, word in enumerate(self.loops[:, k]))
@@ -131,26 +131,26 @@ def _names_in(entry: Any, known: Mapping[str, int]) -> Iterator[str]:
 
 
 class UnionFind:
-    """Which nodes are joined. SciPy's graphs would slow down every start."""
+    """The connected components of a growing graph. Importing SciPy's would slow every start."""
 
     def __init__(self, count: int) -> None:
         self._parent = list(range(count))
         self._links: set[frozenset[int]] = set()
 
     def root(self, node: int) -> int:
-        """The first node of its part."""
+        """The lowest node of the node's component."""
         while self._parent[node] != node:
             self._parent[node] = node = self._parent[self._parent[node]]
         return node
 
     def join(self, one: int, other: int) -> bool:
-        """False if they were joined already."""
+        """Merge two nodes' components. Gives False if they were one already."""
         first, second = sorted((self.root(one), self.root(other)))
         self._parent[second] = first
         return first != second
 
     def link(self, one: int, other: int) -> bool:
-        """False if it closes a loop. Links side by side count as one."""
+        """Add a link. Gives False if it closes a loop; parallel links count as one."""
         ends = frozenset((one, other))
         is_new = one != other and ends not in self._links
         self._links.add(ends)
@@ -158,12 +158,16 @@ class UnionFind:
 
 
 def _loop_bits(links: Sequence[tuple[int, ...]]) -> list[int]:
-    """Each link outside a spanning tree closes a loop. A tree's link is on those ending below."""
+    """For each link, a bit for each independent loop that it lies on.
+
+    Each link outside a spanning tree closes one loop. A link of the tree lies on the loops that
+    have exactly one end below it.
+    """
     attached: dict[int, list[int]] = {}
     for k, ends in enumerate(links):
         for node in ends:
             attached.setdefault(node, []).append(k)
-    above: dict[int, tuple[int, int] | None] = {}  # each node's link towards its root, and beyond
+    above: dict[int, tuple[int, int] | None] = {}  # each node's link to its parent, and that parent
     for root in attached:
         waiting = [] if root in above else [root]
         above.setdefault(root, None)
@@ -178,8 +182,8 @@ def _loop_bits(links: Sequence[tuple[int, ...]]) -> list[int]:
         bits[k] = 1 << loop
         for node in links[k]:
             ending[node] ^= bits[k]
-    for node, way in reversed(above.items()):
-        if way:
-            bits[way[0]] = ending[node]
-            ending[way[1]] ^= ending[node]
+    for node, parent in reversed(above.items()):
+        if parent:
+            bits[parent[0]] = ending[node]
+            ending[parent[1]] ^= ending[node]
     return bits

@@ -1,1 +1,1 @@
-"""What knows nothing of our subject: errors, files, text, hardware and the set-up of JAX."""
+"""Tools that know nothing of power systems: errors, files, text, hardware and JAX's set-up."""

@@ -16,18 +16,18 @@ _CHECKSUM_BYTES = 32
 
 
 def read(key: str) -> Any:
-    """None for an entry that is missing or damaged, or that someone else could have written."""
+    """The entry, or None if it is missing or damaged, or if another user could have written it."""
     # Loading an entry runs code, and can fail in any way.
     with suppress(Exception):
-        if (folder := _folder()) is None or not _is_ours(folder.stat()):
+        if (folder := _folder()) is None or not _is_private(folder.stat()):
             return None
         with (folder / key).open("rb") as file:
-            if not _is_ours(os.fstat(file.fileno())):
+            if not _is_private(os.fstat(file.fileno())):
                 return None
             checksum, content = file.read(_CHECKSUM_BYTES), file.read()
         if checksum == _checksum(key, content):
             with suppress(OSError):
-                os.utime(folder / key)  # the entries longest unused are dropped first
+                os.utime(folder / key)  # The entries longest unused are dropped first.
             return pickle.loads(content)
     return None
 
@@ -38,7 +38,7 @@ def write(key: str, entry: Any) -> None:
             return
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         content = pickle.dumps(entry)
-        if not _is_ours(folder.stat()) or len(content) > _cap() // 2:
+        if not _is_private(folder.stat()) or len(content) > _size_limit() // 2:
             return
         # Other processes see the entry whole or not at all.
         descriptor, unfinished = tempfile.mkstemp(dir=folder, suffix=".part")
@@ -56,10 +56,10 @@ def is_in_use() -> bool:
 
 
 def _folder() -> Path | None:
-    """Inside JAX's cache if the user has set one up. JAX's switch turns ours off too."""
+    """The cache's folder, or None if caching is off. It lies in JAX's cache if there is one."""
     settings = jax.config.values
     chosen = settings["jax_compilation_cache_dir"]
-    if not settings["jax_enable_compilation_cache"] or "://" in str(chosen) or not _cap():
+    if not settings["jax_enable_compilation_cache"] or "://" in str(chosen) or not _size_limit():
         return None
     if chosen is not None:
         return Path(chosen) / "jaxorpd" / "programs" if chosen else None
@@ -68,12 +68,12 @@ def _folder() -> Path | None:
     return user_cache_path("jaxorpd") / "programs"
 
 
-def _cap() -> int:
+def _size_limit() -> int:
     chosen = jax.config.values["jax_compilation_cache_max_size"]
     return MOST_BYTES if chosen < 0 else min(chosen, MOST_BYTES)
 
 
-def _is_ours(status: os.stat_result) -> bool:
+def _is_private(status: os.stat_result) -> bool:
     if not hasattr(os, "getuid"):  # Windows, where the user's folder has its own access list
         return True
     return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
@@ -84,14 +84,14 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 
 def _trim(root: Path) -> None:
-    """Over all of the root, since release 0.1 left its compiled code beside ours."""
+    """Delete the oldest files beyond the size limit, including release 0.1's beside our folder."""
     files = []
     for path in root.glob("*/*"):
         with suppress(OSError):
             is_code = path.parent.name == "programs" or path.name.endswith(("-cache", "-atime"))
             if is_code and stat.S_ISREG((status := path.lstat()).st_mode):
                 files.append((status.st_mtime, status.st_size, path))
-    excess = sum(size for _, size, _ in files) - _cap()
+    excess = sum(size for _, size, _ in files) - _size_limit()
     for _, size, path in sorted(files):
         if excess <= 0:
             break

@@ -24,14 +24,16 @@ def using(device: str | None) -> Iterator[None]:
     if device is not None and device not in KINDS:
         raise unknown_name("device", device, KINDS)
     if device is not None and device not in present():
-        advice = ' For an NVIDIA GPU, install with pip install ".[cuda]".' * (device == "gpu")
-        raise InputError(f"JAX finds no {device} on this machine.{advice}")
+        message = f"JAX finds no {device} on this machine."
+        if device == "gpu":
+            message += ' For an NVIDIA GPU, install with pip install ".[cuda]".'
+        raise InputError(message)
     with jax.default_device(device) if device else nullcontext(), explaining_lack_of_memory():
         yield
 
 
 def memory() -> int:
-    """Bytes that this process may use where it computes."""
+    """The bytes that this process may use on its device."""
     return placement.accelerator_memory() or usable_memory()
 
 
@@ -63,7 +65,7 @@ def present() -> list[str]:
 
 
 def description() -> dict[str, Any]:
-    """The devices in use."""
+    """The kind, name and number of the devices in use."""
     devices = placement.devices()
     kind = devices[0].platform
     name = processor_name() if kind == "cpu" else devices[0].device_kind

@@ -20,7 +20,7 @@ def notify(message: str) -> None:
 
 
 def blame(error: BaseException, note: str) -> None:
-    """Mark an error as one of a user's own code, with a note that says where or why."""
+    """Mark an error as raised by a user's own code, with a note that says where or why."""
     notes = vars(error).setdefault("_blame", [])
     if note not in notes:
         notes.append(note)
@@ -32,7 +32,7 @@ def is_blamed(error: BaseException) -> bool:
 
 
 def cause_of(error: BaseException) -> str:
-    """For a person who is shown no traceback."""
+    """An error's message with its notes, for a user who is shown no traceback."""
     cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
     return "\n".join([cause, *vars(error).get("_blame", ())])
 

@@ -1,4 +1,4 @@
-"""Files that are never seen half written, CSV in which text stays text, and strict JSON."""
+"""Atomic writes, CSV that spreadsheets cannot run as formulas, and strict JSON."""
 
 import csv
 import io
@@ -19,12 +19,14 @@ from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import read_text
 
 DEEPEST_JSON = 32  # levels of nesting
-# What a spreadsheet would run as a formula, behind any number of the quotes that disarm it.
+_TOO_DEEP = f"it is nested more than {DEEPEST_JSON} levels deep"
+_STR_OR_INT = str, int
+# Text that a spreadsheet would run as a formula, after any number of escaping quotes.
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@＝＋－＠]|[\t\r])")
 
 
 class HeldOpenError(PermissionError):
-    """A file's folder can be written, but the file not replaced: on Windows, Excel has it open."""
+    """A file cannot be replaced although its folder is writable, as when Excel has it open."""
 
 
 @contextmanager
@@ -78,12 +80,9 @@ def unescape_cell(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
-_TEXT_OR_WHOLE = str, int
-
-
 def json_ready(value: Any) -> Any:
     """Plain lists, dicts and scalars, with None for NaN and infinity, which JSON lacks."""
-    if value is None or isinstance(value, _TEXT_OR_WHOLE):
+    if value is None or isinstance(value, _STR_OR_INT):
         return value
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
@@ -102,7 +101,7 @@ def json_ready(value: Any) -> Any:
 
 def json_text(value: Any, indent: int | None = 2) -> str:
     """ASCII JSON that any parser accepts, with a closing line end."""
-    try:  # most values are ready, and this is far quicker
+    try:  # Most values need no conversion, and this is far quicker.
         return json.dumps(value, indent=indent, allow_nan=False) + "\n"
     except (TypeError, ValueError):
         return json.dumps(json_ready(value), indent=indent, allow_nan=False) + "\n"
@@ -113,16 +112,15 @@ def read_json(path: Path) -> Any:
 
 
 def parse_json(text: str, source: str) -> Any:
-    """Refuse what Python's parser lets through: NaN, a repeated key and deep nesting."""
-    too_deep = f"it is nested more than {DEEPEST_JSON} levels deep"
+    """Parse JSON, and refuse what Python's parser accepts: NaN, repeated keys and deep nesting."""
     try:
         value = json.loads(text, object_pairs_hook=_without_repeats)
-        _check_values(value, (), too_deep)
+        _check_values(value, ())
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
         raise InputError(f"{source}, {place}: not valid JSON ({error.msg})") from None
     except RecursionError:
-        raise InputError(f"{source}: {too_deep}") from None
+        raise InputError(f"{source}: {_TOO_DEEP}") from None
     except ValueError as error:
         raise InputError(f"{source}: {error}") from None
     return value
@@ -136,15 +134,15 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def _check_values(value: Any, keys: tuple[str | int, ...], too_deep: str) -> None:
+def _check_values(value: Any, keys: tuple[str | int, ...]) -> None:
     if isinstance(value, float) and not math.isfinite(value):
         place = "".join(f"[{key!r}]" for key in keys) or "its value"
         raise ValueError(f"{place} is {json.dumps(value)}, which is not a finite number")
     if isinstance(value, dict | list):
         if len(keys) >= DEEPEST_JSON:
-            raise ValueError(too_deep)
+            raise ValueError(_TOO_DEEP)
         for key, each in value.items() if isinstance(value, dict) else enumerate(value):
-            _check_values(each, (*keys, key), too_deep)
+            _check_values(each, (*keys, key))
 
 
 def check_format(stored: Any, kind: str, newest: int, source: object) -> None:

@@ -1,4 +1,4 @@
-"""What this process may use of the machine. Needs no JAX."""
+"""The processor, cores and memory that this process may use. Needs no JAX."""
 
 import functools
 import os
@@ -29,14 +29,12 @@ def processor_name() -> str:
 
 @functools.cache
 def processor_features() -> str:
-    """All that compiled code is built for. Virtual machines of one name differ in their flags."""
+    """The processor with its flags, which differ between virtual machines of the same name."""
     flags = _cpu_info("flags") or _cpu_info("Features") or platform.node()
     return f"{platform.system()} {platform.machine()} {processor_name()} {flags}"
 
 
 def _cpu_info(key: str) -> str:
     cpuinfo = Path("/proc/cpuinfo")
-    for line in cpuinfo.read_text().splitlines() if cpuinfo.is_file() else ():
-        if line.startswith(key):
-            return line.partition(":")[2].strip()
-    return ""
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.is_file() else []
+    return next((line.partition(":")[2].strip() for line in lines if line.startswith(key)), "")

@@ -11,7 +11,7 @@ from jaxorpd.support.hardware import usable_cores
 
 def _set_up_jax() -> None:
     jax.config.update("jax_enable_x64", True)
-    # Handing a call to another thread takes longer than many of ours. JAX reads this as it starts.
+    # Asynchronous dispatch takes longer than many of our calls. JAX reads this when it starts.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     chosen_by_user = jax.config.values["jax_num_cpu_devices"] >= 0 or (
         "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")

@@ -27,7 +27,7 @@ from jaxorpd.support.hardware import processor_features
 from jaxorpd.support.tracing import Trace
 from jaxorpd_kernels import placement
 
-_FORMAT = 1  # of an executable's entry
+_FORMAT = 1  # the version of an executable's entry
 _MOST_IN_MEMORY = 128
 _SETTINGS_THAT_CHANGE_CODE = (
     "jax_default_matmul_precision",
@@ -47,10 +47,10 @@ _clock = threading.local()
 
 
 class _Recipe(NamedTuple):
-    executable: str | None  # its key
+    executable: str | None  # the executable's key
     numbers: list[Any]
-    takes: list[tuple[tuple[int, ...], Any]]  # the shape and type of each leaf
-    gives: Any
+    takes: list[tuple[tuple[int, ...], Any]]  # the shape and type of each argument leaf
+    gives: Any  # the shapes of the result
 
 
 class Program:
@@ -66,7 +66,7 @@ class Program:
         return self.tree.unflatten(self.leaves(*leaves))
 
     def leaves(self, *leaves: Any) -> list[Any]:
-        """Those of the result."""
+        """Call the program, and give the result as a flat list."""
         return self.executable(self._numbers, *leaves)
 
 
@@ -79,22 +79,23 @@ def compiled(
     code, which is traced every time. ``options`` are XLA's, and one that it lacks is left out.
     """
     with _lock, _timed():
-        setting = _setting(), sorted((options or {}).items())
-        name = None if identity is None else _hash("recipe", setting, _source(), identity)
-        if name in _in_memory:
-            return _remembered(name, _in_memory[name])
-        recipe: Any = cache_folder.read(name) if name else None
+        context = _compile_context(), sorted((options or {}).items())
+        recipe_key = None if identity is None else _hash("recipe", context, _source(), identity)
+        if recipe_key in _in_memory:
+            return _keep_in_memory(recipe_key, _in_memory[recipe_key])
+        recipe: Any = cache_folder.read(recipe_key) if recipe_key else None
         executable = _loaded(recipe.executable) if recipe else None
         if executable is None:
             traced = tracing()
-            key = traced.digest and _hash("executable", setting, traced.digest)
+            key = traced.digest and _hash("executable", context, traced.digest)
             executable = _loaded(key) or _newly_compiled(key, traced, options)
             takes = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(traced.takes)]
             gives = jax.tree.map(_shape_of, traced.gives)
             recipe = _Recipe(key, traced.numbers, takes, gives)
-            if name and key:
-                cache_folder.write(name, recipe._replace(numbers=jax.device_get(recipe.numbers)))
-        return _remembered(name, Program(executable, recipe))
+            if recipe_key and key:
+                on_host = recipe._replace(numbers=jax.device_get(recipe.numbers))
+                cache_folder.write(recipe_key, on_host)
+        return _keep_in_memory(recipe_key, Program(executable, recipe))
 
 
 def compile_clock() -> float:
@@ -115,7 +116,7 @@ def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, array.dtype)
 
 
-def _remembered(key: str | None, value: Any) -> Any:
+def _keep_in_memory(key: str | None, value: Any) -> Any:
     if key is not None:
         _in_memory[key] = value
         _in_memory.move_to_end(key)
@@ -126,18 +127,18 @@ def _remembered(key: str | None, value: Any) -> Any:
 
 def _loaded(key: str | None) -> Any:
     if key in _in_memory:
-        return _remembered(key, _in_memory[key])
+        return _keep_in_memory(key, _in_memory[key])
     if key is None or (entry := cache_folder.read(key)) is None:
         return None
     from jax.experimental.serialize_executable import deserialize_and_load
 
-    with suppress(Exception):  # it is then compiled again, and replaced
+    with suppress(Exception):  # A faulty entry is compiled again, and replaced.
         (content, takes, gives), count = entry
         if b"lapack_" in content:
             _load_lapack()
         devices = placement.devices()[:count]
         executable = deserialize_and_load(content, takes, gives, devices[0].client, devices)
-        return _remembered(key, executable)
+        return _keep_in_memory(key, executable)
     return None
 
 
@@ -147,7 +148,7 @@ def _newly_compiled(key: str | None, traced: Trace, options: Mapping[str, Any] |
 
     numbers = [_shape_of(variable.aval) for variable in traced.structure.constvars]
     lowered = jax.jit(program).lower(numbers, *jax.tree.leaves(traced.takes))
-    with _outside_the_cache_of_jax():
+    with _without_jax_cache():
         try:
             executable: Any = lowered.compile(dict(options or {}))
         except jax.errors.JaxRuntimeError:
@@ -157,15 +158,15 @@ def _newly_compiled(key: str | None, traced: Trace, options: Mapping[str, Any] |
     if key is not None and cache_folder.is_in_use():
         from jax.experimental.serialize_executable import serialize
 
-        with suppress(Exception):  # not every back end can
+        with suppress(Exception):  # Not every back end can serialise.
             count = len(executable.runtime_executable().local_devices())
             cache_folder.write(key, (serialize(executable), count))
-    return _remembered(key, executable)
+    return _keep_in_memory(key, executable)
 
 
 @contextmanager
-def _outside_the_cache_of_jax() -> Iterator[None]:
-    """An executable that was read from JAX's own cache is written out again without its code."""
+def _without_jax_cache() -> Iterator[None]:
+    """Keep JAX from caching this: an executable read from its cache serialises without code."""
     name = "jax_persistent_cache_min_compile_time_secs"
     before = jax.config.values[name]
     jax.config.update(name, float("inf") if cache_folder.is_in_use() else before)
@@ -182,8 +183,8 @@ def _load_lapack() -> None:
     lapack.prepare_lapack_call("potrf_ffi", np.float64)
 
 
-def _setting() -> list[Any]:
-    """All beside a function itself that decides its machine code."""
+def _compile_context() -> list[Any]:
+    """Everything besides the function itself that decides its machine code."""
     settings, devices = jax.config.values, placement.devices()
     client = devices[0].client
     return [

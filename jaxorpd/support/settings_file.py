@@ -58,7 +58,7 @@ class Settings(BaseModel):
 
 
 def _as_names(value: object) -> object:
-    """One name stands for a list of it, and a number for a name."""
+    """Accept a single name in place of a list, and a number in place of a name."""
     listed = value if isinstance(value, list | tuple) else [value]
     return [str(each) if type(each) is int else each for each in listed]
 
@@ -80,6 +80,10 @@ class SettingsFile:
     def read(cls, path: str | Path) -> "SettingsFile":
         text = read_text(path, LARGEST_SETTINGS_FILE)
         return cls(Path(path), text, _parse(text, path))
+
+    @property
+    def folder(self) -> Path:
+        return self.path.parent if self.path else Path()
 
     def get(self, key: str) -> Any:
         """An unchecked top-level value, whatever the letter case of its key, or None."""
@@ -119,22 +123,21 @@ class SettingsFile:
 
     def error(self, key: Key, message: str) -> InputError:
         """An error about the value at ``key``, such as ``["controls", 2, "min"]``."""
-        folded = tuple(_folded(part) for part in key)
         name = one_line(
             "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in key)[1:]
         )
         if self.path is None or self._is_overridden(key):
             return InputError(f"setting {name}: {message}" if name else message)
-        line = _line_of(self.text, folded)
+        line = _line_of(self.text, key)
         place = f"{self.path}, line {line}" if line else str(self.path)
         return InputError(": ".join(filter(None, [place, name, message])))
 
     def named_file(self, key: Key, name: str) -> Path:
         """The file that the value at ``key`` names, relative to this file's folder.
 
-        One that an override names may also be in the current folder.
+        A file that an override names may also be in the current folder.
         """
-        folders = [self.path.parent if self.path else Path()] + [Path()] * self._is_overridden(key)
+        folders = [self.folder, Path()] if self._is_overridden(key) else [self.folder]
         names = [os.path.expanduser(each) for each in (name, name.replace("\\", "/"))]  # noqa: PTH111
         paths = [folder / each for folder in folders for each in names]
         found = [path for path in paths if os.path.exists(path)]  # noqa: PTH110 (Path's own raises on a long name)
@@ -145,13 +148,12 @@ class SettingsFile:
         return found[0]
 
     def _is_overridden(self, key: Key) -> bool:
-        folded = tuple(_folded(part) for part in key)
-        return any(_shares_start(folded, each) for each in self.overridden)
+        return any(_is_prefix_match(key, each) for each in self.overridden)
 
     def _explained(self, errors: list[ErrorDetails]) -> InputError:
         # Of a union's alternatives, the one that got furthest says the most.
-        rivals = [each for each in errors if each["loc"][:1] == errors[0]["loc"][:1]]
-        error = max(rivals, key=lambda each: len(self._key_of(each)))
+        alternatives = [each for each in errors if each["loc"][:1] == errors[0]["loc"][:1]]
+        error = max(alternatives, key=lambda each: len(self._key_of(each)))
         message = error["msg"].removeprefix("Value error, ")
         if error["type"] == "missing":
             message = "it is required"
@@ -165,7 +167,7 @@ class SettingsFile:
         return self.error(key, self._in_named_table(key) + message)
 
     def _in_named_table(self, key: Key) -> str:
-        """Such as "in 'peak', ", for a key in a list of tables that have names."""
+        """A prefix such as "in 'peak', " for a key in a list of named tables, or else nothing."""
         if len(key) < 3 or not isinstance(key[1], int):
             return ""
         table = self.get(str(key[0]))[key[1]]
@@ -229,7 +231,7 @@ def _with_hint(message: str, text: str) -> str:
 
 
 def _line_of(text: str, key: Key) -> int:
-    """The line that defines the longest start of ``key``, or 0."""
+    """The number of the line that defines the longest prefix of ``key``, or 0."""
     table: list[str | int] = []
     counts: dict[tuple[str | int, ...], int] = {}
     best, best_line = 0, 0
@@ -244,14 +246,14 @@ def _line_of(text: str, key: Key) -> int:
             here = table = parts
         else:
             here = [*table, *parts]
-        if _shares_start(key, here) and min(len(here), len(key)) > best:
+        if _is_prefix_match(key, here) and min(len(here), len(key)) > best:
             best, best_line = min(len(here), len(key)), number
     return best_line
 
 
-def _shares_start(folded: Key, other: Key) -> bool:
-    pairs = list(zip(folded, other, strict=False))
-    return bool(pairs) and all(ours == _folded(theirs) for ours, theirs in pairs)
+def _is_prefix_match(key: Key, other: Key) -> bool:
+    pairs = list(zip(key, other, strict=False))
+    return bool(pairs) and all(_folded(one) == _folded(two) for one, two in pairs)
 
 
 def _folded(part: Any) -> Any:
@@ -269,7 +271,7 @@ def _key_error(key: object, message: str) -> PydanticCustomError:
 
 
 def relative_path(network_path: Path, out_path: Path) -> str:
-    """Absolute if the two have only the root in common, so that the study can then move."""
+    """A study's path to a file: absolute if they share only the root, so the study can move."""
     network = network_path.parent.resolve() / network_path.name
     folder = out_path.parent.resolve()
     if network.parts[:2] != folder.parts[:2]:

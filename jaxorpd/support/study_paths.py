@@ -19,29 +19,29 @@ _TABLE_ENTRY = re.compile(
 
 
 def network_name(file: SettingsFile) -> str:
-    """What a study file gives as its network; empty if it gives none.
+    """The ``network`` that a study file gives, or empty text if it gives none.
 
-    Studies exist that name a built-in study in place of its network, and they mean that network.
+    A file may name a built-in study in place of a network, which means that study's network.
     """
     name = file.get("network")
     name = name.strip() if isinstance(name, str) else ""
-    ours = _in_this_installation(name)
-    if ours and ours.suffix == ".toml":
-        return str(named_network(SettingsFile.read(ours)))
+    copy = _in_this_installation(name)
+    if copy and copy.suffix == ".toml":
+        return str(named_network(SettingsFile.read(copy)))
     return name
 
 
 def named_network(file: SettingsFile) -> Path:
-    """A built-in network is found even by its path in an installation that is gone."""
+    """The path of a study's network. A built-in one is found even if its installation moved."""
     if not (name := network_name(file)):
         raise file.error(["network"], "it is required: the path of a network file")
     try:
         return file.named_file(["network"], name)
     except InputError:
-        if not (ours := _in_this_installation(name)):
+        if not (copy := _in_this_installation(name)):
             raise
-    notify(f"{file.path}: its network's path no longer exists, so the built-in {ours.name} is used")
-    return ours
+    notify(f"{file.path}: its network's path no longer exists, so the built-in {copy.name} is used")
+    return copy
 
 
 def _in_this_installation(name: str) -> Path | None:
@@ -50,15 +50,15 @@ def _in_this_installation(name: str) -> Path | None:
 
 
 def moved_study_text(file: SettingsFile, out: Path) -> str:
-    """A study file for another folder. Its best-known values would not survive editing."""
+    """The study's text with paths for ``out``. ``[best_known]`` goes, since edits would void it."""
     text = with_path(file.text, "network", named_network(file), out)
     paths = {name: file.named_file(key, name) for key, name in _named_tables(file)}
 
     def moved(found: re.Match[str]) -> str:
-        path = None
         with contextlib.suppress(tomllib.TOMLDecodeError):
-            path = found[1] and paths.get(tomllib.loads(f"name = {found[2]}")["name"])
-        return found[1] + quote(relative_path(path, out)) if path else found[0]
+            if found[1] and (path := paths.get(tomllib.loads(f"name = {found[2]}")["name"])):
+                return found[1] + quote(relative_path(path, out))
+        return found[0]
 
     text = _TABLE_ENTRY.sub(moved, text)
     return re.sub(r"(?m)^\[best_known\].*\n(?:[^\[\n].*\n?)*", "", text).rstrip() + "\n"

@@ -1,4 +1,4 @@
-"""The one place where users' files become text."""
+"""Decodes users' files as text, and formats names and counts for messages."""
 
 import codecs
 import re
@@ -58,7 +58,7 @@ def read_text(path: str | Path, limit: int = LARGEST_FILE, stray_nuls: bool = Fa
         if "\0" not in text:
             notify(f"{path}: the accented letters that are not UTF-8 are read as Windows-1252")
     text = text.lstrip("\ufeff").rstrip("\0\x1a")  # DOS editors end a file with Ctrl-Z
-    if stray_nuls and not re.search(r"[\x01-\x08\x0e-\x19]", text):  # as binary files have
+    if stray_nuls and not re.search(r"[\x01-\x08\x0e-\x19]", text):  # Binary files have these.
         text = text.replace("\0", " ")
     if "\0" in text:
         raise InputError(f"{path}: this is a binary file, and text was expected")
@@ -79,13 +79,13 @@ def one_line(text: object, longest: int = 200) -> str:
 
 
 def shortened(name: str, longest: int) -> str:
-    """The middle goes, since names such as folder/mine.py:grey_wolf differ at their end."""
+    """Cut a name in the middle, since names like folder/mine.py:grey_wolf differ at their end."""
     text, head = one_line(name, len(name)), longest // 4
     return text if len(text) <= longest else f"{text[:head]}…{text[head + 1 - longest :]}"
 
 
 def listed(items: Iterable[str], most: int = 5) -> str:
-    """The first few, for a message."""
+    """The first few items joined by commas, with a count of the rest."""
     every = list(items)
     more = f" and {len(every) - most} more" if len(every) > most else ""
     return ", ".join(every[:most]) + more
@@ -104,7 +104,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def _as_windows_1252(data: bytes) -> str:
-    """Mostly UTF-8 stays so: one stray letter must not spoil every dash and minus in the file."""
+    """Decode as Windows-1252. Text that is mostly UTF-8 stays so, but for its stray bytes."""
     text = data.decode(errors="surrogateescape")
     strays = len(data) - len(data.decode(errors="ignore").encode())
     valid = len(text) - len(text.encode("ascii", errors="ignore")) - strays

@@ -26,13 +26,13 @@ class Trace:
     gives: Any  # the shapes of its result
 
     def __call__(self, *leaves: Any) -> Any:
-        """The function, as part of another that is being traced."""
+        """Evaluate the traced function, within another that is being traced."""
         results = jax.core.eval_jaxpr(self.structure, self.numbers, *leaves)
         return jax.tree.unflatten(jax.tree.structure(self.gives), results)
 
     @cached_property
     def digest(self) -> str | None:
-        """Equal for equal structures in any process, or None if that cannot be told."""
+        """A hash of the structure, the same in any process, or None if it holds Python code."""
         words: list[str] = []
         try:
             _describe_program(self.structure, words)
@@ -41,7 +41,7 @@ class Trace:
         return hashlib.sha256("\n".join(words).encode()).hexdigest()
 
     def packed(self) -> "Trace":
-        """With one array of numbers per type, since each argument adds to the time of a call."""
+        """This trace with one array of numbers per type, since each argument slows a call."""
         numbers = [np.asarray(each) for each in self.numbers]
         flat = {
             kind: np.concatenate([each.ravel() for each in numbers if each.dtype == kind])
@@ -60,21 +60,21 @@ class Trace:
 
     @property
     def description(self) -> tuple[str, ...]:
-        """Of the structure and the numbers. Callbacks count as alike."""
+        """The structure and the numbers as words to compare. All callbacks count as equal."""
         words: list[str] = []
         _describe_program(self.structure, words, strict=False)
         return *words, *map(_array_word, self.numbers)
 
 
 def trace(function: Callable[..., Any], *takes: Any) -> Trace:
-    """Arrays become numbers, but a Python or 0-d number stays part of the structure."""
+    """Trace a function. Its arrays become numbers; Python and 0-d numbers stay in the structure."""
     # A new function each time, or JAX would give back an earlier trace of it.
     closed, gives = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*takes)
     return Trace(closed.jaxpr, list(closed.consts), takes, gives)
 
 
 def is_key(value: Any) -> bool:
-    """Whether it is a JAX key, or the shape of one. NumPy cannot hold those."""
+    """Whether a value is a JAX random key, or the shape of one. NumPy cannot hold those."""
     return jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
 
 

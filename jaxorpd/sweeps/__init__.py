@@ -1,1 +1,1 @@
-"""Many runs from one file: its plan, the store of finished runs, and who runs them."""
+"""Many runs from one file: the list of runs, the store of finished ones, and their execution."""

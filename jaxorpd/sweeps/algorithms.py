@@ -1,8 +1,7 @@
-"""The algorithms that a sweep file names, each read once and given a name of its own."""
+"""The algorithms that a sweep file names, each read once and given a unique name."""
 
 import itertools
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxorpd.optimizers import registry
@@ -12,7 +11,7 @@ from jaxorpd.support.settings_file import Key, SettingsFile
 from jaxorpd.sweeps.file import AlgorithmOptions, located
 
 
-class Entrant(NamedTuple):
+class AlgorithmEntry(NamedTuple):
     name: str  # in the results
     algorithm: str | Outside
     options: AlgorithmOptions
@@ -23,25 +22,25 @@ class Entrant(NamedTuple):
 class Algorithms:
     def __init__(self, file: SettingsFile, settings: Mapping[str, Mapping[str, Any]]) -> None:
         self._file, self._settings = file, settings
-        self._read: dict[str | int, Entrant] = {}  # by entry, or an object's identity
+        self._read: dict[str | int, AlgorithmEntry] = {}  # by entry, or an object's identity
 
-    def read(self, entry: Any, place: Key) -> Entrant:
-        """For an entry of ``algorithms``."""
+    def read(self, entry: Any, place: Key) -> AlgorithmEntry:
+        """The algorithm and its settings for an entry of ``algorithms``."""
         identity = entry if isinstance(entry, str) else id(entry)
         if identity not in self._read:
-            self._read[identity] = self._entrant(entry, place)
+            self._read[identity] = self._parse(entry, place)
         return self._read[identity]
 
     def check_all_used(self) -> None:
-        for name in self._settings.keys() - self._names:
-            cause = unknown_name("entry of `algorithms`", name, self._names)
-            raise self._file.error(["settings", name], str(cause))
+        if unused := [name for name in self._settings if name not in self._names]:
+            cause = unknown_name("entry of `algorithms`", unused[0], self._names)
+            raise self._file.error(["settings", unused[0]], str(cause))
 
     @property
     def _names(self) -> list[str]:
         return [each.name for each in self._read.values()]
 
-    def _entrant(self, entry: Any, listed: Key) -> Entrant:
+    def _parse(self, entry: Any, listed: Key) -> AlgorithmEntry:
         name = entry if isinstance(entry, str) else self._free_name(name_of(entry))
         place: Key = ["settings", name] if name in self._settings else listed
         parameters = dict(self._settings.get(name, {}))
@@ -50,15 +49,14 @@ class Algorithms:
             options = SettingsFile(data=given).validate(AlgorithmOptions)
         named_at = listed if options.algorithm is None else place
         algorithm = entry if options.algorithm is None else options.algorithm
-        folder = self._file.path.parent if self._file.path else Path()
         with located(self._file, named_at):
-            outside = Outside.of(algorithm, folder)
+            outside = Outside.of(algorithm, self._file.folder)
             if outside is None:
                 registry.find(algorithm)
-        return Entrant(name, outside or algorithm, options, parameters, place)
+        return AlgorithmEntry(name, outside or algorithm, options, parameters, place)
 
     def _free_name(self, name: str) -> str:
-        """A user's function that is called pso must not pass for ours."""
+        """Number a name that is taken, so that a user's function pso cannot pass for ours."""
         numbered = (f"{name} ({n})" for n in itertools.count(2))
         taken = {*self._names, *registry.ALGORITHMS}
         return next(each for each in itertools.chain([name], numbered) if each not in taken)

@@ -15,14 +15,14 @@ from jaxorpd.runs.solve import Prepared
 from jaxorpd_kernels import placement
 
 WIDEST = 32  # seeds; a sweep that is killed loses at most this many runs
-_MOST_TILES = 16  # in a CPU's batch
-_MOST_NUMBERS = 100_000  # of its controls, so that a large network stores its runs soon
-_MOST_CANDIDATES = 16_384  # in a GPU's
+_MOST_TILES = 16  # in a batch on a CPU
+_MOST_NUMBERS = 100_000  # control values in that batch, so that a large network stores runs soon
+_MOST_CANDIDATES = 16_384  # in a batch on a GPU
 _MEMORY_SHARE = 0.25
 
 
 class SeedRunner:
-    """Runs any of ``seeds``. Asked in their order, it searches for each only once."""
+    """Runs any of ``seeds``. If they are asked for in order, each is searched only once."""
 
     def __init__(self, prepared: Prepared, seeds: Sequence[int]) -> None:
         self.prepared, self._seeds = prepared, seeds
@@ -43,12 +43,12 @@ class SeedRunner:
         if prepared.method is None or prepared.method.draws_on_host:
             return 1
         if memory is None:
-            room = min(_MOST_TILES * prepared.problem.tile, _MOST_NUMBERS // prepared.space.dim)
-            return int(np.clip(room // prepared.population, 1, WIDEST))
+            capacity = min(_MOST_TILES * prepared.problem.tile, _MOST_NUMBERS // prepared.space.dim)
+            return int(np.clip(capacity // prepared.population, 1, WIDEST))
         width = min(WIDEST, _MOST_CANDIDATES // prepared.population)
         if width < 2 or not prepared.is_fused:
             return 1
         _, advance = fused.programs(prepared.search, 1, placement.devices()[0])
-        needs = advance.executable.memory_analysis()
-        each = needs.temp_size_in_bytes + needs.argument_size_in_bytes + needs.output_size_in_bytes
-        return int(np.clip(_MEMORY_SHARE * memory // each, 1, width))
+        usage = advance.executable.memory_analysis()
+        size = usage.temp_size_in_bytes + usage.argument_size_in_bytes + usage.output_size_in_bytes
+        return int(np.clip(_MEMORY_SHARE * memory // size, 1, width))

@@ -7,7 +7,7 @@ import pickle
 import uuid
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -16,16 +16,16 @@ from jaxorpd import __version__
 from jaxorpd.optimizers.own.live import sendable
 from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.hardware import usable_cores
-from jaxorpd.sweeps.worker import Job, Outcome, described, run_sent, tasks
+from jaxorpd.sweeps.worker import Attempt, Job, failure_text, run_sent, tasks
 
 LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
-_LEAST_IN_FLIGHT = 256  # a backlog, from which an adaptive cluster learns to grow
+_LEAST_IN_FLIGHT = 256  # tasks; an adaptive cluster grows only if it sees a backlog
 _TASKS_PER_THREAD = 16  # at least, so that the workers end together
 _SEEDS_THAT_FILL_TILES = 8
 _NO_CERTIFICATES = "Dask's settings under distributed.comm.tls name no certificates"
-_LEAVE_CTRL_C_TO_US = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
-# JAX's variable and its older name. It refuses to start if both are set.
+_IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+# JAX's variable and its older name. JAX refuses to start if both are set.
 _GPU_SHARE = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"
 _GPU_SHARE_OF_JAX = 0.75
 _CACHE_SETTINGS = (
@@ -48,15 +48,15 @@ def import_dask() -> Any:
 @contextmanager
 def connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
     """A client of ``workers`` new local processes, or of an address, a cluster or a client."""
-    distributed = import_dask()
-    with ExitStack() as stack:
-        if isinstance(scheduler, distributed.Client):
-            yield scheduler
-            return
-        if workers:
-            stack.enter_context(_inherited(_worker_environment(workers)))
-        target = stack.enter_context(_local_cluster(workers)) if workers else scheduler
-        yield stack.enter_context(_client(target))
+    if isinstance(scheduler, import_dask().Client):
+        yield scheduler
+    elif workers:
+        environment = _inherited(_worker_environment(workers))
+        with environment, _local_cluster(workers) as cluster, _client(cluster) as client:
+            yield client
+    else:
+        with _client(scheduler) as client:
+            yield client
 
 
 @contextmanager
@@ -81,7 +81,7 @@ def _client(target: Any) -> Any:
     try:
         client.__init__(target, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, TypeError, ValueError, RuntimeError) as error:
-        client.status = "closed"  # or its finaliser waits for a loop that has stopped
+        client.status = "closed"  # Else its finaliser waits for a loop that has stopped.
         cause = _NO_CERTIFICATES if "ssl_context" in str(error) else error
         raise InputError(f"cannot use the Dask scheduler at {target}: {cause}") from None
     return client
@@ -89,14 +89,14 @@ def _client(target: Any) -> Any:
 
 def run_on_cluster(
     client: Any, jobs: Mapping[str, Job], runs: Sequence[tuple[str, int]], fewest_seeds: int
-) -> Generator[tuple[str, int, Outcome], None, None]:
-    """Yield outcomes as they come. Dask gives a dead worker's run to another."""
+) -> Generator[tuple[str, int, Attempt], None, None]:
+    """Yield each run's attempt as it ends. Dask gives a dead worker's run to another."""
     threads = sum(client.nthreads().values())
     if not threads:
         notify("the scheduler has no workers yet, so the sweep waits for some")
-    options = {key: _packed(job.options) for key, job in jobs.items()}
+    options = {key: _pickled(job.options) for key, job in jobs.items()}
     studies: dict[int, Any] = {}
-    flying: dict[Any, tuple[str, list[int]]] = {}
+    in_flight: dict[Any, tuple[str, list[int]]] = {}
     finished = import_dask().as_completed(loop=client.loop)
     share = len(runs) // (_TASKS_PER_THREAD * max(1, threads))
     waiting = enumerate(tasks(runs, max(fewest_seeds, min(share, _SEEDS_THAT_FILL_TILES))))
@@ -104,29 +104,29 @@ def run_on_cluster(
     def submit(count: int) -> None:
         for order, (key, seeds) in itertools.islice(waiting, count):
             study = jobs[key].study
-            if id(study) not in studies:  # a task, unlike scattered data, outlives its worker
+            if id(study) not in studies:  # A task, unlike scattered data, outlives its worker.
                 studies[id(study)] = client.submit(bytes, pickle.dumps(study), pure=False)
             arguments = (studies[id(study)], options[key], seeds, __version__)
-            # In order, so that a worker stays with what it has compiled.
             name = f"run-{uuid.uuid4().hex}"
+            # The priority keeps the order, so that a worker reuses what it has compiled.
             future = client.submit(run_sent, *arguments, key=name, priority=-order)
-            flying[future] = key, seeds
+            in_flight[future] = key, seeds
             finished.add(future)
 
     try:
         submit(max(_LEAST_IN_FLIGHT, 4 * threads))
         for future in finished:
-            key, seeds = flying.pop(future)
-            for seed, outcome in zip(seeds, _outcomes(future, len(seeds)), strict=True):
-                yield key, seed, outcome
+            key, seeds = in_flight.pop(future)
+            for seed, attempt in zip(seeds, _attempts_of(future, len(seeds)), strict=True):
+                yield key, seed, attempt
             future.release()
             submit(1)
     finally:
-        for future in [*flying, *studies.values()]:
+        for future in [*in_flight, *studies.values()]:
             future.release()
 
 
-def _packed(options: Any) -> bytes:
+def _pickled(options: Any) -> bytes:
     try:
         return sendable(options)
     except (pickle.PicklingError, TypeError) as error:
@@ -136,7 +136,7 @@ def _packed(options: Any) -> bytes:
         ) from None
 
 
-def _outcomes(future: Any, count: int) -> list[Outcome]:
+def _attempts_of(future: Any, count: int) -> list[Attempt]:
     try:
         return future.result()
     except CancelledError:
@@ -144,8 +144,8 @@ def _outcomes(future: Any, count: int) -> list[Outcome]:
             "the Dask scheduler is gone. The finished runs are stored, and the same command "
             "goes on from them."
         ) from None
-    except Exception as error:  # the run killed every worker that tried it, or could not start
-        return [Outcome(failure=described(error))] * count
+    except Exception as error:  # The run killed every worker that tried it, or could not start.
+        return [Attempt(failure=failure_text(error))] * count
 
 
 def _local_cluster(workers: int) -> Any:
@@ -159,7 +159,7 @@ def _local_cluster(workers: int) -> Any:
             worker_dashboard_address=None,
             memory_limit=0,  # Dask cannot spill JAX's memory, and would only pause the worker
             silence_logs=logging.CRITICAL,
-            preload=[_LEAVE_CTRL_C_TO_US],
+            preload=[_IGNORE_CTRL_C],
         )
     except RuntimeError as error:
         raise InputError(
@@ -179,7 +179,7 @@ def _worker_environment(workers: int) -> dict[str, str]:
 
 
 def _share_of_a_gpu(workers: int) -> dict[str, str]:
-    """Each worker plans for an equal part of what one process would get, and takes it as needed."""
+    """Variables that give each worker an equal share of a GPU's memory, allocated as needed."""
     name = next((each for each in _GPU_SHARE if os.environ.get(each)), _GPU_SHARE[0])
     try:
         share = float(os.environ.get(name) or _GPU_SHARE_OF_JAX)

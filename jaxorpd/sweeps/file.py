@@ -1,4 +1,4 @@
-"""The sweep file."""
+"""The keys of a sweep file, and errors that point into it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -47,7 +47,7 @@ ObjectiveSets = Annotated[list[Names], Field(min_length=1), BeforeValidator(_nes
 
 
 class Experiment(Settings):
-    """Every combination of these is run. None leaves the choice to the study or the algorithm."""
+    """Lists of which every combination is run. None leaves the choice to study or algorithm."""
 
     studies: Sources | None = None
     algorithms: Sources | None = None
@@ -86,7 +86,7 @@ def located(file: SettingsFile, key: Key, context: str = "") -> Iterator[None]:
     """Add to an error the place in the sweep file that led to it."""
     try:
         yield
-    except TooManyObjectives:  # the sweep skips that pairing
+    except TooManyObjectives:  # The sweep skips that pairing.
         raise
     except InputError as error:
         raise file.error(key, f"{context}{cause_of(error)}") from None

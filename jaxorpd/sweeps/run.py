@@ -1,4 +1,4 @@
-"""Do the runs that a folder still lacks."""
+"""Does the runs that a sweep's folder still lacks."""
 
 import dataclasses
 import io
@@ -43,7 +43,8 @@ class Executor:
             raise InputError("the scheduler's address is empty")
         if self.remote:
             cluster.import_dask()
-        if self.scheduler is None or self.device not in devices.KINDS:  # workers have their own
+        if self.scheduler is None or self.device not in devices.KINDS:
+            # This refuses a bad device early. A scheduler's workers may have one that we lack.
             with devices.using(self.device):
                 pass
 
@@ -53,14 +54,14 @@ class Executor:
 
     @property
     def own_device(self) -> str | None:
-        """Where this process computes. Its first array on a GPU would take the workers' memory."""
+        """This process's device. With workers it avoids the GPU, whose memory it would take."""
         if not self.remote:
             return self.device
         return "cpu" if "cpu" in devices.present() else None
 
     @property
     def fewest_seeds_per_task(self) -> int:
-        """Enough for a GPU's batch. It changes the speed of a sweep, and no result."""
+        """Enough seeds to fill a GPU's batch. This changes a sweep's speed, but no result."""
         local_gpu = self.scheduler is None and self.device is None and "gpu" in devices.present()
         return batch.WIDEST if self.device == "gpu" or local_gpu else 1
 
@@ -89,18 +90,18 @@ class SweepResult:
 
 
 def run_sweep(
-    plan: RunList, folder: Path, executor: Executor, progress: Progress | None = None
+    runs: RunList, folder: Path, executor: Executor, progress: Progress | None = None
 ) -> SweepResult:
-    """The caller has ``claimed`` the folder. ``progress`` counts only the runs still to do."""
-    store = Store(folder, plan.manifest)
+    """Do the missing runs in a ``locked`` folder. ``progress`` counts only those."""
+    store = Store(folder, runs.manifest)
     missing = store.missing()
     jobs = {
-        key: Job(job.study, dataclasses.replace(job.options, device=executor.device))
-        for key, job in plan.jobs.items()
+        key: Job(study, dataclasses.replace(options, device=executor.device))
+        for key, (study, options) in runs.jobs.items()
     }
     reused, ran = store.finished, 0
-    told: set[str] = set()
-    twins = _Twins(plan)
+    notified: set[str] = set()
+    seed_check = _SeedCheck(runs)
     with ExitStack() as stack:
         stack.callback(_write_table_if_possible, store)
         for job in jobs.values():
@@ -108,52 +109,52 @@ def run_sweep(
                 stack.callback(job.options.algorithm.has_run)
         if executor.remote and missing:
             client = stack.enter_context(cluster.connected(executor.workers, executor.scheduler))
-            outcomes = cluster.run_on_cluster(client, jobs, missing, executor.fewest_seeds_per_task)
+            attempts = cluster.run_on_cluster(client, jobs, missing, executor.fewest_seeds_per_task)
         else:
-            outcomes = run_here(jobs, missing)
-        stack.enter_context(closing(outcomes))
+            attempts = run_here(jobs, missing)
+        stack.enter_context(closing(attempts))
         if progress and missing:
             progress(0, len(missing))
-        for done, (key, seed, outcome) in enumerate(outcomes, 1):
-            if outcome.record:
-                store.add(key, seed, outcome.record)
+        for done, (key, seed, attempt) in enumerate(attempts, 1):
+            if attempt.record:
+                store.add(key, seed, attempt.record)
                 ran += 1
             else:
-                store.add_failure(key, seed, outcome.failure)
-            for notice in {*outcome.notices, *twins.notices(key, outcome.record)} - told:
-                told.add(notice)
+                store.add_failure(key, seed, attempt.failure)
+            for notice in {*attempt.notices, *seed_check.notices(key, attempt.record)} - notified:
+                notified.add(notice)
                 notify(notice)
             if progress:
                 progress(done, len(missing))
         store.write_table()
     unwritten = store.table_text() if store.table_is_held else None
-    return SweepResult(folder, ran, reused, plan.manifest.failures(folder), unwritten)
+    return SweepResult(folder, ran, reused, runs.manifest.failures(folder), unwritten)
 
 
-class _Twins:
-    """Finds runs of a user's algorithm that are alike for different seeds."""
+class _SeedCheck:
+    """Warns when a user's algorithm gives identical runs for different seeds."""
 
-    def __init__(self, plan: RunList) -> None:
+    def __init__(self, runs: RunList) -> None:
         self._names = {
             group.key: group.algorithm
-            for group in plan.manifest.groups
-            if isinstance(plan.jobs[group.key].options.algorithm, Outside)
+            for group in runs.manifest.groups
+            if isinstance(runs.jobs[group.key].options.algorithm, Outside)
         }
-        self._seen: set[int] = set()
+        self._digests: set[int] = set()
 
     def notices(self, key: str, record: dict[str, Any] | None) -> Iterator[str]:
         if not record or key not in self._names:
             return
-        course = hash(repr((key, record["history"], record["best"]["controls"])))
-        if course in self._seen:
+        digest = hash(repr((key, record["history"], record["best"]["controls"])))
+        if digest in self._digests:
             yield (
                 f"{self._names[key]} gave the very same run for different seeds, so its spread and "
                 "its tests mean nothing. Draw from `rng` or `key`, and set no seed in your code."
             )
-        self._seen.add(course)
+        self._digests.add(digest)
 
 
 def _write_table_if_possible(store: Store) -> None:
-    """After Ctrl-C the table may lag behind the runs. On a full disk the first error says it."""
+    """Bring the table up to date after Ctrl-C or an error, without hiding that first error."""
     with suppress(OSError):
         store.write_table()

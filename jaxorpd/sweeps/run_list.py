@@ -1,12 +1,11 @@
-"""From a sweep file to its runs. Everything that can be wrong with it is found here."""
+"""Expands a sweep file into its list of runs, and finds every error in it before any run."""
 
 import dataclasses
 import hashlib
 import itertools
 import json
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,21 +18,13 @@ from jaxorpd.runs.options import RunOptions
 from jaxorpd.runs.solve import Prepared, prepare
 from jaxorpd.support.errors import InputError, notify, unknown_name
 from jaxorpd.support.settings_file import Key, SettingsFile
-from jaxorpd.sweeps.algorithms import Algorithms, Entrant
-from jaxorpd.sweeps.file import (
-    MOST_RUNS,
-    VERSION,
-    Experiment,
-    Options,
-    SweepFile,
-    located,
-)
+from jaxorpd.sweeps.algorithms import AlgorithmEntry, Algorithms
+from jaxorpd.sweeps.file import MOST_RUNS, VERSION, Experiment, Options, SweepFile, located
 from jaxorpd.sweeps.store import Group, Manifest
 from jaxorpd.sweeps.studies import Studies
 from jaxorpd.sweeps.worker import Job
 
 DEFAULT_SEEDS = 10
-_DEFAULT = (None,)  # a size that the algorithm chooses
 
 
 @dataclass(frozen=True)
@@ -45,13 +36,13 @@ class RunList:
 def list_runs(source: str | os.PathLike[str] | Mapping[str, Any]) -> RunList:
     """Check a sweep file, or a dict with the same keys. Nothing is compiled or written."""
     if isinstance(source, Mapping):
-        return _Planner(SettingsFile(data=source)).plan()
+        return _RunListBuilder(SettingsFile(data=source)).build()
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a sweep is a .toml file or a dict, not a {type(source).__name__}")
-    return _Planner(SettingsFile.read(os.fspath(source))).plan()
+    return _RunListBuilder(SettingsFile.read(os.fspath(source))).build()
 
 
-class _Planner:
+class _RunListBuilder:
     def __init__(self, file: SettingsFile) -> None:
         self.file = file
         self.sweep = file.validate(SweepFile, VERSION)
@@ -59,11 +50,11 @@ class _Planner:
         self.algorithms = Algorithms(file, self.sweep.settings)
         self.groups: dict[tuple[Any, ...], Group] = {}
         self.jobs: dict[str, Job] = {}
-        self.columns: dict[str, None] = {}
-        self.skipped: dict[str, None] = {}
+        self.columns: dict[str, None] = {}  # an ordered set
+        self.skipped: dict[str, None] = {}  # an ordered set of sentences
         self.polished = False
 
-    def plan(self) -> RunList:
+    def build(self) -> RunList:
         sweep = self.sweep
         if sweep.paper is not None and sweep.paper not in PAPERS:
             raise self.file.error(["paper"], str(unknown_name("paper", sweep.paper, PAPERS)))
@@ -83,7 +74,7 @@ class _Planner:
             polished=self.polished,
             skipped=tuple(self.skipped),
             reference_fronts=self.studies.reference_fronts(sweep.reference_fronts),
-            bounds={label: whole_bound(each) for label, each in studies.items() if sweep.bound},
+            bounds={k: whole_bound(study) for k, study in studies.items()} if sweep.bound else {},
         )
         for sentence in self.skipped:
             notify(sentence)
@@ -97,20 +88,13 @@ class _Planner:
             for names in block.values.objectives or [list(study.default_objectives)]:
                 with located(self.file, block.key("objectives"), f"for {label}: "):
                     objectives = study.check_objectives(names)
-                for entry in block.required("algorithms"):
-                    entrant = self.algorithms.read(entry, block.key("algorithms"))
-                    with self._skipping(entrant.name, objectives):
-                        self._add_algorithm(block, label, study, objectives, entrant)
-
-    @contextmanager
-    def _skipping(self, algorithm: str, objectives: tuple[str, ...]) -> Iterator[None]:
-        try:
-            yield
-        except registry.TooManyObjectives:
-            why = (
-                f"{algorithm} minimises one objective, so it is skipped for {'+'.join(objectives)}"
-            )
-            self.skipped[why] = None
+                for written in block.required("algorithms"):
+                    entry = self.algorithms.read(written, block.key("algorithms"))
+                    try:
+                        self._add_algorithm(block, label, study, objectives, entry)
+                    except registry.TooManyObjectives:
+                        why = f"{entry.name} minimises one objective, so it is skipped for "
+                        self.skipped[why + "+".join(objectives)] = None
 
     def _add_algorithm(
         self,
@@ -118,15 +102,15 @@ class _Planner:
         label: str,
         study: Study,
         objectives: tuple[str, ...],
-        entrant: Entrant,
+        entry: AlgorithmEntry,
     ) -> None:
-        name, algorithm, own, parameters, place = entrant
+        name, algorithm, specific, parameters, place = entry
         plain = self.sweep.model_dump(include=set(Options.model_fields))
-        plain |= own.model_dump(include=set(Options.model_fields), exclude_unset=True)
+        plain |= specific.model_dump(include=set(Options.model_fields), exclude_unset=True)
         options = RunOptions(algorithm, objectives, settings=parameters, **plain)
-        budget = None if own.iterations else block.values.evaluations
-        populations = own.population or block.values.population or _DEFAULT
-        lengths = own.iterations or block.values.iterations or _DEFAULT
+        budget = None if specific.iterations else block.values.evaluations
+        populations = specific.population or block.values.population or [None]  # None: the default
+        lengths = specific.iterations or block.values.iterations or [None]
         for population, iterations in itertools.product(populations, lengths):
             sized = dataclasses.replace(options, population=population, iterations=iterations)
             with located(self.file, place, f"{name} on {label}: "):
@@ -161,15 +145,15 @@ class _Planner:
 class _Block:
     """One of ``[[experiments]]``, with the file's top-level keys wherever it has none."""
 
-    def __init__(self, file: SettingsFile, top: Experiment, own: Experiment, place: Key) -> None:
-        self._file, self._place, self._own = file, place, own.model_fields_set
-        values = {name: getattr(top, name) for name in Experiment.model_fields}
-        if self._own & {"iterations", "evaluations"}:
-            values |= {"iterations": None, "evaluations": None}
-        self.values = own.model_copy(update={k: v for k, v in values.items() if k not in self._own})
+    def __init__(self, file: SettingsFile, top: Experiment, block: Experiment, place: Key) -> None:
+        self._file, self._place, self._keys = file, place, block.model_fields_set
+        inherited = Experiment.model_fields.keys() - self._keys
+        if self._keys & {"iterations", "evaluations"}:  # Either replaces both of the top level.
+            inherited -= {"iterations", "evaluations"}
+        self.values = block.model_copy(update={name: getattr(top, name) for name in inherited})
 
     def key(self, name: str) -> Key:
-        return [*self._place, name] if name in self._own else [name]
+        return [*self._place, name] if name in self._keys else [name]
 
     def required(self, name: str) -> list[Any]:
         if getattr(self.values, name) is None:
@@ -196,6 +180,7 @@ def _iterations_within(budget: int, prepared: Prepared) -> int:
 
 
 def _key(study: Study, prepared: Prepared) -> str:
+    """The hash that names a group's stored runs. Changing its inputs orphans them."""
     inputs = [
         *(__version__, study.fingerprint, prepared.algorithm, prepared.objectives),
         *(prepared.population, prepared.iterations, prepared.settings, bool(prepared.polish)),

@@ -34,7 +34,7 @@ MANIFEST_FILE, TABLE_FILE, RUNS_FOLDER = "sweep.json", "runs.csv", "runs"
 FORMAT, VERSION = "jaxorpd-sweep", 1
 _LOCK_FILE = ".lock"
 _DRAFTS = "." + "[0-9a-f]" * 32 + ".tmp"
-_TABLE_TIME_SHARE = 0.05  # of a sweep, at most, goes into rewriting a long table
+_TABLE_TIME_SHARE = 0.05  # At most this share of a sweep's time goes into rewriting the table.
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Manifest:
         return cls(**_with_tuples(fields | {"groups": groups}))
 
     def failures(self, folder: Path) -> list[Failure]:
-        """A failure's cause is the first line of its file; a traceback follows it."""
+        """The failed runs, each with the first line of its error file, which is the cause."""
         return [
             Failure(group, seed, path.read_text("utf-8", "replace").partition("\n")[0])
             for group in self.groups
@@ -117,8 +117,8 @@ def read_run(path: Path) -> Result | None:
 
 
 @contextmanager
-def claimed(folder: Path) -> Iterator[None]:
-    """Hold the folder against other sweeps. The system lets go of it if this process dies."""
+def locked(folder: Path) -> Iterator[None]:
+    """Lock the folder against other sweeps. The system unlocks it if this process dies."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, and a sweep needs a folder")
     folder.mkdir(parents=True, exist_ok=True)
@@ -130,20 +130,20 @@ def claimed(folder: Path) -> Iterator[None]:
             f"another sweep is running in {folder}. Wait for it, or choose another folder."
         ) from None
     try:
-        _check_ours(folder)
+        _check_no_foreign_files(folder)
         yield
     finally:
         lock.release()
 
 
 class Store:
-    """Writes a sweep into a folder that the caller has ``claimed``."""
+    """Writes a sweep into a folder that the caller has ``locked``."""
 
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         self.folder, self.manifest = folder, manifest
-        self._lines: dict[tuple[int, int], str] = {}  # of the table, by group number and seed
+        self._lines: dict[tuple[int, int], str] = {}  # the table's lines, by group number and seed
         self._table_due = 0.0
-        self.table_is_held = False  # by another program, so that the file lags behind the runs
+        self.table_is_held = False  # Another program has it open, so it lags behind the runs.
         for draft in [*folder.glob(_DRAFTS), *folder.glob(f"{RUNS_FOLDER}/*/{_DRAFTS}")]:
             draft.unlink(missing_ok=True)
         for number, group in enumerate(manifest.groups):
@@ -181,7 +181,7 @@ class Store:
 
     def add_failure(self, key: str, seed: int, cause: str) -> None:
         first = next(iter(self._groups(key, seed).values()))
-        first.run_file(self.folder, seed).unlink(missing_ok=True)  # it could not be read
+        first.run_file(self.folder, seed).unlink(missing_ok=True)  # Any such file was unreadable.
         _write(first.error_file(self.folder, seed), cause)
 
     def table_text(self) -> str:
@@ -232,14 +232,14 @@ class Store:
             "device": result.device,
             "file": group.run_file(Path(), result.seed).as_posix(),
         }
-        if raw := result.unpolished:
-            figures = raw.objectives | {"feasible": raw.feasible}
+        if unpolished := result.unpolished:
+            figures = unpolished.objectives | {"feasible": unpolished.feasible}
             cells |= {f"unpolished_{name}": value for name, value in figures.items()}
         text = csv_text({name: [cells.get(name)] for name in self._columns()})
         return text.partition("\n")[2]
 
 
-def _check_ours(folder: Path) -> None:
+def _check_no_foreign_files(folder: Path) -> None:
     """Refuse a folder in which a sweep would overwrite something that no sweep wrote."""
     if (folder / MANIFEST_FILE).exists():
         check_format(read_json(folder / MANIFEST_FILE), FORMAT, VERSION, folder / MANIFEST_FILE)

@@ -1,4 +1,4 @@
-"""The studies that a sweep file names, each loaded once and given a name of its own."""
+"""The studies that a sweep file names, each loaded once and given a unique name."""
 
 import csv
 import io
@@ -34,8 +34,8 @@ class Studies:
         settings = dict(_dotted(self._settings.get(written or "", {})))
         renamed = "source" in settings
         key = ["study_settings", written] if written and settings else place
-        source = self._beside_file(settings.pop("source", entry), key)
-        settings |= {n: self._tables_found(settings[n]) for n in _TABLE_KEYS if n in settings}
+        source = self._resolved(settings.pop("source", entry), key)
+        settings |= {n: self._with_full_paths(settings[n]) for n in _TABLE_KEYS if n in settings}
         with located(self._file, key):
             study = load(source, **settings)
             if not isinstance(study, Study):
@@ -48,9 +48,9 @@ class Studies:
 
     def check_all_used(self) -> None:
         entries = [entry for entry in self._loaded if isinstance(entry, str)]
-        for name in self._settings.keys() - entries:
-            cause = unknown_name("entry of `studies`", name, entries)
-            raise self._file.error(["study_settings", name], str(cause))
+        if unused := [name for name in self._settings if name not in entries]:
+            cause = unknown_name("entry of `studies`", unused[0], entries)
+            raise self._file.error(["study_settings", unused[0]], str(cause))
 
     def reference_fronts(self, files: Mapping[str, str]) -> dict[str, dict[str, list[float]]]:
         """By study, the objectives' columns of a CSV file such as ``front.csv``."""
@@ -64,19 +64,19 @@ class Studies:
                 fronts[label] = _front_columns(path, studies[label].objectives)
         return fronts
 
-    def _tables_found(self, conditions: Any) -> Any:
-        """With the full path of each table of conditions that is beside the sweep file."""
+    def _with_full_paths(self, conditions: Any) -> Any:
+        """``conditions``, with the full path of each table that lies beside the sweep file."""
         if isinstance(conditions, list):
-            return list(map(self._tables_found, conditions))
+            return list(map(self._with_full_paths, conditions))
         if isinstance(conditions, Mapping) and "file" in conditions:
-            return {**conditions, "file": self._tables_found(conditions["file"])}
+            return {**conditions, "file": self._with_full_paths(conditions["file"])}
         if isinstance(conditions, str):
-            with suppress(InputError):  # it may be beside the study
+            with suppress(InputError):  # It may be beside the study instead.
                 return str(self._file.named_file([], conditions).resolve())
         return conditions
 
-    def _beside_file(self, source: Any, key: Key) -> Any:
-        """A relative path starts at the sweep file's folder."""
+    def _resolved(self, source: Any, key: Key) -> Any:
+        """A study's source, with a relative path resolved from the sweep file's folder."""
         if not isinstance(source, str) or source in built_in_paths():
             return source
         if not Path(source).suffix:

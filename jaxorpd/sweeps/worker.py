@@ -1,4 +1,4 @@
-"""Runs, wherever they happen: in this process, or on a Dask worker."""
+"""Does a sweep's runs, in this process or on a Dask worker."""
 
 import dataclasses
 import functools
@@ -8,7 +8,6 @@ import threading
 import traceback
 import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from jaxorpd import __version__
@@ -26,22 +25,21 @@ from jaxorpd.sweeps.file import MOST_RUNS
 _ONE_AT_A_TIME = threading.Lock()
 
 
-@dataclass(frozen=True)
-class Job:
+class Job(NamedTuple):
     """What the runs of one key have in common."""
 
     study: Study
     options: RunOptions
 
 
-class Outcome(NamedTuple):
+class Attempt(NamedTuple):
     record: dict[str, Any] | None = None
     failure: str = ""  # the cause on one line, then the traceback
     notices: Sequence[str] = ()
 
 
 def tasks(runs: Sequence[tuple[str, int]], seeds_each: int) -> Iterator[tuple[str, list[int]]]:
-    """Runs that follow one another under one key, in groups that a worker takes whole."""
+    """Split consecutive runs of one key into tasks of at most ``seeds_each`` seeds."""
     for key, same in itertools.groupby(runs, key=lambda run: run[0]):
         seeds = [seed for _, seed in same]
         yield from ((key, seeds[k : k + seeds_each]) for k in range(0, len(seeds), seeds_each))
@@ -49,24 +47,24 @@ def tasks(runs: Sequence[tuple[str, int]], seeds_each: int) -> Iterator[tuple[st
 
 def run_here(
     jobs: Mapping[str, Job], runs: Sequence[tuple[str, int]]
-) -> Generator[tuple[str, int, Outcome], None, None]:
+) -> Generator[tuple[str, int, Attempt], None, None]:
     for key, seeds in tasks(runs, MOST_RUNS):
         prepared = functools.partial(prepare, jobs[key].study, jobs[key].options)
-        for seed, outcome in zip(seeds, _attempts(prepared, seeds), strict=True):
-            yield key, seed, outcome
+        for seed, attempt in zip(seeds, _attempts(prepared, seeds), strict=True):
+            yield key, seed, attempt
 
 
-def run_sent(study: bytes, options: bytes, seeds: list[int], version: str) -> list[Outcome]:
+def run_sent(study: bytes, options: bytes, seeds: list[int], version: str) -> list[Attempt]:
     """A Dask task. The study comes pickled, so the worker needs none of the user's files."""
     if version != __version__:
         cause = f"the worker has jaxorpd {__version__}, and the sweep {version}"
-        return [Outcome(failure=cause)] * len(seeds)
+        return [Attempt(failure=cause)] * len(seeds)
     keep_dask_off_the_globals()
     with _ONE_AT_A_TIME:
         return list(_attempts(functools.partial(_prepared, study, options), seeds))
 
 
-def described(error: BaseException) -> str:
+def failure_text(error: BaseException) -> str:
     return " ".join(cause_of(error).split()) + "\n\n" + "".join(traceback.format_exception(error))
 
 
@@ -80,23 +78,23 @@ def _unpickled(study: bytes) -> Study:
     return pickle.loads(study)
 
 
-def _attempts(prepared: Callable[[], Prepared], seeds: Sequence[int]) -> Iterator[Outcome]:
-    @functools.cache
+def _attempts(prepared: Callable[[], Prepared], seeds: Sequence[int]) -> Iterator[Attempt]:
+    @functools.cache  # Built within an attempt, so that an error in preparing fails only the run.
     def runner() -> SeedRunner:
         return SeedRunner(dataclasses.replace(prepared(), cross_check_front=False), seeds)
 
     return (_attempt(runner, seed) for seed in seeds)
 
 
-def _attempt(runner: Callable[[], SeedRunner], seed: int) -> Outcome:
+def _attempt(runner: Callable[[], SeedRunner], seed: int) -> Attempt:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", Notice)
         try:
             with devices.using(runner().prepared.device):
                 result = runner().run(seed)
                 if result.interrupted:
-                    raise KeyboardInterrupt  # half a run is not a result
+                    raise KeyboardInterrupt  # Half a run is not a result.
                 record = result_to_dict(result, runner().prepared.study)
         except Exception as error:
-            return Outcome(failure=described(error))
-    return Outcome(record, notices=[str(warning.message) for warning in caught])
+            return Attempt(failure=failure_text(error))
+    return Attempt(record, notices=[str(warning.message) for warning in caught])

@@ -16,7 +16,8 @@ def batches(monkeypatch):
     seen, run = [], fused.run
 
     def noting(search, seeds, progress, width):
-        seen.extend([list(seeds)] * (width > 1))
+        if width > 1:
+            seen.append(list(seeds))
         return run(search, seeds, progress, width)
 
     monkeypatch.setattr(placement, "accelerator_memory", lambda: 2**32)

@@ -18,7 +18,7 @@ SAMPLES = Path(__file__).parents[1] / "samples"
 
 @pytest.fixture
 def unchecked_base_case(monkeypatch):
-    """Loading a user's study compiles a power flow, which planning has no use for."""
+    """Loading a user's study compiles a power flow, which listing runs has no use for."""
     monkeypatch.setattr(DispatchStudy, "points", lambda *_: [SimpleNamespace(converged=True)])
 
 
@@ -29,7 +29,7 @@ def groups(**keys):
     return list_runs(SMALL | keys).manifest.groups
 
 
-def test_every_combination_is_planned():
+def test_every_combination_is_listed():
     found = groups(
         studies=["ieee30_19", "ieee57_25"],
         algorithms=["pso", "apo"],

@@ -48,15 +48,13 @@ class Anchor:
         case = jax.tree.map(lambda array: array.astype(dtype), case)
         vm = equations.magnitudes(x, self.voltage)
         unit = pairs_of((self.voltage / np.abs(self.voltage))[:, None])
-        rough_vm = materialise(lambda: vm.astype(dtype))
+        vm0 = materialise(lambda: vm.astype(dtype))
 
         def advance(_: Array, state: tuple[Pairs, Pairs]) -> tuple[Pairs, Pairs]:
-            total, mismatch = state
-            right_side = (mismatch / (rough_vm + total[1])).astype(self.factors.dtype)
+            total, mismatch = state  # The total is the change of angle and of magnitude so far.
+            right_side = (mismatch / (vm0 + total[1])).astype(self.factors.dtype)
             total = materialise(lambda: total - self._solved(equations.tape, right_side))
-            voltage = materialise(
-                lambda: rotated(unit.astype(dtype), rough_vm + total[1], total[0])
-            )
+            voltage = materialise(lambda: rotated(unit.astype(dtype), vm0 + total[1], total[0]))
             return total, equations.mismatch(case, voltage)
 
         mismatch = self._linear_mismatch(x).astype(dtype)

@@ -58,7 +58,7 @@ class Equations:
 
     @cached_property
     def _weights(self) -> Float[np.ndarray, "2 node 1"]:
-        """One over each equation's tolerance. Round-off raises it beside near-zero impedances."""
+        """One over each equation's tolerance, which is wider beside near-zero impedances."""
         weight = 1 / np.maximum(TOLERANCE, _ROUND_OFF * self._node_scale)
         return (weight * (self.unknowns > np.arange(2)[:, None]))[..., None].astype(np.float32)
 
@@ -132,15 +132,13 @@ class Equations:
         def varying() -> Float[Array, "4*node+tapped+1 pop"]:
             """The extra terms of the diagonal blocks, and what taps add to the other blocks."""
             scheduled = self._scheduled(case, voltage)
-            diagonal_y = take_both(changes, y.change_row[:count] % changes.shape[1])
-            diagonal_y = xp.stack([diagonal_y[0], -diagonal_y[1]])
-            by_angle = _times_j(
-                (mismatch.astype(dtype) + scheduled) * inverse - diagonal_y / inverse
-            )
+            dy = take_both(changes, y.change_row[:count] % changes.shape[1])
+            dy = xp.stack([dy[0], -dy[1]])
+            by_angle = _times_j((mismatch.astype(dtype) + scheduled) * inverse - dy / inverse)
             g, b = take_both(changes, y.change_row[entry[tapped]])
             real, imag = pairs_of(phase[tapped]).astype(dtype)
             by_taps = terms(tapped, real * g - imag * b, real * b + imag * g)
-            by_vm = scheduled * inverse**2 + diagonal_y
+            by_vm = scheduled * inverse**2 + dy
             if (slopes := self.schedule.slopes(case.added, 1 / inverse)) is not None:
                 by_vm -= slopes * inverse
             return xp.concatenate([*by_angle, *by_vm, by_taps, xp.zeros_like(inverse[:1])])

@@ -18,6 +18,7 @@ from jaxorpd_kernels.sparse.rows import take
 from jaxorpd_kernels.sparse.tape import substitute
 
 Packed = Complex[Array, "node pop"]  # a node's two unknowns or equations, as one number
+LinearMap = Callable[[Packed], Packed]
 
 _ACCURACY = 1e-9  # of a linear solve, relative to its right side
 _MOST_REFINEMENTS = 12
@@ -64,7 +65,7 @@ def _derivative(
     def jacobian_times(step: Packed) -> Packed:
         return masked(scaled(power_change(relative(masked(step))), inverse))
 
-    def solve(transposed: bool, product: Callable[[Packed], Packed], right_side: Packed) -> Packed:
+    def solve(transposed: bool, product: LinearMap, right_side: Packed) -> Packed:
         # A node at its Q limit has that Q scheduled, so that its mismatch is zero, as in Newton.
         limit_q = None if solution.holds is None else jnp.where(has_q, solution.surplus.imag, 0)
         case = Case(*lax.stop_gradient((pairs_of(changes), added)), solution.holds, limit_q)
@@ -98,11 +99,7 @@ def _derivative(
     return (voltage, surplus), ((direct + induced) * voltage, explicit + power_change(induced))
 
 
-def _refined(
-    solve_roughly: Callable[[Packed], Packed],
-    product: Callable[[Packed], Packed],
-    right_side: Packed,
-) -> Packed:
+def _refined(solve_roughly: LinearMap, product: LinearMap, right_side: Packed) -> Packed:
     """Iterative refinement, which gives double precision from single-precision factors."""
     State = tuple[Packed, Float[Array, " pop"], Bool[Array, " pop"], Int[Array, ""]]
 

@@ -98,12 +98,10 @@ class LoadNetwork:
             conj = xp.conj if transposed else lambda value: value
             return conj(joined(substitute(tape, factors, pairs_of(conj(right_side)))))
 
-        def times_y(drop: Voltage) -> Voltage:
+        def y_ll(drop: Voltage) -> Voltage:
             currents = y.currents(pairs_of(changes), pairs_of(scaled(drop, mask)))
             return scaled(joined(currents), mask)
 
         if xp is np:
             return solve(False, None, current)
-        return lax.custom_linear_solve(
-            times_y, current, partial(solve, False), partial(solve, True)
-        )
+        return lax.custom_linear_solve(y_ll, current, partial(solve, False), partial(solve, True))

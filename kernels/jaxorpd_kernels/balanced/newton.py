@@ -17,7 +17,7 @@ Mask = Bool[Array, " pop"]
 class Flow(NamedTuple):
     voltage: Pairs
     mismatch: Pairs
-    error: Float[Array, " pop"]  # the mismatch in tolerances; NaN if no solution can exist
+    error: Float[Array, " pop"]  # in tolerances, so converged at 1 or less; NaN if unsolvable
 
 
 class NewtonOptions(NamedTuple):

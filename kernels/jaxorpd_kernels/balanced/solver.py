@@ -39,9 +39,7 @@ _BLOCK_VOLTAGES = 2**17
 _HALF_TILE_NODES = 1000  # From this many nodes on, half a tile is quicker for each candidate.
 _FEWEST_SHARDED_VOLTAGES = 2**15  # About 3 ms of work. Less is done before other cores wake.
 STRAGGLER_TILE = 8
-_LOW_VOLTAGE_SHARE = (
-    0.6  # A voltage below this share of the expected one may be the unstable solution.
-)
+_LOW_VOLTAGE_SHARE = 0.6  # Below this share of the expected voltage, a solution may be unstable.
 _Q_SLACK = 1e-8  # pu beyond a limit before a generator switches
 _PATIENCE = 4  # This many steps with old factors cost about as much as new factors.
 

@@ -27,7 +27,7 @@ Indices = Int[np.ndarray, "..."]
 
 
 class Slots(NamedTuple):
-    """For each slot of A, the number of the matrix that it holds before the factorisation."""
+    """For each slot of A, the element of the matrix that it holds before the factorisation."""
 
     entry: Int[np.ndarray, " slot"]  # -1 for zero
     equation: Int[np.ndarray, " slot"]  # the row within the entry's block
@@ -60,13 +60,11 @@ def build_tape(
     """
     if min(rows.min(), columns.min()) < 0 or max(rows.max(), columns.max()) >= len(unknowns):
         raise IndexError("an entry lies outside the matrix")
-    return _cached_tape(
-        *(np.asarray(each, np.int64).tobytes() for each in (unknowns, rows, columns))
-    )
+    return _cached(*(np.asarray(each, np.int64).tobytes() for each in (unknowns, rows, columns)))
 
 
 @functools.lru_cache(maxsize=8)
-def _cached_tape(*pattern: bytes) -> Tape:
+def _cached(*pattern: bytes) -> Tape:
     """Cached, since studies of one network differ in numbers more often than in pattern."""
     unknowns, rows, columns = (np.frombuffer(each, np.int64) for each in pattern)
     edges = zip(rows.tolist(), columns.tolist(), strict=True)

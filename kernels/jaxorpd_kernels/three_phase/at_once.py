@@ -39,7 +39,5 @@ def map_flows(
     devices = len(placement.devices())
     fewest_shared = math.ceil(devices * _FEWEST_SHARED / nodes)
     share = math.ceil(len(rows) / devices) if len(rows) >= fewest_shared else len(rows)
-    most_in_memory = int(
-        _MEMORY_SHARE * memory / (nodes * _BYTES_PER_NODE + units * _BYTES_PER_UNIT)
-    )
-    return map_tiles(function, rows, max(1, min(share, most_in_memory)), fewest_shared)
+    capacity = int(_MEMORY_SHARE * memory / (nodes * _BYTES_PER_NODE + units * _BYTES_PER_UNIT))
+    return map_tiles(function, rows, max(1, min(share, capacity)), fewest_shared)

@@ -16,7 +16,7 @@ from jaxorpd_kernels.three_phase.tables import Table
 
 MOST_BOOST = 0.1  # pu, of a UPQC's series converter
 PV_BAND = (0.9, 1.1)  # pu; outside it a PV unit is a constant admittance, as in OpenDSS
-FIRST_PACE, _LEAST_PACE = 4.0, 0.1  # Above 1, so the usual two first overshoots cost nothing.
+FIRST_PACE, _LEAST_PACE = 4.0, 0.1  # The pace starts above 1, so two overshoots are free.
 _TINY = 1e-30  # keeps a dead node's 0 V out of a divisor
 _MERGED_PORTS = 30  # in one batch, in which each port is compared with every other
 

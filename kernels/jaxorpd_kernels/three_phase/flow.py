@@ -283,9 +283,7 @@ def _control(
 
 def _folded(join: Callable[[Array, Array], Array], rows: Float[Array, "row tile"]) -> Array:
     """The sum or the maximum of rows. XLA's tall reductions are several times slower on a CPU."""
-    if (
-        placement.accelerator_memory() is not None
-    ):  # A GPU would fuse the slabs into a serial kernel.
+    if placement.accelerator_memory() is not None:  # A GPU would fuse the slabs and run serially.
         return rows.sum(axis=0) if join is jnp.add else rows.max(axis=0)
     while len(rows) > _FOLD:
         height = len(rows) // _FOLD

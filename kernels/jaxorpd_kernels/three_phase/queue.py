@@ -45,12 +45,9 @@ def solve_all(
     queues = min(len(placement.devices()), math.ceil(len(rows) / lanes))
     # Each queue takes every n-th flow, so that all have the same mix of hard and easy ones.
     length = math.ceil(len(rows) / queues / lanes) * lanes
-    interleaved = jnp.pad(
-        rows[order], ((0, queues * length - len(rows)), (0, 0)), constant_values=jnp.inf
-    )
-    interleaved = (
-        interleaved.reshape(length, queues, -1).swapaxes(0, 1).reshape(queues * length, -1)
-    )
+    padding = (0, queues * length - len(rows)), (0, 0)
+    padded = jnp.pad(rows[order], padding, constant_values=jnp.inf)
+    interleaved = padded.reshape(length, queues, -1).swapaxes(0, 1).reshape(queues * length, -1)
     out = map_tiles(lambda queue: drain(prepare, summarise, queue, lanes)[0], interleaved, length)
     rank = jnp.argsort(order)
     return jax.tree.map(lambda array: array[rank % queues * length + rank // queues], out)

@@ -33,9 +33,8 @@ class Map(NamedTuple):
 
     def times(self, x: Complex[Array, "column tile"], configuration: Configuration) -> Array:
         terms = take(x, self.columns.ravel()).reshape(*self.columns.shape, x.shape[1])
-        return apply_map([of_lanes(self.weights[:, k], configuration) for k in (0, 1)], terms).sum(
-            0
-        )
+        weights = [of_lanes(self.weights[:, k], configuration) for k in (0, 1)]
+        return apply_map(weights, terms).sum(0)
 
 
 class Stage(NamedTuple):
@@ -145,9 +144,8 @@ def _clusters(matrix: Matrix, bus_of: Int[np.ndarray, " node"]) -> Iterator[list
             joined = sorted(touching[bus] & clusters.keys())
             members = [node for each in joined for node in clusters[each].nodes] + nodes[bus]
             border = nodes_of(adjacent[bus])
-            if len(adjacent[bus]) > widest or (
-                joined and len(members) > max(_CLUSTER, len(border))
-            ):
+            too_large = joined and len(members) > max(_CLUSTER, len(border))
+            if len(adjacent[bus]) > widest or too_large:
                 continue
             for each in joined:
                 del clusters[each]
