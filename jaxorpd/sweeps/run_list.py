@@ -25,6 +25,7 @@ from jaxorpd.sweeps.studies import Studies
 from jaxorpd.sweeps.worker import Job
 
 DEFAULT_SEEDS = 10
+_DEFAULT = (None,)  # The algorithm chooses this size.
 
 
 @dataclass(frozen=True)
@@ -109,8 +110,8 @@ class _RunListBuilder:
         plain |= specific.model_dump(include=set(Options.model_fields), exclude_unset=True)
         options = RunOptions(algorithm, objectives, settings=parameters, **plain)
         budget = None if specific.iterations else block.values.evaluations
-        populations = specific.population or block.values.population or [None]  # None: the default
-        lengths = specific.iterations or block.values.iterations or [None]
+        populations = specific.population or block.values.population or _DEFAULT
+        lengths = specific.iterations or block.values.iterations or _DEFAULT
         for population, iterations in itertools.product(populations, lengths):
             sized = dataclasses.replace(options, population=population, iterations=iterations)
             with located(self.file, place, f"{name} on {label}: "):
