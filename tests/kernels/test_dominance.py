@@ -23,7 +23,7 @@ def large(request, monkeypatch):
     if request.param:
         monkeypatch.setattr(dominance, "_PAIRS_PER_BLOCK", 400)
         monkeypatch.setattr(dominance, "_FEW_PAIRS", 4)
-        monkeypatch.setattr(fronts, "_MOST_PUSHED", 4)
+        monkeypatch.setattr(fronts, "_BISECTION_ROWS", 4)
         monkeypatch.setattr(fronts, "_BLOCKS", 2)
         monkeypatch.setattr(fronts, "_LONGEST_BLOCK", 13)
 
