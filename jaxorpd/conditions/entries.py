@@ -17,11 +17,10 @@ from jaxorpd.support.text import listed, one_line
 MOST_CONDITIONS = 10_000  # a leap year has 8,784 hours
 Scale = Annotated[float, Field(ge=0, le=1e6)]
 Name = Annotated[str, BeforeValidator(lambda name: str(name) if type(name) is int else name)]
-_OF_A_TABLE = ("file", "sheet")
 
 
 class ConditionSettings(Settings):
-    """With a ``file``, the other keys hold for each row that gives no value of its own."""
+    """One `[[conditions]]` entry. With a ``file``, its other keys are defaults for the rows."""
 
     name: Name = ""
     weight: Annotated[float, Field(ge=0, le=1e12)] = 1.0
@@ -37,17 +36,19 @@ Keys = TypeVar("Keys", bound=ConditionSettings)
 
 @dataclass(frozen=True)
 class Entry(Generic[Keys]):
+    """One condition, from the study file or from a row of a table."""
+
     name: str
     keys: Keys
     powers: Mapping[str, float]  # a table's columns for single elements, in MW or Mvar
-    locate: Callable[[Sequence[str], str], InputError]
+    locate: Callable[[Sequence[str], str], InputError]  # makes the error of a key, with its place
 
     def error(self, key: Sequence[str], message: str) -> InputError:
         return self.locate(key, f"in condition {self.name!r}, {message}")
 
 
 def as_entries(given: Any) -> Any:
-    """The name of a file stands for an entry with that ``file``."""
+    """Make a list of the setting `conditions`, where a path stands for an entry with that file."""
     every = given if isinstance(given, list | tuple) else [given]
     return [{"file": str(each)} if isinstance(each, str | PathLike) else each for each in every]
 
@@ -55,7 +56,7 @@ def as_entries(given: Any) -> Any:
 def entries_of(
     given: Sequence[Keys], file: SettingsFile, column_of: Callable[[str], str]
 ) -> list[Entry[Keys]]:
-    """``column_of`` gives the element that a table's heading names, or raises ValueError."""
+    """Every condition. ``column_of`` gives the power that a heading names, or raises ValueError."""
     entries: list[Entry[Keys]] = []
     for k, keys in enumerate(given):
         locate = partial(_in_the_study, file, k)
@@ -71,7 +72,7 @@ def entries_of(
 def checked_weights(
     entries: Sequence[Entry[Keys]], file: SettingsFile
 ) -> Float[np.ndarray, " condition"]:
-    """As shares of their sum."""
+    """Check the conditions' number, names and weights, and give the weights as shares of 1."""
     if len(entries) > MOST_CONDITIONS:
         raise file.error(
             [], f"{len(entries):,} conditions are over the limit of {MOST_CONDITIONS:,}"
@@ -82,7 +83,9 @@ def checked_weights(
             raise each.locate(["name"], f"two conditions are named {each.name!r}")
     weights = np.array([each.keys.weight for each in entries])
     if not weights.any():
-        names = ", ".join(repr(each.name) for each in entries[:3]) + ", ..." * (len(entries) > 3)
+        names = ", ".join(repr(each.name) for each in entries[:3])
+        if len(entries) > 3:
+            names += ", ..."
         raise entries[0].locate(
             ["weight"],
             f"every condition has the weight 0 ({names}), so there is nothing to minimise. "
@@ -92,11 +95,11 @@ def checked_weights(
 
 
 def described(names: Sequence[str], weights: Float[np.ndarray, " condition"]) -> str:
-    """The line of a study's summary."""
+    """The line about the conditions in a study's summary."""
     pairs = list(zip(names, weights.tolist(), strict=True))
     weighted = [f"{name} ({weight:.3g})" for name, weight in pairs if weight]
     others = [name for name, weight in pairs if not weight]
-    rest = f"; {len(others):,} for their limits alone: {listed(others)}" * bool(others)
+    rest = f"; {len(others):,} for their limits alone: {listed(others)}" if others else ""
     return f"Conditions: {len(weighted):,} with a weight: {listed(weighted)}{rest}"
 
 
@@ -106,7 +109,7 @@ def _rows(
     from jaxorpd.conditions.table import read_rows
 
     model = type(defaults)
-    shared = defaults.model_dump(exclude_unset=True, exclude=set(_OF_A_TABLE), by_alias=True)
+    shared = defaults.model_dump(exclude_unset=True, exclude={"file", "sheet"}, by_alias=True)
     path = file.named_file(["conditions", k, "file"], defaults.file)
     rows = read_rows(path, defaults.sheet, model.model_fields, column_of)
     needs_weight = "weight" not in shared and any("weight" in row.keys for row in rows)

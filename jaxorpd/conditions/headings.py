@@ -8,6 +8,8 @@ from jaxorpd.support.text import plain_punctuation
 from jaxorpd.tables.cells import is_numeric
 from jaxorpd.tables.units import folded, split_unit
 
+# Gives the name of the power that a heading stands for, which starts with "q" if it is reactive.
+# For any other heading, it raises ValueError with a hint.
 ColumnOf = Callable[[str], str]
 
 _SCALE = r"(?:scale|scaling|factor|level|multiplier|mult|profile|ratio)(?:factor)?"
@@ -30,7 +32,7 @@ _MEANINGS = {
     "index": r"|unnamed\d+",
 }
 _KEY = re.compile("|".join(f"(?P<{key}>{words})" for key, words in _MEANINGS.items()))
-_TAKE_ANY_REMARK = ("name", "hours", "weight", "note", "out")  # as in "time (UTC)"
+_MAY_HAVE_A_REMARK = ("name", "hours", "weight", "note", "out")  # as in "time (UTC)"
 _BRACKETS = str.maketrans("\uff08\uff09\uff05", "()%")  # as East Asian keyboards type them
 _FIELD_WITH_UNIT = re.compile(r"[.:][pq]_[mk](?:w|var)$", re.IGNORECASE)  # load.3.q_mvar
 
@@ -43,7 +45,7 @@ class Heading(NamedTuple):
 
 
 def read_heading(text: str, column_of: ColumnOf, unit_below: str = "") -> Heading:
-    """Raises ValueError with a hint if it means nothing."""
+    """The key or the power that a heading names. Raises ValueError with a hint if there is none."""
     plain = " ".join(plain_punctuation(text).translate(_BRACKETS).removeprefix("# ").split())
     rest, unit = split_unit(plain.lower())
     if key := _key(rest if rest or not unit else plain):
@@ -57,7 +59,7 @@ def read_heading(text: str, column_of: ColumnOf, unit_below: str = "") -> Headin
 
 
 def is_heading(cell: Any, column_of: ColumnOf) -> bool:
-    """A number does not count, though an element may have it as its name."""
+    """Whether a cell is a known heading. A number is none, even if it is an element's name."""
     if not isinstance(cell, str) or not re.search(r"[^\W\d]", cell):
         return False
     if is_numeric(cell.removeprefix("#")) and not re.search(r"[^\W\d]{2}", cell):
@@ -70,16 +72,18 @@ def is_heading(cell: Any, column_of: ColumnOf) -> bool:
 
 
 def _key(text: str) -> str:
+    """The key of ``_MEANINGS`` that a heading matches, or ""."""
+
     def of(words: str) -> str:
         found = _KEY.fullmatch(re.sub(r"[^\w,;|]|_", "", folded(words)))
         return str(found.lastgroup) if found else ""
 
     without_remark = of(re.sub(r"[(\[].*", "", text))
-    return of(text) or (without_remark if without_remark in _TAKE_ANY_REMARK else "")
+    return of(text) or (without_remark if without_remark in _MAY_HAVE_A_REMARK else "")
 
 
 def _power(whole: str, bare: str, column_of: ColumnOf) -> tuple[str, bool]:
-    """The power's name, and False if what looks like a unit is part of a name: "PV 50 kW"."""
+    """The power's name, and whether the heading gives its unit. "PV 50 kW" may be just a name."""
     try:
         name = column_of(whole)
     except ValueError:

@@ -15,7 +15,7 @@ from jaxorpd.conditions.table_layout import Table, find_table
 from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.text import listed, one_line
 from jaxorpd.tables.cells import is_numeric
-from jaxorpd.tables.units import factor, folded
+from jaxorpd.tables.units import conversion_factor, folded
 
 _RATIOS = ("load_scale", "gen_scale", "vm_min", "vm_max")
 _LARGEST_SCALE = 10  # more is a power or a percentage that lacks its unit
@@ -37,13 +37,8 @@ class _Column(NamedTuple):
 def read_rows(
     path: Path, sheet: str | None, keys: Collection[str], column_of: ColumnOf
 ) -> list[Row]:
-    """``keys`` are those that the study takes. The ranges of their values are not checked.
-
-    ``column_of`` gets any other heading. It returns the name of a power, which starts with "q" if
-    it is reactive, or raises ValueError with a hint.
-    """
-    knows = functools.cache(lambda cell: is_heading(cell, column_of))
-    table = find_table(path, sheet, knows)
+    """Read a table whose headings are a study's ``keys`` or powers. Ranges are not checked."""
+    table = find_table(path, sheet, functools.cache(lambda cell: is_heading(cell, column_of)))
     columns = _columns(table, column_of)
     _check_headings(table, [column.heading for column in columns], keys)
     names = _names([each.cells for each in columns if each.heading.meaning == "name"], table)
@@ -51,18 +46,15 @@ def read_rows(
 
     def by_row(is_power: bool) -> list[dict[str, Any]]:
         chosen = {h.meaning: each for h, each in values.items() if h.is_power == is_power}
-        if not chosen:
-            return [{} for _ in names]
         return [
             {key: value for key, value in zip(chosen, row, strict=True) if value is not None}
-            for row in zip(*chosen.values(), strict=True)
+            for _, *row in zip(names, *chosen.values(), strict=True)
         ]
 
+    given, powers = by_row(is_power=False), by_row(is_power=True)
     rows = [
-        Row(table.place(row), {"name": name} | given, powers)
-        for row, (name, given, powers) in enumerate(
-            zip(names, by_row(False), by_row(True), strict=True)
-        )
+        Row(table.place(row), {"name": name} | given[row], powers[row])
+        for row, name in enumerate(names)
     ]
     empty = [repr(row.keys["name"]) for row in rows if len(row.keys) == 1 and not row.powers]
     if empty and not any(heading.meaning == "out" for heading in values):
@@ -75,7 +67,7 @@ def _error(place: str, heading: str, message: object) -> InputError:
 
 
 def _columns(table: Table, column_of: ColumnOf) -> list[_Column]:
-    """Those that say something about the conditions."""
+    """The columns with their headings read. Notes and the row numbers of pandas are left out."""
     columns: list[_Column] = []
     index = None
     every = zip(texts(table.headings), table.units, zip(*table.rows, strict=True), strict=True)
@@ -108,7 +100,7 @@ def _columns(table: Table, column_of: ColumnOf) -> list[_Column]:
 
 
 def _hours(table: Table, column: _Column, meanings: set[str]) -> _Column:
-    """A column "hours" either counts the hours or says how long each condition lasts."""
+    """Decide whether a column "hours" names the conditions or says how long each one lasts."""
     shown = texts(column.cells)
     counts = [int(text) for text in shown if text.isdecimal() and len(text) < 9]
     steps = [b - a for a, b in pairwise(counts)] if len(counts) == len(shown) else []
@@ -140,6 +132,7 @@ def _check_headings(table: Table, headings: list[Heading], keys: Collection[str]
 
 
 def _names(columns: list[Cells], table: Table) -> list[str]:
+    """Join the columns of names. A row without one gets its number, and a repeat gets "(2)"."""
     parts = [texts(cells) for cells in columns]
     for part in parts[:-1]:  # a date may stand only beside the first hour of its day
         for row in range(1, len(part)):
@@ -199,7 +192,7 @@ def _is_balance(cell: Any) -> bool:
 
 
 def _title_prefix(table: Table, headings: list[Heading]) -> str:
-    """Powers without a unit are in MW and Mvar, unless the text above the table says kW."""
+    """The prefix of powers without a unit: "m", or "k" if the text above the table says kW."""
     bare = next((each for each in headings if each.is_power and not each.unit), None)
     mentioned = table.title_units - {"kv", "%"}
     if not bare or mentioned <= {"mw", "mvar"}:
@@ -213,43 +206,43 @@ def _title_prefix(table: Table, headings: list[Heading]) -> str:
 
 
 def _converted(
-    values: list[float | None], own_units: dict[int, str], unit: str, wanted: str
+    values: list[float | None], cell_units: dict[int, str], unit: str, wanted: str
 ) -> list[float | None]:
+    """The values in the ``wanted`` unit. They are in ``unit``, or in their cell's if it has one."""
+
     def divisor(given: str) -> float:
-        try:
-            size = factor(given, wanted, None)
-        except KeyError:
-            size = None
+        size = conversion_factor(given, wanted, None)
         if size is None:
             takes = {"mw": "MW or kW", "mvar": "Mvar or kvar"}.get(
                 wanted, "a multiple such as 0.85 or 85%. Powers need a column for each element"
             )
             raise ValueError(f"it cannot be in {given!r}. It takes {takes}")
-        return round(1 / size)  # 85 / 100 is exactly 0.85
+        return round(1 / size)  # 85 / 100 is exactly 0.85, which a product may miss
 
-    usual, others = divisor(unit), {own: divisor(own) for own in set(own_units.values())}
+    usual, others = divisor(unit), {each: divisor(each) for each in set(cell_units.values())}
     if usual == 1 and not others:
         return values
     return [
-        value and value / (others[own_units[row]] if row in own_units else usual)
+        value / (others[cell_units[row]] if row in cell_units else usual) if value else value
         for row, value in enumerate(values)
     ]
 
 
 def _ratios(
-    table: Table, heading: Heading, values: list[float | None], own_units: dict[int, str]
+    table: Table, heading: Heading, values: list[float | None], cell_units: dict[int, str]
 ) -> list[float | None]:
+    """Weights, scales or voltage limits as plain ratios. An implausible scale is refused."""
     is_weight = heading.meaning == "weight"
     unit = "" if is_weight and heading.unit != "%" else heading.unit
-    bare = [value for row, value in enumerate(values) if value and row not in own_units]
+    bare = [value for row, value in enumerate(values) if value and row not in cell_units]
     if unit == "%" and bare:
         # Excel stores a cell that shows 85% as 0.85.
         if math.isclose(sum(bare), 1) if is_weight else max(bare) <= _LARGEST_FRACTION:
             notify(f"{table.source}: in the column {heading.text!r}, 1 is taken as 100 %")
             unit = ""
-    elif is_weight and own_units and max(bare, default=0) > 1:
+    elif is_weight and cell_units and max(bare, default=0) > 1:
         raise ValueError("some of its cells have a unit and some have none")
-    ratios = _converted(values, own_units, unit, "pu")
+    ratios = _converted(values, cell_units, unit, "pu")
     is_named = unit or "scal" in heading.text.lower()
     largest = _LARGEST_SCALE if is_named else _LARGEST_UNNAMED_SCALE
     for row, ratio in enumerate(ratios):

@@ -8,7 +8,7 @@ from datetime import date, datetime, time, timedelta
 from typing import Any
 
 from jaxorpd.support.text import plain_punctuation
-from jaxorpd.tables.cells import decimal_marks, is_not_given, number
+from jaxorpd.tables.cells import ambiguous_mark, decimal_marks, is_not_given, read_number
 from jaxorpd.tables.units import folded
 
 Cells = Sequence[Any]
@@ -41,6 +41,7 @@ def texts(cells: Cells) -> list[str]:
 
 
 def outages(cells: Cells) -> list[list[str] | None]:
+    """The elements that each cell takes out of service, or None where it names none."""
     lists = []
     for row, (cell, text) in enumerate(zip(cells, texts(cells), strict=True)):
         if isinstance(cell, date | time):
@@ -83,26 +84,23 @@ def joined(cells: Cells) -> str:
         return "\n".join(cell for cell in cells if isinstance(cell, str))
 
 
-def marks_in(cells: Cells, text: str, small: bool, known: set[str]) -> set[str]:
+def marks_in(cells: Cells, text: str, is_small: bool, known: set[str]) -> set[str]:
     """The decimal marks, beyond those ``known``, that a column uses beyond doubt."""
     return {
         mark
         for mark in {".", ","} - known
-        if mark in text and any(mark in decimal_marks([cell], small) for cell in cells)
+        if mark in text and any(mark in decimal_marks([cell], is_small) for cell in cells)
     }
 
 
 def numbers(
-    cells: Cells, text: str, small: bool, marks: set[str]
+    cells: Cells, text: str, is_small: bool, marks: set[str]
 ) -> tuple[list[float | None], dict[int, str]]:
     """Each value, or None for an empty cell or a dash, and by row the units that cells carry."""
+    # Beside 850, and with no sure decimal mark in the table, 1.500 may well be 1500.
     if not marks and re.search(r"(?m)^\d{1,3}\.\d{3}$", text) and re.search(r"(?m)^\d{3}$", text):
         row = next(row for row, cell in enumerate(cells) if "." in str(cell))
-        raise CellError(
-            row,
-            f"in {cells[row]!r} the '.' may mark decimals or thousands. "
-            "Write it without a thousands mark, or with a fourth decimal",
-        )
+        raise CellError(row, ambiguous_mark(cells[row], "."))
     if (plain := _plain_numbers(cells, text, marks)) is not None:
         return plain, {}
     values: list[float | None] = []
@@ -112,7 +110,7 @@ def numbers(
             values.append(None)
             continue
         try:
-            value, unit = number(cell, small, marks)
+            value, unit = read_number(cell, is_small, marks)
         except ValueError as error:
             raise CellError(row, str(error)) from None
         values.append(value)
@@ -122,7 +120,7 @@ def numbers(
 
 
 def _plain_numbers(cells: Cells, text: str, marks: set[str]) -> list[float | None] | None:
-    """The quick way, for a column of text that holds only bare numbers and empty cells."""
+    """Read a column quickly if it has only bare numbers as text and empty cells, or give None."""
     if text.count("\n") != len(cells) - 1 or not text or "_" in text:
         return None
     if "," in marks:

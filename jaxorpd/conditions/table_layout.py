@@ -1,36 +1,21 @@
 """Finds the table of conditions in a file: its sheet, its heading and the rows that count."""
 
 import csv
-import math
 import re
 from collections.abc import Callable, Sequence
-from itertools import islice
 from pathlib import Path
-from statistics import fmean, median
 from typing import Any, NamedTuple
 
 from jaxorpd.support.errors import InputError, notify, unknown_name
 from jaxorpd.support.text import listed, one_line, read_text
 from jaxorpd.tables import sheets
-from jaxorpd.tables.cells import is_blank, is_numeric, number
+from jaxorpd.tables.cells import is_blank, is_numeric
 from jaxorpd.tables.sheets import Sheet
-from jaxorpd.tables.units import clauses, folded, unit_alone
+from jaxorpd.tables.totals import is_statistic, row_label, statistic_named
+from jaxorpd.tables.units import folded, unit_alone, units_in_text
 
 MOST_CELLS = 10_000_000  # of a CSV file: a year of hours for over a thousand elements
-_TOP = 40  # lines, among which the heading is
-_EXAMPLE = "such as name, weight, load_scale or pd:5"
-_STATISTICS: dict[str, Callable[[list[float]], float]] = {
-    "sum": sum,
-    "mean": fmean,
-    "median": median,
-    "min": min,
-    "max": max,
-}
-_SUMMARY = re.compile(
-    r"(?:(?:grand|daily|annual|yearly) )?(?:(?P<sum>(?:sub)?totals?|sum|summe|gesamt|σ|count|std)"
-    r"|(?P<mean>mean|average|avg|mittelwert)|(?P<median>median)"
-    r"|(?P<min>min(?:imum)?)|(?P<max>max(?:imum)?))[.:]?(?: ?[(\[].*)?"
-)
+_TOP = 40  # the headings are looked for in this many lines
 _RULE = re.compile(r"```|[-=_:+ ]{3,}$")  # as in Markdown
 _REMARK = re.compile(r"\*|(?:sources?|notes?)\b|.*: |(?:\S+ ){4}")
 _OTHER_UNIT = re.compile(r"[(\[].*[)\]]|-|h|hrs?|hours|hh:mm(?::ss)?|units?:?|utc|[gk]?wh?|mva")
@@ -63,9 +48,10 @@ def find_table(path: Path, sheet_name: str | None, is_heading: IsHeading) -> Tab
     headings, start = sheet.rows[top], top + 1
     units = [""] * len(headings)
     if start < len(sheet.rows) and _is_unit_row(sheet.rows[start]):
-        units, start = [_unit(cell) for cell in sheet.rows[start]], start + 1
+        units = [unit_alone(c) or folded(str(c)).strip("()[]- ") for c in sheet.rows[start]]
+        start += 1
     above = [sheet.name, *sheet.comments, *(cell for row in sheet.rows[:top] for cell in row)]
-    mentioned = {unit for text in above for _, unit in clauses(folded(str(text)))}
+    mentioned = {unit for text in above for _, unit in units_in_text(folded(str(text)))}
     table = Table(source, word, headings, units, mentioned, sheet.rows[start:], sheet.lines[start:])
     table = _without_summaries(_without_remarks(table))
     if not table.rows:
@@ -74,6 +60,7 @@ def find_table(path: Path, sheet_name: str | None, is_heading: IsHeading) -> Tab
 
 
 def _chosen_sheet(path: Path, name: str | None, is_heading: IsHeading) -> Sheet:
+    """The sheet of that name, or else the only one that has known headings."""
     every = sheets.excel_sheets(path)
     if name is not None:
         for sheet in every:
@@ -98,16 +85,14 @@ def _chosen_sheet(path: Path, name: str | None, is_heading: IsHeading) -> Sheet:
 def _text_sheet(path: Path, is_heading: IsHeading) -> Sheet:
     text = read_text(path)
     top = text[:1_000_000].split("\n", _TOP)[:_TOP]
-    declared = sheets.declared_separator(text)
-    separator = declared or _separator(top, is_heading)
+    separator = sheets.declared_separator(text) or _separator(top, is_heading)
     sheets.check_cell_count(text, separator, path, MOST_CELLS)
-    rows = islice(sheets.csv_rows(text, separator, path), bool(declared), None)
-    sheet = sheets.as_sheet("", rows, path, "", MOST_CELLS)
+    sheet = sheets.as_sheet("", sheets.csv_rows(text, separator, path), path, "", MOST_CELLS)
     return sheet._replace(comments=[line for line in top if line.startswith("#")])
 
 
 def _separator(lines: Sequence[str], is_heading: IsHeading) -> str:
-    """The one that lays bare the most headings in a line."""
+    """The separator that gives the most known headings in a line, or else the commonest one."""
     worded = [line for line in lines if re.search(r"[^\W\d]{2}", line)]
 
     def headings(separator: str) -> int:
@@ -135,7 +120,10 @@ def _heading_row(rows: list[list[Any]], is_heading: IsHeading, source: str) -> i
         # pandas writes the names of elements, which may be numbers, after an empty cell.
         has_index = is_blank(rows[top][0]) and not all(is_blank(row[0]) for row in rows)
         if is_numeric(filled[top][-1]) and not has_index:
-            raise InputError(f"{source}: it needs a first row of headings, {_EXAMPLE}")
+            raise InputError(
+                f"{source}: it needs a first row of headings, such as name, weight, load_scale "
+                "or pd:5"
+            )
     elif known[top] == 1 and len(filled[top]) > 1:
         is_lone_row = top == len(filled) - 1 and is_numeric(filled[top][1])
         below = [is_heading(row[0]) for row in filled[top + 1 :]]
@@ -153,46 +141,35 @@ def _is_unit_row(row: list[Any]) -> bool:
     return all(is_unit) or (all(is_unit[1:]) and any(map(unit_alone, filled[1:])))
 
 
-def _unit(cell: Any) -> str:
-    return unit_alone(cell) or folded(str(cell)).strip("()[]- ")
-
-
-def _label(row: list[Any]) -> str:
-    first = next(cell for cell in row if not is_blank(cell))
-    return folded(first) if isinstance(first, str) else ""
-
-
 def _without_remarks(table: Table) -> Table:
-    """Comments, repeated headings, totals and lines of prose are no conditions."""
-    kept: list[int] = []
-    dropped: list[int] = []
+    """Drop comments, rules and repeated headings in silence, and totals and prose with a notice."""
+    kept, dropped = [], []
     for index, row in enumerate(table.rows):
-        label = _label(row)
-        is_alone = row.count("") == len(row) - 1
-        if row == table.headings or re.match(
-            r"#(?: |$)" if not is_alone else r"#(?!n/a|\w+[!?])", label
-        ):
+        label, is_alone = row_label(row), row.count("") == len(row) - 1
+        # Excel's errors, such as #N/A and #REF!, are no comments.
+        is_comment = re.match(r"#(?!n/a|\w+[!?])" if is_alone else r"#(?: |$)", label)
+        if is_comment or row == table.headings or _RULE.match(label):
             continue
-        if _RULE.match(label):
-            continue
-        summary = _SUMMARY.fullmatch(label)
         is_remark = is_alone and not label[:1].isdigit() and _REMARK.match(label)
-        (dropped if is_remark or (summary and summary["sum"]) else kept).append(index)
+        if is_remark or statistic_named(label) == "sum":
+            dropped.append(index)
+        else:
+            kept.append(index)
     return _only(table, kept, dropped)
 
 
 def _without_summaries(table: Table) -> Table:
-    """A last row named "max" may be a scenario too, so its numbers decide."""
+    """Drop statistics at the end. A row named "max" may be a scenario, so its numbers decide."""
     end = len(table.rows)
-    while end and _SUMMARY.fullmatch(_label(table.rows[end - 1])):
+    while end and statistic_named(row_label(table.rows[end - 1])):
         end -= 1
     body, dropped = table.rows[:end], []
     for index in range(end, len(table.rows)):
         row = table.rows[index]
-        kind = next(k for k in _STATISTICS if (m := _SUMMARY.fullmatch(_label(row))) and m[k])
-        # Below numbers or times, a mean is a footer even if it is out of date.
-        is_series = all(not _label(each)[:1].isalpha() for each in body)
-        if end > 1 and ((is_series and kind == "mean") or _is_statistic(row, body, kind)):
+        kind = statistic_named(row_label(row))
+        # Below rows that are numbered or timed, a mean is a footer even if its figures are stale.
+        is_series = all(not row_label(each)[:1].isalpha() for each in body)
+        if end > 1 and ((is_series and kind == "mean") or is_statistic(row, body, kind)):
             if end > 2 or is_series:
                 dropped.append(index)
             else:
@@ -204,38 +181,17 @@ def _without_summaries(table: Table) -> Table:
             for column, cell in enumerate(last[:2])
         )
         kinds = ("sum", "mean") if lacks_name else ("sum",)
-        if not _label(last)[:1].isalpha() and any(_is_statistic(last, body, k) for k in kinds):
+        if not row_label(last)[:1].isalpha() and any(is_statistic(last, body, k) for k in kinds):
             place = table.place(end - 1)
             notify(f"{place} looks like a total or a mean, but has no such label, so it counts")
     return _only(table, [row for row in range(len(table.rows)) if row not in dropped], dropped)
 
 
-def _is_statistic(row: list[Any], body: list[list[Any]], kind: str) -> bool:
-    """Whether each cell of the row, but for its label, is that statistic of its column."""
-    varies = False  # a constant column equals its mean in any row
-    for column, cell in enumerate(row):
-        if is_blank(cell) or _SUMMARY.fullmatch(folded(str(cell))):
-            continue
-        above = [value for each in body if not math.isnan(value := _loose_number(each[column]))]
-        if not above or not math.isclose(
-            _loose_number(cell), _STATISTICS[kind](above), rel_tol=0.01
-        ):
-            return False
-        varies = varies or (any(above) and (kind == "sum" or len(set(above)) > 1))
-    return varies
-
-
-def _loose_number(cell: Any) -> float:
-    try:
-        return number(cell, True, set())[0]
-    except ValueError:
-        return math.nan
-
-
 def _only(table: Table, kept: list[int], dropped: list[int]) -> Table:
+    """The table with only the ``kept`` rows. A notice names the ``dropped`` ones."""
     if dropped:
         where = listed(
-            f"{table.row_word} {table.lines[row]} ({one_line(_label(table.rows[row]), 30)!r})"
+            f"{table.row_word} {table.lines[row]} ({one_line(row_label(table.rows[row]), 30)!r})"
             for row in dropped
         )
         notify(f"{table.source}: left out as a summary or a remark: {where}")

@@ -19,7 +19,7 @@ def printed_figures(paper: str) -> dict[str, Any]:
 
 
 def printed_vectors(paper: str) -> dict[str, Path]:
-    """By built-in study, a table that ``jaxorpd evaluate`` reads."""
+    """The tables of a paper's vectors, by the built-in study that they belong to."""
     return {path.stem: path for path in _folder(paper).glob("*.csv")}
 
 

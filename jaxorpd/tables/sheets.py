@@ -15,7 +15,7 @@ from jaxorpd.support.text import MEGABYTE, one_line, read_bytes
 
 LARGEST_TABLE = 64 * MEGABYTE  # of a file, and of a workbook once unpacked
 MOST_CELLS = 4_000_000  # rows times columns
-SEPARATORS = "\t;|,"  # the comma is last, because it may be a decimal mark
+SEPARATORS = "\t;|,"  # in order of preference, since a comma may be a decimal mark
 
 
 class Sheet(NamedTuple):
@@ -26,7 +26,7 @@ class Sheet(NamedTuple):
 
 
 def is_workbook(path: Path) -> bool:
-    """Whether ``excel_sheets`` reads it. Other kinds of spreadsheet are an error."""
+    """Whether ``excel_sheets`` reads the file. Other kinds of spreadsheet are an error."""
     suffix = path.suffix.lower()
     if suffix in (".xls", ".xlsb", ".ods", ".numbers"):
         raise InputError(f"{path}: {suffix} files are not read. Save the table as .xlsx or .csv")
@@ -34,7 +34,7 @@ def is_workbook(path: Path) -> bool:
 
 
 def declared_separator(text: str) -> str:
-    """The one in Excel's first line ``sep=;``, if there is such a line."""
+    """The separator that Excel's first line ``sep=;`` declares, or "" without such a line."""
     found = re.match(r'"?sep=(.)"?[,;\t]*$', text[:100].partition("\n")[0], re.IGNORECASE)
     return found[1] if found else ""
 
@@ -45,6 +45,7 @@ def check_cell_count(text: str, separator: str, path: Path, most: int = MOST_CEL
 
 
 def csv_rows(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[Any]]]:
+    """Each row with its line number, except for comments and a first line ``sep=;``."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     line, has_escapes = 1, "'" in text
     try:
@@ -53,7 +54,8 @@ def csv_rows(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[
                 cell.count("\n") > 1 and separator in cell for cell in row
             ):
                 raise csv.Error("a quotation mark is not closed")
-            if not (row and row[0].startswith("# ") and not any(row[1:])):
+            is_comment = row and row[0].startswith("# ") and not any(row[1:])
+            if not is_comment and not (line == 1 and declared_separator(text)):
                 yield line, [unescape_cell(cell) for cell in row] if has_escapes else row
             line = reader.line_num + 1
     except csv.Error as error:
@@ -92,12 +94,13 @@ def _workbook(data: bytes, path: Path, values: bool) -> list[Sheet]:
             if page.sheet_state == "visible":
                 page.reset_dimensions()  # the stored size is often wrong
                 rows = enumerate(page.iter_rows(values_only=True), 1)
-                sheets.append(as_sheet(page.title, rows, path, beyond=""))
+                sheets.append(as_sheet(page.title, rows, path, padding=""))
     return sheets
 
 
 def _is_formula(cell: Any) -> bool:
-    return cell.startswith("=") if isinstance(cell, str) else hasattr(cell, "ref")  # an array's
+    """Whether a cell holds a formula. openpyxl gives an array formula as an object with ``ref``."""
+    return cell.startswith("=") if isinstance(cell, str) else hasattr(cell, "ref")
 
 
 def _fill_formulas(sheet: Sheet, saved: Sheet) -> None:
@@ -112,23 +115,24 @@ def as_sheet(
     name: str,
     rows: Iterable[tuple[int, Any]],
     path: Path,
-    beyond: str | None,
+    padding: str | None,
     most: int = MOST_CELLS,
 ) -> Sheet:
+    """Strip the cells, drop empty rows, and fill up short rows with ``padding``."""
     sheet, width = Sheet(name, [], []), 1
     for line, row in rows:
         width = max(width, len(row))
         if max(line, (len(sheet.rows) + 1) * width) > most:
             raise _too_many_cells(path, most)
         try:
-            cells: list[Any] = list(map(str.strip, row))  # several times quicker
+            cells: list[Any] = list(map(str.strip, row))  # quicker, where all cells are text
         except TypeError:
             cells = ["" if c is None else c.strip() if isinstance(c, str) else c for c in row]
         if any(cell != "" for cell in cells):
             sheet.rows.append(cells)
             sheet.lines.append(line)
     for cells in sheet.rows:
-        cells += [beyond] * (width - len(cells))
+        cells += [padding] * (width - len(cells))
     return sheet
 
 

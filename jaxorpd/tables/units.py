@@ -1,4 +1,4 @@
-"""Units as tables label them."""
+"""Finds units and powers of ten in the text of a table, and converts between units."""
 
 import re
 import unicodedata
@@ -20,9 +20,9 @@ _UNITS = {
 _UNIT = r"p\.? ?u\.?|per[ -]unit|[mk] ?w|[mk] ?vars?|kv|%"
 _BRACKETED = re.compile(rf"[(\[] ?(?:in )?({_UNIT}|w|var|-) ?[)\]]")
 _TRAILING = re.compile(rf"(?<![a-z])(?:in )?({_UNIT})$")
-# In a sentence, a unit after a number is that number's: "at 120 % load".
+# A unit that follows a number, as in "at 120 % load", does not apply to the table.
 _IN_PROSE = re.compile(rf"{_BRACKETED.pattern}|(?<![\w.])(?<!\d )({_UNIT})(?!\w)")
-# A factor that is printed once for many values. After a number, it is that number's.
+# A factor that is printed once for many values. One that follows a number is part of that number.
 _MULTIPLIER = re.compile(
     r"\$?(?:(?<![\d.])(?<!\d )(?:×|\\times|(?<![^\W_])[x*])|(?<=[(\[])(?=10(?:⁻|\^\{?[-−]))) ?"
     r"(?:10(?P<power>[⁺⁻]?[⁰¹²³⁴-⁹]{1,2}|\^\{[-−+]?\d\d?\}|\^[-−+]?\d\d?|[-−–]\d\d?)"
@@ -55,7 +55,7 @@ def split_unit(text: str) -> tuple[str, str]:
     found = _BRACKETED.search(text) or _TRAILING.search(text)
     if not found:
         return text, ""
-    return (text[: found.start()] + text[found.end() :]).strip(" ,/_"), _spelt(found[1])
+    return (text[: found.start()] + text[found.end() :]).strip(" ,/_"), _unit_key(found[1])
 
 
 def unit_alone(cell: object) -> str:
@@ -64,30 +64,31 @@ def unit_alone(cell: object) -> str:
     return "" if rest else unit
 
 
-def clauses(text: str) -> list[tuple[str, str]]:
-    """Each unit in folded text, with the words that lead up to it."""
+def units_in_text(text: str) -> list[tuple[str, str]]:
+    """Each unit in folded text, as a pair of the words that lead up to it and the unit."""
     found, start = [], 0
     for each in _IN_PROSE.finditer(text):
-        if unit := _spelt(each[1] or each[2]):
+        if unit := _unit_key(each[1] or each[2]):
             found.append((text[start : each.start()], unit))
         start = each.end()
     return found
 
 
 def between_units(text: str) -> list[str]:
+    """The pieces of folded text that its units separate."""
     return _IN_PROSE.sub("\n", text).split("\n")
 
 
-def _spelt(unit: str) -> str:
+def _unit_key(unit: str) -> str:
     return re.sub(r"[ .-]|s$", "", unit).replace("perunit", "pu")
 
 
-def factor(given: str, wanted: str, base_mva: float | None) -> float | None:
-    """What turns a value in the given unit into the wanted one, or None if nothing does."""
+def conversion_factor(given: str, wanted: str, base_mva: float | None) -> float | None:
+    """The factor from the given unit to the wanted one, or None if they do not convert."""
     wanted = folded(wanted) or "pu"
     if not given or given == wanted:
         return 1.0
-    if wanted not in _UNITS:
+    if given not in _UNITS or wanted not in _UNITS:
         return None
     (given_kind, given_size), (kind, size) = _UNITS[given], _UNITS[wanted]
     if given_kind == kind:

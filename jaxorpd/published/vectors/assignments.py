@@ -25,14 +25,14 @@ def assigned_vectors(text: str, kind_of: KindOf) -> tuple[list[_Vector], dict[in
     vectors: list[_Vector] = []
     remarks, label = {}, ""
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
-        own_label, pairs = _pairs(line, kind_of)
+        line_label, pairs = _pairs(line, kind_of)
         if any(kind_of(name) != "other" for name, _ in pairs) or (pairs and vectors):
             if any(_NO_SINGLE_VALUE.search(value) for _, value in pairs):
                 return [], {}
             for name, value in pairs:
-                if label or own_label or not vectors or name == vectors[-1].pairs[0][0]:
-                    vectors.append(_Vector(number, own_label or label, []))
-                    label = own_label = ""
+                if label or line_label or not vectors or name == vectors[-1].pairs[0][0]:
+                    vectors.append(_Vector(number, line_label or label, []))
+                    label = line_label = ""
                 vectors[-1].pairs.append((name, value))
         elif any(kind_of(word) == "control" for word in re.split(r"[,;|\t]", line) + line.split()):
             return [], {}
@@ -44,7 +44,7 @@ def assigned_vectors(text: str, kind_of: KindOf) -> tuple[list[_Vector], dict[in
 
 
 def assigned_rows(vectors: list[_Vector]) -> Rows:
-    """A row of names, and a row for each vector."""
+    """The vectors as a table: a row of names, and a row for each vector."""
     tables = [_by_name(vector.pairs) for vector in vectors]
     keys = list(dict.fromkeys(key for table in tables for key in table))
     yield vectors[0].line, ["", *(name for name, _ in keys)]
@@ -55,9 +55,11 @@ def assigned_rows(vectors: list[_Vector]) -> Rows:
 def _pairs(line: str, kind_of: KindOf) -> tuple[str, _Pairs]:
     """The label before a colon, if there is one, and each name with its value."""
     name, *pieces = (piece.strip() for piece in line.rstrip(",;. ").split("="))
+    if not pieces:
+        return "", []
     label, colon, rest = name.partition(": ")
     label, name = (label, rest) if colon and kind_of(name) != "control" else ("", name)
-    if pieces and kind_of(name) == "other":  # a sentence may lead up to the first name
+    if kind_of(name) == "other":  # a sentence may lead up to the first name
         words = name.split()
         tails = (" ".join(words[-count:]) for count in range(_LONGEST_NAME, 0, -1))
         name = next((tail for tail in tails if kind_of(tail) == "control"), name)
@@ -68,13 +70,13 @@ def _pairs(line: str, kind_of: KindOf) -> tuple[str, _Pairs]:
             return "", []
         pairs.append((name, piece[: gap.start()]))
         name = piece[gap.end() :]
-    return label, pairs + [(name, last) for last in pieces[-1:]]
+    return label, [*pairs, (name, pieces[-1])]
 
 
 def _by_name(pairs: _Pairs) -> dict[tuple[str, int], str]:
-    """A name may come again, as that of parallel transformers does."""
-    seen, values = Counter[str](), {}
+    """The values by name and occurrence, since parallel transformers repeat a name."""
+    times, values = Counter[str](), {}
     for name, value in pairs:
-        seen[name] += 1
-        values[name, seen[name]] = value
+        times[name] += 1
+        values[name, times[name]] = value
     return values

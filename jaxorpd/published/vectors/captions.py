@@ -4,8 +4,9 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxorpd.problem.names import ControlName
 from jaxorpd.support.text import one_line
-from jaxorpd.tables.units import between_units, clauses, folded, split_multiplier
+from jaxorpd.tables.units import between_units, folded, split_multiplier, units_in_text
 
 _LONGEST_CAPTION = 1000
 _CONTROL_WORDS = {
@@ -19,7 +20,7 @@ _OBJECTIVE_WORDS = {
     "lindex": r"index|\bl ?max\b|\bvsi\b",
     "cost": r"cost",
 }
-# "Settings for loss minimisation (pu)" speaks of the settings.
+# In "Settings for loss minimisation (pu)", the unit is that of the settings and not of the loss.
 _PURPOSE = re.compile(
     r"(?:voltage )?\S+ (?:minimi[sz]ation|optimi[sz]ation|improvement|enhancement)"
 )
@@ -34,28 +35,24 @@ CONTROLS, OBJECTIVES = "all controls", "all objectives"
 class Caption(NamedTuple):
     text: str  # as the table has it
     unit: str
-    subjects: frozenset[str]  # families such as qc or loss, CONTROLS, OBJECTIVES, or none
+    subjects: frozenset[str]  # what it applies to: kinds such as qc or loss, CONTROLS, OBJECTIVES
     base_mva: float = 0  # in place of a unit and subjects, where the text states the base of pu
     multiplier: float = 1  # in place of a unit, where the text has a power of ten
 
 
-def family(name: str) -> str:
-    """``qc`` for qc:10, and ``pv`` for pv2:kw. An objective is its own family."""
-    return name.partition(":")[0].rstrip("0123456789") if ":" in name else name
-
-
-def read_captions(text: str, of_everything: bool = False) -> list[Caption]:
-    """One for each unit, base or factor. ``of_everything`` settles one without a subject."""
+def read_captions(text: str, applies_to_all: bool = False) -> list[Caption]:
+    """A caption for each unit, base or factor. ``applies_to_all`` is for those with no subject."""
     before, after, multiplier = split_multiplier(text[:_LONGEST_CAPTION])
     plain = folded(before + after).replace("_", " ")
-    otherwise = {CONTROLS, OBJECTIVES} if of_everything else set()
+    otherwise = {CONTROLS, OBJECTIVES} if applies_to_all else set()
     found = [
         Caption(one_line(text, 60), "", frozenset(["base"]), float("".join(mva).replace(",", ".")))
         for mva in _BASE.findall(plain)
     ]
-    for words, unit in clauses(plain):
+    for words, unit in units_in_text(plain):
         subjects = _subjects(words) or otherwise
-        if unit != "%" or (subjects and subjects <= set(_CONTROL_WORDS)):  # others are savings
+        # A percentage is a saving, unless it is given for a kind of control.
+        if unit != "%" or (subjects and subjects <= set(_CONTROL_WORDS)):
             found.append(Caption(one_line(text, 60), unit, frozenset(subjects)))
     if multiplier != 1:
         nearest_first = map(_subjects, reversed(between_units(folded(before).replace("_", " "))))
@@ -75,32 +72,29 @@ def _subjects(words: str) -> set[str]:
     return _named(words) or ({CONTROLS, OBJECTIVES} if _EVERYTHING.search(words) else set())
 
 
-def control_family(text: str) -> str:
-    """The one family of controls that words such as "Generator voltages" speak of, or ""."""
+def control_kind(text: str) -> str:
+    """The one kind of control that words such as "Generator voltages" name, or ""."""
     named = _named(folded(text[:_LONGEST_CAPTION]))
     return named.pop() if len(named) == 1 and named <= set(_CONTROL_WORDS) else ""
 
 
 def _named(words: str) -> set[str]:
-    return {
-        name
-        for name, pattern in (_CONTROL_WORDS | _OBJECTIVE_WORDS).items()
-        if re.search(pattern, words)
-    }
+    patterns = _CONTROL_WORDS | _OBJECTIVE_WORDS
+    return {name for name, pattern in patterns.items() if re.search(pattern, words)}
 
 
-def sections(texts: Sequence[str], families: Sequence[str]) -> list[list[Caption]]:
-    """For each heading, what the last text at or before its position says of it.
+def sections(texts: Sequence[str], kinds: Sequence[str]) -> list[list[Caption]]:
+    """For each heading, the captions of the last text at or before its position.
 
-    A text whose subject is unknown speaks of the family that comes first under it.
+    ``kinds`` are the headings'. A caption without a subject applies to the first kind under it.
     """
     found: list[list[Caption]] = []
     captions: list[Caption] = []
-    for text, own in zip(texts, families, strict=True):
+    for text, kind in zip(texts, kinds, strict=True):
         if text:
             captions = read_captions(text)
-        if own:
-            captions = [c._replace(subjects=c.subjects or frozenset([own])) for c in captions]
+        if kind:
+            captions = [c._replace(subjects=c.subjects or frozenset([kind])) for c in captions]
         found.append(captions)
     return found
 
@@ -112,8 +106,10 @@ def ranked(
     label: Sequence[Caption],
     table: Sequence[Caption],
 ) -> list[list[Caption]]:
-    """The captions that speak of a name, in groups from the most binding to the least."""
-    subjects = (family(name), CONTROLS if is_control else OBJECTIVES)
+    """The captions that apply to a control or objective, in groups by order of precedence."""
+    if not (section or label or table):
+        return []
+    subjects = (ControlName.parse(name).kind, CONTROLS if is_control else OBJECTIVES)
     return [
         [caption for caption in captions if subject in caption.subjects]
         for subject in subjects

@@ -1,4 +1,4 @@
-"""Cells that name a choice: a bus, or the open switches."""
+"""Cells whose value is a choice and no quantity: a bus, or the open switches."""
 
 import re
 from typing import Any
@@ -17,6 +17,7 @@ def choice_index(problem: Problem, control: Control, cell: Any) -> Any:
 
 
 def as_text(cell: Any) -> str:
+    """A cell or a choice as people write it: 14.0 is "14", and a list has spaces."""
     if isinstance(cell, list | tuple):
         return " ".join(map(str, cell)) or NO_SWITCHES
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)

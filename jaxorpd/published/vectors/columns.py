@@ -1,4 +1,4 @@
-"""Which headings of a block are read as controls or claims, and which may be passed over."""
+"""Which headings of a block are read as controls or claims, and which may be ignored."""
 
 import difflib
 import re
@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxorpd.problem.controls import Control
+from jaxorpd.problem.names import ControlName
 from jaxorpd.published.vectors.layout import Block
 from jaxorpd.published.vectors.names import LONGEST_NAME, Meaning, Names
-from jaxorpd.published.vectors.strays import count_of
 from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.text import one_line
 from jaxorpd.tables import cells
@@ -27,6 +27,8 @@ _ACTIVE_POWER = re.compile(r"p ?(?:g|gen)? ?\d+")
 
 
 class Column(NamedTuple):
+    """A heading that is read, whether the table has its values in a column or in a row."""
+
     position: int
     name: str
     control: Control | None  # None for an objective
@@ -37,40 +39,40 @@ class Column(NamedTuple):
 def block_columns(block: Block, names: Names) -> list[Column]:
     headings = list(block.headings)
     for k, heading in enumerate(headings):
-        if names.meaning(heading).kind == "stray" and _is_unused(block, k, names):
+        if names.meaning(heading).kind == "unmatched" and _is_unused(block, k, names):
             notify(f"{one_line(heading, 60)!r} is ignored: no vector gives it a value")
             headings[k] = ""
     meanings = names.assign(headings, block.source)
-    columns = [
-        Column(k, control.name, control, control.unit, meaning.unit)
-        for k, meaning in enumerate(meanings)
-        if meaning.kind == "control" and (control := names.controls[meaning.names[0]])
-    ]
+    columns = []
+    for k, meaning in enumerate(meanings):
+        if meaning.kind == "control":
+            control = names.controls[meaning.names[0]]
+            columns.append(Column(k, control.name, control, control.unit, meaning.unit))
     given = {name for column in columns for name in names.set_by(column.name)}
-    missing = sorted({control.name for control in names.problem.shown_controls} - given)
+    missing = sorted(names.position.keys() - given)
     for k, meaning in enumerate(meanings):
         if meaning.kind == "other":
-            _pass_over(block, k, missing, names)
+            _ignore_or_refuse(block, k, missing, names)
     return sorted([*columns, *_claims(block, meanings, names)], key=lambda each: each.position)
 
 
 def _is_unused(block: Block, position: int, names: Names) -> bool:
-    """Whether only dashes stand for an element that the study lacks. VG3 may count, and stays."""
-    values = [entry.cells[position] for entry in block.entries]
-    kind, _, number = names.meaning(block.headings[position]).numbered.partition(":")
-    may_count = number.isdigit() and int(number) <= count_of(names.problem, kind)
-    return bool(values) and all(map(cells.is_not_given, values)) and not may_count
+    """Whether an unmatched heading has no value. VG3 is kept, as it may be the third generator."""
+    values = block.column(position)
+    kind, number, _ = ControlName.parse(names.meaning(block.headings[position]).numbered)
+    may_be_ordinal = number.isdigit() and int(number) <= names.grid.count(kind)
+    return bool(values) and all(map(cells.is_not_given, values)) and not may_be_ordinal
 
 
 def _claims(block: Block, meanings: Sequence[Meaning], names: Names) -> list[Column]:
-    """One heading for each objective. "Ploss" goes before "Best Ploss", and else the first."""
+    """One column for each claimed objective. "Ploss" beats "Best Ploss", or else the first wins."""
     claims: dict[str, Column] = {}
     at = [k for k, meaning in enumerate(meanings) if meaning.kind == "objective"]
     for k in sorted(at, key=lambda k: not meanings[k].literal):
         meaning, shown = meanings[k], one_line(block.headings[k], 60)
         [name] = meaning.names
         unit = names.problem.units[name]
-        if not any(_is_given(entry.cells[k]) for entry in block.entries):
+        if all(map(cells.is_empty, block.column(k))):
             continue
         if meaning.unit == "%" and unit not in ("", "pu", "%"):
             notify(f"{shown!r} is ignored: the study's {name} is in {unit}")
@@ -84,14 +86,9 @@ def _claims(block: Block, meanings: Sequence[Meaning], names: Names) -> list[Col
     return list(claims.values())
 
 
-def _is_given(cell: object) -> bool:
-    return cell is not None and not cells.is_not_given(cell)
-
-
-def _pass_over(block: Block, position: int, missing: Sequence[str], names: Names) -> None:
-    """Pass over remarks, and with a notice over figures that are surely no control."""
-    heading = block.headings[position]
-    values = [entry.cells[position] for entry in block.entries]
+def _ignore_or_refuse(block: Block, position: int, missing: Sequence[str], names: Names) -> None:
+    """Ignore an unknown heading, with a notice if it has figures. Refuse a misspelt control."""
+    heading, values = block.headings[position], block.column(position)
     if not any(cells.is_numeric(cell) or isinstance(cell, list | dict) for cell in values):
         return
     if not heading:
@@ -110,14 +107,14 @@ def _pass_over(block: Block, position: int, missing: Sequence[str], names: Names
 
 
 def _is_remark(cell: object) -> bool:
-    """Empty, or with a word that is no unit, as where a comma has split a footnote."""
+    """Whether a cell is blank or has a word that is no unit, as where a comma splits a footnote."""
     if not isinstance(cell, str):
         return cell is None
     return not cell or bool(re.search(r"[a-z]{3}", split_unit(folded(cell))[0]))
 
 
 def _is_prose(text: str, missing: Sequence[str]) -> bool:
-    """Several words that number no element, and are not nearly the name of a missing control."""
+    """Whether a heading is several words, and not nearly the name of a missing control."""
     words = re.findall(r"[^\W\d]{2,}", split_unit(text)[0])
     is_sentence = len(words) > (5 if re.search(r"\d", text) else 1) or text.startswith("note")
     return is_sentence and not difflib.get_close_matches(text, missing, cutoff=0.7)

@@ -6,27 +6,30 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise, takewhile
 from typing import Any, NamedTuple
 
+from jaxorpd.problem.names import ControlName
 from jaxorpd.published.vectors import captions
 from jaxorpd.published.vectors.captions import Caption
 from jaxorpd.published.vectors.choices import as_text
+from jaxorpd.published.vectors.locations import with_locations_in_names, with_sections_in_names
 from jaxorpd.published.vectors.names import Meaning, Names
-from jaxorpd.published.vectors.places import with_places_in_names, with_sections_in_names
 from jaxorpd.published.vectors.ranges import range_ends, with_merged_limits
 from jaxorpd.support.errors import InputError, notify
-from jaxorpd.tables.cells import is_blank, is_not_given, is_numeric
+from jaxorpd.tables.cells import is_blank, is_empty, is_not_given, is_numeric, text_of
 from jaxorpd.tables.sheets import Sheet
+from jaxorpd.tables.totals import is_total
 from jaxorpd.tables.units import folded, split_multiplier, split_unit, unit_alone
 
 _LABEL = re.compile(
     r"#|no\.?|id|index|name|label|point|vector|solution|case|run|trial|algorithm|method|unnamed.*"
     r"|(?:control )?(?:variable|parameter|setting)s?|controls?"
 )
-_TOTAL = re.compile(r"(?:grand )?(?:total|sum)s?:?")
 
 
 class Entry(NamedTuple):
+    """The cells of one vector, as the file has them."""
+
     label: str
-    place: str
+    place: str  # for messages, such as "column 3"
     cells: Sequence[Any]  # one per heading
 
 
@@ -37,38 +40,45 @@ class Block(NamedTuple):
     headings: list[str]
     places: list[str]  # of the headings
     entries: list[Entry]
-    exact: bool = False  # written by jaxorpd, so its units are the study's
+    is_our_output: bool = False  # written by jaxorpd, so its units are the study's
     sections: Sequence[Sequence[Caption]] = ()  # for each heading, if any has one
     captions: Sequence[Caption] = ()  # of the whole sheet
-    skipped: Sequence[Entry] = ()  # for giving no control a value, though they may claim a figure
+    skipped: Sequence[Entry] = ()  # those that give no control a value, but may claim a figure
+
+    def column(self, position: int) -> list[Any]:
+        """Each entry's cell under one heading."""
+        return [entry.cells[position] for entry in self.entries]
 
 
 class _Lines(NamedTuple):
     """A sheet turned so that each vector is a line."""
 
     cells: Sequence[Sequence[Any]]
-    places: list[str]
-    cross_places: list[str]
+    places: list[str]  # of the lines
+    cross_places: list[str]  # of the positions in a line
     are_columns: bool
 
 
 def sheet_blocks(sheet: Sheet, names: Names, source: str, kinds: tuple[str, ...]) -> list[Block]:
-    """No blocks if the sheet has no name of these kinds."""
+    """Split a sheet at its lines of headings, which are found by names of these ``kinds``."""
     if not sheet.rows:
         return []
-    sheet = with_sections_in_names(with_places_in_names(sheet, names), names)
+    sheet = with_sections_in_names(with_locations_in_names(sheet, names), names)
     row_places = [f"{'row' if sheet.name else 'line'} {line}" for line in sheet.lines]
     column_places = [f"column {k}" for k in range(1, len(sheet.rows[0]) + 1)]
     as_rows = _Lines(sheet.rows, row_places, column_places, False)
     as_columns = _Lines(list(zip(*sheet.rows, strict=True)), column_places, row_places, True)
-    lines = max(as_rows, as_columns, key=lambda each: _merit(each, names, kinds))
+    lines = max(as_rows, as_columns, key=lambda each: _orientation_score(each, names, kinds))
     starts = _heading_lines(lines, names, kinds)
     if not starts:
         return _unnamed(as_rows, as_columns, names, source)
     earlier = [k for k in range(starts[0]) if _has_values(lines, k, starts[0], names)]
     later = (_has_values(lines, k, starts[0], names) for k in range(starts[0], len(lines.cells)))
     if earlier and len(starts) == 1 and not any(later):
-        lines, starts = _moved_first(lines, starts[0]), [0]
+        # The names stand after their values, so move them to the front.
+        order = sorted(range(len(lines.cells)), key=lambda k: k != starts[0])
+        cells, places = [lines.cells[k] for k in order], [lines.places[k] for k in order]
+        lines, starts = lines._replace(cells=cells, places=places), [0]
     elif earlier:
         place = lines.places[starts[0]]
         notify(f"{source}: the figures before the names in {place} are not read as vectors")
@@ -83,23 +93,23 @@ def sheet_blocks(sheet: Sheet, names: Names, source: str, kinds: tuple[str, ...]
     return [block._replace(captions=list(dict.fromkeys(shared))) for block in blocks]
 
 
-def _count(line: Sequence[Any], names: Names, kinds: tuple[str, ...]) -> int:
+def _count_names(line: Sequence[Any], names: Names, kinds: tuple[str, ...]) -> int:
     texts = (cell for cell in line if isinstance(cell, str) and cell and not cell[0].isdigit())
     return sum(names.meaning(cell).kind in kinds for cell in texts)
 
 
-def _merit(lines: _Lines, names: Names, kinds: tuple[str, ...]) -> tuple[int, ...]:
-    """The most controls in one line; with a single one, whether values follow it."""
-    counts = [_count(line, names, kinds) for line in lines.cells]
+def _orientation_score(lines: _Lines, names: Names, kinds: tuple[str, ...]) -> tuple[int, ...]:
+    """Rank an orientation by the most names in one line, and then by whether values follow it."""
+    counts = [_count_names(line, names, kinds) for line in lines.cells]
     best = counts.index(max(counts))
-    named = [k for k, cell in enumerate(lines.cells[best]) if _count([cell], names, kinds[:1])]
-    following = [line[k] for line in lines.cells[best + 1 : best + 4] for k in named[:1]]
-    numeric_headings = sum(map(is_numeric, lines.cells[best]))
-    return counts[best], any(map(is_numeric, following)), -numeric_headings
+    line = lines.cells[best]
+    named = [k for k, cell in enumerate(line) if _count_names([cell], names, kinds[:1])]
+    following = [each[named[0]] for each in lines.cells[best + 1 : best + 4]] if named else []
+    return counts[best], any(map(is_numeric, following)), -sum(map(is_numeric, line))
 
 
 def _heading_lines(lines: _Lines, names: Names, kinds: tuple[str, ...]) -> list[int]:
-    counts = [_count(line, names, kinds) for line in lines.cells]
+    counts = [_count_names(line, names, kinds) for line in lines.cells]
     if not any(counts):
         return []
     best = counts.index(max(counts))
@@ -108,7 +118,7 @@ def _heading_lines(lines: _Lines, names: Names, kinds: tuple[str, ...]) -> list[
         # Among numbers, a name may be a label, as in V1 for a variant.
         if k == best or (counts[k] > 1 and counts[k] > sum(map(is_numeric, line))):
             return True
-        is_named = counts[k] or (k > best and _count(line, names, ("objective",)) > 1)
+        is_named = counts[k] or (k > best and _count_names(line, names, ("objective",)) > 1)
         return bool(is_named) and not any(map(is_numeric, line))
 
     return [k for k, line in enumerate(lines.cells) if is_heading(k, line)]
@@ -121,25 +131,18 @@ def _has_values(lines: _Lines, k: int, heading: int, names: Names) -> bool:
     return 2 * sum(map(is_numeric, cells)) > len(cells)
 
 
-def _moved_first(lines: _Lines, k: int) -> _Lines:
-    order = [k, *range(k), *range(k + 1, len(lines.cells))]
-    return lines._replace(
-        cells=[lines.cells[each] for each in order], places=[lines.places[each] for each in order]
-    )
-
-
 def _block(lines: _Lines, start: int, stop: int, names: Names, source: str) -> Block:
     headings = ["" if is_blank(cell) else as_text(cell) for cell in lines.cells[start]]
     named = [c for c, heading in enumerate(headings) if names.meaning(heading).kind != "other"]
-    kept = []
+    body = []
     for k in range(max(start - 1, 0), stop):  # units may stand on either side of the names
         line = lines.cells[k]
-        if k != start and _is_units([line[c] for c in named]):
+        cells = [line[c] for c in named]
+        if k != start and not any(map(is_numeric, cells)) and any(map(unit_alone, cells)):
             headings = [_with_unit(*pair) for pair in zip(headings, line, strict=True)]
         elif k > start:
-            kept.append(k)
-    every = kept
-    kept = list(_vector_lines(lines, kept, [names.meaning(h) for h in headings], names, source))
+            body.append(k)
+    kept = list(_vector_lines(lines, body, [names.meaning(h) for h in headings], names, source))
 
     labelling = [
         c
@@ -151,44 +154,37 @@ def _block(lines: _Lines, start: int, stop: int, names: Names, source: str) -> B
         Entry(label, lines.places[k], [lines.cells[k][c] for c in used])
         for k, label in zip(kept, _labels(lines, kept, labelling, source), strict=True)
     ]
-    skipped = [
-        Entry(_label(line, labelling), lines.places[k], [line[c] for c in used])
-        for k in sorted(set(every) - set(kept))
-        if any(map(is_numeric, line := lines.cells[k])) and not _is_total(line)
-    ]
+    skipped = []
+    for k in sorted(set(body) - set(kept)):
+        if any(map(is_numeric, line := lines.cells[k])) and not is_total(line):
+            label = " / ".join(as_text(line[c]) for c in labelling if not is_blank(line[c]))
+            skipped.append(Entry(label, lines.places[k], [line[c] for c in used]))
     places = [lines.cross_places[c] for c in used]
     texts = _texts_around(lines, range(start, stop), kept, named, labelling)
     meanings = map(names.meaning, headings)
-    families = [captions.family((*m.names, m.literal or m.numbered)[0]) for m in meanings]
-    by_line = [captions.sections(line, families) for line in texts]
+    kinds = [ControlName.parse((*m.names, m.literal or m.numbered)[0]).kind for m in meanings]
+    by_line = [captions.sections(line, kinds) for line in texts]
     sections = [[each for line in by_line for each in line[c]] for c in used]
     shared = _shared_captions(texts, named, lines.are_columns)
     headings = [headings[c] for c in used]
     return Block(source, headings, places, entries, False, sections, shared, skipped)
 
 
-def _label(line: Sequence[Any], labelling: list[int]) -> str:
-    return " / ".join(as_text(line[c]) for c in labelling if not is_blank(line[c]))
-
-
 def _texts_around(
     lines: _Lines, block: range, kept: list[int], named: list[int], labelling: list[int]
 ) -> list[list[str]]:
-    """The lines of a block with nothing left in them but what is neither a name nor a value."""
+    """The text that may hold captions: between the names first, then in lines without figures."""
 
     def is_text(k: int) -> bool:
         return not any(_is_figure(lines.cells[k][c]) for c in named)
 
     def between_names(c: int, heading: Any) -> str:
-        """A section row, whose text may have spilt into the cells of the vectors."""
+        """The text of a section row, with what has spilt from it into the cells of the vectors."""
         cells = [] if c in labelling else [lines.cells[k][c] for k in kept]
         if c in named or any(_is_figure(cell) or (cell and is_not_given(cell)) for cell in cells):
             return ""
         spilt = dict.fromkeys(map(text_of, cells)) if lines.are_columns else ()
         return " ".join([text_of(heading), *spilt]).strip()
-
-    def text_of(cell: Any) -> str:
-        return cell if isinstance(cell, str) else ""
 
     before = list(takewhile(is_text, reversed(range(block.start))))
     # What follows the last vector introduces the next block, if there is one.
@@ -199,7 +195,7 @@ def _texts_around(
 
 
 def _shared_captions(texts: list[list[str]], named: list[int], are_columns: bool) -> list[Caption]:
-    """Titles, corners and footnotes speak of the whole table, and so does "Shunts (pu)"."""
+    """The captions for the whole table: titles, corners, footnotes, and any like "Shunts (pu)"."""
     shared = []
     for number, line in enumerate(texts):
         is_title = number > 0 and not are_columns and sum(map(bool, line)) == 1
@@ -210,7 +206,7 @@ def _shared_captions(texts: list[list[str]], named: list[int], are_columns: bool
             is_outer = is_title or is_corner or not is_section
             shared += [
                 caption
-                for caption in captions.read_captions(text, of_everything=is_corner)
+                for caption in captions.read_captions(text, applies_to_all=is_corner)
                 if is_outer or not caption.subjects & {captions.CONTROLS, captions.OBJECTIVES}
             ]
     return shared
@@ -223,52 +219,37 @@ def _is_label_word(heading: str) -> bool:
 def _vector_lines(
     lines: _Lines, among: list[int], meanings: list[Meaning], names: Names, source: str
 ) -> Iterator[int]:
-    """Leave out rules, totals, footnotes and columns of remarks."""
-    at = [c for c, each in enumerate(meanings) if each.kind in ("control", "stray")]
+    """The lines that are vectors, and not rules, totals, footnotes or columns of remarks."""
+    at = [c for c, each in enumerate(meanings) if each.kind in ("control", "unmatched")]
     at = at or [c for c, each in enumerate(meanings) if each.kind == "objective"]
     choices = {control.name for control in names.problem.shown_controls if control.choices}
-    only_choices = all(meanings[c].lists_units or choices & set(meanings[c].names) for c in at)
-    # Without a number, a line is a vector only if it has words for choices, or misplaced ones.
-    fewest_words = 1 if only_choices else len(at) + 1 if lines.are_columns else 2
+    # A line without a number is a vector if its words may be choices. A row with several words
+    # under the controls counts too, so that they are refused and not skipped.
+    fewest_words = len(at) + 1 if lines.are_columns else 2
+    if all(meanings[c].lists_devices or choices & set(meanings[c].names) for c in at):
+        fewest_words = 1
     for k in among:
         line = lines.cells[k]
-        if not any(map(_says_something, line)):
+        if all(map(is_empty, line)):
             continue
-        given = (line[c] for c in at if _says_something(line[c]))
-        if _is_total(line):
+        has_value = any(is_numeric(line[c]) or range_ends(line[c]) for c in at)
+        if is_total(line):
             notify(f"{source}, {lines.places[k]} is skipped as a total")
-        elif any(_is_value(line[c]) for c in at) or len(list(given)) >= fewest_words:
+        elif has_value or sum(not is_empty(line[c]) for c in at) >= fewest_words:
             yield k
         else:
             notify(f"{source}, {lines.places[k]} is skipped: it gives no control a value")
 
 
-def _is_value(cell: Any) -> bool:
-    return is_numeric(cell) or bool(range_ends(cell))
-
-
-def _says_something(cell: Any) -> bool:
-    return not (is_blank(cell) or is_not_given(cell))
-
-
-def _is_units(cells: Sequence[Any]) -> bool:
-    return not any(map(is_numeric, cells)) and any(map(unit_alone, cells))
-
-
 def _with_unit(heading: str, cell: Any) -> str:
-    before, after, multiplier = split_multiplier(cell if isinstance(cell, str) else "")
+    before, after, multiplier = split_multiplier(text_of(cell))
     if (unit := unit_alone(before + after)) and not split_unit(folded(heading))[1]:
         heading = f"{heading} ({unit})"
     return heading if multiplier == 1 else f"{heading} ×10^{round(math.log10(multiplier))}"
 
 
-def _is_total(line: Sequence[Any]) -> bool:
-    first = next(cell for cell in line if not is_blank(cell))
-    return isinstance(first, str) and bool(_TOTAL.fullmatch(folded(first)))
-
-
 def _is_label(heading: str, cells: Sequence[Any], leads: bool) -> bool:
-    """What comes before the first name labels the vectors, unless it may be a misspelt control."""
+    """Whether cells label the vectors. Before the first name, words and serial numbers do."""
     if _is_label_word(heading):
         return True
     figures = [as_text(cell) for cell in cells if heading and _is_figure(cell)]
@@ -277,6 +258,7 @@ def _is_label(heading: str, cells: Sequence[Any], leads: bool) -> bool:
 
 
 def _is_figure(cell: Any) -> bool:
+    """Whether a cell is a number without letters, but for an exponent's e."""
     return is_numeric(cell) and not re.search(r"[a-df-z]", str(cell), re.IGNORECASE)
 
 
@@ -301,11 +283,11 @@ def _labels(lines: _Lines, kept: list[int], labelling: list[int], source: str) -
 
 def _continues(first: Block, second: Block, names: Names) -> bool:
     """Whether a long table goes on in a second block, with mostly other names."""
-    ours, theirs = (
+    earlier, later = (
         {m.names or m.literal or m.numbered for m in map(names.meaning, block.headings)} - {""}
         for block in (first, second)
     )
-    return 2 * len(ours & theirs) < len(theirs)
+    return 2 * len(earlier & later) < len(later)
 
 
 def _joined(first: Block, second: Block) -> Block:
@@ -315,21 +297,21 @@ def _joined(first: Block, second: Block) -> Block:
             f"part that goes on with other controls has {len(second.entries)}"
         )
     entries = []
-    for ours, theirs in zip(first.entries, second.entries, strict=True):
-        if ours.label and theirs.label and theirs.label not in ours.label:
+    for head, tail in zip(first.entries, second.entries, strict=True):
+        if head.label and tail.label and tail.label not in head.label:
             raise InputError(
-                f"{first.source}: {theirs.place} seems to go on from {ours.place}, but one is "
-                f"labelled {theirs.label!r} and the other {ours.label!r}"
+                f"{first.source}: {tail.place} seems to go on from {head.place}, but one is "
+                f"labelled {tail.label!r} and the other {head.label!r}"
             )
-        place = f"{ours.place} or {theirs.place}"
-        entries.append(Entry(ours.label or theirs.label, place, [*ours.cells, *theirs.cells]))
+        place = f"{head.place} or {tail.place}"
+        entries.append(Entry(head.label or tail.label, place, [*head.cells, *tail.cells]))
     headings, places = first.headings + second.headings, first.places + second.places
     sections, shared = [*first.sections, *second.sections], [*first.captions, *second.captions]
     return Block(first.source, headings, places, entries, False, sections, shared)
 
 
 def _unnamed(as_rows: _Lines, as_columns: _Lines, names: Names, source: str) -> list[Block]:
-    """A table of numbers alone has the controls in the study's order."""
+    """Read a table of numbers alone, whose controls are taken in the study's order."""
     if not all(is_blank(cell) or _is_figure(cell) for row in as_rows.cells for cell in row):
         return []
     count = len(names.problem.controls)

@@ -30,7 +30,7 @@ _RANGES = [
     )
 ]
 _CITATION = re.compile(r"\[[\d ,-]+\]")
-_SAME = 1e-6
+_TOLERANCE = 1e-6
 
 
 def limit_fields(label: str) -> tuple[str, ...]:
@@ -41,12 +41,12 @@ def limit_fields(label: str) -> tuple[str, ...]:
 
 
 def with_merged_limits(labels: Sequence[str]) -> list[str]:
-    """One "Limits" above two columns stands for the lower and the upper one."""
-    parted = list(labels)
+    """Split one label "Limits" above two columns into a lower and an upper limit."""
+    split = list(labels)
     for k, (label, following) in enumerate(pairwise(labels)):
         if following in ("", label) and label and len(limit_fields(label)) == 2:
-            parted[k : k + 2] = f"{label} / lower", f"{label} / upper"
-    return parted
+            split[k : k + 2] = f"{label} / lower", f"{label} / upper"
+    return split
 
 
 def range_ends(cell: Any) -> list[str]:
@@ -59,14 +59,13 @@ def range_ends(cell: Any) -> list[str]:
 
 
 def comparison(printed: Mapping[Control, Mapping[str, float]]) -> str:
-    """Whether the limits that a table prints, by control and field, are the study's."""
-    differing = [
-        f"{control.name} has {_shown(control, fields)} in the table and {_shown(control, ours)} "
-        "in the study"
-        for control, fields in printed.items()
-        if (ours := {field: getattr(control, field) for field in fields})
-        and not all(math.isclose(fields[f], ours[f], abs_tol=_SAME) for f in fields)
-    ]
+    """A sentence on whether the printed limits, by control and field, are the study's."""
+    differing = []
+    for control, fields in printed.items():
+        study = {field: getattr(control, field) for field in fields}
+        if not all(math.isclose(fields[f], study[f], abs_tol=_TOLERANCE) for f in fields):
+            given, ours = _shown(control, fields), _shown(control, study)
+            differing.append(f"{control.name} has {given} in the table and {ours} in the study")
     if not differing:
         return "They agree with the study's ranges" if printed else "None of them can be read"
     return f"The verdicts use the study's ranges, which differ: {listed(differing)}"

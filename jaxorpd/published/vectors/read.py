@@ -4,34 +4,33 @@ import re
 from pathlib import Path
 
 from jaxorpd.problem.base import Problem
-from jaxorpd.published.vectors.documents import json_blocks
+from jaxorpd.published.vectors.json_files import json_blocks
 from jaxorpd.published.vectors.layout import Block, sheet_blocks
 from jaxorpd.published.vectors.names import Names
-from jaxorpd.published.vectors.sheets import text_sheet
-from jaxorpd.published.vectors.values import Reader, Vector
+from jaxorpd.published.vectors.text_files import text_sheet
+from jaxorpd.published.vectors.values import BlockReader, Notices, Vector
 from jaxorpd.support.errors import InputError, notify, unknown_name
 from jaxorpd.support.files import parse_json
 from jaxorpd.support.text import listed, read_text
-from jaxorpd.tables import cells
-from jaxorpd.tables.sheets import (
-    LARGEST_TABLE,
-    MOST_CELLS,
-    Sheet,
-    excel_sheets,
-    is_workbook,
-)
+from jaxorpd.tables.cells import is_blank
+from jaxorpd.tables.sheets import LARGEST_TABLE, MOST_CELLS, Sheet, excel_sheets, is_workbook
 from jaxorpd.tables.units import folded, split_unit
 
 MOST_VECTORS = 100_000
 SHUNT_UNITS = ("Mvar", "kvar", "pu")
-_OF_CONDITIONS = {"condition", "weight", "load_scale", "converged"}  # head our conditions.csv
+_CONDITIONS_CSV = {"condition", "weight", "load_scale", "converged"}  # headings in a run's file
 
 
 def read_vectors(
     path: Path, problem: Problem, shunt_unit: str | None = None, skipped_claims: bool = False
 ) -> list[Vector]:
-    """Controls that a vector leaves out keep their initial values. Each assumption is a notice."""
-    if shunt_unit is not None and _unit_name(shunt_unit) not in map(str.lower, SHUNT_UNITS):
+    """Read a file's vectors. Controls that one leaves out keep their initial values.
+
+    Each assumption is a notice. ``skipped_claims`` appends the losses that come without settings.
+    """
+    rest, unit = split_unit(folded(shunt_unit or ""))
+    unit = rest or unit
+    if shunt_unit is not None and unit not in map(str.lower, SHUNT_UNITS):
         raise unknown_name("shunt unit", shunt_unit, SHUNT_UNITS)
     names = Names(problem)
     blocks = _blocks(path, names)
@@ -39,19 +38,16 @@ def read_vectors(
     most = min(MOST_VECTORS, MOST_CELLS // len(problem.controls))
     if count > most:
         raise InputError(f"{path}: {count:,} vectors are more than the limit of {most:,}")
-    reader = Reader(names, _unit_name(shunt_unit or ""))
-    vectors = [vector for block in blocks for vector in reader.vectors(block)]
+    vectors, claims, notices = [], [], Notices()
+    for block in blocks:
+        reader = BlockReader(block, names, unit, notices)
+        vectors += reader.vectors()
+        if skipped_claims:
+            claims += reader.skipped_claims()
     if not vectors:
         raise InputError(f"{path} holds no vector")
-    reader.announce(len(vectors))
-    if skipped_claims:
-        vectors += [vector for block in blocks for vector in reader.skipped_claims(block)]
-    return vectors
-
-
-def _unit_name(text: str) -> str:
-    rest, unit = split_unit(folded(text))
-    return rest or unit
+    notices.announce(len(vectors))
+    return vectors + claims
 
 
 def _blocks(path: Path, names: Names) -> list[Block]:
@@ -64,12 +60,12 @@ def _blocks(path: Path, names: Names) -> list[Block]:
         if suffix == ".json" or (suffix != ".csv" and re.match(r"\s*[{\[]", text)):
             return json_blocks(parse_json(text, str(path)), names, str(path))
         sheets = [text_sheet(text, path, lambda cell: names.meaning(cell).kind)]
-    if any(sheet.rows and set(sheet.rows[0]) >= _OF_CONDITIONS for sheet in sheets):
+    if any(sheet.rows and set(sheet.rows[0]) >= _CONDITIONS_CSV for sheet in sheets):
         raise InputError(
             f"{path} has a row for each condition of one point, and no vectors. Evaluate the "
             "result.json beside it"
         )
-    if blocks := _in_sheets(sheets, path, names, ("control", "stray")):
+    if blocks := _in_sheets(sheets, path, names, ("control", "unmatched")):
         return blocks
 
     def claims_as_controls(cell: str) -> str:
@@ -80,7 +76,7 @@ def _blocks(path: Path, names: Names) -> list[Block]:
     blocks = _in_sheets(of_claims, path, names, ("objective",))
     if not blocks and any(sheet.rows for sheet in sheets):
         top = next(sheet.rows[0] for sheet in sheets if sheet.rows)
-        first = next(cell for cell in top if not cells.is_blank(cell))
+        first = next(cell for cell in top if not is_blank(cell))
         raise names.unknown(str(first), f"{path} names no control of {names.problem.name}")
     return blocks
 

@@ -12,7 +12,7 @@ from jaxorpd.tables.cells import is_not_given, is_numeric
 from jaxorpd.tables.units import folded, unit_alone
 
 Rows = Iterator[tuple[int, list[str]]]
-KindOf = Callable[[str], str]  # "control", "stray", "objective" or "other"
+KindOf = Callable[[str], str]  # gives the `kind` of a heading's `Meaning`
 
 _GROUP = r"\{((?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*)\}"
 _LATEX_FRAME = re.compile(
@@ -24,7 +24,7 @@ _LATEX_FONT = re.compile(rf"\\(?:text(?:bf|it|rm)?|math(?:bf|rm)|emph|underline|
 
 _WORD = re.compile(r"(?:\([^()]{0,40}\)|\[[^\[\]]{0,40}\]|\S)+")
 _LONGEST_NAME = 5  # words
-# Headings of two words, which a single space would otherwise part.
+# Headings of two words, which a single space would otherwise split.
 _PHRASE = re.compile(
     r"(?:control|decision) (?:variable|parameter)s?|(?:case|run|scenario|method) (?:\d+|[a-z]|i+)"
     r"|\w+\.? (?:case|limits?|bounds?|values?|size|settings?|method|algorithm)"
@@ -53,25 +53,25 @@ class _Cell(NamedTuple):
 
 
 def spaced_rows(text: str, kind_of: KindOf, source: str) -> Rows:
-    """A line with too few cells is placed by where they stand, or else never guessed at."""
+    """The rows of a table with spaces between its cells. A short line is placed by alignment."""
     lines = text.expandtabs().split("\n")
     rows = {k: _cells(line, kind_of) for k, line in enumerate(lines, 1) if line.strip()}
-    of_values = [row for row in rows.values() if _is_of_values(row)]
-    of_controls = [row for row in of_values if kind_of(row[0].text) == "control"] or of_values
-    if not of_controls:
+    value_rows = [row for row in rows.values() if _has_values(row)]
+    typical = [row for row in value_rows if kind_of(row[0].text) == "control"] or value_rows
+    if not typical:
         return
-    [(width, _)] = Counter(map(len, of_controls)).most_common(1)
-    columns = _columns([row for row in of_controls if len(row) == width])
+    [(width, _)] = Counter(map(len, typical)).most_common(1)
+    columns = _columns([row for row in typical if len(row) == width])
     for k, row in rows.items():
         texts = [cell.text for cell in row]
-        names = sum(kind_of(each) in ("control", "stray") for each in texts)
+        names = _count_controls(row, kind_of)
         if len(row) == width:
             yield k, texts
         elif placed := _placed(row, columns):
             yield k, placed
-        elif len(row) == width - 1 and not _is_of_values(row) and not _is_prose(row, kind_of):
+        elif len(row) == width - 1 and not _has_values(row) and not _is_prose(row, kind_of):
             yield k, ["", *texts]  # a header with an empty corner
-        elif names > 1 or (_is_of_values(row) and (names or _is_value(texts[0]))):
+        elif names > 1 or (_has_values(row) and (names or _is_value(texts[0]))):
             raise InputError(
                 f"{source}, line {k} has {len(row)} cells between spaces, and most lines have "
                 f"{width}. Put a dash in each empty cell, or separate the cells by semicolons"
@@ -90,7 +90,7 @@ def is_stacked(text: str, kind_of: KindOf) -> bool:
 
 
 def stacked_rows(text: str, kind_of: KindOf, source: str) -> Rows:
-    """Each text starts a row. Those before the first control are its header, if they fit it."""
+    """The rows of a table with a cell on each line, where each cell that is no value starts one."""
     rows: list[tuple[int, list[str]]] = []
     for k, line in enumerate(map(str.strip, text.split("\n")), 1):
         if line and rows and _is_value(line):
@@ -99,7 +99,7 @@ def stacked_rows(text: str, kind_of: KindOf, source: str) -> Rows:
             rows.append((k, [line]))
     top = next(n for n, (_, row) in enumerate(rows) if kind_of(row[0]) == "control")
     width = len(rows[top][1])
-    if top == width:
+    if top == width:  # the texts before the first control are the header
         rows[:top] = [(rows[0][0], [row[0] for _, row in rows[:top]])]
     for k, row in rows:
         if len(row) not in (1, width):
@@ -114,16 +114,17 @@ def _is_value(text: str) -> bool:
     return is_numeric(text) or is_not_given(text) or bool(range_ends(text))
 
 
-def _is_of_values(row: list[_Cell]) -> bool:
+def _has_values(row: list[_Cell]) -> bool:
     return _is_value(row[-1].text) and any(is_numeric(cell.text) for cell in row)
 
 
 def _is_prose(row: list[_Cell], kind_of: KindOf) -> bool:
-    """An empty corner is believed only above names, or where the line is indented."""
+    """Whether a line is no header with an empty corner: it has no indent and no known name."""
     return row[0].start == 0 and all(kind_of(cell.text) == "other" for cell in row)
 
 
 def _cells(line: str, kind_of: KindOf) -> list[_Cell]:
+    """Split a line at its spaces, and join the words that make up one cell."""
     words = [_Cell(found[0], *found.span()) for found in _WORD.finditer(line)]
 
     def joined(first: int, stop: int) -> _Cell:
@@ -134,21 +135,22 @@ def _cells(line: str, kind_of: KindOf) -> list[_Cell]:
     while k < len(words):
         stop = k + 1
         if not _is_value(words[k].text):
-            # The fewest words that make a name, as a value may follow: VG 1 1.05.
+            # Take the fewest words that make a name, since a value may follow: "VG 1 1.05".
             ends = range(k + 1, min(k + _LONGEST_NAME, len(words)) + 1)
-            stop = next((end for end in ends if _is_whole(joined(k, end).text, kind_of)), stop)
+            stop = next((end for end in ends if _is_heading(joined(k, end).text, kind_of)), stop)
         while stop < len(words) and _belongs(joined(k, stop + 1), words[stop], kind_of):
             stop += 1
         cells.append(joined(k, stop))
         k = stop
     leading = next((n for n, cell in enumerate(cells) if _is_value(cell.text)), 0)
-    if leading > 1 and _is_of_values(cells) and _is_one_name(cells[:leading], kind_of):
+    if leading > 1 and _has_values(cells) and not _count_controls(cells[:leading], kind_of):
+        # The words before the first value are one label, such as "CPU time".
         start, stop = cells[0].start, cells[leading - 1].stop
         cells[:leading] = [_Cell(line[start:stop], start, stop)]
     return cells
 
 
-def _is_whole(text: str, kind_of: KindOf) -> bool:
+def _is_heading(text: str, kind_of: KindOf) -> bool:
     return "  " not in text and (kind_of(text) != "other" or bool(_PHRASE.fullmatch(folded(text))))
 
 
@@ -163,8 +165,8 @@ def _belongs(whole: _Cell, word: _Cell, kind_of: KindOf) -> bool:
     return word.text[0] in "([" or bool(unit_alone(word.text))
 
 
-def _is_one_name(cells: list[_Cell], kind_of: KindOf) -> bool:
-    return all(kind_of(cell.text) not in ("control", "stray") for cell in cells)
+def _count_controls(cells: list[_Cell], kind_of: KindOf) -> int:
+    return sum(kind_of(cell.text) in ("control", "unmatched") for cell in cells)
 
 
 def _columns(rows: list[list[_Cell]]) -> list[tuple[int, int]]:
@@ -173,7 +175,7 @@ def _columns(rows: list[list[_Cell]]) -> list[tuple[int, int]]:
         (min(cell.start for cell in column), max(cell.stop for cell in column))
         for column in zip(*rows, strict=True)
     ]
-    gaps = [spans[k + 1][0] - spans[k][1] for k in range(len(spans) - 1)]
+    gaps = [start - stop for (_, stop), (start, _) in pairwise(spans)]
     return spans if gaps and min(gaps) > 1 else []
 
 
