@@ -1,5 +1,6 @@
 """Reading alone: no power flow is solved here."""
 
+import copy
 import json
 import random
 import zipfile
@@ -8,6 +9,7 @@ import openpyxl
 import pytest
 
 from jaxorpd import Control, FunctionProblem, InputError
+from jaxorpd.problem.evaluation import Objective
 from jaxorpd.published.vectors.names import Names
 from jaxorpd.tables import sheets
 from table_reading import TWO, Reading, study
@@ -57,6 +59,16 @@ def test_names_as_people_type_them(name, headings):
     assert {each: names.meaning(each).names for each in headings} == dict.fromkeys(
         headings, (name,)
     )
+
+
+def test_a_further_objective_is_claimed_only_under_its_own_name(read):
+    problem = copy.copy(study("ieee30_19"))
+    further = {"qloss": Objective("Mvar"), "vsi_inverse": Objective()}
+    problem.objectives = further | problem.objectives  # first, so that order cannot decide
+    usual = "VG1,1.05\nVG2,1\nPloss,4.5\nVSI,0.12\nReactive power loss,20"
+    assert read(usual, problem).claimed == [{"loss": 4.5, "lindex": 0.12}]
+    named = "VG1,1.05\nQ loss (kvar),20000\nVSI inverse,8"
+    assert read(named, problem).claimed == [{"qloss": 20, "vsi_inverse": 8}]
 
 
 @pytest.mark.parametrize(
