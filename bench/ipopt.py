@@ -54,13 +54,13 @@ def least_loss(dispatch: Dispatch) -> Solved:
             vm_low[each.node], vm_high[each.node] = -np.inf, np.inf
             ties.append(vm[each.node] - x[k])
 
-    programme = {
+    nlp = {
         "x": casadi.vertcat(x, vm, va),
         "f": loss * network.base_mva,
         "g": casadi.vertcat(p, q, *ties),
     }
     options = {"print_level": 0, "sb": "yes", "tol": 1e-8, "max_iter": 500}
-    solver = casadi.nlpsol("loss", "ipopt", programme, {"ipopt": options, "print_time": False})
+    solver = casadi.nlpsol("loss", "ipopt", nlp, {"ipopt": options, "print_time": False})
     built = time.perf_counter()
     found = solver(
         x0=np.r_[[c.initial for c in controls], size, angle],
@@ -85,24 +85,24 @@ def _injections(
     nodes, branches = dispatch.network.nodes, dispatch.network.branches
     live = np.flatnonzero(branches.nodes[:, 0] >= 0)
     ends, y = branches.nodes[live], branches.admittance[live]
-    seen = [vm[ends[:, end].tolist()] for end in (0, 1)]
+    vm_end = [vm[ends[:, end].tolist()] for end in (0, 1)]
     g, b = casadi.SX(nodes.shunt.real), casadi.SX(nodes.shunt.imag)
     for k, each in enumerate(dispatch.controls):
         given = each.control.initial
         if isinstance(each, TapControl):
             ratio, given_ratio = (each.offset.real + each.slope.real * at for at in (x[k], given))
-            seen[each.end][int(np.searchsorted(live, each.branch))] *= given_ratio / ratio
+            vm_end[each.end][int(np.searchsorted(live, each.branch))] *= given_ratio / ratio
         elif isinstance(each, ShuntControl):
             g[each.node] += each.admittance.real * (x[k] - given)
             b[each.node] += each.admittance.imag * (x[k] - given)
 
     p, q, loss = g * vm**2, -b * vm**2, 0
     for near, far in ((0, 1), (1, 0)):
-        own, mutual = y[:, near, near], y[:, near, far]
-        turn = va[ends[:, near].tolist()] - va[ends[:, far].tolist()]
-        cos, sin = (seen[0] * seen[1] * wave(turn) for wave in (casadi.cos, casadi.sin))
-        p_end = seen[near] ** 2 * own.real + cos * mutual.real + sin * mutual.imag
-        q_end = sin * mutual.real - seen[near] ** 2 * own.imag - cos * mutual.imag
+        diagonal, mutual = y[:, near, near], y[:, near, far]
+        angle = va[ends[:, near].tolist()] - va[ends[:, far].tolist()]
+        cos, sin = (vm_end[0] * vm_end[1] * wave(angle) for wave in (casadi.cos, casadi.sin))
+        p_end = vm_end[near] ** 2 * diagonal.real + cos * mutual.real + sin * mutual.imag
+        q_end = sin * mutual.real - vm_end[near] ** 2 * diagonal.imag - cos * mutual.imag
         places = (ends[:, near], np.arange(len(live)))
         at_nodes = casadi.DM(csc_matrix((np.ones(len(live)), places), (vm.numel(), len(live))))
         p, q, loss = p + at_nodes @ p_end, q + at_nodes @ q_end, loss + casadi.sum1(p_end)

@@ -64,7 +64,7 @@ def _shares() -> str:
 
 
 def _share(algorithm: str, objectives: tuple[str, ...]) -> list[object]:
-    """The run against evaluation alone, on its own candidates: their spread sets Newton's work."""
+    """Time a run beside evaluating its own candidates, whose spread decides Newton's work."""
     from jaxorpd.runs.options import RunOptions
     from jaxorpd.runs.solve import prepare
 

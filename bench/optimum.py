@@ -82,7 +82,7 @@ class Bench:
                 yield [name, ", ".join(objectives), f"{share:.4f}", needed, points, *cost, met]
 
     def networks(self, names: tuple[str, ...] = NETWORKS, timed: bool = False) -> Iterator[Row]:
-        """Each seed has a study of its own, so that its seconds include building the programme."""
+        """`auto` beside IPOPT. A new study per seed makes its time include building the NLP."""
         import jaxorpd
         from bench.ipopt import least_loss
         from jaxorpd.grid.study import DispatchStudy
@@ -193,8 +193,8 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=["studies", "fronts", "networks", "cost"])
     parser.add_argument("--seeds", type=int, default=5)
     arguments = parser.parse_args()
-    for part in set(arguments.parts) - set(HEADERS):
-        parser.error(f"unknown part {part!r}; choose from {', '.join(HEADERS)}")
+    if unknown := [part for part in arguments.parts if part not in HEADERS]:
+        parser.error(f"unknown part {unknown[0]!r}; choose from {', '.join(HEADERS)}")
     use_cores(1)
     warnings.simplefilter("ignore")
     bench, missed = Bench(arguments.seeds), False

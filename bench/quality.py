@@ -45,12 +45,12 @@ def main(parts: tuple[str, ...] = ()) -> None:
 
 
 @cache
-def _load(name: str, switching: bool) -> Any:
-    return jaxorpd.load(name, enforce_q_limits=True) if switching else jaxorpd.load(name)
+def _load(name: str, q_limits: bool) -> Any:
+    return jaxorpd.load(name, enforce_q_limits=True) if q_limits else jaxorpd.load(name)
 
 
-def _swarm(algorithm: str, name: str, switching: bool) -> list[object]:
-    study = _load(name, switching)
+def _swarm(algorithm: str, name: str, q_limits: bool) -> list[object]:
+    study = _load(name, q_limits)
     runs = [jaxorpd.solve(study, algorithm, "loss", 200, 100, seed) for seed in SEEDS]
     feasible = [run for run in runs if run.best.feasible]
     figures = ["never", "", ""]
@@ -58,7 +58,7 @@ def _swarm(algorithm: str, name: str, switching: bool) -> list[object]:
         first = [1 + np.argmax(run.history["feasible_share"] > 0) for run in feasible]
         losses = [run.best.objectives["loss"] for run in feasible]
         figures = [f"{np.median(first):.0f}", f"{np.median(losses):.4f}", f"{max(losses):.4f}"]
-    label = f"`{name}`" + ", Q limits enforced" * switching
+    label = f"`{name}`, Q limits enforced" if q_limits else f"`{name}`"
     return [label, f"`{algorithm}`", len(feasible), *figures, f"{study.best_known['loss']:g}"]
 
 

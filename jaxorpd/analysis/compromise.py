@@ -16,7 +16,7 @@ from jaxorpd.support.errors import InputError, unknown_name
 def fuzzy(costs: Any, weights: Any, counted: Any) -> Any:
     """Each row's share of all membership (Taher and Pakdel, 2013, equations 18 and 19)."""
     xp, rows = costs.__array_namespace__(), counted[:, None]
-    best, worst = _ends(costs, rows)
+    best, worst = _best_and_worst(costs, rows)
     span = xp.where(worst > best, worst - best, 1.0)
     membership = xp.where(rows, weights * (1 - (xp.where(rows, costs, best) - best) / span), 0.0)
     return membership.sum(axis=1) / membership.sum()
@@ -28,7 +28,8 @@ def topsis(costs: Any, weights: Any, counted: Any) -> Any:
     costs = xp.where(rows, costs, 0.0)
     length = xp.linalg.norm(costs, axis=0)
     rated = weights * costs / xp.where(length > 0, length, 1.0)
-    to_ideal, to_worst = (xp.linalg.norm(rated - end, axis=1) for end in _ends(rated, rows))
+    ends = _best_and_worst(rated, rows)
+    to_ideal, to_worst = (xp.linalg.norm(rated - end, axis=1) for end in ends)
     both = to_ideal + to_worst
     return xp.where(counted, 1 - to_ideal / xp.where(both > 0, both, 1.0), 0.0)
 
@@ -99,6 +100,6 @@ def _clusters(points: Float[np.ndarray, "n objective"], count: int) -> list[list
     return list(clusters.values())
 
 
-def _ends(costs: Any, rows: Any) -> tuple[Any, Any]:
+def _best_and_worst(costs: Any, rows: Any) -> tuple[Any, Any]:
     xp = costs.__array_namespace__()
     return xp.where(rows, costs, xp.inf).min(axis=0), xp.where(rows, costs, -xp.inf).max(axis=0)

@@ -37,7 +37,7 @@ def front_metrics(front: ArrayLike, reference: ArrayLike) -> dict[str, float]:
 
 
 def hypervolumes(fronts: Iterable[Front], reference: Front) -> Float[np.ndarray, " front"]:
-    """That metric alone, for many fronts."""
+    """The hypervolume of each front, as a share of the reference's."""
     whole = _hypervolume(_scaled(reference, reference))
     return np.array([_hypervolume(_scaled(f, reference)) if len(f) else 0 for f in fronts]) / whole
 
@@ -57,14 +57,14 @@ def generational_distance(front: Front, reference: Front) -> float:
 
 
 def spacing(front: Front) -> float:
-    """Their equation 17: the sample standard deviation of distances to the nearest neighbour."""
+    """Ramsami and Ah King's equation 17: the sample standard deviation of nearest distances."""
     if len(front) < 2:
         return 0.0
     return float(KDTree(front).query(front, k=2)[0][:, 1].std(ddof=1))
 
 
 def pure_diversity(front: Front, reference: Front) -> float:
-    """Their equation 16, which is not the measure that others know by this name.
+    """Ramsami and Ah King's equation 16, which is not the measure that others know by this name.
 
     It adds the distances from the reference's two ends to the front, and the standard deviation
     of the gaps between successive points. Ends and succession go by the first objective.

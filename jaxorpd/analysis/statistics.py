@@ -17,7 +17,7 @@ Scores = Float[np.ndarray, " run"]
 
 @dataclass(frozen=True)
 class Summary:
-    """The figures are over the feasible runs, and None if there are too few."""
+    """Statistics of the scores of the feasible runs. Each is None if there are too few."""
 
     runs: int
     feasible: int
@@ -77,7 +77,7 @@ def gap_percent(value: float | None, best_known: float | None) -> float | None:
 
 
 def quartiles(scores: Float[np.ndarray, "run step"]) -> Float[np.ndarray, "3 step"]:
-    """Order statistics over all runs, so a quartile is infinite until it is a feasible run's."""
+    """The quartiles over all runs. Each is infinite until that share of the runs is feasible."""
     places = (len(scores) - 1) * np.array([0.25, 0.5, 0.75])
     ordered = np.sort(scores, axis=0)
     # NumPy's own interpolation makes NaN of an infinite neighbour.
@@ -106,7 +106,7 @@ def wilcoxon_pairs(scores: Mapping[str, Scores]) -> list[Comparison]:
 def friedman(scores: Float[np.ndarray, "block method"]) -> Ranking:
     """Friedman's test with the correction for ties. Unlike SciPy's, it takes two methods too.
 
-    A block is a problem that all methods met. A seed is none: it pairs nothing.
+    A block is a problem that all methods solved. A seed is no block, since it pairs no runs.
     """
     blocks, methods = scores.shape
     ranks = stats.rankdata([_tied(block) for block in scores], axis=1)
@@ -142,12 +142,12 @@ def fit_weibull(scores: Scores) -> Weibull | None:
         excess[-1] * np.logspace(-6, 1, 141),
         key=lambda each: np.corrcoef(np.log(excess + each), plotted)[0, 1],
     )
-    shape, scale = _weibull_likeliest(excess + offset)
+    shape, scale = _weibull_mle(excess + offset)
     distance = stats.ks_1samp(excess + offset, stats.weibull_min(shape, scale=scale).cdf).statistic
     return Weibull(shape, scale, float(sample[0] - offset), float(distance))
 
 
-def _weibull_likeliest(sample: Float[np.ndarray, " run"]) -> tuple[float, float]:
+def _weibull_mle(sample: Float[np.ndarray, " run"]) -> tuple[float, float]:
     logs = np.log(sample / sample.max())
 
     def slope(shape: float) -> float:
@@ -166,7 +166,7 @@ def _rank_sum(first: Scores, second: Scores) -> tuple[float, float]:
 
 
 def _tied(scores: np.ndarray) -> np.ndarray:
-    """Each score, or the lowest one that it ties with. Rounding would part some close pairs."""
+    """Each score, or the lowest one that it ties with. Rounding would split some close pairs."""
     levels, places = np.unique(scores, return_inverse=True)
     for k in range(1, len(levels)):
         if levels[k] - levels[k - 1] <= TIE * abs(levels[k - 1]):

@@ -2,45 +2,44 @@
 
 import jax
 
+from jaxorpd.optimizers.discrete.local_search import DiscreteSearch
+from jaxorpd.optimizers.discrete.neighbourhoods import Neighbourhoods
+from jaxorpd.optimizers.discrete.one_by_one import OneByOne
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.function import Extended
 
-_FOR_ONE_OBJECTIVE, _FOR_SEVERAL = "nsga2", "nsga2"
-_SHORT_WORK = 4e4  # candidates times limits
+FULL_SEARCH = "nsga2"  # for one objective and for several
+_SHORT_WORK = 4e4  # the short search's budget, in candidates times limits
 _FEWEST_CANDIDATES = 8
 
 
-def full_search(problem: Problem, objectives: int) -> str | None:
-    """The population method to run in full, or None if a short search and the polish will do.
+def needs_full_search(problem: Problem) -> bool:
+    """Whether to run a population method in full, in place of a short search before the polish.
 
     A user's own function may be flat or have many minima, so its gradient is not relied on.
     """
-    ordered = not any(control.choices for control in problem.controls)
-    if problem.capabilities.nlp and ordered:
-        return None
-    return _FOR_ONE_OBJECTIVE if objectives == 1 else _FOR_SEVERAL
+    return not problem.capabilities.nlp or any(control.choices for control in problem.controls)
 
 
-def tries_neighbourhoods(study: Problem, objectives: int) -> bool:
-    """They take some hundred thousand evaluations, which only a grid makes cheap."""
-    has_choices = any(control.choices and control.upper > 0 for control in study.controls)
-    is_offered = study.capabilities.discrete_search == "neighbourhoods"
-    return objectives == 1 and has_choices and is_offered
-
-
-def goes_one_by_one(study: Problem) -> bool:
-    """A study without gradients has no polish, and its evaluations are dear."""
-    return study.capabilities.discrete_search == "one_by_one"
+def discrete_search(problem: Problem, objectives: tuple[str, ...]) -> DiscreteSearch | None:
+    """The local search over sites and switches that suits the problem, if there is one."""
+    kind = problem.capabilities.discrete_search
+    if kind == "one_by_one":
+        return DiscreteSearch(OneByOne, problem, objectives)
+    has_choices = any(control.choices and control.upper > 0 for control in problem.controls)
+    if kind == "neighbourhoods" and has_choices and len(objectives) == 1:
+        return DiscreteSearch(Neighbourhoods, problem, objectives)
+    return None
 
 
 def short_budget(problem: Problem, population: int, iterations: int) -> tuple[int, int]:
-    """The short search only finds starts, so it shrinks as each candidate grows dearer."""
+    """The short search's population and iterations. They shrink as an evaluation costs more."""
     candidates = max(int(_SHORT_WORK / max(len(problem.limits.names), 1)), _FEWEST_CANDIDATES)
     return min(population, candidates), min(iterations, max(candidates // population, 1))
 
 
 def has_gradients(problem: Problem, objectives: tuple[str, ...]) -> bool:
-    """A user's objective on a smooth study may still have none, as in a callback."""
+    """Whether JAX can differentiate the objectives. A user's may hide in a callback."""
     if not problem.differentiable or not isinstance(problem, Extended):
         return problem.differentiable
 

@@ -34,7 +34,7 @@ class Carry(NamedTuple):
 
 
 class Found(NamedTuple):
-    """Where a run stands."""
+    """What a run has found so far."""
 
     best: Scored
     last: Float[Array, "pop control"]  # the latest generation, in physical units
@@ -77,7 +77,7 @@ def run(
 
 @functools.lru_cache(maxsize=8)
 def programs(search: Search, width: int, _device: object) -> tuple[Program, Program]:
-    """``start`` and ``advance`` for so many seeds."""
+    """The compiled ``start`` and ``advance`` of ``Generations``, for ``width`` seeds at once."""
     generations, seeds = Generations(search), jax.ShapeDtypeStruct((width,), np.int64)
     start = compiled(lambda: trace(jax.vmap(generations.start), seeds))
     return start, compiled(lambda: trace(jax.vmap(generations.advance), start.gives))
@@ -93,14 +93,14 @@ class Generations:
         return Carry(key, zero, zero, state, self._unscored().take(0))
 
     def advance(self, carry: Carry) -> tuple[Carry, dict[str, Array], Found]:
-        """One chunk. Keys depend on the step alone, so its length changes nothing."""
+        """Run one chunk. Keys depend on the step alone, so a chunk's length changes no result."""
         steps = carry.step + jnp.arange(self.search.chunk)
         keys = jax.vmap(jax.random.fold_in, (None, 0))(carry.key, steps)
         last = jnp.zeros(self.search.space.shape)
         (carry, last), history = lax.scan(
             lambda both, key: self._generation(both[0], key), (carry, last), keys
         )
-        return carry, history, Found(carry.best, last, self.search.standing(carry.state).front)
+        return carry, history, Found(carry.best, last, self.search.status(carry.state).front)
 
     def _generation(
         self, carry: Carry, key: PRNGKeyArray
@@ -112,7 +112,7 @@ class Generations:
         rival = leaders(scored.take(None)).take(0)
         best = carry.best.replaced((carry.step == 0) | beats(rival, carry.best), rival)
         carry = Carry(carry.key, carry.step + 1, carry.evaluations + count, state, best)
-        row = history_row(carry.evaluations, best, scored.feasible, self.search.standing(state))
+        row = history_row(carry.evaluations, best, scored.feasible, self.search.status(state))
         return (carry, scored.x), row
 
     def _propose(self, key: PRNGKeyArray, state: Any) -> tuple[Scored, Any, Any]:

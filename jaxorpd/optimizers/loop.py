@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Int
 
+from jaxorpd.optimizers.history import History
 from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, stop_on_interrupt
-from jaxorpd.optimizers.record import Record
 from jaxorpd.optimizers.scoring import Scored
 from jaxorpd.optimizers.search import Search
 from jaxorpd.optimizers.step import Asked, Stepper, step_program
@@ -21,23 +21,23 @@ def run(search: Search, seeds: Sequence[int], progress: Progress | None = None) 
     watch, total, size = Stopwatch(), search.space.iterations, search.space.population
     program, first = step_program(search), 0 if search.method.redraws else None
     steppers = [Stepper(program, seed) for seed in seeds]
-    places = [slice(k * size, (k + 1) * size) for k in range(len(seeds))]
+    slices = [slice(k * size, (k + 1) * size) for k in range(len(seeds))]
     asked = [stepper.ask(first) for stepper in steppers]
-    record = Record(search, len(seeds))
+    history = History(search, len(seeds))
     counts: int | np.ndarray = size
     with stop_on_interrupt() as stop:
-        while record.length < total and not stop.is_set():
+        while history.length < total and not stop.is_set():
             scored = search.score(np.concatenate([each.unit for each in asked]))
             if search.method.redraws:
-                runs = [scored.take(rows) for rows in places]
+                runs = [scored.take(rows) for rows in slices]
                 scored, asked, counts = _redrawn(search, steppers, runs, asked)
-            for stepper, each, rows in zip(steppers, asked, places, strict=True):
+            for stepper, each, rows in zip(steppers, asked, slices, strict=True):
                 stepper.tell(each, scored.unit[rows], scored.cost[rows])
             asked = [stepper.ask(first) for stepper in steppers]
-            record.add(scored, counts, [each.standing for each in asked])
-            if progress and record.length % search.chunk == 0:
-                progress(record.length, total)
-    return record.outcomes(watch, interrupted=stop.is_set())
+            history.add(scored, counts, [each.status for each in asked])
+            if progress and history.length % search.chunk == 0:
+                progress(history.length, total)
+    return history.outcomes(watch, interrupted=stop.is_set())
 
 
 def _redrawn(

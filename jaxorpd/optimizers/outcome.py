@@ -1,11 +1,11 @@
-"""What a search gives, how it tells of its progress, and how it is stopped."""
+"""The outcome of a search or a refinement, and their progress, timing and interruption."""
 
 import contextlib
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,35 +18,42 @@ Progress = Callable[[int, int], object]  # called with the iterations done and t
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
-    """What a search found, in physical units. A later stage may refine it before it is reported."""
+    """What a search found, in physical units. Refinements may improve on it."""
 
     best: Float[np.ndarray, "n control"]  # one row, or a front
     last: Float[np.ndarray, "pop control"]  # the final generation
     history: dict[str, np.ndarray]
     fronts: list[dict[str, Any]] = field(default_factory=list)  # as in `Result`
-    # If nothing is feasible: the limits that a polish could not meet together.
+    # If nothing is feasible, these are the limits that the polish could not meet together.
     conflict: list[dict[str, Any]] = field(default_factory=list)
     evaluations: int
     seconds: float
     compile_seconds: float
     interrupted: bool = False
 
+    def refined(
+        self, best: np.ndarray, evaluations: int, watch: "Stopwatch", interrupted: bool
+    ) -> "Outcome":
+        """The outcome after a refinement, whose evaluations and times are added."""
+        spent = watch.times() | {"evaluations": evaluations}
+        totals = {name: getattr(self, name) + more for name, more in spent.items()}
+        return replace(self, best=best, interrupted=interrupted, **totals)
+
+
+Refinement = Callable[[Outcome, int, Progress | None], Outcome]  # The number is the seed.
+
 
 class Stopwatch:
-    """Keeps the time spent on compiling apart, whenever in a run that happens."""
+    """Measures the time of a run apart from the time that it spends on compiling."""
 
     def __init__(self) -> None:
         self._began, self._compiled = time.perf_counter(), compile_clock()
 
     def times(self, runs: int = 1) -> dict[str, Any]:
-        """Runs that were done together are each charged an equal part."""
+        """The seconds so far. Runs that were done together are each charged an equal share."""
         compiling = compile_clock() - self._compiled
         running = time.perf_counter() - self._began - compiling
         return {"seconds": running / runs, "compile_seconds": compiling / runs}
-
-    def times_after(self, earlier: Outcome) -> dict[str, Any]:
-        """With those of the stage before."""
-        return {name: getattr(earlier, name) + spent for name, spent in self.times().items()}
 
 
 @contextlib.contextmanager
@@ -63,13 +70,13 @@ def stop_on_interrupt() -> Iterator[threading.Event]:
         stop.set()
 
     in_main = threading.current_thread() is threading.main_thread()
-    ours = in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if ours:
+    can_handle = in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if can_handle:
         signal.signal(signal.SIGINT, on_interrupt)
     try:
         yield stop
     except KeyboardInterrupt:
         stop.set()
     finally:
-        if ours:
+        if can_handle:
             signal.signal(signal.SIGINT, signal.default_int_handler)

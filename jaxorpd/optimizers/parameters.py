@@ -12,7 +12,7 @@ Value = float | int | str
 @dataclass(frozen=True)
 class Parameter:
     name: str
-    default: Value | None  # None: it depends on the run, as the description says
+    default: Value | None  # None if it depends on the run, as the description then says
     description: str
     low: float = 0
     high: float = math.inf

@@ -1,4 +1,4 @@
-"""The search of a plain function. Its calls are counted into generations, and cut off in time."""
+"""Runs a user's plain function, groups its evaluations into generations, and stops it on budget."""
 
 import inspect
 import sys
@@ -8,24 +8,24 @@ from typing import Any, NoReturn
 import numpy as np
 from jaxtyping import Float
 
+from jaxorpd.optimizers.history import History
 from jaxorpd.optimizers.operators.archive import keep_spread
 from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, stop_on_interrupt
 from jaxorpd.optimizers.own.plain import PlainFunction
 from jaxorpd.optimizers.protocol import Members
-from jaxorpd.optimizers.record import Record
 from jaxorpd.optimizers.scoring import Scored
-from jaxorpd.optimizers.search import Search, Standing
+from jaxorpd.optimizers.search import Search, Status
 from jaxorpd.support.errors import InputError, blame, notify
 from jaxorpd.support.programs import compiled
 from jaxorpd.support.tracing import trace
 
 
 class _RunIsOver(BaseException):
-    """Not an Exception, so that the function's own handlers let it pass."""
+    """Stops the user's function. It is no Exception, so the function's handlers let it pass."""
 
 
 def run(search: Search[PlainFunction], seed: int, progress: Progress | None = None) -> Outcome:
-    """A function that returns before its budget is spent is started again."""
+    """Run the function until its budget is spent. If it returns sooner, it is started again."""
     watch, method, rng = Stopwatch(), search.method, np.random.default_rng(seed)
     with stop_on_interrupt() as stop:
         cost = Cost(search, stop, progress)
@@ -39,7 +39,7 @@ def run(search: Search[PlainFunction], seed: int, progress: Progress | None = No
                     f"{method.name} returned before it had used population x iterations = "
                     f"{cost._budget:,} evaluations, so it was started again for the rest"
                 )
-    return cost._record.outcomes(watch, interrupted=cost._spent < cost._budget)[0]
+    return cost._history.outcomes(watch, interrupted=cost._spent < cost._budget)[0]
 
 
 def _call(method: PlainFunction, cost: "Cost", rng: np.random.Generator) -> None:
@@ -49,7 +49,7 @@ def _call(method: PlainFunction, cost: "Cost", rng: np.random.Generator) -> None
     except _RunIsOver:
         pass
     except Exception as error:
-        if cost._refused:  # the function made another error of ours
+        if cost._refused:  # The function caught `_RunIsOver`, and raised another error.
             return
         if cost.objectives > 1:
             blame(error, f"With {cost.objectives} objectives, each cost is a row of that many.")
@@ -59,7 +59,7 @@ def _call(method: PlainFunction, cost: "Cost", rng: np.random.Generator) -> None
 
 
 class Cost:
-    """The function's ``cost``. Only the call and ``objectives`` are public."""
+    """The ``cost`` that the user's function calls. Only the call and ``objectives`` are public."""
 
     def __init__(
         self, search: Search[PlainFunction], stop: threading.Event, progress: Progress | None
@@ -68,7 +68,7 @@ class Cost:
         self.objectives = search.space.objectives
         self._budget = search.space.population * search.space.iterations
         self._spent = self._refused = 0
-        self._record = Record(search, 1)
+        self._history = History(search, 1)
         self._unrecorded: list[Scored] = []
         self._front = _Front(search) if self.objectives > 1 else None
         self._lock = threading.Lock()
@@ -116,7 +116,7 @@ class Cost:
         self._spent += len(rows)
         self._unrecorded.append(scored)
         population = self._search.space.population
-        if generations := self._spent // population - self._record.length:
+        if generations := self._spent // population - self._history.length:
             waiting = Scored.joined(self._unrecorded)
             for first in range(0, generations * population, population):
                 self._add_generation(waiting.take(slice(first, first + population)))
@@ -124,14 +124,14 @@ class Cost:
         return scored.cost.copy()
 
     def _add_generation(self, scored: Scored) -> None:
-        standing = self._front.after(scored) if self._front else Standing({})
-        self._record.add(scored, len(scored.x), [standing])
-        if self._progress and self._record.length % self._search.chunk == 0:
-            self._progress(self._record.length, self._search.space.iterations)
+        status = self._front.after(scored) if self._front else Status({})
+        self._history.add(scored, len(scored.x), [status])
+        if self._progress and self._history.length % self._search.chunk == 0:
+            self._progress(self._history.length, self._search.space.iterations)
 
     def _end(self) -> NoReturn:
         self._refused += 1
-        if self._refused > 1:  # a bare `except:` swallowed the end: raise it in that handler
+        if self._refused > 1:  # A bare `except:` swallowed the first, so raise inside its handler.
             sys.settrace(lambda *_: None)
             frame = inspect.currentframe()
             while frame and frame.f_code is not PlainFunction.call.__code__:
@@ -147,21 +147,21 @@ def _end_at_next_line(frame: Any, event: str, _argument: Any) -> Any:
 
 
 class _Front:
-    """The archive that is kept on the function's behalf."""
+    """The Pareto archive of a user's function, which need not keep one itself."""
 
     def __init__(self, search: Search[PlainFunction]) -> None:
         space = search.space
-        shape = space.population, space.objectives
-        empty: Any = np.full(space.shape, 0.5), np.full(shape, np.inf)
-        self._members = Members(*empty)
+        x: Any = np.full(space.shape, 0.5)
+        cost: Any = np.full((space.population, space.objectives), np.inf)
+        self._members = empty = Members(x, cost)
 
-        def merge(kept: Members, new: Members) -> Standing:
-            return search.standing_of(keep_spread(kept, new))
+        def merge(kept: Members, new: Members) -> Status:
+            return search.status_of(keep_spread(kept, new))
 
-        like = self._members
-        self._merge = compiled(lambda: trace(merge, like, like), ("front", space, search.pick))
+        identity = "front", space, search.compromise
+        self._merge = compiled(lambda: trace(merge, empty, empty), identity)
 
-    def after(self, scored: Scored) -> Standing:
-        standing = self._merge(*self._members, scored.unit, scored.cost)
-        self._members = standing.front
-        return standing
+    def after(self, scored: Scored) -> Status:
+        status = self._merge(*self._members, scored.unit, scored.cost)
+        self._members = status.front
+        return status

@@ -14,8 +14,8 @@ from jaxorpd_kernels.arrays import namespace
 # An infeasible candidate costs this times (1 + violation) in every objective. Plain comparison
 # and plain Pareto dominance are then feasibility first, and no optimiser handles constraints.
 INFEASIBLE = 1e30
-GENERATOR = "threefry2x32"  # named, so that no JAX setting changes what a seed means
-KEY_DATA = jax.ShapeDtypeStruct((2,), np.uint32)  # how a program takes a key
+GENERATOR = "threefry2x32"  # It is named so that no JAX setting changes what a seed means.
+KEY_DATA = jax.ShapeDtypeStruct((2,), np.uint32)  # a random key, as a compiled program takes it
 
 Positions = Float[Array, "pop dim"]  # in the unit box
 Costs = Float[Array, "pop objective"]  # never NaN; inf for a candidate that did not converge
@@ -35,7 +35,7 @@ class AskTell(Protocol):
 
 
 class Members(NamedTuple):
-    """Positions with their costs. An empty place has infinite costs."""
+    """A population or an archive: positions with their costs. An empty place has infinite costs."""
 
     x: Positions
     cost: Costs
@@ -77,7 +77,7 @@ class Space:
     iterations: int
     objectives: int
     levels: tuple[int, ...]  # per dimension: how many steps or choices, 0 if continuous
-    categorical: tuple[bool, ...]  # neighbouring values are not alike
+    categorical: tuple[bool, ...]  # per dimension: whether its values have no order
 
     @property
     def dim(self) -> int:
@@ -91,19 +91,15 @@ class Space:
     def unordered(self) -> Bool[np.ndarray, " dim"]:
         return np.array(self.categorical)
 
-    def elapsed(self, step: Array) -> Array:
-        """0 at the first iteration and 1 at the last."""
-        return step / max(self.iterations - 1, 1)
-
 
 @dataclass(frozen=True, kw_only=True)
 class Searcher:
     """An optimiser bound to its parameters and a space."""
 
     space: Space
-    penalty: float = 0.0  # above 0, costs carry quadratic penalties instead of feasibility first
+    penalty: float = 0.0  # Above 0, costs carry quadratic penalties instead of feasibility first.
     redraws: int = 0  # how often `ask` is repeated for the candidates that are infeasible
-    draws_on_host: bool = False  # so each seed runs alone, with the global generators seeded
+    draws_on_host: bool = False  # If so, each seed runs alone, with the global generators seeded.
 
     def remark(self, history: dict[str, np.ndarray]) -> str:
         """What the user should know about a finished run, if anything."""

@@ -20,19 +20,21 @@ class TooManyObjectives(InputError):
 class Preset:
     population: int
     iterations: int
-    settings: Mapping[str, Value] = field(default_factory=dict)  # the rest keep their defaults
+    settings: Mapping[str, Value] = field(default_factory=dict)  # The rest keep their defaults.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Algorithm:
     description: str
-    kind: Literal["single", "multi"]  # a multi-objective method also runs on one objective
-    maker: str = ""  # "module:name" here; it takes `space` and the parameters as keywords
+    kind: Literal["single", "multi"]  # A multi-objective method also runs on one objective.
+    maker: str = (
+        ""  # "module:name" in this package, of a callable that takes `space` and parameters
+    )
     parameters: tuple[Parameter, ...] = ()
     population: int = 100
     iterations: int = 200
     least_population: int = 1
-    breeds_from_archive: bool = False  # so its size matters with one objective too
+    breeds_from_archive: bool = False  # If so, the archive's size matters with one objective too.
     presets: Mapping[str, Preset] = field(default_factory=dict)
 
     def make(self, **arguments: Any) -> Any:
@@ -56,22 +58,6 @@ def find(name: str) -> Algorithm:
     return ALGORITHMS[name]
 
 
-def for_evosax(population: int | None) -> Algorithm:
-    """The entry of an evosax strategy that a user passes."""
-    return Algorithm(
-        description="",
-        kind="single",
-        parameters=(_PENALTY,),
-        population=population or 64,
-        iterations=500,
-    )
-
-
-def for_own(kind: Literal["single", "multi"]) -> Algorithm:
-    """The entry of a user's own function or object."""
-    return Algorithm(description="", kind=kind, parameters=(_PENALTY,))
-
-
 def too_many_objectives(name: str, count: int) -> TooManyObjectives:
     others = ", ".join(each for each, entry in ALGORITHMS.items() if entry.kind == "multi")
     return TooManyObjectives(
@@ -85,7 +71,7 @@ _RESET = Parameter(
 )
 
 
-def _flight(w_start: float, w_end: float, max_speed: float, bounce: float) -> tuple[Parameter, ...]:
+def _motion(w_start: float, w_end: float, max_speed: float, bounce: float) -> tuple[Parameter, ...]:
     return (
         Parameter("w_start", w_start, "inertia weight at the first iteration", high=2),
         Parameter("w_end", w_end, "inertia weight at the last iteration", high=2),
@@ -109,14 +95,14 @@ _PHYSICS = (
     Parameter("radius", 1.0, "where q takes over from h, as a share of a range", 1e-6, 1),
     Parameter("mass", "rank", "what a mass is made from", choices=("rank", "fitness")),
 )
-_PENALTY = Parameter("penalty", 0.0, "factor on squared violations; 0 ranks by feasibility first")
+PENALTY = Parameter("penalty", 0.0, "factor on squared violations; 0 ranks by feasibility first")
 _ARCHIVE = Parameter(
     "archive", None, "places for the front (default: the population)", low=1, whole=True
 )
 _NEIGHBOURS = Parameter("neighbours", 10, "subproblems that share parents", 2, 1000, whole=True)
 _MOPSO = (
     *_learning(0.9, 1.4),
-    *_flight(0.55, 0.5, 0.25, 0.1),
+    *_motion(0.55, 0.5, 0.25, 0.1),
     Parameter("repository", None, "places for leaders (default: the population)", 1, whole=True),
     Parameter("divisions", 7, "of the grid, along each objective", 1, 10**6, whole=True),
     Parameter("turbulence", 0.5, "MOPSO's mutation rate: the higher, the later it fades", high=100),
@@ -149,7 +135,7 @@ _PAPER_MOPSO = {
     "divisions": 30,
     "turbulence": 0.5,
 }
-_PAPER_FLIGHT = {"w_start": 0.9, "w_end": 0.4, "max_speed": 0.2, "bounce": 0.5}
+_PAPER_MOTION = {"w_start": 0.9, "w_end": 0.4, "max_speed": 0.2, "bounce": 0.5}
 _PAPER_POPSO = {"w_start": 1.0, "w_end": 0.5, "c1": 2.0, "c2": 1.6, "redraws": 5}
 
 ALGORITHMS: dict[str, Algorithm] = {
@@ -167,19 +153,19 @@ ALGORITHMS: dict[str, Algorithm] = {
         description="particle swarm with a falling inertia weight",
         kind="single",
         maker="algorithms.pso:PSO",
-        parameters=(*_learning(1.5, 1.3), *_flight(0.7, 0.6, 0.1, 0.25), _PENALTY),
+        parameters=(*_learning(1.5, 1.3), *_motion(0.7, 0.6, 0.1, 0.25), PENALTY),
         population=200,
         iterations=100,
-        presets={"paper": Preset(200, 100, _PAPER_FLIGHT | {"c1": 2.0, "c2": 2.0})},
+        presets={"paper": Preset(200, 100, _PAPER_MOTION | {"c1": 2.0, "c2": 2.0})},
     ),
     "apo": Algorithm(
         description="artificial physics: better particles attract, worse ones repel",
         kind="single",
         maker="algorithms.apo:APO",
-        parameters=(*_PHYSICS, *_flight(0.9, 0.4, 0.2, 0.5), _PENALTY),
+        parameters=(*_PHYSICS, *_motion(0.9, 0.4, 0.2, 0.5), PENALTY),
         population=200,
         iterations=100,
-        presets={"paper": Preset(200, 100, _PAPER_FLIGHT | {"g": 1.0})},
+        presets={"paper": Preset(200, 100, _PAPER_MOTION | {"g": 1.0})},
     ),
     "apopso": Algorithm(
         description="artificial physics with a swarm's pull to the best",
@@ -189,13 +175,13 @@ ALGORITHMS: dict[str, Algorithm] = {
             Parameter("beta1", 2.0, "weight of the force", high=100),
             Parameter("beta2", 0.8, "pull to the best", high=100),
             *_PHYSICS,
-            *_flight(0.55, 0.55, 0.2, 0.25),
+            *_motion(0.55, 0.55, 0.2, 0.25),
             _ARCHIVE,
-            _PENALTY,
+            PENALTY,
         ),
         population=200,
         iterations=100,
-        presets={"paper": Preset(200, 100, _PAPER_FLIGHT | {"g": 1.0, "beta1": 1.0, "beta2": 1.5})},
+        presets={"paper": Preset(200, 100, _PAPER_MOTION | {"g": 1.0, "beta1": 1.0, "beta2": 1.5})},
     ),
     "popso": Algorithm(
         description="swarm in which each particle draws its guide from a Pareto archive",
@@ -203,11 +189,11 @@ ALGORITHMS: dict[str, Algorithm] = {
         maker="algorithms.popso:POPSO",
         parameters=(
             *_learning(1.5, 1.6),
-            *_flight(0.7, 0.5, 0.4, 0.15),
+            *_motion(0.7, 0.5, 0.4, 0.15),
             Parameter("archive", 1000, "places for the front", low=1, whole=True),
             Parameter("redraws", 0, "further tries for an infeasible move", high=1000, whole=True),
         ),
-        presets={"paper": Preset(100, 50, _PAPER_FLIGHT | _PAPER_POPSO)},
+        presets={"paper": Preset(100, 50, _PAPER_MOTION | _PAPER_POPSO)},
     ),
     "nsga2": Algorithm(
         description="genetic algorithm with non-dominated sorting and crowding",
@@ -263,7 +249,7 @@ ALGORITHMS |= {
         maker="own.evosax_adapter:cma_es",
         parameters=(
             Parameter("spread", 0.25, "of the first generation, as a share of a range", 1e-9, 1),
-            _PENALTY,
+            PENALTY,
         ),
         population=64,
         iterations=500,
@@ -277,7 +263,7 @@ ALGORITHMS |= {
             Parameter("base", "best", "what a difference is added to", choices=("best", "random")),
             Parameter("crossover", 0.9, "chance that a control comes from the mutant", high=1),
             Parameter("weight", 0.6, "factor on the difference of two members", high=2),
-            _PENALTY,
+            PENALTY,
         ),
         population=64,
         iterations=500,

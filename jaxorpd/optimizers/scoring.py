@@ -1,4 +1,4 @@
-"""From positions to the costs that a method is told, and the best so far. In NumPy or in JAX."""
+"""Turns positions into the costs that a method is told, and finds the best. In NumPy or JAX."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ class Scored(NamedTuple):
 
     unit: Float[Any, "*pop control"]  # as the method asked
     x: Float[Any, "*pop control"]  # in physical units, as really held
-    adjusted: Bool[Any, "*pop"]  # by the problem, so that `x` may differ from what was asked
+    adjusted: Bool[Any, "*pop"]  # The problem may have held other values than were asked for.
     objectives: Float[Any, "*pop objective"]
     violation: Float[Any, "*pop"]  # strict; inf if not converged
     feasible: Bool[Any, "*pop"]
@@ -30,7 +30,7 @@ class Scored(NamedTuple):
         return cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
     def grouped(self, *shape: int) -> "Scored":
-        """With its first axis split into several."""
+        """The same candidates, with the first axis split into several."""
         shape = self.violation.reshape(shape).shape
         return Scored._make(field.reshape(*shape, *field.shape[1:]) for field in self)
 
@@ -54,7 +54,7 @@ class Scoring:
         if isinstance(x, jax.Array):
             return self._scored(unit, x, problem.traced(x, self.objectives, detail))
         out = problem.evaluator(self.objectives, detail, "one" if singly else "many")(x)
-        with np.errstate(all="ignore"):  # a candidate that diverged has NaN
+        with np.errstate(all="ignore"):  # A candidate that diverged has NaN.
             return self._scored(unit, x, out)
 
     def _scored(self, unit: Any, x: Any, out: Evaluation) -> Scored:
@@ -81,14 +81,14 @@ class Scoring:
 
 
 def leaders(scored: Scored) -> Scored:
-    """Of ``[run, pop]``, each run's best: least violation, and then the lowest first objective."""
+    """Each run's best of ``[run, pop]`` candidates: by violation, and then the first objective."""
     xp, violation, value = namespace(scored.x), scored.violation, _first_objective(scored)
     rows = xp.where(violation == violation.min(axis=1, keepdims=True), value, np.inf).argmin(axis=1)
     return scored.take((np.arange(len(rows)), rows))
 
 
 def running_best(scored: Scored) -> Scored:
-    """Of NumPy's ``[generation, run]``, the best up to each generation. Of equals, the earliest."""
+    """The best so far of ``[generation, run]`` candidates, in NumPy. The earliest wins a tie."""
     order = np.lexsort((_first_objective(scored), scored.violation), axis=0)
     places = np.minimum.accumulate(order.argsort(axis=0))
     return scored.take((np.take_along_axis(order, places, 0), np.arange(order.shape[1])))
@@ -100,5 +100,5 @@ def beats(rival: Scored, best: Scored) -> Bool[Any, "*run"]:
 
 
 def _first_objective(scored: Scored) -> Float[Any, "*pop"]:
-    """0 in place of the NaN of a candidate that diverged."""
+    """The first objective, with 0 in place of the NaN of a candidate that diverged."""
     return namespace(scored.x).where(scored.violation < np.inf, scored.objectives[..., 0], 0.0)

@@ -12,7 +12,7 @@ from jaxorpd.runs.result import Result
 
 
 def known_bound(study: Problem) -> LossBound | None:
-    """That of the built-in study with the same network, controls and limits, if there is one."""
+    """The stored bound of a built-in study with the same network, controls and limits, if any."""
     prover = study.capabilities.bound
     return prover.stored() if prover else None
 
@@ -30,7 +30,7 @@ def _bound_of(
 
 
 def whole_bound(study: Problem, quick: bool = False) -> LossBound:
-    """Ctrl-C is raised. ``quick`` settles for a weaker bound beyond some hundred buses."""
+    """Prove the bound, or raise on Ctrl-C. ``quick`` accepts a weaker one on large networks."""
     with stop_on_interrupt() as stop:
         bound = _bound_of(study, stop.is_set, quick=quick)
     if stop.is_set():
@@ -39,7 +39,7 @@ def whole_bound(study: Problem, quick: bool = False) -> LossBound:
 
 
 def with_bound(result: Result, study: Problem, progress: Progress | None = None) -> Result:
-    """Whatever stops the proof, the search's result is kept."""
+    """The result with its bound. If the proof is stopped, the result is still returned."""
     bound = known_bound(study) or no_figure(INTERRUPTED)
     if not result.interrupted:
         with stop_on_interrupt() as stop:
@@ -52,7 +52,7 @@ def with_bound(result: Result, study: Problem, progress: Progress | None = None)
 
 
 def unless_refuted(bound: LossBound, points: Iterable[Point]) -> LossBound:
-    """A feasible point outweighs a proof."""
+    """The bound, or no figure if one of the feasible points contradicts it."""
     least = float("inf") if bound["infeasible"] else bound["loss"]
     losses = (point.objectives.get("loss") for point in points if point.feasible)
     if least is not None and any(loss is not None and loss < least for loss in losses):

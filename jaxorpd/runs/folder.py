@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxorpd.problem.condition_results import condition_results, conditions_table, diverged
-from jaxorpd.problem.point import Point
 from jaxorpd.runs.record import FORMAT, RESULT_FILE, result_to_dict
 from jaxorpd.runs.result import Result
 from jaxorpd.support.errors import InputError
@@ -42,11 +41,13 @@ def save(
     Returns:
         The files written. If one cannot be written, nothing in the folder changes.
     """
-    folder = Path(folder)
-    if list(result.best.controls) != [each.name for each in getattr(study, "shown_controls", ())]:
+    from jaxorpd.problem.base import Problem
+
+    folder, controls = Path(folder), study.shown_controls if isinstance(study, Problem) else ()
+    if list(result.best.controls) != [each.name for each in controls]:
         raise InputError(f"save needs the loaded study {result.study!r} that gave this result")
     texts = _network_files(study, result.best.controls) if result.best.converged else {}
-    if diverged(result.best):  # the table then tells which conditions do converge
+    if diverged(result.best):  # The table then tells which conditions do converge.
         texts[CONDITIONS_FILE] = csv_text(conditions_table(condition_results(result.best)))
     if len(result.objectives) > 1:
         texts[FRONT_FILE] = csv_text(_front_table(result))
@@ -59,9 +60,8 @@ def save(
     # The stack unwinds backwards: all is written before anything moves, and result.json moves last.
     with ExitStack() as drafts:
         for name, text in texts.items():
-            drafts.enter_context(replacing(folder / name)).write_bytes(
-                text.encode(errors="replace")
-            )
+            draft = drafts.enter_context(replacing(folder / name))
+            draft.write_bytes(text.encode(errors="replace"))
     _remove(folder, stale)
     return [folder / name for name in texts]
 
@@ -93,7 +93,7 @@ def _network_files(study: "Problem", controls: Mapping[str, Any]) -> dict[str, s
 
 
 def _front_table(result: Result) -> dict[str, list[Any]]:
-    front: list[Point] = result.front
+    front = result.front
     return {
         "point": list(range(1, len(front) + 1)),
         **{name: [point.objectives[name] for point in front] for name in result.best.objectives},
@@ -146,5 +146,5 @@ def _remove(folder: Path, paths: set[Path]) -> None:
     for path in paths:
         path.unlink(missing_ok=True)
     for parent in {path.parent for path in paths} - {folder}:
-        with suppress(OSError):  # it still holds files
+        with suppress(OSError):  # The folder still holds files.
             parent.rmdir()

@@ -33,8 +33,10 @@ def load(source: Any, /, **settings: Any) -> Any:
         settings: keys of the study file to override, such as ``enforce_q_limits=True``.
             A nested key is dotted.
     """
-    if isinstance(source, str) and source in built_in_paths():
-        return _load_built_in(source, settings)
+    # A setting that is not a plain number or flag may name a file, which may have changed.
+    can_cache = all(isinstance(value, int | float) for value in settings.values())
+    if isinstance(source, str) and can_cache and source in built_in_paths():
+        return _cached_built_in(source, json.dumps(settings, sort_keys=True))
     if isinstance(source, str | os.PathLike):
         return _load_file(locate(source), settings)
 
@@ -55,7 +57,7 @@ def built_in_paths() -> dict[str, Path]:
 
 
 def built_in_studies() -> list[BuiltIn]:
-    """Needs neither JAX nor the networks."""
+    """List the built-in studies, without importing JAX or reading their networks."""
     files = {name: SettingsFile.read(path) for name, path in built_in_paths().items()}
     bounds = {name: {"loss": each["loss"]} for name, each in stored_bounds().items()}
     return [
@@ -85,7 +87,7 @@ def network_path(path: Path) -> Path:
 
 
 def is_feeder(path: Path) -> bool:
-    """Goes by the name alone, since a setting may replace a network that is missing."""
+    """Whether the network's name ends in .dss. It is not opened, since a setting may replace it."""
     name = network_name(SettingsFile.read(path)) if path.suffix.lower() == ".toml" else path.name
     return name.lower().endswith(_FEEDER_SUFFIX)
 
@@ -104,14 +106,7 @@ def _load_file(path: Path, settings: Mapping[str, Any]) -> Any:
     return load_grid(path, settings)
 
 
-def _load_built_in(name: str, settings: Mapping[str, Any]) -> Any:
-    """One study per process for each choice of settings, so that it is compiled once."""
-    # A setting that is not a plain number or flag may name a file, which may have changed.
-    if all(isinstance(value, int | float) for value in settings.values()):
-        return _cached_built_in(name, json.dumps(settings, sort_keys=True))
-    return _load_file(locate(name), settings)
-
-
 @functools.lru_cache(maxsize=32)
 def _cached_built_in(name: str, settings: str) -> Any:
+    """One study per process for each choice of settings, so that it is compiled once."""
     return _load_file(locate(name), json.loads(settings))

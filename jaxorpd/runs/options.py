@@ -15,7 +15,7 @@ Count = Annotated[StrictInt, Field(ge=1)]
 
 @dataclass(frozen=True, kw_only=True)
 class PlainOptions:
-    """Each of these is also a key of a sweep file, which holds it to the type given here."""
+    """The options that are also keys of a sweep file, where they are checked by these types."""
 
     preset: str | None = None
     polish: StrictBool = False
@@ -26,7 +26,7 @@ class PlainOptions:
 
 @dataclass(frozen=True)
 class RunOptions(PlainOptions):
-    """As ``solve`` describes them. What depends on the study is checked by ``prepare``."""
+    """The options of ``solve``. Those that depend on the study are checked by ``prepare``."""
 
     algorithm: Any = DEFAULT
     objectives: Any = None
@@ -44,5 +44,5 @@ class RunOptions(PlainOptions):
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "RunOptions":
-        """From those of a function's arguments that are named like an option."""
+        """The options among a function's arguments, found by their names."""
         return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})

@@ -32,7 +32,7 @@ def result_fields(result: Result) -> dict[str, Any]:
     """Every field of the result, under its own name."""
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     for name in ("initial", "best", "unpolished"):
-        fields[name] = fields[name] and fields[name].to_dict()
+        fields[name] = fields[name].to_dict() if fields[name] else None
     fields["front"] = [point.to_dict() for point in result.front]
     return json_ready({k: v for k, v in fields.items() if v or k not in _BOUNDS})
 
@@ -98,7 +98,7 @@ def _context(result: Result, problem: "Problem") -> dict[str, Any]:
 
 @functools.lru_cache(maxsize=1)
 def _description(problem: "Problem") -> dict[str, Any]:
-    """The same for every run of a sweep."""
+    """What a report needs to know of the problem. It is cached for the runs of a sweep."""
     from jaxorpd.problem.study import Study
 
     facts: dict[str, Any] = {"controls": [dataclasses.asdict(c) for c in problem.shown_controls]}
@@ -109,7 +109,7 @@ def _description(problem: "Problem") -> dict[str, Any]:
 
 
 def _history(name: str, rows: list[Any]) -> np.ndarray:
-    """JSON's null stands for a power flow that diverged: NaN, or an infinite violation."""
+    """A column of the history. Null marks a diverged flow: NaN, or an infinite violation."""
     array = np.array(rows)
     if array.dtype.kind not in "biu":
         array = array.astype(float)

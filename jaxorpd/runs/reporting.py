@@ -9,30 +9,29 @@ from jaxorpd.problem.base import Problem
 from jaxorpd.problem.point import Point
 
 _FEWEST_DECIMALS, _MOST_DECIMALS = 6, 15
-# Q moves by up to 1e4 pu per pu of set-point. Switching hides that; a plain power flow does not.
-HELD_DECIMALS = 9
+# The fewest decimals with Q limits enforced. Q moves by up to 1e4 pu per pu of set-point, which
+# PV-to-PQ switching hides, but a plain power flow of the printed values does not.
+_HELD_DECIMALS = 9
 _STEP_DECIMALS = 12
 _ROUNDING_LOSS = 1e-6  # the share by which rounding may worsen an objective
 
 
 def as_printed(
-    problem: Problem,
-    x: Float[np.ndarray, "n control"],
-    objectives: Sequence[str],
-    fewest: int | None = None,
+    problem: Problem, x: Float[np.ndarray, "n control"], objectives: Sequence[str]
 ) -> list[Point]:
     """Each candidate with the fewest decimals that keep its verdict and its objectives."""
     x = _on_clean_steps(problem, x)
     lower, upper, stepped = problem.lower, problem.upper, problem.step > 0
     points: list[Point] = []
     pending = list(range(len(x)))
-    for decimals in range(fewest or _FEWEST_DECIMALS, _MOST_DECIMALS + 1):
+    fewest = _HELD_DECIMALS if problem.capabilities.enforces_q_limits else _FEWEST_DECIMALS
+    for decimals in range(fewest, _MOST_DECIMALS + 1):
         # Adding 0 turns -0.0 into 0.0.
         rounded = np.where(stepped, x, np.clip(x.round(decimals), lower, upper)) + 0.0
         pending = [row for row in pending if (rounded[row] != x[row]).any()]
         if points:
             tried = problem.points(rounded[pending], objectives) if pending else []
-        else:  # together, since two points take no longer than one
+        else:  # The exact points go into the first batch, since two take no longer than one.
             both = problem.points(np.concatenate([x, rounded[pending]]), objectives)
             points, tried = both[: len(x)], both[len(x) :]
         for row, point in zip(list(pending), tried, strict=True):
@@ -50,7 +49,7 @@ def pareto_front(points: Sequence[Point], objectives: Sequence[str]) -> list[Poi
     costs = objective_table(feasible, objectives)
     kept: list[int] = []
     kept_costs = np.empty_like(costs)
-    for row in np.lexsort(costs.T[::-1]):  # whatever covers a row comes before it
+    for row in np.lexsort(costs.T[::-1]):  # Whatever dominates or equals a row comes before it.
         if not (kept_costs[: len(kept)] <= costs[row]).all(axis=1).any():
             kept_costs[len(kept)] = costs[row]
             kept.append(row)
@@ -65,7 +64,7 @@ def objective_table(
 
 
 def _on_clean_steps(problem: Problem, x: np.ndarray) -> np.ndarray:
-    """0.9 + 7 * 0.01 as 0.97. A step too fine for that keeps its digits."""
+    """Remove round-off from stepped values, as in 0.9 + 7 * 0.01, unless the step is too fine."""
     return np.where(problem.step > 10.0 ** (3 - _STEP_DECIMALS), x.round(_STEP_DECIMALS), x) + 0.0
 
 

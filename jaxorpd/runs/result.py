@@ -1,4 +1,4 @@
-"""The outcome of one run."""
+"""The result of one run."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -55,10 +55,10 @@ class Result:
         return is_out_of_reach(self.bound)
 
     def bound_in_words(self) -> str:
-        """With the gap, if loss was minimised and a feasible point was found."""
+        """The bound in words, with the gap if loss was minimised and a feasible point was found."""
         if not (bound := self.bound or self.known_bound):
             return ""
         losses = [point.objectives.get("loss") for point in self.front]
         found = min((loss for loss in losses if loss is not None), default=None)
-        subject = "The front's least loss" if self.objectives[1:] else "The loss found"
+        subject = "The front's least loss" if len(self.objectives) > 1 else "The loss found"
         return in_words(bound, found if "loss" in self.objectives else None, subject)

@@ -1,18 +1,21 @@
-"""One run: check what was asked, search, and report what was found."""
+"""One run: check what was asked, search, refine, and report what was found."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 
 from jaxorpd.analysis.compromise import Compromise, representatives
 from jaxorpd.optimizers import fused, loop, plain_loop, registry
-from jaxorpd.optimizers.outcome import Outcome, Progress
-from jaxorpd.optimizers.own.frozen import traced_anew
+from jaxorpd.optimizers.cross_entropy import cross_entropy
+from jaxorpd.optimizers.discrete.local_search import DiscreteSearch
+from jaxorpd.optimizers.outcome import Outcome, Progress, Refinement
 from jaxorpd.optimizers.own.generators import seeded_globals
 from jaxorpd.optimizers.own.plain import PlainFunction
+from jaxorpd.optimizers.own.trace_checks import traced_anew
 from jaxorpd.optimizers.parameters import whole_number
+from jaxorpd.optimizers.polish.refine import Polish
 from jaxorpd.optimizers.protocol import AskTell, Searcher, Space
 from jaxorpd.optimizers.search import Search
 from jaxorpd.problem.base import Problem
@@ -20,36 +23,20 @@ from jaxorpd.problem.condition_results import condition_results, without_conditi
 from jaxorpd.problem.function import Function
 from jaxorpd.problem.point import Point
 from jaxorpd.problem.study import Study
+from jaxorpd.runs import choices
 from jaxorpd.runs.bounds import known_bound, with_bound
-from jaxorpd.runs.choices import (
-    choose_method,
-    choose_neighbourhoods,
-    choose_objectives,
-    choose_polish,
-    with_weights,
-    without_idle_options,
-)
 from jaxorpd.runs.load import load
 from jaxorpd.runs.options import RunOptions
-from jaxorpd.runs.reporting import (
-    HELD_DECIMALS,
-    as_printed,
-    objective_table,
-    pareto_front,
-)
+from jaxorpd.runs.reporting import as_printed, objective_table, pareto_front
 from jaxorpd.runs.result import Result
 from jaxorpd.support import devices
 from jaxorpd.support.errors import notify
 from jaxorpd_kernels import placement
 
-if TYPE_CHECKING:
-    from jaxorpd.optimizers.polish.neighbourhoods import Neighbourhoods
-    from jaxorpd.optimizers.polish.one_by_one import OneByOne
-    from jaxorpd.optimizers.polish.refine import Polish
-
 Objectives = str | Function | Sequence[str | Function] | Mapping[str, str | Function]
 
 _LARGEST_SEED = 2**63 - 1
+_DISCRETE_PERCENT = 90  # of the refinements' progress, which a discrete search takes
 
 
 def solve(
@@ -97,15 +84,16 @@ def solve(
 def prepare(study: Any, options: RunOptions) -> "Prepared":
     """Check the options against the study. Nothing is compiled or allocated until the first run."""
     study = study if isinstance(study, Problem) else load(study)
-    problem, names = choose_objectives(study, options.objectives)
-    options = without_idle_options(options, names)
+    problem, names = choices.choose_objectives(study, options.objectives)
+    options = choices.without_front_options(options, names)
     weights, term_weights = options.weights, {}
     if names == ("weighted",) and weights is not None and problem is study:
-        study = problem = with_weights(study, weights)
+        study = problem = choices.with_weights(study, weights)
         term_weights, weights = {"weights": [float(weight) for weight in weights]}, None
-    pick = Compromise.checked(options.compromise or problem.compromise, weights, names)
-    chosen = choose_method(problem, len(names), options)
-    choosing = {"compromise": pick.rule, "weights": list(pick.weights), "keep": options.keep}
+    compromise = Compromise.checked(options.compromise or problem.compromise, weights, names)
+    chosen = choices.choose_method(problem, len(names), options)
+    of_front = {"compromise": compromise.rule, "weights": list(compromise.weights)}
+    shown = of_front | {"keep": options.keep} if len(names) > 1 else term_weights
     return Prepared(
         study=study,
         problem=problem,
@@ -113,10 +101,9 @@ def prepare(study: Any, options: RunOptions) -> "Prepared":
         objectives=names,
         space=chosen.space,
         method=chosen.method,
-        neighbourhoods=choose_neighbourhoods(study, problem, names, options),
-        polish=choose_polish(study, problem, names, chosen, options),
-        settings=chosen.settings | (choosing if len(names) > 1 else term_weights),
-        compromise=pick,
+        refinements=choices.choose_refinements(study, problem, names, chosen, options),
+        settings=chosen.settings | shown,
+        compromise=compromise,
         keep=options.keep,
         device=options.device,
     )
@@ -132,13 +119,12 @@ class Prepared:
     objectives: tuple[str, ...]
     space: Space
     method: Searcher | None  # None for the short search of `auto`, which has a loop of its own
-    neighbourhoods: "Neighbourhoods | OneByOne | None"
-    polish: "Polish | None"
+    refinements: tuple[Refinement, ...]  # They follow the search, in this order.
     settings: dict[str, Any]
     compromise: Compromise
     keep: int | None
     device: str | None
-    cross_check_front: bool = True  # or only `best`, since an oracle is slow
+    cross_check_front: bool = True  # If False, the slow cross-check covers only `best`.
 
     @property
     def population(self) -> int:
@@ -149,8 +135,12 @@ class Prepared:
         return self.space.iterations
 
     @property
+    def polish(self) -> Polish | None:
+        return next((each for each in self.refinements if isinstance(each, Polish)), None)
+
+    @property
     def most_evaluations(self) -> int:
-        """Of the search alone: a polish stops by itself, and adds its own."""
+        """The most that the search can take. Refinements stop by themselves, and add their own."""
         return self.population * self.iterations * (1 + (self.method.redraws if self.method else 0))
 
     @property
@@ -165,38 +155,33 @@ class Prepared:
     def search_together(
         self, seeds: Sequence[int], progress: Progress | None = None, width: int = 1
     ) -> list[Outcome]:
-        """``width`` is the number of seeds that a fused loop is compiled for."""
+        """Search for several seeds at once. A fused loop is compiled for ``width`` seeds."""
         if self.is_fused:
             return fused.run(self.search, seeds, progress, width)
         return loop.run(self.search, seeds, progress)
 
     def run(self, seed: int = 0, progress: Progress | None = None) -> Result:
         seed = whole_number("seed", seed, 0, _LARGEST_SEED)
-        searching = polishing = progress
-        if progress and (self.polish or self.neighbourhoods):
+        searching = refining = progress
+        if self.refinements:
             # `auto` spends its time in the polish, and other methods in their search.
             share = 50 if self.method else 10
-            searching, polishing = _part(progress, 0, share), _part(progress, share, 100)
+            searching, refining = _between(progress, 0, share), _between(progress, share, 100)
         with devices.using(self.device):
-            return self.finish(self._search(seed, searching), seed, polishing)
+            return self.finish(self._search(seed, searching), seed, refining)
 
-    def finish(self, outcome: Outcome, seed: int, progress: Progress | None = None) -> Result:
-        """All that follows the search: the polish, and the choice among the points as printed."""
-        if self.method and (remark := self.method.remark(outcome.history)):
+    def finish(self, searched: Outcome, seed: int, progress: Progress | None = None) -> Result:
+        """Refine the search's outcome, and choose among its points as they will be printed."""
+        if self.method and (remark := self.method.remark(searched.history)):
             notify(remark)
-        searched = outcome
-        if self.neighbourhoods and not outcome.interrupted:
-            outcome = self.neighbourhoods(outcome, seed, progress and _part(progress, 0, 90))
-            progress = progress and _part(progress, 90, 100)
-        if self.polish and not outcome.interrupted:
-            outcome = self._polished(self.polish, outcome, progress)
-        elif progress and outcome is not searched and not outcome.interrupted:
-            progress(100, 100)
-        unpolished = None if outcome is searched else self._chosen(self._printed(searched))[0]
-        points = self._printed(outcome)
+        outcome = self._refined(searched, seed, progress)
+        unpolished = None
+        if outcome is not searched:
+            unpolished, _ = self._chosen(as_printed(self.problem, searched.best, self.objectives))
+        points = as_printed(self.problem, outcome.best, self.objectives)
         best, front = self._cross_checked(*self._chosen(points))
         if self.study.conditions and not all(map(condition_results, [best, *front])):
-            best, front = self._with_findings_for_best_alone(best, front)
+            best, front = self._with_conditions_for_best_alone(best, front)
         if outcome.conflict and not best.feasible:
             best = replace(best, details=best.details | {"conflict": outcome.conflict})
         return Result(
@@ -226,10 +211,8 @@ class Prepared:
 
     def _search(self, seed: int, progress: Progress | None) -> Outcome:
         if self.method is None:
-            from jaxorpd.optimizers.polish.scout import scout
-
             assert self.polish is not None
-            return scout(self.polish.problem, self.objectives, self.space, seed, progress)
+            return cross_entropy(self.polish.problem, self.objectives, self.space, seed, progress)
         if not self.method.draws_on_host:
             return self.search_together([seed], progress)[0]
         with seeded_globals(seed):
@@ -238,15 +221,15 @@ class Prepared:
             with traced_anew():
                 return loop.run(self.search, [seed], progress)[0]
 
-    def _polished(self, polish: "Polish", outcome: Outcome, progress: Progress | None) -> Outcome:
-        polished = polish(outcome, progress)
-        if polish.problem is self.problem or polished.interrupted:
-            return polished
-        if self.study.conditions:  # generators that switch can serve more conditions, and better
-            return replace(polish, problem=self.problem, starts=1)(replace(polished, conflict=[]))
-        # What violates least differs once generators switch.
-        is_done = polish.is_feasible(polished)
-        return polished if is_done else replace(polish, problem=self.problem)(polished)
+    def _refined(self, outcome: Outcome, seed: int, progress: Progress | None) -> Outcome:
+        done = 0
+        for refine in self.refinements:
+            if not outcome.interrupted:
+                end = _DISCRETE_PERCENT if isinstance(refine, DiscreteSearch) else 100
+                outcome, done = refine(outcome, seed, _between(progress, done, end)), end
+        if progress and done == _DISCRETE_PERCENT and not outcome.interrupted:
+            progress(100, 100)
+        return outcome
 
     def _fronts(self, outcome: Outcome, points: list[Point]) -> tuple[dict[str, Any], ...]:
         """The search's snapshots, and last the front as it is reported, before `keep` thins it."""
@@ -255,10 +238,6 @@ class Prepared:
         table = objective_table(pareto_front(points, self.objectives), self.objectives)
         earlier = (each for each in outcome.fronts if each["evaluations"] < outcome.evaluations)
         return *earlier, {"evaluations": outcome.evaluations, "objectives": table.tolist()}
-
-    def _printed(self, outcome: Outcome) -> list[Point]:
-        fewest = HELD_DECIMALS if self.study.capabilities.enforces_q_limits else None
-        return as_printed(self.problem, outcome.best, self.objectives, fewest)
 
     def _chosen(self, points: list[Point]) -> tuple[Point, list[Point]]:
         """The point to recommend, and the front."""
@@ -270,10 +249,10 @@ class Prepared:
         rows = representatives(costs, self.keep or len(front), including=best)
         return front[best], [front[row] for row in rows]
 
-    def _with_findings_for_best_alone(
+    def _with_conditions_for_best_alone(
         self, best: Point, front: list[Point]
     ) -> tuple[Point, list[Point]]:
-        """A long front under many conditions has no room for them in every point."""
+        """Keep the results per condition only in ``best``. A long front has no room for them."""
         x = self.problem.vector(best.controls)[None]
         whole = replace(best, details=best.details | self.problem.points(x)[0].details)
         return whole, [whole if each is best else without_condition_results(each) for each in front]
@@ -287,10 +266,12 @@ class Prepared:
         rows = slice(None) if self.cross_check_front else slice(position, position + 1)
         checked[rows] = self.study.cross_checked(front[rows])
         if len(pareto_front(checked, self.objectives)) < len(checked):
-            return self._chosen(checked)  # the oracle overruled a point
+            return self._chosen(checked)  # The cross-check found a point infeasible.
         return checked[position], checked
 
 
-def _part(progress: Progress, start: int, end: int) -> Progress:
-    """One stage's progress as a percentage of the whole run."""
+def _between(progress: Progress | None, start: int, end: int) -> Progress | None:
+    """Report one stage's progress as the percentages from ``start`` to ``end`` of the whole."""
+    if not progress:
+        return None
     return lambda done, total: progress(start + (end - start) * done // total, 100)

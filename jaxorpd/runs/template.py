@@ -32,13 +32,13 @@ def _study_text(source: Path, out: Path) -> str:
         return grid_template(source, out)
     from jaxorpd.feeder.load import study_template as feeder_template
 
-    defaults = feeder_template(source, out)  # which checks a study file too
+    defaults = feeder_template(source, out)  # This also checks a study file.
     is_study = source.suffix.lower() == ".toml"
     return moved_study_text(SettingsFile.read(source), out) if is_study else defaults
 
 
 def _copy_into(folder: Path, network: Path) -> Path:
-    """Another file of the same name may be the user's edited copy, and is never replaced."""
+    """Copy the network under a free name. A different file of its name may be the user's edit."""
     content, copy, numbers = network.read_bytes(), folder / network.name, itertools.count(2)
     while os.path.lexists(copy):
         if copy.is_file() and copy.read_bytes() == content:

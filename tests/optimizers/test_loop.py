@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxorpd
-from jaxorpd.optimizers import record
+from jaxorpd.optimizers import history
 from jaxorpd.optimizers.outcome import Stopwatch
-from jaxorpd.optimizers.search import Standing
+from jaxorpd.optimizers.search import Status
 from preparing import prepare
 
 
@@ -23,10 +23,10 @@ def test_the_history_is_the_best_so_far_however_many_generations_are_entered_at_
     search, runs = prepare(stepped_problem(), "pso", None, 2, 40).search, 3
     generations = [search.score(unit) for unit in np.random.default_rng(0).random((40, 6, 3))]
     for waiting in (1, 100, 10**6):
-        monkeypatch.setattr(record, "_MOST_WAITING", waiting)
-        kept = record.Record(search, runs)
+        monkeypatch.setattr(history, "_MOST_WAITING", waiting)
+        kept = history.History(search, runs)
         for scored in generations:
-            kept.add(scored, 2, [Standing({})] * runs)
+            kept.add(scored, 2, [Status({})] * runs)
         for run, outcome in enumerate(kept.outcomes(Stopwatch(), interrupted=False)):
             seen = []
             for k, scored in enumerate(generations):

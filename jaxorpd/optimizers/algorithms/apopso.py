@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxorpd.optimizers.operators.archive import crowded_order, keep_spread, spread_leaders
+from jaxorpd.optimizers.operators.archive import crowded_order, keep_spread, tournament
 from jaxorpd.optimizers.operators.draws import Draws
 from jaxorpd.optimizers.operators.physics import PhysicalSwarm
 from jaxorpd.optimizers.operators.swarm import Particles, attraction
@@ -40,8 +40,10 @@ class APOPSO(PhysicalSwarm):
 
     def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
         draws, x = Draws(key), state.particles.x
-        fitness, order = self._standing(state.cost)
-        gbest = spread_leaders(draws, state.archive, len(x)) if self._pareto else state.archive.x
+        fitness, order = self._ranked(state.cost)
+        gbest = state.archive.x
+        if self._pareto:  # The archive is in order of crowding, so less crowded members win.
+            gbest = gbest[tournament(draws, state.archive.size, len(x))]
         pull = self.beta1 * draws.uniform(*x.shape) * self.acceleration(x, fitness, order)
         pull += attraction(draws, self.beta2, x, gbest)
         guides = [self.better_particle(draws, x, order), gbest]
@@ -62,7 +64,7 @@ class APOPSO(PhysicalSwarm):
     def _pareto(self) -> bool:
         return self.space.objectives > 1
 
-    def _standing(self, cost: Costs) -> tuple[Array, Array]:
+    def _ranked(self, cost: Costs) -> tuple[Array, Array]:
         """Each particle's fitness, and the particles from best to worst."""
         if self._pareto:
             rank = ranks(Sorted.of(cost))

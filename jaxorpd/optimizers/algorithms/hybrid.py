@@ -8,23 +8,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxorpd.optimizers.algorithms import mopso
 from jaxorpd.optimizers.algorithms.moead import MOEAD
+from jaxorpd.optimizers.algorithms.mopso import MOPSO
 from jaxorpd.optimizers.algorithms.nsga2 import NSGA2
 from jaxorpd.optimizers.algorithms.spea2 import SPEA2
+from jaxorpd.optimizers.operators.swarm import ParetoState
 from jaxorpd.optimizers.operators.variation import Evolution
 from jaxorpd.optimizers.protocol import Members, Method, Positions, Space
 
 
 class State(NamedTuple):
     evolution: Any
-    swarm: mopso.State
+    swarm: ParetoState
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hybrid(Method):
     evolution: Evolution
-    swarm: mopso.MOPSO
+    swarm: MOPSO
 
     def init(self, key: PRNGKeyArray) -> State:
         first, second = jax.random.split(key)
@@ -40,24 +41,24 @@ class Hybrid(Method):
     def tell(self, state: State, told: Members) -> State:
         half = self.evolution.space.population
         swarm = self.swarm.tell(state.swarm, told.take(slice(half, None)))
-        newcomers = told.take(slice(half)).join(swarm.repository)
+        newcomers = told.take(slice(half)).join(swarm.archive)
         return State(self.evolution.tell(state.evolution, newcomers), swarm)
 
     def front(self, state: State) -> Members:
         return self.evolution.front(state.evolution)
 
     def swarm_repository(self, state: State) -> Members:
-        return state.swarm.repository
+        return state.swarm.archive
 
 
 def with_mopso(kind: type[Evolution], *, space: Space, **parameters: Any) -> Hybrid:
-    def part(method: type, population: int) -> Any:
-        own = {f.name: parameters[f.name] for f in fields(method) if f.name in parameters}
-        return method(space=replace(space, population=population), **own)
+    def make(method: type, population: int) -> Any:
+        taken = {f.name: parameters[f.name] for f in fields(method) if f.name in parameters}
+        return method(space=replace(space, population=population), **taken)
 
     half = space.population // 2
     return Hybrid(
-        space=space, evolution=part(kind, space.population - half), swarm=part(mopso.MOPSO, half)
+        space=space, evolution=make(kind, space.population - half), swarm=make(MOPSO, half)
     )
 
 

@@ -16,7 +16,9 @@ from jaxorpd.optimizers.operators.variation import Evolution
 from jaxorpd.optimizers.protocol import Members, Positions
 from jaxorpd_kernels.dominance import in_blocks
 
-_LEAST_WEIGHT = 1e-3  # so that no subproblem is content with a dominated point
+Subproblems = tuple[Float[np.ndarray, "pop objective"], Int[np.ndarray, "pop near"]]
+
+_LEAST_WEIGHT = 1e-3  # With a weight of 0, a subproblem would accept a dominated point.
 
 
 class State(NamedTuple):
@@ -27,12 +29,9 @@ class State(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class MOEAD(Evolution):
     neighbours: int
-    archive: int
 
     def init(self, key: PRNGKeyArray) -> State:
-        space = self.space
-        solutions = Members.empty(space.population, space)
-        return State(solutions, Members.empty(self.archive, space))
+        return State(*(Members.empty(n, self.space) for n in (self.space.population, self.archive)))
 
     def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
         draws, (_, near) = Draws(key), self._subproblems
@@ -50,26 +49,22 @@ class MOEAD(Evolution):
         pool = told.join(state.solutions)
         points = scaled(pool.cost, archive)
         offered = [jnp.asarray(near), len(told.x) + jnp.arange(count)[:, None]]
-        if len(visitors := points[count : len(told.x)]):
+        if len(from_swarm := points[count : len(told.x)]):
             best = in_blocks(
-                lambda weight: _tchebycheff(weight, visitors).argmin(),
+                lambda weight: _tchebycheff(weight, from_swarm).argmin(),
                 jnp.asarray(weights),
-                len(visitors),
+                len(from_swarm),
             )
             offered.insert(1, count + best[:, None])
         rows = jnp.hstack(offered)
-        winner = rows[
-            jnp.arange(count), _tchebycheff(weights[:, None], points[rows]).argmin(axis=1)
-        ]
-        return State(pool.take(winner), archive)
+        winner = _tchebycheff(weights[:, None], points[rows]).argmin(axis=1)
+        return State(pool.take(rows[jnp.arange(count), winner]), archive)
 
     def front(self, state: State) -> Members:
         return state.archive
 
     @property
-    def _subproblems(
-        self,
-    ) -> tuple[Float[np.ndarray, "pop objective"], Int[np.ndarray, "pop near"]]:
+    def _subproblems(self) -> Subproblems:
         return subproblems(self.space.population, self.space.objectives, self.neighbours)
 
 
@@ -79,16 +74,14 @@ def _tchebycheff(weights: Any, points: Float[Array, "*n objective"]) -> Float[Ar
 
 
 @functools.lru_cache(maxsize=8)
-def subproblems(
-    count: int, objectives: int, neighbours: int
-) -> tuple[Float[np.ndarray, "count objective"], Int[np.ndarray, "count near"]]:
+def subproblems(count: int, objectives: int, neighbours: int) -> Subproblems:
     """Evenly spread weight vectors, and for each the nearest ones, itself among them."""
     from scipy.spatial import KDTree
 
     # With one objective all subproblems are alike, and only need an order.
-    places = _simplex(count, max(objectives, 2))
-    _, near = KDTree(places).query(places, range(1, min(neighbours, count) + 1))
-    return np.maximum(places, _LEAST_WEIGHT) if objectives > 1 else np.ones((count, 1)), near
+    weights = _simplex(count, max(objectives, 2))
+    _, near = KDTree(weights).query(weights, range(1, min(neighbours, count) + 1))
+    return np.maximum(weights, _LEAST_WEIGHT) if objectives > 1 else np.ones((count, 1)), near
 
 
 def _simplex(count: int, objectives: int) -> Float[np.ndarray, "count objective"]:

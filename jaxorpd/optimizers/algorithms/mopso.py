@@ -1,25 +1,18 @@
 """MOPSO, with its repository on an adaptive grid (Coello Coello, Pulido and Lechuga, 2004)."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxorpd.optimizers.operators.archive import least, merged, scaled
 from jaxorpd.optimizers.operators.draws import Draws
+from jaxorpd.optimizers.operators.swarm import ParetoState as State
 from jaxorpd.optimizers.operators.swarm import Particles, Swarm, attraction, remember
 from jaxorpd.optimizers.protocol import Members, Positions
 from jaxorpd_kernels.sorting import order_by, unsorted
 
-_LOTS = 2**24
-
-
-class State(NamedTuple):
-    key: PRNGKeyArray
-    particles: Particles
-    best: Members  # of each particle
-    repository: Members
+_DRAW_LEVELS = 2**24
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,55 +24,53 @@ class MOPSO(Swarm):
     turbulence: float
 
     def init(self, key: PRNGKeyArray) -> State:
-        space = self.space
-        best, repository = (Members.empty(n, space) for n in (space.population, self.repository))
-        return State(key, Particles.at_rest(space), best, repository)
+        return State.empty(key, self.space, self.repository)
 
     def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
-        return self.follow(key, state, state.repository)
+        return self.follow(key, state, state.archive)
 
     def follow(self, key: PRNGKeyArray, state: State, leaders: Members) -> tuple[Positions, State]:
-        """Fly towards leaders drawn from a front."""
-        draws, x, own = Draws(key), state.particles.x, state.best.x
+        """Move the particles towards leaders that are drawn from a front."""
+        draws, x, pbest = Draws(key), state.particles.x, state.best.x
         # A cube's chance is 1 / its members, who share it equally.
         _, crowd = self._in_cubes(leaders, jnp.zeros(len(leaders.x)))
         leader = leaders.x[draws.weighted(leaders.filled / crowd**2, len(x))]
-        pull = attraction(draws, self.c1, x, own) + attraction(draws, self.c2, x, leader)
-        particles = self.fly(draws, state.particles, pull, [own, leader], leaders.filled.any())
-        x = self._disturbed(draws, particles)
+        pull = attraction(draws, self.c1, x, pbest) + attraction(draws, self.c2, x, leader)
+        particles = self.fly(draws, state.particles, pull, [pbest, leader], leaders.filled.any())
+        x = self._mutated(draws, particles)
         return x, state._replace(key=key, particles=particles._replace(x=x))
 
     def tell(self, state: State, told: Members) -> State:
-        draws, members = Draws(state.key, stream=1), merged(state.repository, told)
+        draws, members = Draws(state.key, stream=1), merged(state.archive, told)
         # Keeping the first of every cube, then the second, ... empties the fullest cubes first.
-        lot = draws.uniform(len(members.x))
-        turn, _ = self._in_cubes(members, lot)
-        repository = members.take(least(members, self.repository, turn + lot))
+        draw = draws.uniform(len(members.x))
+        place, _ = self._in_cubes(members, draw)
+        repository = members.take(least(members, self.repository, place + draw))
         return State(state.key, state.particles, remember(draws, state.best, told), repository)
 
     def front(self, state: State) -> Members:
-        return state.repository
+        return state.archive
 
     def swarm_repository(self, state: State) -> Members:
-        return state.repository
+        return state.archive
 
     def _in_cubes(
-        self, members: Members, lot: Float[Array, " n"]
+        self, members: Members, draw: Float[Array, " n"]
     ) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
-        """Each member's turn within its cube of the grid, by lot, and how many share that cube."""
-        count = len(lot)
+        """Each member's place in its grid cube, in order of ``draw``, and the cube's count."""
+        count = len(draw)
         share = jnp.where(members.filled[:, None], scaled(members.cost, members), -1.0)
         # Empty places share the cube at 0 of every axis, which no member has.
         cube = 1 + jnp.clip(jnp.floor(share * self.divisions), -1, self.divisions - 1).astype(int)
-        limits = [self.divisions + 1] * cube.shape[1] + [_LOTS]
-        order = order_by([*cube.T, (lot * _LOTS).astype(int)], limits)
+        limits = [self.divisions + 1] * cube.shape[1] + [_DRAW_LEVELS]
+        order = order_by([*cube.T, (draw * _DRAW_LEVELS).astype(int)], limits)
         opens = jnp.pad((jnp.diff(cube[order], axis=0) != 0).any(axis=1), (1, 0))
         label = jnp.cumsum(opens, dtype=jnp.int32)
         sizes = jnp.zeros(count, jnp.int32).at[label].add(1)
-        turn = jnp.arange(count) - (jnp.cumsum(sizes) - sizes)[label]
-        return unsorted(turn, order), unsorted(sizes[label], order)
+        place = jnp.arange(count) - (jnp.cumsum(sizes) - sizes)[label]
+        return unsorted(place, order), unsorted(sizes[label], order)
 
-    def _disturbed(self, draws: Draws, particles: Particles) -> Positions:
+    def _mutated(self, draws: Draws, particles: Particles) -> Positions:
         """The paper's mutation of one control. Both its chance and its reach fade with time."""
         if not self.turbulence:
             return particles.x

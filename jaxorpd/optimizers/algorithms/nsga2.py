@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxorpd.optimizers.operators.archive import crowded_order, tournament
+from jaxorpd.optimizers.operators.archive import crowded_order
 from jaxorpd.optimizers.operators.draws import Draws
 from jaxorpd.optimizers.operators.variation import Evolution
 from jaxorpd.optimizers.protocol import Members, Positions
@@ -21,22 +21,17 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class NSGA2(Evolution):
-    archive: int  # how many parents survive
-
     def init(self, key: PRNGKeyArray) -> State:
-        parents = Members.empty(self.archive, self.space)
-        return State(parents, jnp.zeros(self.archive, jnp.int32))
+        return State(Members.empty(self.archive, self.space), jnp.zeros(self.archive, jnp.int32))
 
     def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
-        draws, parents = Draws(key), state.parents
-        pairs = tournament(draws, parents.size, 2, self.space.population)
-        return self.breed(draws, parents, pairs), state
+        return self.breed_by_tournament(Draws(key), state.parents), state
 
     def tell(self, state: State, told: Members) -> State:
         everyone = told.join(state.parents)
         rows = Sorted.of(everyone.cost)
         is_repeat = repeats(rows)
-        rank = jnp.where(is_repeat, len(is_repeat) - 1, ranks(rows))  # a last front, left empty
+        rank = jnp.where(is_repeat, len(is_repeat) - 1, ranks(rows))  # Repeats rank last.
         survivors = crowded_order(everyone.cost, rank)[: self.archive]
         return State(everyone.only(~is_repeat).take(survivors), rank[survivors])
 

@@ -1,7 +1,6 @@
 """Pareto optimality PSO (Taher and Pakdel, 2013)."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from jax import lax
@@ -9,15 +8,9 @@ from jaxtyping import PRNGKeyArray
 
 from jaxorpd.optimizers.operators.archive import crowdedness, filled_first, least, merged
 from jaxorpd.optimizers.operators.draws import Draws
-from jaxorpd.optimizers.operators.swarm import Particles, Swarm, attraction, remember
+from jaxorpd.optimizers.operators.swarm import ParetoState as State
+from jaxorpd.optimizers.operators.swarm import Swarm, attraction, remember
 from jaxorpd.optimizers.protocol import Members, Positions
-
-
-class State(NamedTuple):
-    key: PRNGKeyArray
-    particles: Particles
-    best: Members  # of each particle
-    archive: Members
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,16 +20,14 @@ class POPSO(Swarm):
     archive: int
 
     def init(self, key: PRNGKeyArray) -> State:
-        space = self.space
-        best, archive = (Members.empty(n, space) for n in (space.population, self.archive))
-        return State(key, Particles.at_rest(space), best, archive)
+        return State.empty(key, self.space, self.archive)
 
     def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
         """The particles stay where they are until `tell`, because a move may be drawn again."""
-        draws, x, own = Draws(key), state.particles.x, state.best.x
+        draws, x, pbest = Draws(key), state.particles.x, state.best.x
         guide = state.archive.x[draws.below(state.archive.size, len(x))]
-        pull = attraction(draws, self.c1, x, own) + attraction(draws, self.c2, x, guide)
-        moved = self.fly(draws, state.particles, pull, [own, guide], state.archive.size > 0)
+        pull = attraction(draws, self.c1, x, pbest) + attraction(draws, self.c2, x, guide)
+        moved = self.fly(draws, state.particles, pull, [pbest, guide], state.archive.size > 0)
         return moved.x, state._replace(key=key)
 
     def tell(self, state: State, told: Members) -> State:

@@ -27,9 +27,9 @@ class PSO(Swarm):
 
     def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
         draws, x = Draws(key), state.particles.x
-        own, leader = state.best.x, state.best.x[jnp.argmin(state.best.cost[:, 0])]
-        pull = attraction(draws, self.c1, x, own) + attraction(draws, self.c2, x, leader)
-        particles = self.fly(draws, state.particles, pull, [own, leader], state.best.size > 0)
+        pbest, gbest = state.best.x, state.best.x[jnp.argmin(state.best.cost[:, 0])]
+        pull = attraction(draws, self.c1, x, pbest) + attraction(draws, self.c2, x, gbest)
+        particles = self.fly(draws, state.particles, pull, [pbest, gbest], state.best.size > 0)
         return particles.x, state._replace(particles=particles)
 
     def tell(self, state: State, told: Members) -> State:

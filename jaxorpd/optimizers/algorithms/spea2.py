@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxorpd.optimizers.operators.archive import scaled, tournament
+from jaxorpd.optimizers.operators.archive import scaled
+from jaxorpd.optimizers.operators.distances import kth_distance, truncate
 from jaxorpd.optimizers.operators.draws import Draws
-from jaxorpd.optimizers.operators.neighbours import kth_distance, truncate
 from jaxorpd.optimizers.operators.variation import Evolution
 from jaxorpd.optimizers.protocol import Members, Positions
 from jaxorpd_kernels.dominance import Sorted, dominates, in_blocks, repeats
@@ -24,16 +24,11 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class SPEA2(Evolution):
-    archive: int
-
     def init(self, key: PRNGKeyArray) -> State:
-        archive = Members.empty(self.archive, self.space)
-        return State(archive, jnp.zeros(self.archive))
+        return State(Members.empty(self.archive, self.space), jnp.zeros(self.archive))
 
     def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
-        draws, archive = Draws(key), state.archive
-        pairs = tournament(draws, archive.size, 2, self.space.population)
-        return self.breed(draws, archive, pairs), state
+        return self.breed_by_tournament(Draws(key), state.archive), state
 
     def tell(self, state: State, told: Members) -> State:
         everyone = told.join(state.archive)

@@ -1,1 +1,1 @@
-"""What algorithms share: random numbers, flight, forces, breeding and archives."""
+"""What algorithms share: random numbers, particle motion, forces, breeding and archives."""

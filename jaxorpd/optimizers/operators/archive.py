@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxorpd.optimizers.operators.draws import Draws
-from jaxorpd.optimizers.protocol import Costs, Members, Positions
+from jaxorpd.optimizers.protocol import Costs, Members
 from jaxorpd_kernels.dominance import covered_by, non_dominated
 from jaxorpd_kernels.fronts import crowding
 from jaxorpd_kernels.sorting import order_by, places, rough_order, unsorted
 
-_FAR = 1e100  # beyond any infeasible cost, yet its square is finite
+_FAR = 1e100  # It exceeds any infeasible cost, yet its square is finite.
 
 
 def merged(archive: Members, new: Members) -> Members:
@@ -18,13 +18,13 @@ def merged(archive: Members, new: Members) -> Members:
     return archive.only(~covered_by(archive.cost, entering.cost)).join(entering)
 
 
-def least(members: Members, room: int, surplus: Float[Array, " n"]) -> Int[Array, " room"]:
-    """The rows of the members of least ``surplus``, in that order, and then of any empty places."""
-    return rough_order(jnp.where(members.filled, surplus, jnp.inf))[:room]
+def least(members: Members, room: int, key: Float[Array, " n"]) -> Int[Array, " room"]:
+    """The rows of the members of least ``key``, in that order, and then of any empty places."""
+    return rough_order(jnp.where(members.filled, key, jnp.inf))[:room]
 
 
 def filled_first(members: Members, room: int) -> Int[Array, " room"]:
-    """The same without an order among the members, and so without a sort."""
+    """The rows of the members as they stand, and then of any empty places. It needs no sort."""
     rows = jnp.arange(len(members.x), dtype=jnp.int32)
     so_far = jnp.cumsum(members.filled, dtype=jnp.int32)
     return unsorted(rows, jnp.where(members.filled, so_far - 1, so_far[-1] + rows - so_far))[:room]
@@ -38,11 +38,6 @@ def keep_spread(archive: Members, new: Members) -> Members:
 
 def crowdedness(members: Members) -> Float[Array, " n"]:
     return -crowding(members.cost, jnp.where(members.filled, 0, 1).astype(jnp.int32))
-
-
-def spread_leaders(draws: Draws, archive: Members, count: int) -> Positions:
-    """Binary tournaments in an archive from ``keep_spread``, which is in order of crowding."""
-    return archive.x[tournament(draws, archive.size, count)]
 
 
 def tournament(draws: Draws, size: int | Array, *shape: int) -> Array:

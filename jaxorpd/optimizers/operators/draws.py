@@ -29,7 +29,7 @@ class Draws:
         counter = lax.iota(np.uint32, count).reshape(shape) + np.uint32(self._used % 2**32)
         self._used += count
         bits = _mix(_mix(counter + self._words[0]) ^ self._words[-1])
-        # Through int32, because AVX2 cannot convert unsigned integers.
+        # The bits go through int32, because AVX2 cannot convert unsigned integers.
         return ((bits >> (32 - _BITS)).astype(jnp.int32).astype(float) + 0.5) * 2.0**-_BITS
 
     def below(self, limit: int | Array, *shape: int) -> Array:

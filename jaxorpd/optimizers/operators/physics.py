@@ -15,8 +15,8 @@ from jaxorpd_kernels import placement
 from jaxorpd_kernels.dominance import in_blocks
 from jaxorpd_kernels.sorting import unsorted
 
-_CLOSEST = 1e-6  # exponents below 2 are singular at distance 0
-_FEW_NUMBERS = 10_000  # in a swarm, which stay in the cache for several passes
+_CLOSEST = 1e-6  # the least distance, since exponents below 2 are singular at 0
+_FEW_NUMBERS = 10_000  # A swarm of up to so many stays in the CPU's cache for several passes.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,12 +58,14 @@ class PhysicalSwarm(Swarm):
         place = jnp.arange(len(x))
 
         def on(particle: tuple[Array, Array]) -> Array:
-            position, own = particle
+            position, its_place = particle
             r = x - position
             distance = jnp.maximum(jnp.abs(r), _CLOSEST) / self.radius
             exponent = jnp.where(distance <= 1, self.h, self.q) - 2
             size = self.radius * distance**exponent
-            return (jnp.where(place < own, mass, -mass)[:, None] * jnp.sign(r) * size).sum(axis=0)
+            return (jnp.where(place < its_place, mass, -mass)[:, None] * jnp.sign(r) * size).sum(
+                axis=0
+            )
 
         return in_blocks(on, (x, place), x.size)
 
@@ -71,7 +73,7 @@ class PhysicalSwarm(Swarm):
 def linear_by_sums(
     x: Positions, mass: Float[Array, " pop"], order: Int[Array, " pop"]
 ) -> Positions:
-    """The same sum for a force linear in r: two running sums, and no pairs."""
+    """The acceleration under a force that is linear in r, from two running sums and no pairs."""
     moment, total = jnp.cumsum(mass[:, None] * x[order], axis=0), jnp.cumsum(mass)[:, None]
     pull_of_better = (moment - total * x[order])[_inverse(order)]
     return 2 * pull_of_better - (moment[-1] - total[-1] * x)
@@ -80,7 +82,7 @@ def linear_by_sums(
 def linear_by_loop(
     x: Positions, mass: Float[Array, " pop"], order: Int[Array, " pop"]
 ) -> Positions:
-    """Those sums for a CPU, where XLA's own take several passes. A GPU would launch each row."""
+    """``linear_by_sums`` in one pass, for a CPU. A GPU would launch a kernel for each row."""
 
     def visit(place: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         moment, total, pulls = sums

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxorpd.optimizers.operators.draws import Draws
 from jaxorpd.optimizers.protocol import Members, Method, Positions, Space
@@ -20,6 +20,20 @@ class Particles(NamedTuple):
     @classmethod
     def at_rest(cls, space: Space) -> "Particles":
         return cls(jnp.zeros((), int), jnp.zeros(space.shape), jnp.zeros(space.shape))
+
+
+class ParetoState(NamedTuple):
+    """The state of a swarm with personal bests and a Pareto archive."""
+
+    key: PRNGKeyArray  # of the latest ask, from which its tell draws too
+    particles: Particles
+    best: Members  # of each particle
+    archive: Members
+
+    @classmethod
+    def empty(cls, key: PRNGKeyArray, space: Space, places: int) -> "ParetoState":
+        best, archive = (Members.empty(n, space) for n in (space.population, places))
+        return cls(key, Particles.at_rest(space), best, archive)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +58,7 @@ class Swarm(Method):
         ``guides`` are the positions behind the pull. Only categorical dimensions use them.
         """
         step, x, v = particles
-        w = self.w_start + (self.w_end - self.w_start) * self.space.elapsed(step)
+        w = self.w_start + (self.w_end - self.w_start) * (step / max(self.space.iterations - 1, 1))
         v = jnp.clip(w * v + pull, -self.max_speed, self.max_speed)
         moved = x + v
         v = jnp.where((moved < 0) | (moved > 1), -self.bounce * v, v)
@@ -55,12 +69,12 @@ class Swarm(Method):
         return Particles(step + 1, moved, jnp.where(guided, v, 0.0))
 
     def landed(self, particles: Particles, x: Positions, guided: Array) -> Particles:
-        """The particles after a flight of which only the end is known."""
+        """The particles after a move to ``x``, with the velocities that this move implies."""
         v = jnp.where((x == 0) | (x == 1), -self.bounce, 1.0) * (x - particles.x)
         return Particles(particles.step + 1, x, jnp.where(guided, v, 0.0))
 
     def _choose(self, draws: Draws, sources: Sequence[Array]) -> Positions:
-        """No category lies between two others, so a particle copies one, or draws a new one."""
+        """Copy each category from one of the sources, or draw a new one. They cannot be blended."""
         shape = self.space.shape
         source = draws.below(len(sources), *shape)
         copied = jnp.select([source == k for k in range(len(sources))], list(sources))

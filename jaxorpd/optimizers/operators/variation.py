@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from jaxorpd.optimizers.operators.archive import tournament
 from jaxorpd.optimizers.operators.draws import Draws
 from jaxorpd.optimizers.protocol import Members, Method, Positions
 
@@ -24,14 +25,19 @@ class Evolution(Method):
     mutation: float
     mutation_eta: float
     reset: float
+    archive: int  # its number of places; in NSGA-II, how many parents survive
 
     @abstractmethod
     def front(self, state: Any) -> Members: ...
 
     def breed(self, draws: Draws, parents: Members, pairs: Int[Array, "2 pop"]) -> Positions:
-        """A child per pair of parents. Until one has converged, a random population."""
+        """A child for each pair of parents, or random positions until a parent has converged."""
         children = self._mutated(draws, self._crossed(draws, *parents.x[pairs]))
         return jnp.where(parents.size > 0, children, draws.uniform(*children.shape))
+
+    def breed_by_tournament(self, draws: Draws, parents: Members) -> Positions:
+        """A population of children, from parents that are in order from best to worst."""
+        return self.breed(draws, parents, tournament(draws, parents.size, 2, self.space.population))
 
     def _crossed(self, draws: Draws, mothers: Positions, fathers: Positions) -> Positions:
         """Simulated binary crossover (Deb and Agrawal, 1995) on half of the controls.
@@ -65,5 +71,5 @@ class Evolution(Method):
 
 
 def _root(base: Array, degree: float) -> Array:
-    """In float32, whose exp and log XLA vectorises. A random step needs no more digits."""
+    """A root in float32, whose exp and log XLA vectorises. A random step needs no more digits."""
     return jnp.exp(jnp.log(base.astype(jnp.float32)) / degree).astype(float)

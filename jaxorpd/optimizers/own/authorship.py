@@ -16,7 +16,7 @@ _PACKAGE_FOLDERS = {"site-packages", "dist-packages"}
 
 @functools.lru_cache(maxsize=4096)
 def is_users(file: str | None) -> bool:
-    """A notebook's cell or typed code counts too: its file has a name such as "<stdin>"."""
+    """Whether a file is the user's own. Typed code, with a name such as "<stdin>", is too."""
     if not file or file.startswith("<frozen") or file.endswith((".pyx", ".pxd", ".pxi")):
         return False
     path = Path(file).resolve()
@@ -26,7 +26,7 @@ def is_users(file: str | None) -> bool:
 
 @contextmanager
 def users_code() -> Iterator[None]:
-    """An error keeps its type, and gains the last line of the user's that led to it."""
+    """Run a user's code. An error keeps its type, and gains the user's line that led to it."""
     try:
         yield
     except SystemExit as error:

@@ -22,11 +22,11 @@ from jaxorpd.support.programs import compiled
 from jaxorpd.support.tracing import is_key, trace
 
 _HALF_BOX = 2.0
-_OUTSIDE = 100.0  # above the inverse sinh of any feasible cost
+_INFEASIBLE_FITNESS = 100.0  # above the inverse sinh of any feasible cost
 
 
 class State(NamedTuple):
-    own: Any
+    inner: Any
     asked: Float[Array, "pop dim"]  # in the strategy's coordinates
     key: PRNGKeyArray  # for its `tell`
     started: Bool[Array, ""]
@@ -38,8 +38,8 @@ def is_strategy(algorithm: object) -> bool:
     return any(base.__module__.startswith("evosax.algorithms") for base in kind.__mro__)
 
 
-def own_population(strategy: Any) -> int | None:
-    """An instance has its population size; a class is given one."""
+def fixed_population(strategy: Any) -> int | None:
+    """The population that an instance was made with, or None for a class."""
     if isinstance(strategy, type):
         return None
     return strategy.population_size * getattr(strategy, "num_populations", 1)
@@ -63,10 +63,10 @@ class Evosax(Method):
 
     def check(self) -> None:
         """Refuse a strategy that does not fit the run, before anything is compiled."""
-        own = own_population(self._strategy), self._strategy.num_dims
-        if own != self.space.shape:
+        size, dim = fixed_population(self._strategy), self._strategy.num_dims
+        if (size, dim) != self.space.shape:
             raise InputError(
-                f"the evosax strategy was made for {own[0]} candidates of {own[1]} controls, but "
+                f"the evosax strategy was made for {size} candidates of {dim} controls, but "
                 f"the run has {self.space.population} of {self.space.dim}. Pass its class instead."
             )
         _ = self._parameters
@@ -74,30 +74,32 @@ class Evosax(Method):
     def init(self, key: PRNGKeyArray) -> State:
         first, key = jax.random.split(key)
         asked = jax.random.uniform(first, self.space.shape, float, -_HALF_BOX, _HALF_BOX)
-        own = self._start(key, asked, jnp.full(len(asked), _OUTSIDE, float))
+        inner = self._start(key, asked, jnp.full(len(asked), _INFEASIBLE_FITNESS, float))
         # A scan needs the types that the state has after a generation.
-        later = jax.eval_shape(lambda: self._tell(key, asked, asked[:, 0], self._ask(key, own)[1]))
-        return State(_typed_like(own, later), asked, key, jnp.array(not self._keeps_population))
+        cost = asked[:, 0]
+        later = jax.eval_shape(lambda: self._tell(key, asked, cost, self._ask(key, inner)[1]))
+        return State(_typed_like(inner, later), asked, key, jnp.array(not self._keeps_population))
 
     def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
         now, later = jax.random.split(key)
-        asked, own = self._ask(now, state.own)
+        asked, inner = self._ask(now, state.inner)
         asked = jnp.where(state.started, jnp.nan_to_num(asked), state.asked)
         if self._keeps_population:
             asked = jnp.clip(asked, -_HALF_BOX, _HALF_BOX)
         centred = asked / _HALF_BOX if self._keeps_population else jnp.sin(asked / _HALF_BOX)
-        return (1 + centred) / 2, State(_typed_like(own, state.own), asked, later, state.started)
+        inner = _typed_like(inner, state.inner)
+        return (1 + centred) / 2, State(inner, asked, later, state.started)
 
     def tell(self, state: State, told: Members) -> State:
         cost = jnp.minimum(told.cost[:, 0], 1e300)
-        # In the same order, but of a size that a strategy can average.
-        outside = _OUTSIDE + jnp.log(jnp.maximum(cost / INFEASIBLE, 1.0))
+        # The fitness keeps the order of the costs, at a size that a strategy can average.
+        outside = _INFEASIBLE_FITNESS + jnp.log(jnp.maximum(cost / INFEASIBLE, 1.0))
         fitness = jnp.where(cost < INFEASIBLE, jnp.arcsinh(cost), outside)
-        own = self._tell(state.key, state.asked, fitness, state.own)
+        inner = self._tell(state.key, state.asked, fitness, state.inner)
         if self._keeps_population:
             first = self._start(state.key, state.asked, fitness)
-            own = jax.tree.map(lambda a, b: jnp.where(state.started, a, b), own, first)
-        return state._replace(own=_typed_like(own, state.own), started=jnp.array(True))
+            inner = jax.tree.map(lambda a, b: jnp.where(state.started, a, b), inner, first)
+        return state._replace(inner=_typed_like(inner, state.inner), started=jnp.array(True))
 
     def _start(self, key: PRNGKeyArray, candidates: Array, fitness: Array) -> Any:
         if self._keeps_population:
@@ -107,16 +109,16 @@ class Evosax(Method):
             means = jax.tree.map(lambda leaf: leaf[0], means)
         return self._strategy.init(key, means, self._parameters)
 
-    def _ask(self, key: PRNGKeyArray, own: Any) -> tuple[Array, Any]:
-        asked, own = self._strategy.ask(key, own, self._parameters)
+    def _ask(self, key: PRNGKeyArray, inner: Any) -> tuple[Array, Any]:
+        asked, inner = self._strategy.ask(key, inner, self._parameters)
         leaves = [leaf.reshape(self.space.population, -1) for leaf in jax.tree.leaves(asked)]
-        return jnp.concatenate(leaves, axis=1).astype(float), own
+        return jnp.concatenate(leaves, axis=1).astype(float), inner
 
-    def _tell(self, key: PRNGKeyArray, asked: Array, fitness: Array, own: Any) -> Any:
-        return self._strategy.tell(key, self._solutions(asked), fitness, own, self._parameters)[0]
+    def _tell(self, key: PRNGKeyArray, asked: Array, fitness: Array, inner: Any) -> Any:
+        return self._strategy.tell(key, self._solutions(asked), fitness, inner, self._parameters)[0]
 
     def _solutions(self, rows: Float[Array, "n dim"]) -> Any:
-        """In the shape of the solution that the strategy was made with."""
+        """The rows in the shape of the solution that the strategy was made with."""
         from jax.flatten_util import ravel_pytree
 
         flat, unravel = ravel_pytree(self._strategy.solution)
@@ -140,7 +142,7 @@ class Evosax(Method):
         if not isinstance(self.strategy, str):
             with jax.ensure_compile_time_eval():  # some strategies take sizes from them
                 return strategy.default_params
-        # As one program: each of CMA-ES's many small operations would be compiled by itself.
+        # One program is compiled, or each of CMA-ES's many small operations would be.
         with jax.core.eval_context():
             return jax.device_get(compiled(lambda: trace(lambda: strategy.default_params))())
 

@@ -15,12 +15,12 @@ _DRAWING_IN_DASK = "dask.sizeof", "distributed.comm.core", "distributed.utils_co
 
 
 def global_generators() -> tuple[Any, Any]:
-    """NumPy's and Python's."""
+    """The global generators of NumPy and of Python."""
     return _GLOBAL, vars(random)["_inst"]
 
 
 def keep_dask_off_the_globals() -> None:
-    """Or it would take numbers from a run's sequence, at moments that no seed decides."""
+    """Give Dask generators of its own, or it would take numbers from a seeded run's sequence."""
     for name in _DRAWING_IN_DASK:
         if getattr(sys.modules.get(name), "random", None) is random:
             vars(sys.modules[name])["random"] = random.Random()
@@ -48,40 +48,40 @@ class DrawWatch:
         self.saw_a_new_generator = False  # of NumPy, in the latest call
 
     def draws(self, call: Callable[[], object]) -> bool:
-        _GLOBAL.random()  # or a call that seeds it would leave it as the last call did
+        _GLOBAL.random()  # Otherwise a call that seeds it would leave it as the last call did.
         before = self._states()
-        with _python_events() as seen:
+        with _python_events() as events:
             call()
-        self.saw_a_new_generator = "seeding" in seen
-        return "draw" in seen or self._states() != before
+        self.saw_a_new_generator = "seeding" in events
+        return "draw" in events or self._states() != before
 
     def _states(self) -> str:
-        with np.printoptions(threshold=8):  # a position or a counter moves with every draw
+        with np.printoptions(threshold=8):  # Every draw moves a counter, which is still shown.
             return repr([_GLOBAL.get_state(False), *(each.state for each in self._generators)])
 
 
 @contextmanager
 def _python_events() -> Iterator[set[str]]:
-    """Of this thread alone. It also sees a generator that is seeded from the system."""
-    seen: set[str] = set()
+    """Collect this thread's draws and seedings, also of a generator seeded from the system."""
+    events: set[str] = set()
 
     def watch(frame: Any, event: str, function: Any) -> None:
         if event == "c_call" and (
             isinstance(getattr(function, "__self__", None), random.Random)
             or getattr(function, "__name__", "") == "urandom"
         ):
-            seen.add("draw")
+            events.add("draw")
         elif event == "call" and frame.f_code.co_name == "inner":
             # NumPy's seeding is compiled, but passes through the wrapper of np.errstate.
             wrapped = getattr(frame.f_locals.get("func"), "__name__", "")
             if wrapped == "generate_state":
-                seen.add("seeding")
+                events.add("seeding")
 
-    if sys.getprofile() is not None:  # a profiler could not be put back
-        yield seen
+    if sys.getprofile() is not None:  # A running profiler could not be put back afterwards.
+        yield events
         return
     sys.setprofile(watch)
     try:
-        yield seen
+        yield events
     finally:
         sys.setprofile(None)

@@ -25,18 +25,18 @@ from jaxorpd.optimizers.own.generators import global_generators
 from jaxorpd.support.tracing import is_key
 
 _PLAIN = type(None), bool, int, float, complex, str, bytes
-# Their state moves with every run.
+# Random generators are left out of a hash, since their state changes with every run.
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 _BOOKKEEPING = {"__doc__", "__firstlineno__", "__module__", "__slotnames__", "_abc_impl"}
 
 
 def digest_of(value: Any) -> str:
-    """It covers the user's functions and values that this one refers to, but not comments."""
+    """A hash of an object and of the user's functions and values it refers to, but no comments."""
     return _Contents(value).digest.hexdigest()
 
 
 def sendable(value: Any) -> bytes:
-    """For ``pickle.loads`` in a process that lacks the user's files."""
+    """The object pickled for a process that lacks the user's files."""
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):
@@ -62,24 +62,24 @@ def _global_generator(place: int) -> Any:
 class _Contents:
     def __init__(self, value: Any) -> None:
         self.digest = hashlib.sha256()
-        self.modules: set[str] = set()  # the user's, from which something was met
-        self._met: dict[int, tuple[int, Any]] = {}  # by id, with its place in the order
+        self.modules: set[str] = set()  # the user's modules that the value refers to
+        self._visited: dict[int, tuple[int, Any]] = {}  # kept alive, so that no id is reused
         try:
             self._add(value)
-        except RecursionError:  # too deep to compare, so it equals nothing
+        except RecursionError:  # It is too deep to compare, so it equals nothing.
             self._add(uuid.uuid4().hex)
 
     def _add(self, value: Any) -> None:
         self.digest.update(f"{type(value).__name__}(".encode())
         if isinstance(value, _PLAIN):
             self.digest.update(repr(value).encode())
-        elif (is_constant := type(value) in (tuple, frozenset)) or id(value) not in self._met:
-            if not is_constant:  # whether equal constants are one object differs between processes
-                self._met[id(value)] = len(self._met), value  # alive, so no other takes its id
+        elif (is_constant := type(value) in (tuple, frozenset)) or id(value) not in self._visited:
+            if not is_constant:  # Whether equal constants are one object differs between processes.
+                self._visited[id(value)] = len(self._visited), value
             for part in self._parts(value):
                 self._add(part)
         else:
-            self.digest.update(f"again {self._met[id(value)][0]}".encode())
+            self.digest.update(f"again {self._visited[id(value)][0]}".encode())
         self.digest.update(b")")
 
     def _parts(self, value: Any) -> Iterator[Any]:
@@ -110,13 +110,13 @@ class _Contents:
 
     def _parts_of_function(self, function: FunctionType) -> Iterator[Any]:
         yield from (function.__qualname__, vars(function))
-        is_own = is_users(function.__code__.co_filename)
+        by_user = is_users(function.__code__.co_filename)
         # A library's closure, such as optax.sgd(0.1), holds what the user gave it.
-        if is_own or "<locals>" in function.__qualname__:
+        if by_user or "<locals>" in function.__qualname__:
             for cell in function.__closure__ or ():
-                with suppress(ValueError):  # not yet filled
+                with suppress(ValueError):  # The cell is still empty.
                     yield cell.cell_contents
-        if not is_own:
+        if not by_user:
             yield function.__module__
             return
         self._note_if_users(function.__module__)
@@ -159,7 +159,7 @@ def _imported_inside(code: CodeType, package: str | None) -> Iterator[ModuleType
     steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     for level, names, step in zip(steps, steps[1:], steps[2:], strict=False):
         if step.opname == "IMPORT_NAME":
-            with suppress(Exception):  # the run will report it
+            with suppress(Exception):  # The run will report a failing import.
                 name = importlib.util.resolve_name("." * level.argval + step.argval, package)
                 spec = importlib.util.find_spec(name.partition(".")[0])
                 if spec and _is_users_module(spec):

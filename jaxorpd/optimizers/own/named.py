@@ -26,7 +26,7 @@ from jaxorpd.support.errors import InputError, unknown_name
 from jaxorpd.support.text import read_text
 
 _PREFIX = "_own_"
-_OURS = "jaxorpd", "jaxorpd_kernels"  # even if a clone lies in the folder
+_OURS = "jaxorpd", "jaxorpd_kernels"  # never the user's code, even if a clone lies in their folder
 
 
 class _File(NamedTuple):
@@ -43,7 +43,7 @@ class NamedCode:
 
     @classmethod
     def read(cls, name: str, folder: Path) -> "NamedCode":
-        """A file is relative to ``folder``, which is also searched first for a module."""
+        """Read the named code. A file is relative to ``folder``, as a module may be too."""
         module, _, attribute = name.rpartition(":")
         is_file = module.lower().endswith(".py")
         if not (_is_dotted(attribute) and (is_file or _is_dotted(module))):
@@ -76,17 +76,17 @@ class NamedCode:
         for part in self.attribute.split("."):
             if not hasattr(found, part):
                 home = getattr(found, "__name__", "")
-                own = [
+                defined = [
                     name
                     for name, each in vars(found).items()
                     if callable(each) and getattr(each, "__module__", "").startswith(home)
                 ]
-                raise unknown_name("function or class", part, own)
+                raise unknown_name("function or class", part, defined)
             found = getattr(found, part)
         return found
 
     def _import(self) -> ModuleType:
-        package = _served(self) + "." if self.files else ""
+        package = _installed_package(self) + "." if self.files else ""
         try:
             with users_code():
                 return importlib.import_module(package + self.module)
@@ -117,7 +117,8 @@ def _gather(wanted: list[str], files: dict[str, _File], folders: Sequence[str]) 
         seen.add(name)
         if file := _found(name, files, folders):
             wanted += _imports(name, file)
-        wanted += [name.rpartition(".")[0]] if "." in name else []
+        if "." in name:
+            wanted.append(name.rpartition(".")[0])
 
 
 def _found(name: str, files: dict[str, _File], folders: Sequence[str]) -> _File | None:
@@ -149,7 +150,7 @@ def _has_a_file(name: str) -> bool:
 
 
 def _imports(name: str, file: _File) -> Iterator[str]:
-    """Those inside functions too. A fault in the file is reported when it is run."""
+    """The modules that a file imports, in functions too. A syntax error is left for the run."""
     package = name if file.is_package else name.rpartition(".")[0]
     with suppress(SyntaxError, ValueError):
         for node in ast.walk(ast.parse(file.text)):
@@ -163,8 +164,8 @@ def _imports(name: str, file: _File) -> Iterator[str]:
                     yield from (each.removeprefix(f"{_PREFIX}.") for each in names)
 
 
-def _served(code: NamedCode) -> str:
-    """The name of the package that holds these files."""
+def _installed_package(code: NamedCode) -> str:
+    """Make the user's files importable as a package, and return its name."""
     paths = repr([file.path for file in code.files.values()])
     package = _PREFIX + hashlib.sha256((code.digest + paths).encode()).hexdigest()[:16]
     if package not in sys.modules:

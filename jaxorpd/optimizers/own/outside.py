@@ -13,20 +13,20 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxorpd.optimizers import registry
+from jaxorpd.optimizers.own.ask_tell import UserAskTell, is_multi_objective
 from jaxorpd.optimizers.own.authorship import users_code
-from jaxorpd.optimizers.own.evosax_adapter import Evosax, is_strategy, own_population
-from jaxorpd.optimizers.own.foreign import Foreign, is_multi_objective
-from jaxorpd.optimizers.own.frozen import check_tracing
+from jaxorpd.optimizers.own.evosax_adapter import Evosax, fixed_population, is_strategy
 from jaxorpd.optimizers.own.live import digest_of
 from jaxorpd.optimizers.own.named import NamedCode
 from jaxorpd.optimizers.own.plain import ARGUMENTS, PlainFunction, arguments_for, signature_of
+from jaxorpd.optimizers.own.trace_checks import check_tracing
 from jaxorpd.optimizers.protocol import Searcher, Space
 from jaxorpd.support.errors import InputError, unknown_name
 
 _STEPS = ("init", "ask", "tell")
-_OUR_SETTINGS = ("source", "source_hash")
+_RESERVED = ("source", "source_hash")
 _HASH_DIGITS = 16
-_before_runs: dict[str, str] = {}  # hashes of objects, by their hashes after a sweep
+_before_runs: dict[str, str] = {}  # each object's hash before a sweep, by its hash afterwards
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Outside:
 
     @classmethod
     def of(cls, algorithm: Any, folder: Path = Path()) -> "Outside | None":
-        """None for the name of a built-in algorithm."""
+        """A user's algorithm from an object or from "mine.py:name". None for a built-in's name."""
         if isinstance(algorithm, Outside):
             return algorithm
         if not isinstance(algorithm, str):
@@ -49,13 +49,13 @@ class Outside:
         return cls(algorithm, code.digest[:_HASH_DIGITS], code)
 
     def has_run(self) -> None:
-        """What an algorithm changes as it runs, such as its own log, is no edit."""
+        """Keep the object's hash, since what it changed as it ran, such as a log, is no edit."""
         if not isinstance(self.code, NamedCode):
             _before_runs[digest_of(self.code)[:_HASH_DIGITS]] = self.source_hash
 
     def with_parameters(self, settings: Mapping[str, Any]) -> "Configured":
         algorithm = self.code.load() if isinstance(self.code, NamedCode) else self.code
-        for name in set(settings) & set(_OUR_SETTINGS):
+        if name := next((each for each in _RESERVED if each in settings), None):
             raise InputError(f"the name {name} is taken in results; call the parameter otherwise")
         given = {name: value for name, value in settings.items() if name != "penalty"}
         if is_strategy(algorithm):
@@ -68,14 +68,14 @@ class Outside:
                 made = algorithm(**_to_pass(algorithm, settings))
             return Configured(self, "ask/tell", made, parameters)
         if not lacking:
-            for name in given:
+            if given:
                 raise InputError(
-                    f"{unknown_name('parameter', name, ['penalty'])} "
+                    f"{unknown_name('parameter', next(iter(given)), ['penalty'])} "
                     "To set others, pass the algorithm's class in place of an object."
                 )
-            # What its init notes on the object must not reach another run.
-            own = algorithm if inspect.ismodule(algorithm) else copy.copy(algorithm)
-            return Configured(self, "ask/tell", own, _attributes(algorithm))
+            # What its init stores on the object must not reach another run.
+            copied = algorithm if inspect.ismodule(algorithm) else copy.copy(algorithm)
+            return Configured(self, "ask/tell", copied, _attributes(algorithm))
         if is_class or not callable(algorithm):
             raise InputError(
                 f"algorithm must be a name, a function of ({', '.join(ARGUMENTS)}), or an object "
@@ -90,18 +90,20 @@ class Configured:
     origin: Outside
     form: Literal["strategy", "ask/tell", "function"]
     algorithm: Any
-    parameters: dict[str, Any]  # its own; with `penalty` only if it names that itself
+    parameters: dict[str, Any]  # They include `penalty` only if the algorithm takes it.
 
     @property
     def entry(self) -> registry.Algorithm:
+        """The defaults and parameters, as the registry has them for a built-in algorithm."""
+        entry = registry.Algorithm(description="", kind="single", parameters=(registry.PENALTY,))
         if self.form == "strategy":
-            return registry.for_evosax(own_population(self.algorithm))
+            return replace(entry, population=fixed_population(self.algorithm) or 64, iterations=500)
         several = getattr(self.algorithm, "multi_objective", self.form == "function")
-        return registry.for_own("multi" if several else "single")
+        return replace(entry, kind="multi") if several else entry
 
     @property
     def recorded(self) -> dict[str, Any]:
-        """For a result's settings."""
+        """The parameters and the source, as a result's settings store them."""
         origin = {"source": self.origin.name, "source_hash": self.origin.source_hash}
         return {name: _recorded(value) for name, value in self.parameters.items()} | origin
 
@@ -119,7 +121,7 @@ class Configured:
                 gives_rows=space.objectives > 1 or is_multi_objective(self.algorithm),
                 **common,
             )
-        method = Foreign(algorithm=self.algorithm, **common)
+        method = UserAskTell(algorithm=self.algorithm, **common)
         return replace(method, draws_on_host=check_tracing(method, self.origin.name))
 
 
@@ -133,7 +135,7 @@ def name_of(algorithm: Any) -> str:
 
 
 def _needs_an_instance(kind: type, given: Mapping[str, Any]) -> bool:
-    """A class of static functions can stand for its own object."""
+    """Whether the class must be instantiated. One with only static functions need not be."""
     steps = (inspect.getattr_static(kind, step) for step in _STEPS)
     return bool(given) or not all(isinstance(each, staticmethod | classmethod) for each in steps)
 
@@ -177,7 +179,7 @@ def _attributes(algorithm: Any) -> dict[str, Any]:
 
 
 def _recorded(value: Any) -> Any:
-    """As JSON can hold it. Values that differ stay different."""
+    """A parameter as JSON can hold it. Values that differ stay different."""
     if isinstance(value, np.ndarray | np.generic):
         return _recorded(value.tolist())
     if isinstance(value, list | tuple):

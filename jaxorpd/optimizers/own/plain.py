@@ -18,7 +18,7 @@ ARGUMENTS = ("cost", "controls", "population", "iterations", "rng")
 class PlainFunction(Searcher):
     name: str
     function: Callable[..., object]  # with its parameters bound
-    gives_rows: bool  # a cost has an axis of objectives
+    gives_rows: bool  # If so, a cost has an axis of objectives.
     draws_on_host: bool = True
 
     def call(self, cost: Callable[[Any], Any], rng: np.random.Generator) -> None:
@@ -29,7 +29,7 @@ class PlainFunction(Searcher):
 
 
 def arguments_for(function: Any, given: Sequence[Any]) -> tuple[Sequence[Any], dict[str, Any]]:
-    """By name if it has all of ``ARGUMENTS`` in another order, so that no two are swapped."""
+    """Positional and keyword arguments: keywords if it has ``ARGUMENTS`` in another order."""
     takes = signature_of(function).parameters
     ordered = [name for name, each in takes.items() if each.kind != each.KEYWORD_ONLY]
     if tuple(ordered[: len(ARGUMENTS)]) == ARGUMENTS or not takes.keys() >= set(ARGUMENTS):
@@ -38,7 +38,7 @@ def arguments_for(function: Any, given: Sequence[Any]) -> tuple[Sequence[Any], d
 
 
 def signature_of(function: Any) -> inspect.Signature:
-    """A partial that was given its function's name would otherwise lose its keywords."""
+    """The signature. A partial is rebuilt, since one with a copied name would lose its keywords."""
     if isinstance(function, functools.partial):
         function = functools.partial(function.func, *function.args, **function.keywords)
     return inspect.signature(function)

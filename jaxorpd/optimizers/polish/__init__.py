@@ -1,1 +1,1 @@
-"""Local refinement with exact derivatives."""
+"""The polish: local optimisation of continuous and stepped controls, with exact derivatives."""

@@ -1,11 +1,11 @@
-"""Where no setting serves all conditions: those that fail alone, and a few that conflict."""
+"""Explains why no setting serves all conditions: some fail alone, or a few conflict."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxorpd.optimizers.polish.local import Controls
+from jaxorpd.optimizers.evaluated import Controls
 from jaxorpd.problem.base import Problem
 
 _MOST_ALONE = 40
@@ -15,26 +15,24 @@ _MOST_TOGETHER = 6
 class Attempt(NamedTuple):
     x: Controls
     conflict: list[dict[str, Any]]  # empty if the limits hold
-    affordable: int  # about so many such attempts take a few seconds
+    affordable: int  # the number of such attempts that take a few seconds
 
 
 def conflicts(
     problem: Problem, x: Controls, attempt: Callable[[Problem, Controls], Attempt]
 ) -> Iterator[dict[str, Any]]:
-    """The limits of each conflict, with its conditions as ``among``. ``x`` violates least."""
-    parts = problem.capabilities.subsets
-    assert parts is not None
+    """The limits of each conflict, with its conditions as ``among``. Attempts start from ``x``."""
+    subsets = problem.capabilities.subsets
+    assert subsets is not None
 
     def tried(kept: Sequence[int]) -> Attempt:
-        return attempt(parts.alone(kept), x)
+        return attempt(subsets.alone(kept), x)
 
     def limits(kept: Sequence[int], found: Attempt) -> list[dict[str, Any]]:
-        return [
-            each | {"among": [problem.conditions[k] for k in sorted(kept)]}
-            for each in found.conflict
-        ]
+        among = [problem.conditions[k] for k in sorted(kept)]
+        return [each | {"among": list(among)} for each in found.conflict]
 
-    violation = parts.violations(x[None])
+    violation = subsets.violations(x[None])
     waiting = [k for k in np.argsort(-violation, kind="stable").tolist() if violation[k] > 0]
     served: dict[int, Attempt] = {}
     failed, most = list[int](), _MOST_ALONE
@@ -45,21 +43,22 @@ def conflicts(
             failed.append(k)
             yield from limits([k], found)
         else:
-            served[k], others = found, parts.violations(found.x[None])
+            served[k], others = found, subsets.violations(found.x[None])
             waiting = [k for k in waiting if others[k] > 0]
 
     if not served:
         return
-    # From one that can be served, add what its setting breaks most, until no setting is left.
-    kept, found = [next(iter(served))], next(iter(served.values()))
+    # Start with one feasible condition, and add the most violated one until there is a conflict.
+    first, found = next(iter(served.items()))
+    kept = [first]
     while not found.conflict:
-        violation = parts.violations(found.x[None])
+        violation = subsets.violations(found.x[None])
         violation[[*kept, *failed, *waiting]] = 0
         if not violation.any() or len(kept) == _MOST_TOGETHER:
             return
         kept.append(int(violation.argmax()))
         found = tried(kept)
-    for k in kept[:-1] if len(kept) > 2 else ():  # the last is needed, or it had ended sooner
+    for k in kept[:-1] if len(kept) > 2 else ():  # The last one is known to be needed.
         if (fewer := tried([each for each in kept if each != k])).conflict:
             kept, found = [each for each in kept if each != k], fewer
     yield from limits(kept, found)

@@ -7,56 +7,57 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxorpd.optimizers.polish.local import Goal, Objectives, Run
+from jaxorpd.optimizers.evaluated import Objectives, non_dominated
+from jaxorpd.optimizers.polish.local import Goal, LocalRun
 
-# Gives the runs' optima between the steps. Told to be thorough, it gives only the best of them.
-Settle = Callable[[list[Run], bool], list[Run]]
+# Gives the runs' optima, not yet rounded to steps. If its flag is set, only the best of them.
+Solve = Callable[[list[LocalRun], bool], list[LocalRun]]
 
 _TILT = 2e-3
-_EDGE_SHARE = 0.3  # of the points, with three or more objectives: on the fronts of pairs
-_LEAST_SIDE = 0.1  # of a gap's length, in any objective
-_LEAST_GAP = 1e-3  # of the front's range
+_EDGE_SHARE = 0.3  # With three or more objectives, this share of points is on the fronts of pairs.
+_LEAST_SIDE = 0.1  # A gap counts as at least this share of its length wide in every objective.
+_LEAST_GAP = 1e-3  # Gaps below this share of the front's range are not filled.
 _NEIGHBOURS = 24
 
 
-def fill_front(settle: Settle, starts: list[Run], points: int) -> None:
+def fill_front(solve: Solve, starts: list[LocalRun], points: int) -> None:
     count = len(starts[0].objectives)
-    ends: list[Run] = []
+    ends: list[LocalRun] = []
     for k in range(count):
         goal = Goal.alone(k, np.ones(count))
-        ends += settle([replace(run, goal=goal) for run in starts], True)
-        if ends[0].excess:  # what exceeds the limits least is the same for every objective
+        ends += solve([replace(run, goal=goal) for run in starts], True)
+        if ends[0].excess:  # The point that violates least is the same for every objective.
             return
 
     # An end may be only weakly optimal: the same VD, say, at a needlessly high loss.
     ends = [ends[0] if end.excess else end for end in ends]
     scale = _ranges(ends)
-    known = settle(
-        [replace(e, goal=Goal.alone(k, scale, _TILT)) for k, e in enumerate(ends)], False
-    )
-    known = [end if tilted.excess else tilted for end, tilted in zip(ends, known, strict=True)]
+    tilted = [replace(end, goal=Goal.alone(k, scale, _TILT)) for k, end in enumerate(ends)]
+    known = [
+        old if new.excess else new for old, new in zip(ends, solve(tilted, False), strict=True)
+    ]
     scale = _ranges(known)
     pairs = list(itertools.combinations(range(count), 2)) if count > 2 else []
     per_pair = int(_EDGE_SHARE * points) // max(len(pairs), 1)
     for pair in pairs:
         counted = np.isin(np.arange(count), pair)
-        known += _fill(settle, [known[k] for k in pair], counted, scale, per_pair)[2:]
-    _fill(settle, known, np.ones(count, bool), scale, points - count - len(known))
+        known += _fill(solve, [known[k] for k in pair], counted, scale, per_pair)[2:]
+    _fill(solve, known, np.ones(count, bool), scale, points - count - len(known))
 
 
-def _ranges(ends: list[Run]) -> Float[np.ndarray, " objective"]:
+def _ranges(ends: list[LocalRun]) -> Float[np.ndarray, " objective"]:
     costs = np.array([end.objectives for end in ends])
     size = np.abs(costs).max(axis=0)
     return np.maximum(np.ptp(costs, axis=0), 1e-4 * np.where(size > 0, size, 1.0))
 
 
 def _fill(
-    settle: Settle,
-    known: list[Run],
+    solve: Solve,
+    known: list[LocalRun],
     counted: Bool[np.ndarray, " objective"],
     scale: Float[np.ndarray, " objective"],
     points: int,
-) -> list[Run]:
+) -> list[LocalRun]:
     """Add runs between the known ones, in batches. Each starts midway between two of them."""
     tried, tilt = np.zeros((0, counted.sum())), 0.0 if counted.all() else _TILT
     while len(tried) < points:
@@ -76,7 +77,7 @@ def _fill(
             replace(known[j], x=(known[j].x + known[k].x) / 2, goal=Goal(aim, side * scale, tilt))
             for (j, k), aim, side in zip(gaps, aims, sides, strict=True)
         ]
-        known = known + settle(new, False)
+        known = known + solve(new, False)
     return known
 
 
@@ -97,19 +98,13 @@ def _widest_gaps(costs: Objectives, tried: Objectives, most: int) -> np.ndarray:
         near = KDTree(costs).query(costs, ranks)[1]
         pairs = np.column_stack([np.arange(len(costs)).repeat(near.shape[1]), near.ravel()])
     middles = costs[pairs].mean(axis=1)
-    room = KDTree(costs).query(middles)[0]
+    distance = KDTree(costs).query(middles)[0]
     if len(tried):
         # An aim that was tried led somewhere else, as in a hole of the front.
-        room = np.minimum(room, 2 * KDTree(tried).query(middles)[0])
+        distance = np.minimum(distance, 2 * KDTree(tried).query(middles)[0])
     chosen: list[int] = []
-    least = max(_LEAST_GAP, room.max() / 2)
-    while len(chosen) < most and room.max() >= least:
-        chosen.append(int(room.argmax()))
-        room = np.minimum(room, np.linalg.norm(middles - middles[chosen[-1]], axis=1))
+    least = max(_LEAST_GAP, distance.max() / 2)
+    while len(chosen) < most and distance.max() >= least:
+        chosen.append(int(distance.argmax()))
+        distance = np.minimum(distance, np.linalg.norm(middles - middles[chosen[-1]], axis=1))
     return pairs[chosen]
-
-
-def non_dominated(costs: Objectives) -> Bool[np.ndarray, " run"]:
-    import moocore
-
-    return moocore.is_nondominated(costs) if len(costs) else np.zeros(0, bool)

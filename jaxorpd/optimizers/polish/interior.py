@@ -1,4 +1,4 @@
-"""IPOPT, through casadi, on the sparse programme that a problem offers.
+"""IPOPT, through casadi, on the sparse nonlinear programme (NLP) that a problem offers.
 
 Limits are elastic: they may be exceeded at a high price. So every run has a solution, and where
 the limits cannot all hold, it is the one of least excess.
@@ -14,26 +14,26 @@ import casadi
 import numpy as np
 import threadpoolctl
 
-from jaxorpd.optimizers.polish.local import Run, excess_over, parts_of
+from jaxorpd.optimizers.polish.local import LocalRun, best_run, excess_over, unmixed
 from jaxorpd.optimizers.polish.standard_form import StandardForm
 from jaxorpd.problem.base import Problem
 
-_PRICE = 1e3  # of a unit of excess
-# The size of the goal beside that price. The next is tried while a limit is exceeded.
+_PRICE = 1e3  # in the cost, of a unit by which a limit is exceeded
+# The size of the goal in each of two stages. The second is tried if a limit is still exceeded.
 _WEIGHTS = 10.0, 1e-2
-# The price of an either-or beside that of an excess. Dear ones are hard to solve, and can be
-# turned to a gain until the second stage holds the firm limits.
-_RIGOURS = 1.0, 1e3
-_BOTH = 1e-5  # below this sum of their products, the either-ors hold
-_PULL = 1.0  # beside a goal of the first weight
-_TIE = 1e-4  # of an excess
-_WORK = 1.5e5  # unknowns and rows, summed over the runs that take a few seconds
-_BINDING = 1e-2  # of the price: a limit that gains less by giving way is no part of a conflict
+# The price of the complementarity gap in each stage, relative to `_PRICE`. A high one is hard to
+# solve, and can become a gain until the second stage enforces the never-exceeded limits.
+_GAP_PRICES = 1.0, 1e3
+_MOST_GAP = 1e-5  # The complementarity constraints hold if their products sum to less.
+_PROXIMAL = 1.0  # the weight of the proximal term, beside a goal of the first stage's size
+_TIE = 1e-4  # Excesses that differ by less than this share count as equal.
+_WORK = 1.5e5  # Solves whose unknowns and rows sum to this take a few seconds.
+_BINDING = 1e-2  # A limit is in a conflict if its multiplier exceeds this share of `_PRICE`.
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
-_BALANCE = 1e-4  # beyond this error in the equations, the limits say nothing
-_FEWEST_TO_EXPAND = 200  # affordable runs: on short vectors, scalar code is quicker
-_AGREEMENT = 1e-4  # between a figure of the programme and that of the problem
-_FIRST_REACH, _LEAST_REACH = 0.25, 1e-3  # of a range
+_MOST_MISMATCH = 1e-4  # With a larger error in the equations, the limited values mean nothing.
+_FEWEST_TO_EXPAND = 200  # From so many affordable solves up, casadi's scalar code is quicker.
+_AGREEMENT = 1e-4  # the relative tolerance between the NLP's figures and the problem's
+_FIRST_RADIUS, _LEAST_RADIUS = 0.25, 1e-3  # of the trust region, as shares of a range
 _FEWEST_TRIES, _MOST_TRIES = 4, 24
 _DERIVATIVES = ("grad_f", "grad_f"), ("hess_lag", "hess_l")
 _QUIET: dict[str, Any] = {
@@ -45,12 +45,12 @@ _QUIET: dict[str, Any] = {
 _COLD = {
     "print_level": 0,
     "sb": "yes",
-    "option_file_name": "",  # or an ipopt.opt in the user's folder would be read
+    "option_file_name": "",  # Otherwise an ipopt.opt in the user's folder would be read.
     "max_iter": 150,
     "mu_strategy": "adaptive",
-    "bound_relax_factor": 0,  # times the price, a negative excess would be a gain
+    "bound_relax_factor": 0,  # Otherwise a negative excess, times its price, would be a gain.
     "constr_viol_tol": 1e-7,
-    # A third quicker on these matrices, which are well scaled.
+    # These four settings save a third of the time, since the matrices are well scaled.
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "mumps_pivot_order": 0,
@@ -69,26 +69,27 @@ _WARM = _COLD | {
     "warm_start_slack_bound_push": 1e-6,
     "warm_start_mult_bound_push": 1e-6,
 }
-_ONE_AT_A_TIME = threading.RLock()  # neither casadi's symbols nor MUMPS are thread-safe
+_ONE_AT_A_TIME = threading.RLock()  # Neither casadi's symbols nor MUMPS are thread-safe.
+_CASADI_BLAS = "libcasadi-tp-openblas"
 
 
-class _Memory(NamedTuple):
-    start: dict[str, np.ndarray]  # the unknowns and their multipliers, by casadi's names
+class _WarmStart(NamedTuple):
+    values: dict[str, np.ndarray]  # the unknowns and their multipliers, by casadi's names
     first: np.ndarray  # the objectives at the very start
-    stage: int = 0  # which of the weights
+    stage: int = 0  # an index into `_WEIGHTS`
     solved: bool = False
-    doubted: bool = False  # IPOPT has strayed from the problem's own solution before
+    disagreed: bool = False  # IPOPT has ended on another solution than the problem's before.
 
 
 class _CasadiBlas(threadpoolctl.OpenBLASController):
-    filename_prefixes = ("libcasadi-tp-openblas",)
+    filename_prefixes = (_CASADI_BLAS,)
 
 
 threadpoolctl.register(_CasadiBlas)
 
 
-class _Watcher(casadi.Callback):
-    """Called after each iteration. It asks for none of the iterate, which is slow to pass."""
+class _Callback(casadi.Callback):
+    """IPOPT's callback after each iteration. It takes no iterate, since that is slow to pass."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -110,146 +111,149 @@ class InteriorPoint:
         self._limits = problem.limits
         with _ONE_AT_A_TIME:
             assert problem.capabilities.nlp is not None
-            self._programme = problem.capabilities.nlp(parts_of(problem, objectives)[0])
-            self._form = form = StandardForm(problem, objectives, self._programme, _PRICE)
-            self._watcher = _Watcher()
+            self._nlp = problem.capabilities.nlp(unmixed(problem, objectives)[0])
+            self._form = form = StandardForm(problem, objectives, self._nlp, _PRICE)
+            self._callback = _Callback()
             self._cold = self._ipopt({"ipopt": _COLD})
-        self._blas = threadpoolctl.ThreadpoolController().select(
-            prefix=_CasadiBlas.filename_prefixes[0]
-        )
-        self.affordable = int(_WORK / (len(form.least) + len(form.bounds["lbg"])))
+        self._blas = threadpoolctl.ThreadpoolController().select(prefix=_CASADI_BLAS)
+        self.affordable = int(_WORK / (len(form.lower) + len(form.bounds["lbg"])))
         self._most_tries = int(np.clip(self.affordable, _FEWEST_TRIES, _MOST_TRIES))
 
-    def __call__(self, runs: Sequence[Run], go_on: Callable[[int], bool]) -> list[Run]:
+    def __call__(self, runs: Sequence[LocalRun], go_on: Callable[[int], bool]) -> list[LocalRun]:
         # More threads are no quicker, and would make the last digits depend on the machine.
         with _ONE_AT_A_TIME, self._blas.limit(limits=1):
-            self._watcher.go_on = go_on
-            fresh = iter(self._evaluated([run for run in runs if run.memory is None]))
-            starts = [run if run.memory else next(fresh) for run in runs]
+            self._callback.go_on = go_on
+            fresh = iter(self._evaluated([run for run in runs if run.warm_start is None]))
+            starts = [run if run.warm_start else next(fresh) for run in runs]
             found = [self._solved(start) if go_on(0) else start for start in starts]
-            doubted = [k for k, start in enumerate(starts) if self._is_doubted(start)]
-            strayed = {}
-            for k, seen in zip(doubted, self._evaluated([found[k] for k in doubted]), strict=True):
-                if not _agree(found[k], seen):
-                    strayed[k] = found[k]
-                    found[k] = min(*self._evaluated([starts[k]]), seen, key=lambda run: run.rank)
-            for k in strayed:
+            to_check = [k for k, start in enumerate(starts) if self._needs_check(start)]
+            checked, refuted = self._evaluated([found[k] for k in to_check]), {}
+            for k, actual in zip(to_check, checked, strict=True):
+                if not _agree(found[k], actual):
+                    refuted[k] = found[k]
+                    found[k] = best_run(*self._evaluated([starts[k]]), actual)
+            for k in refuted:
                 # Of several starts towards one goal, only the best is worth the time.
                 rivals = [run.rank for run in found if run.goal is found[k].goal]
-                if found[k].rank == min(rivals) and strayed[k].beats(found[k]):
-                    tries = _FEWEST_TRIES if runs[k].memory else self._most_tries
-                    found[k] = self._crept(found[k], tries)
+                if found[k].rank == min(rivals) and refuted[k].beats(found[k]):
+                    tries = _FEWEST_TRIES if runs[k].warm_start else self._most_tries
+                    found[k] = self._in_trust_region(found[k], tries)
             return found
 
-    def conflict(self, run: Run) -> list[dict[str, Any]]:
+    def conflict(self, run: LocalRun) -> list[dict[str, Any]]:
         """The limits that a run exceeds, and those that keep it from exceeding them less."""
-        if not 0 < run.excess < np.inf or "lam_g0" not in run.memory.start:
+        if not 0 < run.excess < np.inf or "lam_g0" not in run.warm_start.values:
             return []
-        shares = run.memory.start["lam_g0"][: len(self._limits.names)] / _PRICE
-        found = {}  # a branch has a limit at each end
+        shares = run.warm_start.values["lam_g0"][: len(self._limits.names)] / _PRICE
+        found = {}  # It lists a branch once, though each of its ends has a limit.
         for k in np.argsort(-np.abs(shares), kind="stable")[: (np.abs(shares) > _BINDING).sum()]:
-            sides, where, condition = self._programme.elements[k]
+            sides, where, condition = self._nlp.elements[k]
             what = sides[int(shares[k] > 0)]
             found[what, where, condition] = {"what": what, "where": where}
-            found[what, where, condition] |= {"condition": condition} if condition else {}
+            if condition:
+                found[what, where, condition]["condition"] = condition
         return list(found.values())
 
     @functools.cached_property
     def _warm(self) -> casadi.Function:
-        derivatives = {name: self._cold.get_function(f"nlp_{own}") for name, own in _DERIVATIVES}
+        derivatives = {name: self._cold.get_function(f"nlp_{key}") for name, key in _DERIVATIVES}
         derivatives["jac_g"] = self._form.jacobian
         if self.affordable >= _FEWEST_TO_EXPAND:
             derivatives = {name: each.expand() for name, each in derivatives.items()}
         return self._ipopt(derivatives | {"ipopt": _WARM})
 
     def _ipopt(self, options: dict[str, Any]) -> casadi.Function:
-        shared: Any = {"iteration_callback": self._watcher, "jac_g": self._form.jacobian}
+        shared: Any = {"iteration_callback": self._callback, "jac_g": self._form.jacobian}
         return casadi.nlpsol("polish", "ipopt", self._form.nlp, _QUIET | shared | options)
 
-    def _evaluated(self, runs: list[Run]) -> list[Run]:
-        """With the states that the problem's own evaluation finds, and so with its figures."""
+    def _evaluated(self, runs: list[LocalRun]) -> list[LocalRun]:
+        """The runs with the states that the problem's own evaluation finds, and their figures."""
         form, found = self._form, []
-        all_states = self._programme.states_at(np.array([run.x for run in runs])) if runs else ()
+        all_states = self._nlp.states_at(np.array([run.x for run in runs])) if runs else ()
         for run, states in zip(runs, all_states, strict=True):
-            unknowns = form.guess(run.x / self._programme.units, states).full().ravel()
+            unknowns = form.guess(run.x / self._nlp.units, states).full().ravel()
             objectives, excess = self._figures(unknowns)
-            first = run.memory.first if run.memory else objectives
-            memory = _Memory({"x0": unknowns}, first, doubted=run.memory is not None)
-            found.append(replace(run, objectives=objectives, excess=excess, memory=memory))
+            first = run.warm_start.first if run.warm_start else objectives
+            warm_start = _WarmStart({"x0": unknowns}, first, disagreed=run.warm_start is not None)
+            found.append(replace(run, objectives=objectives, excess=excess, warm_start=warm_start))
         return found
 
     def _figures(self, unknowns: np.ndarray) -> tuple[np.ndarray, float]:
-        objectives, limited, error, both = (
-            each.full().ravel() for each in self._form.figures(unknowns)
-        )
-        excess = excess_over(self._limits, limited) + (both.item() if both > _BOTH else 0.0)
-        return objectives, excess if error < _BALANCE else np.inf
+        objectives, limited, error, gap = (a.full().ravel() for a in self._form.figures(unknowns))
+        excess = excess_over(self._limits, limited) + (gap.item() if gap > _MOST_GAP else 0.0)
+        return objectives, excess if error < _MOST_MISMATCH else np.inf
 
-    def _is_doubted(self, start: Run) -> bool:
-        """A short way from a confirmed optimum, IPOPT keeps to the same solution."""
-        return not start.memory.solved or start.memory.doubted or self._programme.either_or.numel()
+    def _needs_check(self, start: LocalRun) -> bool:
+        """Whether IPOPT may reach another solution. From a confirmed optimum nearby, it won't."""
+        warm = start.warm_start
+        return not warm.solved or warm.disagreed or self._nlp.either_or.numel() > 0
 
-    def _crept(self, best: Run, tries: int) -> Run:
-        """The equations have several solutions, and IPOPT ended on one that is not the problem's.
+    def _in_trust_region(self, best: LocalRun, tries: int) -> LocalRun:
+        """Move the controls only a little at a time, and keep what the problem confirms.
 
-        So move the controls only a little at a time, and keep what the problem confirms.
+        The equations have several solutions, and IPOPT can end on one that is not the problem's.
         """
-        reach, span = _FIRST_REACH, best.upper - best.lower
+        radius, span = _FIRST_RADIUS, best.upper - best.lower
         if not span.any():
             return best
         for _ in range(tries):
-            if best.excess == np.inf or reach < _LEAST_REACH or not self._watcher.go_on(0):
+            if best.excess == np.inf or radius < _LEAST_RADIUS or not self._callback.go_on(0):
                 break
-            near = np.clip([best.x - reach * span, best.x + reach * span], best.lower, best.upper)
+            near = np.clip([best.x - radius * span, best.x + radius * span], best.lower, best.upper)
             claimed = self._solved(replace(best, lower=near[0], upper=near[1]))
             claimed = replace(claimed, lower=best.lower, upper=best.upper)
-            (seen,) = self._evaluated([claimed])
-            if _agree(claimed, seen) and not seen.beats(best):
-                return min(claimed, best, key=lambda run: run.rank)
+            (actual,) = self._evaluated([claimed])
+            if _agree(claimed, actual) and not actual.beats(best):
+                return best_run(claimed, best)
             if not claimed.beats(best):
                 return best
-            reach = np.nanmax(np.abs(seen.x - best.x) / span)
-            reach *= 2 if _agree(claimed, seen) else 1 / 2 if seen.beats(best) else 1 / 4
-            best = min(seen, best, key=lambda run: run.rank)
+            radius = np.nanmax(np.abs(actual.x - best.x) / span)
+            if _agree(claimed, actual):
+                radius *= 2
+            else:
+                radius /= 2 if actual.beats(best) else 4
+            best = best_run(actual, best)
         return replace(best, cut_short=True)
 
-    def _solved(self, run: Run) -> Run:
-        """A run that needed the second stage to get inside the limits hands that on."""
+    def _solved(self, run: LocalRun) -> LocalRun:
+        """Solve stage by stage. A run that needed the second stage to be feasible starts there."""
         best = None
-        for stage in range(0 if run.excess else run.memory.stage, len(_WEIGHTS)):
+        for stage in range(0 if run.excess else run.warm_start.stage, len(_WEIGHTS)):
             run = self._converged(run, stage)
-            # The first stage may exceed firm limits, which is no setting's true figure.
-            is_truer = self._programme.never_exceeded.any() and run.excess < np.inf
+            # The first stage may exceed limits that no real setting does, so its excess is untrue.
+            is_truer = self._nlp.never_exceeded.any() and run.excess < np.inf
             if best is None or is_truer or run.excess < (1 - _TIE) * best.excess:
                 best = run
-            if not run.excess or not self._watcher.go_on(0):
+            if not run.excess or not self._callback.go_on(0):
                 break
         return best or run
 
-    def _converged(self, run: Run, stage: int) -> Run:
-        found = self._attempt(run, stage, self._warm if run.memory.solved else self._cold)
-        if run.memory.solved and not found.memory.solved and self._watcher.go_on(0):
+    def _converged(self, run: LocalRun, stage: int) -> LocalRun:
+        found = self._attempt(run, stage, self._warm if run.warm_start.solved else self._cold)
+        if run.warm_start.solved and not found.warm_start.solved and self._callback.go_on(0):
             found = self._attempt(run, stage, self._cold)
-        if found.memory.solved or not self._watcher.go_on(0):
+        if found.warm_start.solved or not self._callback.go_on(0):
             return found
-        # Among many saddles IPOPT crawls. Held near where it got to, the programme is convex.
-        held = self._attempt(found, stage, self._warm, _PULL)
-        return replace(held if held.memory.solved else found, cut_short=True)
+        # Among many saddles IPOPT crawls. A proximal term makes the NLP convex.
+        held = self._attempt(found, stage, self._warm, _PROXIMAL)
+        return replace(held if held.warm_start.solved else found, cut_short=True)
 
-    def _attempt(self, run: Run, stage: int, solver: casadi.Function, pull: float = 0.0) -> Run:
-        form, count, units = self._form, len(run.x), self._programme.units
+    def _attempt(
+        self, run: LocalRun, stage: int, solver: casadi.Function, proximal: float = 0.0
+    ) -> LocalRun:
+        form, warm, count, units = self._form, run.warm_start, len(run.x), self._nlp.units
         # An objective may fall to zero, as a deviation does.
-        sizes = np.maximum(np.abs(run.objectives), 1e-3 * np.abs(run.memory.first))
+        sizes = np.maximum(np.abs(run.objectives), 1e-3 * np.abs(warm.first))
         weight = _WEIGHTS[stage] / run.goal.size(sizes)
         out = solver(
-            **run.memory.start,  # its states suit its controls, which makes it better than `run.x`
-            p=form.parameters(run.goal, weight, _RIGOURS[stage], pull, run.x / units),
-            lbx=np.r_[run.lower / units, form.least[count:]],
-            ubx=np.r_[run.upper / units, form.most(stage, run.memory.start["x0"])[count:]],
+            **warm.values,  # Unlike `run.x`, these controls match their states.
+            p=form.parameters(run.goal, weight, _GAP_PRICES[stage], proximal, run.x / units),
+            lbx=np.r_[run.lower / units, form.lower[count:]],
+            ubx=np.r_[run.upper / units, form.upper(stage, warm.values["x0"])[count:]],
             **form.bounds,
         )
         start = {f"{name}0": out[name].full().ravel() for name in ("x", "lam_x", "lam_g")}
-        start["x0"] = form.landed(start["x0"])
+        start["x0"] = form.with_exact_zeros(start["x0"])
         objectives, excess = self._figures(start["x0"])
         solved = solver.stats()["return_status"] in _SOLVED
         return replace(
@@ -259,10 +263,10 @@ class InteriorPoint:
             excess=excess,
             slope=-start["lam_x0"][:count] / (weight * units),
             cut_short=False,
-            memory=run.memory._replace(start=start, stage=stage, solved=solved),
+            warm_start=warm._replace(values=start, stage=stage, solved=solved),
         )
 
 
-def _agree(claimed: Run, seen: Run) -> bool:
-    told, found = (np.r_[run.objectives, run.excess] for run in (claimed, seen))
-    return seen.excess < np.inf and np.allclose(told, found, rtol=_AGREEMENT, atol=1e-6)
+def _agree(claimed: LocalRun, actual: LocalRun) -> bool:
+    promised, found = (np.r_[run.objectives, run.excess] for run in (claimed, actual))
+    return actual.excess < np.inf and np.allclose(promised, found, rtol=_AGREEMENT, atol=1e-6)

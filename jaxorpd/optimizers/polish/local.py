@@ -1,30 +1,27 @@
-"""What the two local solvers share: a run towards a goal, and the objectives as smooth parts."""
+"""What the two local solvers share: a scalar goal, and a local optimisation towards it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
+from jaxorpd.optimizers.evaluated import TIE, Controls, Objectives
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.evaluation import Limits
 from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.limits import STRICT_SHARE
 
-Controls = Float[np.ndarray, "*run control"]  # in physical units
-Objectives = Float[np.ndarray, "*run objective"]
-
-SOFTNESS = 0.1  # of the maximum, as a share of a goal's scale
-TIE = 1e-6  # of a goal's size
-_EXCESS_TIE = 1e-3  # of an excess
-_ROUND_OFF = 1e-7  # in a limited value
+SOFTNESS = 0.1  # the width of the soft maximum, as a share of a goal's scale
+_EXCESS_TIE = 1e-3  # Excesses that differ by less than this share count as equal.
+_ROUND_OFF = 1e-7  # the error that a solver leaves in a limited value
 
 
 class Goal(NamedTuple):
     """The soft maximum of ``(objectives - aim) / scale``: a smooth Tchebycheff function.
 
-    Unlike a weighted sum, it also reaches the concave parts of a front. An objective whose aim is
+    Unlike a weighted sum, it also reaches the concave names of a front. An objective whose aim is
     infinite counts only through ``tilt``, a small weight that avoids weakly optimal points.
     """
 
@@ -48,79 +45,54 @@ class Goal(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
-    """A start, or where a solver ended. A control whose bounds meet is fixed."""
+class LocalRun:
+    """A local optimisation at its start or its end. A control whose bounds meet is fixed."""
 
     goal: Goal
     x: Controls
     lower: Controls
     upper: Controls
     objectives: Objectives
-    excess: float = np.inf  # summed over the limits; 0 inside them, and infinite if not known
+    excess: float = np.inf  # the summed violation; 0 inside the limits, and infinite if not known
     slope: Any = 0.0  # of the goal by each control, once the others have adapted
-    cut_short: bool = False  # it was still gaining when the solver's iterations ran out
-    memory: Any = None  # what lets the solver go on from here quickly
+    cut_short: bool = False  # It was still improving when the solver's iterations ran out.
+    warm_start: Any = None  # the solver's own state, with which it goes on from here quickly
+
+    @classmethod
+    def start(cls, x: Controls, lower: Controls, upper: Controls, objectives: int) -> "LocalRun":
+        """A run that is to minimise the first of so many objectives."""
+        return cls(Goal.alone(0, np.ones(objectives)), x, lower, upper, np.ones(objectives))
 
     @property
     def rank(self) -> tuple[float, float]:
         return self.excess, self.goal.value(self.objectives) if self.excess < np.inf else np.inf
 
-    def beats(self, other: "Run", handicap: float = 0.0) -> bool:
+    def beats(self, other: "LocalRun", handicap: float = 0.0) -> bool:
         (excess, value), (to_excess, to_value) = self.rank, other.rank
         if excess or to_excess:
             return excess < (1 - _EXCESS_TIE) * to_excess
         return value + handicap < to_value - TIE * other.goal.size(other.objectives)
 
-    def fixed(self, which: Bool[np.ndarray, " control"], at: Controls) -> "Run":
+    def fixed(self, columns: Int[np.ndarray, " _control"] | int, at: Controls) -> "LocalRun":
+        which = np.isin(np.arange(len(self.x)), columns)
         x, lower, upper = (np.where(which, at, old) for old in (self.x, self.lower, self.upper))
         return replace(self, x=x, lower=lower, upper=upper)
 
 
-class Seen(NamedTuple):
-    """Candidates as the problem's own evaluation finds them."""
-
-    x: Controls  # as really held
-    objectives: Objectives
-    violation: Float[np.ndarray, " run"]  # strict; infinite if not converged
-    feasible: Bool[np.ndarray, " run"]
-
-    @classmethod
-    def at(
-        cls, problem: Problem, objectives: tuple[str, ...], x: Controls, many: bool = False
-    ) -> "Seen":
-        """``many`` says that enough calls will follow to repay compiling."""
-        out: Any = (
-            problem.evaluator(objectives)(x)
-            if many
-            else problem.evaluator(objectives, batch="few")(x)
-        )
-        costs = np.column_stack([out.objectives[name] for name in objectives])
-        valid = (out.strict_violation < np.inf) & np.isfinite(costs).all(axis=1)
-        if out.held is not None:
-            x = np.where(valid[:, None], np.clip(out.held, problem.lower, problem.upper), x)
-        return cls(x, costs, np.where(valid, out.strict_violation, np.inf), valid & out.feasible)
-
-    @classmethod
-    def joined(cls, *parts: "Seen") -> "Seen":
-        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
-
-    def take(self, index: Any) -> "Seen":
-        return Seen._make(field[index] for field in self)
-
-
-Solve = Callable[[Sequence[Run]], list[Run]]
+def best_run(*runs: LocalRun) -> LocalRun:
+    return min(runs, key=lambda run: run.rank)
 
 
 class Solver(Protocol):
-    affordable: int  # about so many runs take a few seconds
+    affordable: int  # the number of solves that take a few seconds
 
-    def __call__(self, runs: Sequence[Run], go_on: Callable[[int], bool]) -> list[Run]:
+    def __call__(self, runs: Sequence[LocalRun], go_on: Callable[[int], bool]) -> list[LocalRun]:
         """Move each run to a local optimum, or to where it exceeds the limits least.
 
         ``go_on`` is told of further evaluations, and says whether to continue.
         """
 
-    def conflict(self, run: Run) -> list[dict[str, Any]]:
+    def conflict(self, run: LocalRun) -> list[dict[str, Any]]:
         """The limits that cannot hold together near a run, as far as the solver can tell."""
 
 
@@ -129,17 +101,17 @@ def soft_maximum(values: Any, width: Any) -> Any:
     return top + width * xp.log(xp.exp((values - top) / width).sum())
 
 
-def parts_of(
+def unmixed(
     problem: Problem, objectives: Sequence[str]
-) -> tuple[tuple[str, ...], Float[np.ndarray, "objective part"]]:
-    """The objectives that are no mix of others, and their weights in those asked for."""
+) -> tuple[tuple[str, ...], Float[np.ndarray, "objective unmixed"]]:
+    """The objectives that are no weighted sum of others, and their weights in those asked for."""
     mixes = [problem.objectives[name].mix or {name: 1.0} for name in objectives]
-    parts = tuple(dict.fromkeys(part for mix in mixes for part in mix))
-    return parts, np.array([[mix.get(part, 0.0) for part in parts] for mix in mixes])
+    names = tuple(dict.fromkeys(name for mix in mixes for name in mix))
+    return names, np.array([[mix.get(name, 0.0) for name in names] for mix in mixes])
 
 
 def excess_over(limits: Limits, limited: Float[np.ndarray, " limit"]) -> float:
-    """As ``strict_violation`` counts it, but for tolerances finer than a solver can tell."""
+    """The summed violation, as ``strict_violation`` counts it but allowing for round-off."""
     excess = np.maximum(limits.lower - limited, limited - limits.upper)
     allowed = np.clip(_ROUND_OFF, STRICT_SHARE * limits.tolerance, limits.tolerance / 2)
     total = np.where(excess <= allowed, 0.0, excess).sum()

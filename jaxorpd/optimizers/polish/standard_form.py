@@ -1,4 +1,4 @@
-"""A problem's programme as IPOPT takes it: smooth, with one cost, and with elastic limits."""
+"""A problem's NLP as IPOPT takes it: smooth, with one cost, and with elastic limits."""
 
 from typing import Any
 
@@ -6,12 +6,12 @@ import casadi
 import numpy as np
 from jaxtyping import Float
 
-from jaxorpd.optimizers.polish.local import SOFTNESS, Goal, parts_of
+from jaxorpd.optimizers.polish.local import SOFTNESS, Goal, unmixed
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.evaluation import Objective
 from jaxorpd.problem.nlp import Expression, Nlp
 
-_FAR = 1e6  # scales: stands for an infinite aim
+_FAR = 1e6  # An aim of so many scales stands for an infinite one.
 _NEXT_TO_ZERO = 1e-8
 
 
@@ -19,22 +19,22 @@ class StandardForm:
     """The controls are the first unknowns, and the limits the first rows."""
 
     def __init__(
-        self, problem: Problem, objectives: tuple[str, ...], programme: Nlp, price: float
+        self, problem: Problem, objectives: tuple[str, ...], nlp: Nlp, price: float
     ) -> None:
-        given = [programme.controls, programme.states]
-        # Each with its least value and its first guess.
-        self._unknowns = list(zip(given, [-np.inf, programme.least_states], given, strict=True))
-        limits, limited = problem.limits, programme.limited
+        given = [nlp.controls, nlp.states]
+        # Each unknown has a symbol, a lower bound and a first guess.
+        self._unknowns = list(zip(given, [-np.inf, nlp.least_states], given, strict=True))
+        limits, limited = problem.limits, nlp.limited
         below = self._excess(limits.lower, lambda bound, rows: bound - limited[rows, 0])
         above = self._excess(limits.upper, lambda bound, rows: limited[rows, 0] - bound)
         self._rows: list[tuple[Expression, Any, Any]] = [
             (limited + below - above, limits.lower, limits.upper),
-            (programme.equations, 0.0, 0.0),
+            (nlp.equations, 0.0, 0.0),
         ]
-        names, mix = parts_of(problem, objectives)
-        parts = [self._part(programme.terms[n], problem.objectives[n]) for n in names]
+        names, mix = unmixed(problem, objectives)
+        forms = [self._objective(nlp.terms[n], problem.objectives[n]) for n in names]
         smooth, exact = (
-            casadi.DM(mix) @ casadi.vertcat(*each) for each in zip(*parts, strict=True)
+            casadi.DM(mix) @ casadi.vertcat(*each) for each in zip(*forms, strict=True)
         )
         sparse = casadi.vertcat(*(row for row, _, _ in self._rows))
 
@@ -42,7 +42,7 @@ class StandardForm:
         tilt, weight = casadi.MX.sym("tilt"), casadi.MX.sym("weight")
         goal, dense = smooth / scale, []
         if len(objectives) > 1:
-            # Unknowns of their own, or the goal's curvature would tie every state to every other.
+            # The costs get unknowns of their own, or the goal's Hessian would be dense.
             costs = self._unknown(-np.inf, exact)
             dense = casadi.vertsplit(smooth - costs)
             self._rows += [(row, 0.0, 0.0) for row in dense]
@@ -52,53 +52,54 @@ class StandardForm:
             goal = SOFTNESS * (top + casadi.log(total))
             goal += tilt * casadi.sum1(costs / scale)
 
-        symbols, least, guesses = zip(*self._unknowns, strict=True)
+        symbols, lower, guesses = zip(*self._unknowns, strict=True)
         rows, *bounds = zip(*self._rows, strict=True)
         x, g = casadi.vertcat(*symbols), casadi.vertcat(*rows)
-        pull, centre = casadi.MX.sym("pull"), casadi.MX.sym("centre", len(programme.units))
-        rigour = casadi.MX.sym("rigour")
-        p = casadi.vertcat(aim, scale, tilt, weight, rigour, pull, centre)
-        both: Expression = casadi.sum1(casadi.vertcat(programme.either_or, 0))
-        unmet: Expression = casadi.sum1(casadi.vertcat(below, above, 0)) + rigour * both
-        penalty = price * unmet + pull * casadi.sumsqr(programme.controls - centre)
+        proximal, centre = casadi.MX.sym("proximal"), casadi.MX.sym("centre", len(nlp.units))
+        gap_price = casadi.MX.sym("gap_price")
+        p = casadi.vertcat(aim, scale, tilt, weight, gap_price, proximal, centre)
+        gap: Expression = casadi.sum1(casadi.vertcat(nlp.either_or, 0))  # of complementarity
+        unmet: Expression = casadi.sum1(casadi.vertcat(below, above, 0)) + gap_price * gap
+        penalty = price * unmet + proximal * casadi.sumsqr(nlp.controls - centre)
         self.nlp = {"x": x, "p": p, "f": weight * goal + penalty, "g": g}
-        self.least = _spread(least, symbols)
-        # While the limits may all hold, and once they cannot.
-        self._most = np.full((2, len(self.least)), np.inf)
-        self._most[0, len(programme.units) + np.flatnonzero(programme.fixed_in_first_stage)] = 0
-        self._jumpy = len(programme.units) + np.flatnonzero(programme.discontinuous)
-        firm = np.concatenate([programme.never_exceeded[np.isfinite(each)] for each in limits[1:3]])
-        self._most[1, sum(each.numel() for each in given) + np.flatnonzero(firm)] = 0
-        self.bounds = {"lbg": _spread(bounds[0], rows), "ubg": _spread(bounds[1], rows)}
+        self.lower = _per_row(lower, symbols)
+        # The upper bounds of the first stage, and of the second, which follows if a limit fails.
+        self._upper = np.full((2, len(self.lower)), np.inf)
+        self._upper[0, len(nlp.units) + np.flatnonzero(nlp.fixed_in_first_stage)] = 0
+        self._discontinuous = len(nlp.units) + np.flatnonzero(nlp.discontinuous)
+        has_slack = np.isfinite([limits.lower, limits.upper])
+        never_exceeded = np.concatenate([nlp.never_exceeded[rows] for rows in has_slack])
+        self._upper[1, sum(each.numel() for each in given) + np.flatnonzero(never_exceeded)] = 0
+        self.bounds = {"lbg": _per_row(bounds[0], rows), "ubg": _per_row(bounds[1], rows)}
         self.guess = casadi.Function("guess", given, [casadi.vertcat(*guesses)])
-        error = casadi.norm_2(programme.equations)
-        figures = [exact, casadi.densify(limited), error, casadi.densify(both)]
+        error = casadi.norm_2(nlp.equations)
+        figures = [exact, casadi.densify(limited), error, casadi.densify(gap)]
         self.figures = casadi.Function("figures", [x], figures)
-        # Among the others, a dense row would need a sweep for each unknown.
+        # Dense rows are differentiated apart, or the Jacobian would need a sweep for each unknown.
         slopes = [casadi.jacobian(sparse, x), *(casadi.gradient(row, x).T for row in dense)]
         self.jacobian = casadi.Function("jacobian", [x, p], [g, casadi.vertcat(*slopes)])
 
-    def most(self, stage: int, start: Float[np.ndarray, " unknown"]) -> np.ndarray:
-        most = self._most[stage].copy()
+    def upper(self, stage: int, start: Float[np.ndarray, " unknown"]) -> np.ndarray:
+        upper = self._upper[stage].copy()
         if stage == 0:
-            most[self._jumpy[start[self._jumpy] == 0]] = 0
-        return most
+            upper[self._discontinuous[start[self._discontinuous] == 0]] = 0
+        return upper
 
-    def landed(self, unknowns: Float[np.ndarray, " unknown"]) -> np.ndarray:
-        """An interior point stops just short of zero, on the wrong side of a jump."""
+    def with_exact_zeros(self, unknowns: Float[np.ndarray, " unknown"]) -> np.ndarray:
+        """Round discontinuous states to zero, since an interior point stops just short of it."""
         unknowns = unknowns.copy()
-        unknowns[self._jumpy[unknowns[self._jumpy] < _NEXT_TO_ZERO]] = 0
+        unknowns[self._discontinuous[unknowns[self._discontinuous] < _NEXT_TO_ZERO]] = 0
         return unknowns
 
     @staticmethod
     def parameters(
-        goal: Goal, weight: float, rigour: float, pull: float, centre: np.ndarray
+        goal: Goal, weight: float, gap_price: float, proximal: float, centre: np.ndarray
     ) -> np.ndarray:
-        """``rigour`` weighs the either-ors, and ``pull`` draws the controls towards ``centre``."""
+        """The NLP's parameters. ``proximal`` weighs the controls' distance from ``centre``."""
         aim = np.where(np.isfinite(goal.aim), goal.aim, _FAR * goal.scale)
-        return np.r_[aim, goal.scale, goal.tilt, weight, rigour, pull, centre]
+        return np.r_[aim, goal.scale, goal.tilt, weight, gap_price, proximal, centre]
 
-    def _part(self, terms: Expression, objective: Objective) -> tuple[Expression, Expression]:
+    def _objective(self, terms: Expression, objective: Objective) -> tuple[Expression, Expression]:
         """An objective as IPOPT minimises it, without kinks, and as it really is."""
         if objective.reduction == "sum" or not terms.numel():
             total = casadi.densify(casadi.sum1(casadi.vertcat(terms, 0)))
@@ -114,18 +115,18 @@ class StandardForm:
         return casadi.sum1(levels), casadi.sum1(largest)
 
     def _excess(self, bounds: Float[np.ndarray, " limit"], beyond: Any) -> Expression:
-        """An unknown for each finite bound, and zero for the others."""
+        """The slacks of one side of the limits: an unknown for each finite bound, or else zero."""
         rows, excess = np.flatnonzero(np.isfinite(bounds)).tolist(), casadi.MX.zeros(len(bounds))
         if rows:
             excess[rows, 0] = self._unknown(0.0, casadi.fmax(beyond(bounds[rows], rows), 0))
         return excess
 
-    def _unknown(self, least: float, guess: Expression) -> Expression:
+    def _unknown(self, lower: float, guess: Expression) -> Expression:
         symbol = casadi.MX.sym("helper", guess.numel())
-        self._unknowns.append((symbol, least, guess))
+        self._unknowns.append((symbol, lower, guess))
         return symbol
 
 
-def _spread(values: Any, columns: Any) -> Float[np.ndarray, " row"]:
+def _per_row(values: Any, columns: Any) -> Float[np.ndarray, " row"]:
     pairs = zip(values, columns, strict=True)
     return np.concatenate([np.broadcast_to(value, column.numel()) for value, column in pairs])

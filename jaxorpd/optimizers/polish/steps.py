@@ -1,114 +1,110 @@
-"""From an optimum between the steps to a good point on them.
+"""Puts stepped controls on their steps, starting from the optimum of the continuous relaxation.
 
-A beam search fixes the stepped controls in turn, and solves again for the others. Then single
-steps are tried until none helps.
+A dive and a beam search fix the stepped controls in turn, and solve again for the others. Then
+single steps are tried until none helps.
 """
 
-import numpy as np
-from jaxtyping import Bool, Int
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
-from jaxorpd.optimizers.polish.local import TIE, Run, Solve
+import numpy as np
+from jaxtyping import Int
+
+from jaxorpd.optimizers.evaluated import TIE
+from jaxorpd.optimizers.polish.local import LocalRun, best_run
 from jaxorpd.problem.controls import ControlSpace
 
+Columns = Int[np.ndarray, " _control"]
+
 _WIDEST_BEAM = 32
-_FEWEST_LEVELS = 3
-_ON_STEP = 1e-4  # of a step
+_FEWEST_GROUPS = 3  # of controls, which a dive rounds one after another
+_ON_STEP = 1e-4  # A control within this share of a step counts as on it.
 
 
-def onto_steps(space: ControlSpace, solve: Solve, relaxed: list[Run], solves: int) -> list[Run]:
-    """Each run with its stepped controls fixed on steps, in about so many solves for each."""
-    return [_onto_steps(space, solve, run, solves) for run in relaxed]
+@dataclass(frozen=True)
+class Rounding:
+    space: ControlSpace
+    solve: Callable[[Sequence[LocalRun]], list[LocalRun]]
+    solves: int  # about how many to spend on each run
 
+    def __call__(self, run: LocalRun) -> LocalRun:
+        """The run with all its stepped controls fixed on steps."""
+        stepped = np.flatnonzero((self.space.step > 0) & (run.lower < run.upper))
+        if not len(stepped) or run.excess == np.inf:
+            return run
+        # The coarsest controls come first, so that the finer ones make up for them.
+        order = stepped[np.argsort(self.space.levels[stepped], kind="stable")]
+        groups = np.array_split(order, min(len(order), max(self.solves // 3, _FEWEST_GROUPS)))
+        best = self._single_steps(self._dive(run, groups), stepped)
+        width = min(self.solves // (3 * len(order)), _WIDEST_BEAM)
+        if len(groups) < len(order) or width < 2:
+            return best
+        beam = [run]
+        for control in order:
+            beam = self._branch(beam, control, width, best)
+        found = best_run(*self.solve(beam)) if beam else best
+        return self._single_steps(found, stepped) if found.beats(best) else best
 
-def _onto_steps(space: ControlSpace, solve: Solve, run: Run, solves: int) -> Run:
-    stepped = np.flatnonzero((space.step > 0) & (run.lower < run.upper))
-    if not len(stepped) or run.excess == np.inf:
+    def _dive(self, run: LocalRun, groups: list[Columns]) -> LocalRun:
+        """Round one group of controls after another, and solve for the rest each time."""
+        for group in groups:
+            rounded = run.fixed(group, self.space.snapped(run.x))
+            moves = (np.abs(rounded.x - run.x) > _ON_STEP * self.space.step).any()
+            run = self.solve([rounded])[0] if moves or group is groups[-1] else rounded
         return run
-    # The coarsest first, so that the finer ones make up for them.
-    order = stepped[np.argsort(space.levels[stepped], kind="stable")]
-    groups = np.array_split(order, min(len(order), max(solves // 3, _FEWEST_LEVELS)))
-    best = _walk(space, solve, _dive(space, solve, run, groups), stepped, solves)
-    if len(groups) < len(order) or (width := min(solves // (3 * len(order)), _WIDEST_BEAM)) < 2:
-        return best
-    beam = [run]
-    for control in order:
-        beam = _branch(space, solve, beam, control, width, best)
-    found = min(solve(beam), key=lambda each: each.rank, default=best)
-    return _walk(space, solve, found, stepped, solves) if found.beats(best) else best
 
+    def _branch(
+        self, beam: list[LocalRun], control: int, width: int, to_beat: LocalRun
+    ) -> list[LocalRun]:
+        """The best runs with one more control fixed.
 
-def _dive(
-    space: ControlSpace, solve: Solve, run: Run, groups: list[Int[np.ndarray, " _control"]]
-) -> Run:
-    """Round one group after another."""
-    for group in groups:
-        rounded = run.fixed(_mask(space, group), space.snapped(run.x))
-        moves = (np.abs(rounded.x - run.x) > _ON_STEP * space.step).any()
-        run = solve([rounded])[0] if moves or group is groups[-1] else rounded
-    return run
+        Its steps are tried outwards from where it is, for as long as they may get into the beam:
+        a run is no better than the one that it comes from.
+        """
+        step = self.space.step[control]
+        kept: list[LocalRun] = []
+        waiting = []
+        for run in beam:
+            nearest = self.space.snapped(run.x)
+            off = (run.x - nearest)[control]
+            if abs(off) < _ON_STEP * step:
+                kept.append(run.fixed(control, nearest))
+                waiting += [(kept[-1], nearest + way, way) for way in (-step, step)]
+            else:
+                way = np.copysign(step, off)
+                waiting += [(run, nearest, -way), (run, nearest + way, way)]
+        while waiting:
+            kept = sorted(kept, key=lambda each: each.rank)[:width]
+            cutoff = kept[-1] if len(kept) == width else to_beat
+            waiting.sort(key=lambda each: each[0].rank)
+            run, at, way = waiting.pop(0)
+            on_step = self.space.snapped(at)
+            is_in_range = abs(on_step - at)[control] <= step / 2
+            # The slope of a control that is already fixed tells what a further step costs at least.
+            if is_in_range and run.beats(cutoff, (run.slope * (on_step - run.x))[control]):
+                (found,) = self.solve([run.fixed(control, on_step)])
+                if found.beats(cutoff):
+                    kept.append(found)
+                    waiting.append((found, on_step + way, way))
+        return sorted(kept, key=lambda each: each.rank)[:width]
 
-
-def _branch(
-    space: ControlSpace, solve: Solve, beam: list[Run], control: int, width: int, to_beat: Run
-) -> list[Run]:
-    """The best runs with one more control fixed.
-
-    Its steps are tried outwards from where it is, for as long as they may get into the beam:
-    a run is no better than the one that it comes from.
-    """
-    which, step = _mask(space, control), space.step[control]
-    kept: list[Run] = []
-    waiting = []
-    for run in beam:
-        nearest = space.snapped(run.x)
-        off = (run.x - nearest)[control]
-        if abs(off) < _ON_STEP * step:
-            kept.append(run.fixed(which, nearest))
-            waiting += [(kept[-1], nearest + way, way) for way in (-step, step)]
-        else:
-            way = np.copysign(step, off)
-            waiting += [(run, nearest, -way), (run, nearest + way, way)]
-    while waiting:
-        kept = sorted(kept, key=lambda each: each.rank)[:width]
-        bar = kept[-1] if len(kept) == width else to_beat
-        waiting.sort(key=lambda each: each[0].rank)
-        run, at, way = waiting.pop(0)
-        on_step = space.snapped(at)
-        if abs(on_step - at)[control] > step / 2:  # beyond its range
-            continue
-        # The slope of a control that is already fixed tells what a further step costs at least.
-        least = (run.slope * (on_step - run.x))[control]
-        if run.beats(bar, least) and (found := solve([run.fixed(which, on_step)])[0]).beats(bar):
-            kept.append(found)
-            waiting.append((found, on_step + way, way))
-    return sorted(kept, key=lambda each: each.rank)[:width]
-
-
-def _walk(
-    space: ControlSpace, solve: Solve, run: Run, stepped: Int[np.ndarray, " _control"], solves: int
-) -> Run:
-    """Try the steps that the slopes promise most for, one at a time."""
-    solves = max(solves // 3, 2 * _FEWEST_LEVELS * (run.excess > 0))
-    tried = {run.x[stepped].tobytes()}
-    while solves > 0:
-        moved = space.snapped(run.x - np.sign(run.slope) * space.step)
-        promise = ((run.x - moved) * run.slope)[stepped]
-        worthwhile = (promise > TIE * run.goal.size(run.objectives)).sum()
-        for control in stepped[np.argsort(-promise, kind="stable")[:worthwhile]]:
-            trial = run.fixed(_mask(space, control), moved)
-            if solves <= 0 or (key := trial.x[stepped].tobytes()) in tried:
-                continue
-            tried.add(key)
-            solves -= 1
-            if (found := solve([trial])[0]).beats(run):
-                run = found
+    def _single_steps(self, run: LocalRun, stepped: Columns) -> LocalRun:
+        """Move one control by one step at a time, first where the slopes promise most."""
+        solves = max(self.solves // 3, 2 * _FEWEST_GROUPS if run.excess > 0 else 0)
+        tried = {run.x[stepped].tobytes()}
+        while solves > 0:
+            moved = self.space.snapped(run.x - np.sign(run.slope) * self.space.step)
+            promise = ((run.x - moved) * run.slope)[stepped]
+            worthwhile = (promise > TIE * run.goal.size(run.objectives)).sum()
+            for control in stepped[np.argsort(-promise, kind="stable")[:worthwhile]]:
+                trial = run.fixed(control, moved)
+                if solves <= 0 or (key := trial.x[stepped].tobytes()) in tried:
+                    continue
+                tried.add(key)
+                solves -= 1
+                if (found := self.solve([trial])[0]).beats(run):
+                    run = found
+                    break
+            else:
                 break
-        else:
-            break
-    return run
-
-
-def _mask(
-    space: ControlSpace, controls: Int[np.ndarray, "..."] | int
-) -> Bool[np.ndarray, " control"]:
-    return np.isin(np.arange(len(space.controls)), controls)
+        return run

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.spatial import KDTree
 
 from jaxorpd.optimizers.algorithms import moead, spea2
-from jaxorpd.optimizers.operators import neighbours, physics
+from jaxorpd.optimizers.operators import distances, physics
 from jaxorpd.optimizers.operators.archive import keep_spread
 from jaxorpd.optimizers.operators.draws import Draws
 from jaxorpd.optimizers.operators.swarm import Particles
@@ -73,16 +73,16 @@ def test_spea2s_raw_fitness_by_hand():
 
 
 def truncated_by_definition(points, alive, places):
-    distances = ((points[:, None] - points) ** 2).sum(axis=2) + np.diag([np.inf] * len(points))
+    squares = ((points[:, None] - points) ** 2).sum(axis=2) + np.diag([np.inf] * len(points))
     kept = list(np.flatnonzero(alive))
     while len(kept) > places:
-        kept.remove(min((sorted(distances[row, kept]), row) for row in kept)[1])
+        kept.remove(min((sorted(squares[row, kept]), row) for row in kept)[1])
     return kept
 
 
 @pytest.mark.parametrize("plan", ["cpu", "gpu"], indirect=True)
 def test_spea2s_truncation_compares_whole_lists_of_distances(plan):
-    truncate = jax.jit(lambda *given: neighbours.truncate(*given))
+    truncate = jax.jit(lambda *given: distances.truncate(*given))
     generator = np.random.default_rng(0)
     for values in (4, 8, 20, 60, 10**6) * 40:  # few values give many ties
         points = generator.integers(values, size=(24, 2)).astype(float)
@@ -94,7 +94,7 @@ def test_spea2s_truncation_compares_whole_lists_of_distances(plan):
 def test_without_ties_a_gpu_needs_no_removal_one_by_one():
     along = np.random.default_rng(0).random(120)
     points, alive = np.stack([along, 1 - along**0.5], axis=1), np.ones(120, bool)
-    kept, is_sure = jax.jit(neighbours._many_at_once)(points, alive, 50)
+    kept, is_sure = jax.jit(distances._many_at_once)(points, alive, 50)
     assert is_sure
     assert np.flatnonzero(kept).tolist() == truncated_by_definition(points, alive, 50)
 
@@ -102,7 +102,7 @@ def test_without_ties_a_gpu_needs_no_removal_one_by_one():
 @pytest.mark.parametrize("plan", ["cpu", "gpu"], indirect=True)
 def test_the_kth_distance_is_scipys(plan):
     points = np.random.default_rng(0).integers(12, size=(60, 2)) / 8
-    found = jax.jit(lambda points: neighbours.kth_distance(points, 7))(points)
+    found = jax.jit(lambda points: distances.kth_distance(points, 7))(points)
     np.testing.assert_allclose(found, KDTree(points).query(points, [8])[0][:, 0], rtol=1e-6)
 
 
@@ -120,7 +120,7 @@ def test_mopso_thins_the_fullest_cube():
     mopso = method("mopso", 7, (0,), repository=4, divisions=4)
     along = np.array([0, 0.01, 0.02, 0.03, 0.4, 0.6, 1])[:, None]
     told = Members(along, np.hstack([along, 1 - along]))
-    kept = jax.jit(lambda key: mopso.tell(mopso.init(key), told).repository.x)(KEY)
+    kept = jax.jit(lambda key: mopso.tell(mopso.init(key), told).archive.x)(KEY)
     assert sorted(kept.ravel().tolist())[1:] == [0.4, 0.6, 1]
 
 

@@ -11,6 +11,7 @@ import pytest
 import jaxorpd
 from jaxorpd import Control, FunctionProblem, InputError
 from jaxorpd.analysis.metrics import front_metrics
+from jaxorpd.problem.capabilities import Capabilities, Subset
 from jaxorpd.runs.reporting import objective_table
 from preparing import prepare
 
@@ -87,6 +88,36 @@ def test_a_concave_front_is_filled():
     assert np.median(b - (1 - a**2)) < 1e-4
     assert front_metrics(np.c_[a, b], np.c_[exact, 1 - exact**2])["hypervolume"] > 0.99
     assert result.best in result.front
+
+
+class Ceilings:
+    """The subsets of a problem without an NLP, whose conditions each put a ceiling on ``a``."""
+
+    def __init__(self, ceilings):
+        self.ceilings, self.solved = np.array(ceilings), []
+
+    def problem(self, kept):
+        ceilings = self.ceilings[sorted(kept)]
+        return smooth([Control("a", 0, 1)], lambda x: -x[:, 0], lambda x: x - np.r_[ceilings, 2])
+
+    def widened(self, subset, x, objectives):
+        broken = np.flatnonzero(x.max() > self.ceilings + 1e-6).tolist()
+        return Subset(subset.kept | set(broken[:1]) if subset else frozenset(), 0)
+
+    def with_only(self, subset):
+        self.solved.append(sorted(subset.kept))
+        return self.problem(subset.kept)
+
+
+@pytest.mark.parametrize(("lowest", "best"), [(0.5, 0.5), (-1, 0)])
+def test_subsets_of_conditions_are_widened_without_an_nlp(lowest, best):
+    subsets = Ceilings([3, 0.8, lowest])
+    problem = subsets.problem(range(3))
+    problem.conditions, problem.capabilities = list("abc"), Capabilities(subsets=subsets)
+    point = jaxorpd.solve(problem, "pso", **SHORT).best
+    assert subsets.solved == [[], [1], [1, 2]]
+    assert point.controls["a"] == pytest.approx(best, abs=1e-5)
+    assert point.feasible == (lowest > 0)
 
 
 def test_nothing_feasible_gives_the_least_violating_point():

@@ -15,7 +15,7 @@ from jaxorpd.support.errors import InputError
 
 
 class State(NamedTuple):
-    own: Any
+    inner: Any
     archive: Members | None  # kept here, so that a multi-objective user need not keep a front
     asked_with: tuple[PRNGKeyArray, Any] | None = None  # only between an ask and its tell
 
@@ -25,11 +25,11 @@ def is_multi_objective(algorithm: AskTell) -> bool:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Foreign(Method):
+class UserAskTell(Method):
     algorithm: AskTell
 
-    # By identity: the user may change the object between calls, and a loop compiled for it
-    # earlier would ignore that.
+    # It compares by identity, since the user may change the object between calls, and a loop
+    # that was compiled for it earlier would ignore that.
     __hash__ = object.__hash__
     __eq__ = object.__eq__
 
@@ -42,17 +42,17 @@ class Foreign(Method):
         archive = Members.empty(space.population, space) if space.objectives > 1 else None
         length = {"iterations": space.iterations} if _takes_iterations(self.algorithm.init) else {}
         with users_code():
-            own = self.algorithm.init(key, *space.shape, **length)
-            if self._holds_traced_values:  # constants such as `self.ones = jnp.ones(controls)`
+            inner = self.algorithm.init(key, *space.shape, **length)
+            if self._holds_traced_values:  # It stored a constant, such as `jnp.ones(controls)`.
                 with jax.ensure_compile_time_eval():
-                    own = self.algorithm.init(key, *space.shape, **length)
-        return State(jax.tree.map(_typed, own), archive)
+                    inner = self.algorithm.init(key, *space.shape, **length)
+        return State(jax.tree.map(_typed, inner), archive)
 
     def ask(self, key: PRNGKeyArray, state: State) -> tuple[Positions, State]:
-        before = jax.tree.map(lambda leaf: leaf, state.own)  # ask may change a dict in place
+        before = jax.tree.map(lambda leaf: leaf, state.inner)  # `ask` may change a dict in place.
         with users_code():
-            asked = self.algorithm.ask(key, state.own)
-        x, own = asked if isinstance(asked, tuple) and len(asked) == 2 else (asked, state.own)
+            asked = self.algorithm.ask(key, state.inner)
+        x, inner = asked if isinstance(asked, tuple) and len(asked) == 2 else (asked, state.inner)
         if getattr(x, "shape", None) != self.space.shape:
             found = list(x.shape) if hasattr(x, "shape") else type(x).__name__
             raise InputError(
@@ -60,15 +60,15 @@ class Foreign(Method):
                 f"(population, controls), or a pair of it and the state, not {found}"
             )
         asked_with = (key, before) if self._holds_traced_values else None
-        return jnp.asarray(x, float), State(own, state.archive, asked_with)
+        return jnp.asarray(x, float), State(inner, state.archive, asked_with)
 
     def tell(self, state: State, told: Members) -> State:
         cost = told.cost if is_multi_objective(self.algorithm) else told.cost[:, 0]
         with users_code():
-            if state.asked_with:  # what ask noted on the object belongs to an earlier call
+            if state.asked_with:  # What `ask` stored on the object is from an earlier trace.
                 self.algorithm.ask(*state.asked_with)
-            own = self.algorithm.tell(state.own, told.x, cost)
-        return State(own, None if state.archive is None else keep_spread(state.archive, told))
+            inner = self.algorithm.tell(state.inner, told.x, cost)
+        return State(inner, None if state.archive is None else keep_spread(state.archive, told))
 
     def front(self, state: State) -> Members | None:
         return state.archive
@@ -84,7 +84,7 @@ def _takes_iterations(init: Any) -> bool:
 
 
 def _typed(leaf: Any) -> jax.Array:
-    """Without JAX's weak types, which the first ``tell`` would change."""
+    """A leaf as an array without a weak type, which the first ``tell`` would change."""
     try:
         array = jnp.asarray(leaf)
     except TypeError:

@@ -8,9 +8,9 @@ from jaxtyping import Float, Int
 
 from jaxorpd.optimizers.outcome import Outcome, Stopwatch
 from jaxorpd.optimizers.scoring import Scored, leaders, running_best
-from jaxorpd.optimizers.search import Search, Standing, history_row, snapshot
+from jaxorpd.optimizers.search import Search, Status, history_row, snapshot
 
-_MOST_WAITING = 50_000  # numbers, of the candidates' controls
+_MOST_WAITING = 50_000  # control values in the generations that wait to be entered
 
 
 class _Generation(NamedTuple):
@@ -20,8 +20,8 @@ class _Generation(NamedTuple):
     chosen: list[Float[Any, " objective"] | None]
 
 
-class Record:
-    """Generations wait to be entered together, since NumPy takes as long for one as for twenty."""
+class History:
+    """Records generations. It enters many at once, since NumPy takes as long for one as for 20."""
 
     def __init__(self, search: Search, runs: int) -> None:
         self._search, self._runs = search, runs
@@ -31,39 +31,40 @@ class Record:
         self._fronts: list[list[dict[str, Any]]] = [[] for _ in range(runs)]
         self._waiting: list[_Generation] = []
         self._best: Scored | None = None  # [1, run]
-        self._latest: tuple[Scored, Sequence[Standing]] | None = None
+        self._latest: tuple[Scored, Sequence[Status]] | None = None
 
     def add(
-        self, scored: Scored, counts: int | Int[np.ndarray, " run"], standings: Sequence[Standing]
+        self, scored: Scored, counts: int | Int[np.ndarray, " run"], statuses: Sequence[Status]
     ) -> None:
-        """One generation of each run, one population after the other."""
+        """Add one generation of each run. ``scored`` has their populations one after the other."""
         self._evaluations = self._evaluations + counts
-        sizes, chosen = [each.sizes for each in standings], [each.chosen for each in standings]
+        sizes, chosen = [each.sizes for each in statuses], [each.chosen for each in statuses]
         self._waiting.append(_Generation(scored, self._evaluations, sizes, chosen))
-        self._latest, self.length = (scored, standings), self.length + 1
+        self._latest, self.length = (scored, statuses), self.length + 1
         if len(self._waiting) * scored.x.size >= _MOST_WAITING:
             self._enter()
         if self._search.keeps_front_after(self.length):
-            for kept, count, each in zip(self._fronts, self._evaluations, standings, strict=True):
-                kept += [snapshot(count, each.front)] if each.front else []
+            for kept, count, each in zip(self._fronts, self._evaluations, statuses, strict=True):
+                if each.front:
+                    kept.append(snapshot(count, each.front))
 
     def outcomes(self, watch: Stopwatch, interrupted: bool) -> list[Outcome]:
         self._enter()
         if self._latest is None or self._best is None:
             raise KeyboardInterrupt
-        last, standings = self._latest
+        last, statuses = self._latest
         times, populations = watch.times(self._runs), np.split(last.x, self._runs)
         return [
             self._search.outcome(
                 {name: column[: self.length, k] for name, column in self._history.items()},
                 self._best.take((0, k)),
                 populations[k],
-                standing.front,
+                status.front,
                 fronts=self._fronts[k],
                 interrupted=interrupted,
                 **times,
             )
-            for k, standing in enumerate(standings)
+            for k, status in enumerate(statuses)
         ]
 
     def _enter(self) -> None:
@@ -74,7 +75,7 @@ class Record:
         every = Scored.joined(scored).grouped(shape[0] * shape[1], -1)
         best = leaders(every).grouped(*shape)
         best = running_best(best if self._best is None else Scored.joined([self._best, best]))
-        standing = Standing(
+        status = Status(
             {name: np.array([[run[name] for run in row] for row in sizes]) for name in sizes[0][0]},
             chosen=None if chosen[0][0] is None else np.array(chosen),
         )
@@ -82,7 +83,7 @@ class Record:
             np.array(evaluations),
             best.take(slice(-len(scored), None)),
             every.feasible.reshape(*shape, -1),
-            standing,
+            status,
         )
         for name, values in rows.items():
             if name not in self._history:

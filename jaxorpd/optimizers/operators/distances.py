@@ -15,12 +15,12 @@ Out = TypeVar("Out")
 Points = Float[Array, "n objective"]
 Rows = Bool[Array, " n"]
 
-_FARTHEST = 1e18  # its square fits float32
+_FARTHEST = 1e18  # Its square fits in float32.
 _FLOAT32_BITS = 31  # of a positive number
 
 
 def kth_distance(points: Points, k: int) -> Float[Array, " n"]:
-    """To each point's k-th nearest, in float32. It is found bit by bit, by counting the nearer."""
+    """Each point's distance to its k-th nearest, in float32, found by bisection on its bits."""
     points = jnp.minimum(points, _FARTHEST).astype(np.float32)
     on_gpu = placement.accelerator_memory() is not None
 
@@ -29,12 +29,12 @@ def kth_distance(points: Points, k: int) -> Float[Array, " n"]:
             total = sum((column - own) ** 2 for column, own in zip(points.T, point, strict=True))
             return lax.bitcast_convert_type(total, np.int32)
 
-        kept = None if on_gpu else squares()  # a GPU would keep those of all points at once
+        kept = None if on_gpu else squares()  # A GPU would keep those of all points at once.
 
         def next_bit(done: Array, found: Array) -> Array:
             trial = found | np.int32(1 << _FLOAT32_BITS - 1) >> done
             nearer = ((squares() if kept is None else kept) < trial).sum(dtype=np.int32)
-            return jnp.where(nearer <= k, trial, found)  # the point itself is among them
+            return jnp.where(nearer <= k, trial, found)  # The count includes the point itself.
 
         return lax.fori_loop(np.int32(0), np.int32(_FLOAT32_BITS), next_bit, np.int32(0))
 
@@ -51,7 +51,7 @@ def truncate(points: Points, alive: Rows, places: int) -> Rows:
     return _through_ties(points, jnp.where(is_sure, kept, alive), places)
 
 
-def _seen_from(row: Array, points: Points, among: Rows) -> Float[Array, " n"]:
+def _squares_from(row: Array, points: Points, among: Rows) -> Float[Array, " n"]:
     """Squared distances from a row to the others ``among``, and infinity for the rest.
 
     Differences are rounded to half of their digits. Their squares are then exact, so that a
@@ -66,25 +66,26 @@ def _for_all(per_row: Callable[[Array], Out], count: int) -> Out:
 
 
 def _one_by_one(points: Points, alive: Rows, places: int) -> Rows:
-    """For a CPU: little arithmetic, in many small steps."""
+    """``truncate`` for a CPU, with little arithmetic in many small steps."""
 
     def remove_one(_: Array, kept: tuple[Array, Array]) -> tuple[Array, Array]:
         alive, nearest = kept
 
-        def seen_from(row: Array) -> Array:
-            return _seen_from(row, points, alive)
+        def squares_from(row: Array) -> Array:
+            return _squares_from(row, points, alive)
 
-        def more_crowded(row: Array, champion: Array) -> Array:
-            return jnp.where(_sorts_before(seen_from(row), seen_from(champion)), row, champion)
+        def more_crowded(row: Array, other: Array) -> Array:
+            return jnp.where(_sorts_before(squares_from(row), squares_from(other)), row, other)
 
         tied = alive & (nearest == jnp.where(alive, nearest, jnp.inf).min())
         first = jnp.argmax(tied)
-        victim = _for_each(tied.at[first].set(False), more_crowded, first)
-        alive = alive.at[victim].set(False)
-        bereft = alive & (seen_from(victim) <= nearest)
-        return alive, _for_each(bereft, lambda row, n: n.at[row].set(seen_from(row).min()), nearest)
+        removed = _for_each(tied.at[first].set(False), more_crowded, first)
+        alive = alive.at[removed].set(False)
+        stale = alive & (squares_from(removed) <= nearest)
+        nearest = _for_each(stale, lambda row, n: n.at[row].set(squares_from(row).min()), nearest)
+        return alive, nearest
 
-    nearest = _for_all(lambda row: _seen_from(row, points, alive).min(), len(points))
+    nearest = _for_all(lambda row: _squares_from(row, points, alive).min(), len(points))
     return lax.fori_loop(0, alive.sum() - places, remove_one, (alive, nearest))[0]
 
 
@@ -113,15 +114,15 @@ def _for_each(rows: Rows, update: Callable[[Array, Array], Array], value: Array)
 
 
 class _Removals(NamedTuple):
-    """Rows leave in the order of their distance to the nearest, so that serves as a clock."""
+    """When each row is removed. Rows leave in order of nearest distance, so that is their time."""
 
     time: Float[Array, " n"]  # infinite for a row that is still there
     is_done: Bool[Array, ""]
-    is_sure: Bool[Array, ""]  # no equal distances were met
+    is_sure: Bool[Array, ""]  # No equal distances were met.
 
 
 def _many_at_once(points: Points, alive: Rows, places: int) -> tuple[Rows, Bool[Array, ""]]:
-    """For a GPU: the same removals in a few rounds, and whether no tie leaves them in doubt."""
+    """``truncate`` for a GPU, in a few rounds. The flag is False if a tie leaves it in doubt."""
     surplus = alive.sum() - places
 
     def one_round(so_far: _Removals) -> _Removals:
@@ -148,11 +149,11 @@ def _bound_to_leave(points: Points, time: Float[Array, " n"]) -> tuple[Rows, Arr
     def closest(distances: Array) -> tuple[Array, Array]:
         return distances.min(), distances.argmin()
 
-    nearest, partner = _for_all(lambda row: closest(_seen_from(row, points, there)), count)
+    nearest, partner = _for_all(lambda row: closest(_squares_from(row, points, there)), count)
 
     def second_closest(row: Array) -> tuple[Array, Array]:
         others = (time >= nearest[row]) & (jnp.arange(count) != partner[row])
-        return closest(_seen_from(row, points, others))
+        return closest(_squares_from(row, points, others))
 
     second, neighbour = _for_all(second_closest, count)
     nearest = jnp.where(there, nearest, jnp.inf)
@@ -163,18 +164,18 @@ def _bound_to_leave(points: Points, time: Float[Array, " n"]) -> tuple[Rows, Arr
 
 
 def _through_ties(points: Points, alive: Rows, places: int) -> Rows:
-    """For a GPU, where distances tie: a step looks one distance further, or removes a row."""
+    """``truncate`` for a GPU if distances tie. A step compares the next ones, or removes a row."""
     count = len(points)
 
     def step(state: tuple[Rows, Rows, Array]) -> tuple[Rows, Rows, Array]:
         alive, tied, agreed = state
 
         def next_distance(row: Array) -> Array:
-            distances = _seen_from(row, points, alive)
+            distances = _squares_from(row, points, alive)
             return jnp.where(distances > agreed, distances, jnp.inf).min()
 
         least = jnp.where(tied, _for_all(next_distance, count), jnp.inf).min()
-        often = _for_all(lambda row: (_seen_from(row, points, alive) == least).sum(), count)
+        often = _for_all(lambda row: (_squares_from(row, points, alive) == least).sum(), count)
         tied &= often == jnp.where(tied, often, 0).max()
         is_decided = (tied.sum() == 1) | (least == jnp.inf)
         alive &= ~is_decided | (jnp.arange(count) != jnp.argmax(tied))

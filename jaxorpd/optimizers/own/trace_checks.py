@@ -12,8 +12,8 @@ from typing import Any
 
 import jax
 
+from jaxorpd.optimizers.own.ask_tell import UserAskTell
 from jaxorpd.optimizers.own.authorship import users_line
-from jaxorpd.optimizers.own.foreign import Foreign
 from jaxorpd.optimizers.own.generators import DrawWatch, seeded_globals
 from jaxorpd.optimizers.protocol import KEY_DATA, Members, key_from
 from jaxorpd.support.errors import InputError, notify
@@ -34,10 +34,10 @@ _NOT_TRACEABLE = (
 _numbers = itertools.count()
 
 
-def check_tracing(method: Foreign, name: str) -> bool:
-    """Refuse frozen numbers. The answer is whether ``init`` draws on the host, as it may."""
+def check_tracing(method: UserAskTell, name: str) -> bool:
+    """Refuse an object that compiling would change. Returns whether ``init`` draws on the host."""
     watch = DrawWatch()
-    noted: list[dict[str, Any]] = []  # on the object, after each trace
+    noted: list[dict[str, Any]] = []  # the object's numeric attributes after each trace
     with seeded_globals(0), _explained(name):
         starts, start_draws = _traced_twice(watch, lambda key: method.init(key_from(key)), KEY_DATA)
         space, state = method.space, starts[0].gives
@@ -52,14 +52,12 @@ def check_tracing(method: Foreign, name: str) -> bool:
         steps, step_draws = _traced_twice(watch, generation, KEY_DATA, cost, state)
         is_fixed = watch.saw_a_new_generator or _draws_from_a_constant(steps[0])
         if step_draws or (is_fixed and not _uses_a_key(steps[0], state)):
-            raise _frozen(name)
+            raise _keeps_values_outside_jax(name)
         with _at_the_end_of_the_run(method, *noted) as counters, traced_anew():
-            if (
-                counters
-                and trace(generation, KEY_DATA, cost, state).description != steps[0].description
-            ):
-                raise _frozen(name)
-    if (first := _layout(state.own)) != (later := _layout(steps[0].gives[1].own)):
+            late = trace(generation, KEY_DATA, cost, state) if counters else None
+            if late and late.description != steps[0].description:
+                raise _keeps_values_outside_jax(name)
+    if (first := _layout(state.inner)) != (later := _layout(steps[0].gives[1].inner)):
         raise InputError(
             "the algorithm's tell must return a state with the same structure and shapes as "
             f"init's, and the same types of number: {first}, not {later}"
@@ -83,7 +81,7 @@ def check_tracing(method: Foreign, name: str) -> bool:
 
 @contextmanager
 def traced_anew() -> Iterator[None]:
-    """JAX would answer from an earlier trace of a function that the user has jitted."""
+    """Make JAX trace the user's jitted functions again, and not reuse an earlier trace."""
     with _context()(next(_numbers)):
         yield
 
@@ -94,7 +92,7 @@ def _context() -> Any:
 
 
 def _traced_twice(watch: DrawWatch, function: Any, *takes: Any) -> tuple[list[Trace], bool]:
-    """A draw counts if both traces make one, since a first import may draw too."""
+    """Two traces, and whether both drew on the host. The first may draw only for an import."""
     traces: list[Trace] = []
 
     def add() -> None:
@@ -114,7 +112,7 @@ def _plain_numbers(algorithm: Any) -> dict[str, Any]:
 
 @contextmanager
 def _at_the_end_of_the_run(
-    method: Foreign, before: dict[str, Any], now: dict[str, Any]
+    method: UserAskTell, before: dict[str, Any], now: dict[str, Any]
 ) -> Iterator[list[str]]:
     """Wind the object's counters forward, since a test such as `self.t < 50` changes only late."""
     algorithm = method.algorithm
@@ -144,14 +142,14 @@ def _explained(name: str) -> Iterator[None]:
         if not (in_place or any(isinstance(each, _NOT_TRACEABLE) for each in causes)):
             raise
         if isinstance(error, jax.errors.UnexpectedTracerError):
-            raise _frozen(name) from error
+            raise _keeps_values_outside_jax(name) from error
         raise InputError(
             f"{name} is compiled by JAX, but uses NumPy, an `if` or an assignment on a JAX array. "
             f"{_REMEDIES} {users_line(error)}".strip()
         ) from error
 
 
-def _frozen(name: str) -> InputError:
+def _keeps_values_outside_jax(name: str) -> InputError:
     return InputError(
         f"the ask or tell of {name} draws random numbers or keeps a value outside JAX. They are "
         f"compiled once, so every iteration would reuse the same numbers. {_REMEDIES}"
@@ -159,7 +157,7 @@ def _frozen(name: str) -> InputError:
 
 
 def _uses_a_key(step: Trace, state: Any) -> bool:
-    """The key of ``ask`` is used, or the state may hold one."""
+    """Whether ``ask`` uses its key, or the state may hold one."""
     program = step.structure
     keys = [each.outvars[0] for each in program.eqns if program.invars[0] in each.invars]
     used = any(atom is key for each in program.eqns for atom in each.invars for key in keys)
