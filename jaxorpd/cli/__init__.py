@@ -51,8 +51,8 @@ def _common_options(
 
 
 def main() -> None:
-    gc.set_threshold(100_000)  # importing and tracing make millions of objects, and little garbage
-    atexit.register(gc.freeze)  # or Python looks through all of them once more as it exits
+    gc.set_threshold(100_000)  # Importing and tracing make millions of objects, and little garbage.
+    atexit.register(gc.freeze)  # This spares the collector a last pass over them at exit.
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a bus name in a legacy code page
+        sys.stdout.reconfigure(errors="backslashreplace")  # A code page may lack a name's letters.
     app(prog_name="jaxorpd")

@@ -7,7 +7,6 @@ from typer import Argument
 
 from jaxorpd.cli import options
 from jaxorpd.cli.terminal import say, say_json, say_table, say_wrapped
-from jaxorpd.optimizers.parameters import Parameter
 from jaxorpd.optimizers.registry import ALGORITHMS, DEFAULT, find
 
 _OBJECTIVES = {"single": "one", "multi": "any"}
@@ -47,15 +46,11 @@ def _say_parameters(name: str) -> None:
     ]
     for p in entry.parameters:
         values = [p.default, *(preset.settings.get(p.name, p.default) for preset in presets)]
-        rows.append([p.name, *map(_shown, values), _meaning(p)])
+        choices = f" ({', '.join(p.choices)})" if p.choices else ""
+        rows.append([p.name, *map(_shown, values), p.description + choices])
     header = ["parameter", "default", *entry.presets, "meaning"]
     say_table(header, rows, left=len(header), fold=True)
 
 
 def _shown(value: object) -> str:
     return "-" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
-
-
-def _meaning(parameter: Parameter) -> str:
-    choices = f" ({', '.join(parameter.choices)})" if parameter.choices else ""
-    return parameter.description + choices

@@ -3,21 +3,16 @@
 from collections.abc import Mapping, Sequence
 
 from jaxorpd.cli.conditions_view import say_conditions
-from jaxorpd.cli.point_view import (
-    change,
-    counted,
-    say_details,
-    say_limits,
-    say_study,
-)
-from jaxorpd.cli.terminal import figure, say, say_table, say_wrapped, with_unit
+from jaxorpd.cli.point_view import say_details, say_limits, say_study
+from jaxorpd.cli.terminal import quoted, say, say_table, say_wrapped, signed_percent, significant
 from jaxorpd.presentation.condition_text import averaging
+from jaxorpd.presentation.tables import percent_change, with_unit
 from jaxorpd.presentation.verdict import where_diverged
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.bound import in_words
 from jaxorpd.problem.condition_results import condition_results
 from jaxorpd.problem.point import Point, unenforced
-from jaxorpd.support.text import listed
+from jaxorpd.support.text import counted, listed, plural
 
 
 def say_points(points: Sequence[Point], problem: Problem, as_given: bool) -> None:
@@ -47,20 +42,17 @@ def say_points(points: Sequence[Point], problem: Problem, as_given: bool) -> Non
 
 
 def _say_claims(point: Point, problem: Problem) -> None:
-    rows = [
-        [with_unit(name, problem.units[name]), f"{claim:.6g}"]
-        for name, claim in point.details["claimed"].items()
-    ]
+    claimed = point.details["claimed"]
+    rows = [[with_unit(name, problem.units[name]), quoted(claimed[name])] for name in claimed]
     say_table(["objective", "claimed"], rows)
     say("No control is given a value, so nothing is recomputed.")
 
 
 def _say_bound(point: Point) -> None:
-    bound = point.details.get("bound")
     if point.details.get("impossible"):
         claim = f"The claimed loss of {point.details['claimed']['loss']:.6g} MW"
         say_wrapped(f"{claim} is impossible under this study's limits.", "bold red")
-    if bound:
+    if bound := point.details.get("bound"):
         is_reached = point.feasible and not point.details.get("claim_only")
         found = point.objectives["loss"] if is_reached else None
         say_wrapped(in_words(bound, found, "This point's loss"))
@@ -68,15 +60,13 @@ def _say_bound(point: Point) -> None:
 
 def _say_objectives(point: Point, problem: Problem) -> None:
     claimed = point.details.get("claimed", {})
+    known = {} if claimed else problem.best_known
     rows = []
     for name, value in point.objectives.items():
         claim = claimed.get(name)
-        known = (
-            "" if claimed or name not in problem.best_known else figure(problem.best_known[name])
-        )
-        claim_text = "" if claim is None else f"{claim:.6g}"
-        unit = problem.units[name]
-        rows.append([with_unit(name, unit), claim_text, figure(value), change(claim, value), known])
+        row = [with_unit(name, problem.units[name]), quoted(claim), significant(value)]
+        best = significant(known[name]) if name in known else ""
+        rows.append([*row, signed_percent(percent_change(claim, value)), best])
     heading = "recomputed" if claimed else "value"
     say_table(["objective", "claimed", heading, "difference", "best known"], rows)
 
@@ -84,7 +74,7 @@ def _say_objectives(point: Point, problem: Problem) -> None:
 def _say_sensitivities(table: Mapping[str, Mapping[str, float | None]], problem: Problem) -> None:
     say("", "Sensitivities: the change in each objective per unit of each control.")
     rows = [
-        [with_unit(c.name, c.unit), *(figure(column.get(c.name), 4) for column in table.values())]
+        [with_unit(c.name, c.unit), *(significant(by.get(c.name), 4) for by in table.values())]
         for c in problem.controls
         if not c.choices
     ]
@@ -96,14 +86,14 @@ def _say_overview(points: Sequence[Point], problem: Problem) -> None:
     rows = []
     for number, point in enumerate(points, 1):
         values = {} if point.details.get("claim_only") else point.objectives
-        rows.append([str(number), _verdict(point), *(figure(values.get(name)) for name in names)])
+        rows.append([str(number), _verdict(point), *map(significant, map(values.get, names))])
     if vectors := [point for point in points if not point.details.get("claim_only")]:
         headings = ["vector", "verdict", *(with_unit(name, problem.units[name]) for name in names)]
         say_table(headings, rows, left=2)
         feasible = sum(point.feasible for point in vectors)
         say(f"Feasible: {feasible:,} of {len(vectors):,} vectors.", style="bold")
     if marked := [str(k) for k, point in enumerate(points, 1) if point.details.get("impossible")]:
-        which = f"vector{'s' * (len(marked) > 1)} {listed(marked, 40)}"
+        which = f"{plural('vector', len(marked))} {listed(marked, 40)}"
         say_wrapped(f"The claimed loss is impossible under this study's limits in {which}.", "bold")
 
 

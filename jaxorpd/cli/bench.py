@@ -1,4 +1,4 @@
-"""jaxorpd bench"""
+"""`jaxorpd bench`."""
 
 import time
 from pathlib import Path
@@ -11,7 +11,7 @@ from jaxorpd.cli.terminal import progress_bar, say, say_json, say_table, say_wra
 from jaxorpd.support.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxorpd.benchmark.file import Benchmark
+    from jaxorpd.benchmark.file import Benchmark, Measurement
 
 
 def bench(
@@ -62,20 +62,16 @@ def _show(measured: "Benchmark") -> None:
     }
     for (kind, count, name), device in devices.items():
         say(f"{kind}: {count} x {name}", style="bold")
-        say_table(
-            ["study", "task", "population", "candidates/s", "spread", "compile s", "peak MB"],
-            [
-                [
-                    *(m.study, m.task, f"{m.population:,}", f"{m.candidates_per_second:,.0f}"),
-                    *(f"{m.spread:.0%}", f"{m.compile_seconds:.1f}"),
-                    f"{m.peak_memory_bytes / 1e6:,.0f}",
-                ]
-                for m in measured.measurements
-                if m.device == device
-            ],
-            left=2,
-        )
+        rows = [_row(each) for each in measured.measurements if each.device == device]
+        header = ["study", "task", "population", "candidates/s", "spread", "compile s", "peak MB"]
+        say_table(header, rows, left=2)
     for cell in measured.skipped:
         say_wrapped(f"Skipped {cell.study}, {cell.task}, {cell.population:,}: {cell.reason}")
     versions = ", ".join(f"{name} {measured.versions[name]}" for name in ("jaxorpd", "jax"))
     say(f"A run is {measured.iterations} iterations of {measured.algorithm}. {versions}.")
+
+
+def _row(m: "Measurement") -> list[str]:
+    speed = [f"{m.candidates_per_second:,.0f}", f"{m.spread:.0%}"]
+    overhead = [f"{m.compile_seconds:.1f}", f"{m.peak_memory_bytes / 1e6:,.0f}"]
+    return [m.study, m.task, f"{m.population:,}", *speed, *overhead]

@@ -2,21 +2,28 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from jaxorpd.cli.terminal import aligned, figure, say, say_table, say_wrapped, width, with_unit
-from jaxorpd.presentation.condition_text import binding, extremes, notable, states
+from jaxorpd.cli.terminal import aligned, say, say_table, say_wrapped, significant, width
+from jaxorpd.presentation.condition_text import (
+    MOST_LISTED,
+    MOST_NOTABLE,
+    binding,
+    extremes,
+    notable,
+    states,
+)
+from jaxorpd.presentation.tables import with_unit
 from jaxorpd.problem.condition_results import WORST, ConditionResult, condition_results
 from jaxorpd.problem.controls import Control
+from jaxorpd.problem.names import ControlName
 from jaxorpd.problem.point import Point
 from jaxorpd.published.vectors.choices import as_text
 from jaxorpd.support.text import shortened
 
-_A_DAY = 24  # conditions; a longer table is cut
-_MOST_NOTABLE = 12
 _MOST_ROWS = 60  # of settings
-_LONGEST_NAME = 24
+_LONGEST_NAME = 24  # characters
 
 Rows = list[list[str]]  # the first is the header
-Copies = Mapping[str, Mapping[str, Control]]  # by control, and then by condition
+PerCondition = Mapping[str, Mapping[str, Control]]  # by control, and then by condition
 
 
 def say_conditions(
@@ -26,34 +33,36 @@ def say_conditions(
     elsewhere: str,
     brief: bool = False,
 ) -> None:
-    """``objectives`` are those that matter, and ``elsewhere`` has the conditions left out."""
-    if not (found := condition_results(point)):
+    """Print a row for each condition, or for the notable ones and that all are ``elsewhere``."""
+    if not (conditions := condition_results(point)):
         return
-    is_cut = len(found) > (_MOST_NOTABLE if brief else _A_DAY)
-    shown = notable(point, objectives[0], _MOST_NOTABLE) if is_cut else found
-    state, extreme = states(point), extremes(point, objectives[0]) if is_cut else {}
-    headings = {name: with_unit(name, units.get(name, "")) for name in found[0]["objectives"]}
+    is_cut = len(conditions) > (MOST_NOTABLE if brief else MOST_LISTED)
+    shown = notable(point, objectives[0]) if is_cut else conditions
+    state = states(point)
+    extreme = extremes(point, objectives[0]) if is_cut else {}
+    headings = {name: with_unit(name, units.get(name, "")) for name in conditions[0]["objectives"]}
     columns = {
         "condition": [_short(each["name"]) for each in shown],
         "weight": [f"{each['weight']:.3g}" for each in shown],
         "load": [f"{each['load_scale']:.4g}" for each in shown],
-        **{h: [figure(e["objectives"][name], 5) for e in shown] for name, h in headings.items()},
+        **{h: [significant(e["objectives"][n], 5) for e in shown] for n, h in headings.items()},
         "worst pu (bus)": list(map(_voltage, shown)),
         "": [state[each["name"]] or extreme.get(each["name"], "") for each in shown],
     }
-    if len({each["load_scale"] for each in found}) == 1:
+    if len({each["load_scale"] for each in conditions}) == 1:
         del columns["load"]
-    spare = ["weight"] * (len({each["weight"] for each in found}) == 1) + ["load"]
-    spare += [h for n, h in reversed(headings.items()) if {n, n + WORST}.isdisjoint(objectives)]
-    for heading in spare:
+    # While the table is too wide, columns go in this order. The minimised objectives always stay.
+    optional = ["weight", "load"] if len({each["weight"] for each in conditions}) == 1 else ["load"]
+    optional += [h for n, h in reversed(headings.items()) if {n, n + WORST}.isdisjoint(objectives)]
+    for heading in optional:
         if not _fits([list(columns), *zip(*columns.values(), strict=True)]):
             columns.pop(heading, None)
     say("")
     say_table(list(columns), list(zip(*columns.values(), strict=True)))
     if is_cut:
         say_wrapped(
-            f"These are {len(shown)} of {len(found):,} conditions, chosen from those that fail, "
-            f"bind or are extreme. Every one is in {elsewhere}."
+            f"These are {len(shown)} of {len(conditions):,} conditions, chosen from those that "
+            f"fail, bind or are extreme. Every one is in {elsewhere}."
         )
     if point.feasible:
         say_wrapped(binding(point))
@@ -67,63 +76,64 @@ def _short(name: str) -> str:
     return shortened(name, _LONGEST_NAME)
 
 
-def _voltage(finding: ConditionResult) -> str:
-    worst = finding.get("worst_voltage")
+def _voltage(condition: ConditionResult) -> str:
+    worst = condition.get("worst_voltage")
     return f"{worst['vm']:.4f} ({worst['bus']})" if worst else "-"
 
 
-def say_settings_by_condition(copies: Copies, point: Point) -> None:
-    """Every value if a screen holds them, and else each control's least and greatest."""
-    conditions = list(next(iter(copies.values())))
-    for header, *rows in _whole_tables(copies, conditions, point):
+def say_settings_by_condition(controls: PerCondition, point: Point) -> None:
+    """Print every value if a screen holds them, or else each control's least and greatest."""
+    conditions = list(next(iter(controls.values())))
+    for header, *rows in _layouts(controls, conditions, point):
         if _fits([header, *rows]):
             say("Settings in each condition", style="bold")
             say_table(header, rows, left=len(header))
             return
-    have = "control has" if len(copies) == 1 else "controls have"
+    have = "control has" if len(controls) == 1 else "controls have"
     say_wrapped(
-        f"{len(copies):,} {have} a value for each of {len(conditions):,} conditions. "
+        f"{len(controls):,} {have} a value for each of {len(conditions):,} conditions. "
         "--json gives every value, and so does conditions.csv with --out."
     )
-    groups = copies if len(copies) <= _MOST_ROWS / 2 else _by_kind(copies)
-    rows = [_spread(name, list(own.values()), point) for name, own in groups.items()]
+    groups = controls if len(controls) <= _MOST_ROWS / 2 else _by_kind(controls)
+    rows = [_least_and_greatest(name, list(each.values()), point) for name, each in groups.items()]
     say_table(["control", "unit", "least", "at", "greatest", "at"], rows, left=6)
 
 
-def _whole_tables(copies: Copies, conditions: Sequence[str], point: Point) -> Iterator[Rows]:
-    """A row for each control, or else for each condition."""
-    if min(len(copies), len(conditions)) > _MOST_ROWS:
+def _layouts(controls: PerCondition, conditions: Sequence[str], point: Point) -> Iterator[Rows]:
+    """The tables to try: a row for each control, with and without its range, or each condition."""
+    if min(len(controls), len(conditions)) > _MOST_ROWS:
         return
     values = {
-        name: [as_text(point.controls[control.name]) for control in own.values()]
-        for name, own in copies.items()
+        name: [as_text(point.controls[control.name]) for control in group.values()]
+        for name, group in controls.items()
     }
     labels = list(map(_short, conditions))
-    if len(copies) <= _MOST_ROWS:
-        rows = [[name, *values[name], *_facts(list(own.values()))] for name, own in copies.items()]
+    if len(controls) <= _MOST_ROWS:
+        rows = [[n, *values[n], *_unit_and_range(list(controls[n].values()))] for n in controls]
         header = ["control", *labels, "unit", "before", "range"]
         yield [header, *rows]
         yield [row[:-2] for row in (header, *rows)]
     if len(conditions) <= _MOST_ROWS:
-        yield [["condition", *copies], *map(list, zip(labels, *values.values(), strict=True))]
+        yield [["condition", *controls], *map(list, zip(labels, *values.values(), strict=True))]
 
 
-def _facts(own: Sequence[Control]) -> list[str]:
-    spans = {f"{each.lower:g} to {each.upper:g}" for each in own}
-    return [own[0].unit, f"{own[0].initial:g}", spans.pop() if len(spans) == 1 else "varies"]
+def _unit_and_range(group: Sequence[Control]) -> list[str]:
+    spans = {f"{each.lower:g} to {each.upper:g}" for each in group}
+    return [group[0].unit, f"{group[0].initial:g}", spans.pop() if len(spans) == 1 else "varies"]
 
 
-def _by_kind(copies: Copies) -> Copies:
+def _by_kind(controls: PerCondition) -> PerCondition:
     kinds: dict[str, dict[str, Control]] = {}
-    for name, own in copies.items():
-        kind = f"{name.partition(':')[0]}:*"
-        kinds.setdefault(kind, {}).update({c.name: c for c in own.values()})
+    for name, group in controls.items():
+        kind = str(ControlName(ControlName.parse(name).prefix, "*"))
+        kinds.setdefault(kind, {}).update({c.name: c for c in group.values()})
     return kinds
 
 
-def _spread(name: str, own: Sequence[Control], point: Point) -> list[str]:
-    row, values = [name, own[0].unit], {each.name: point.controls[each.name] for each in own}
+def _least_and_greatest(name: str, group: Sequence[Control], point: Point) -> list[str]:
+    row = [name, group[0].unit]
     for pick in (min, max):
-        at = pick(values, key=values.__getitem__)
-        row += [as_text(values[at]), _short(at.removeprefix(f"{name}@"))]
+        control = pick(group, key=lambda each: point.controls[each.name])
+        at = control.parts.condition if control.parts.shared == name else control.name
+        row += [as_text(point.controls[control.name]), _short(at)]
     return row

@@ -56,7 +56,8 @@ def evaluate(
     is 0 whether or not the vectors are feasible.
     """
     parameters, settings = options.split_settings(assignments)
-    for name in parameters:
+    if parameters:
+        name = next(iter(parameters))
         raise InputError(f"evaluate runs no algorithm. For a key of the study, --set study.{name}")
     settings = options.with_flags(
         settings,
@@ -79,14 +80,9 @@ def evaluate(
     if not as_json:
         say_points(points, study, as_given=vectors is None)
         return
-    say_json(
-        {
-            "study": study.name,
-            "backend": study.backend,
-            "units": {name: study.units[name] for name in points[0].objectives},
-            "points": [point.to_dict() for point in points],
-        }
-    )
+    units = {name: study.units[name] for name in points[0].objectives}
+    records = [point.to_dict() for point in points]
+    say_json({"study": study.name, "backend": study.backend, "units": units, "points": records})
 
 
 def _with_sensitivities(study: "Problem", point: "Point") -> "Point":

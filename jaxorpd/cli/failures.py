@@ -25,11 +25,15 @@ _BAD_PATH = (
 
 class GuardedCommands(TyperGroup):
     def invoke(self, ctx: Any) -> Any:
-        with _errors_as_exits(), _users_errors_as_bad_input(), _notices_as_lines():
+        with _errors_as_exits(), _notices_as_lines():
             try:
                 return super().invoke(ctx)
+            except Exception as error:
+                if is_blamed(error):  # An error in the user's own code is bad input.
+                    raise InputError(cause_of(error)) from None
+                raise
             finally:
-                sys.stdout.flush()  # here, so that a failure to write is caught too
+                sys.stdout.flush()  # A failure to write must be caught here too.
 
 
 @contextmanager
@@ -46,27 +50,13 @@ def _errors_as_exits() -> Iterator[None]:
         complain("interrupted")
         raise typer.Exit(INTERRUPTED) from None
     except BrokenPipeError:
-        _discard_output()
+        # Python flushes standard output again as it exits, which would print a second error.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise typer.Exit(PIPE_CLOSED) from None
     except OSError as error:
         cause = error.strerror or error
         complain(f"{error.filename}: {cause}" if error.filename else cause)
         raise typer.Exit(BAD_INPUT if isinstance(error, _BAD_PATH) else FAILED) from None
-
-
-@contextmanager
-def _users_errors_as_bad_input() -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        if not is_blamed(error):
-            raise
-        raise InputError(cause_of(error)) from None
-
-
-def _discard_output() -> None:
-    """Python flushes standard output again as it exits, which would print a second error."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 @contextmanager

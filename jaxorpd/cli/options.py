@@ -2,7 +2,7 @@
 
 import tomllib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Annotated, Any
 
 import typer
@@ -34,14 +34,14 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables
 
 
 def start_computing(context: typer.Context, device: str | None) -> None:
-    """For the rest of the command, use this device."""
+    """Compute on this device for the rest of the command."""
     from jaxorpd.support import devices
 
     context.with_resource(devices.using(device))
 
 
 def split_settings(assignments: Sequence[str] | None) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Each ``--set NAME=VALUE``: those for the algorithm, and those for the study."""
+    """Read each ``--set NAME=VALUE``. Return the algorithm's settings, and the study's."""
     given: dict[str, Any] = {}
     for assignment in assignments or ():
         name, _, text = (part.strip() for part in assignment.partition("="))
@@ -59,7 +59,7 @@ def split_settings(assignments: Sequence[str] | None) -> tuple[dict[str, Any], d
 
 @contextmanager
 def study_keys_explained(parameters: Iterable[str]) -> Iterator[None]:
-    """``--set outages=all`` goes to the algorithm, which does not know it."""
+    """Add a hint to the error for ``--set outages=all``, where ``study.outages`` was meant."""
     try:
         yield
     except InputError as error:
@@ -73,7 +73,7 @@ def study_keys_explained(parameters: Iterable[str]) -> Iterator[None]:
 
 
 def with_flags(settings: dict[str, Any], **flags: Any) -> dict[str, Any]:
-    """Study settings, with those that have a flag of their own and were given."""
+    """Add to a study's settings those that were given by a flag, such as ``--scenario``."""
     given = {name: flag for name, flag in flags.items() if flag is not None and flag is not False}
     for name, value in given.items():
         if settings.get(name, value) != value:
@@ -82,7 +82,7 @@ def with_flags(settings: dict[str, Any], **flags: Any) -> dict[str, Any]:
 
 
 def objective_names(given: Sequence[str] | None) -> list[str]:
-    """``--objective`` may be repeated, or hold several names between commas."""
+    """The names in ``--objective``, which may be repeated or hold several between commas."""
     return [name.strip() for names in given or () for name in names.split(",")]
 
 
@@ -99,12 +99,9 @@ def parse_weights(text: str | None) -> tuple[float, ...] | None:
 
 def _value(text: str) -> Any:
     """A number, or a value as TOML writes it, or else the text itself."""
-    plain = plain_punctuation(text)
     for read in (int, float, _toml_value):
-        try:
-            return read(plain)
-        except (ValueError, RecursionError):
-            continue
+        with suppress(ValueError, RecursionError):
+            return read(plain_punctuation(text))
     return text
 
 

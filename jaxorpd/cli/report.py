@@ -1,4 +1,4 @@
-"""jaxorpd report"""
+"""`jaxorpd report`."""
 
 from pathlib import Path
 from typing import Annotated

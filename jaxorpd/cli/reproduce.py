@@ -1,4 +1,4 @@
-"""jaxorpd reproduce"""
+"""`jaxorpd reproduce`."""
 
 import csv
 from contextlib import suppress

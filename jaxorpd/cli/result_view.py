@@ -1,28 +1,24 @@
 """The result of a run on the terminal."""
 
 from jaxorpd.cli.conditions_view import say_conditions
-from jaxorpd.cli.point_view import (
-    change,
-    counted,
-    say_details,
-    say_limits,
-    say_settings,
-    say_study,
-)
-from jaxorpd.cli.terminal import figure, say, say_table, say_wrapped, with_unit
+from jaxorpd.cli.point_view import say_details, say_limits, say_settings, say_study
+from jaxorpd.cli.terminal import say, say_table, say_wrapped, signed_percent, significant
 from jaxorpd.presentation.condition_text import averaging
+from jaxorpd.presentation.tables import front_ends, objective_rows, percent_change, with_unit
 from jaxorpd.presentation.verdict import where_diverged
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.condition_results import condition_results
 from jaxorpd.problem.point import Point
 from jaxorpd.runs.result import Result
+from jaxorpd.support.text import counted
 
 _MOST_VIOLATIONS = 20
-_MOST_FRONT_POINTS = 12  # a short list is printed whole
+_MOST_FRONT_POINTS = 12  # Of a larger front, only the ends and the compromise are printed.
+_COMPROMISE_RULES = {"fuzzy": "the fuzzy rule", "topsis": "TOPSIS"}
 
 
 def say_result(result: Result, problem: Problem) -> None:
-    """The settings come first, so that the figures and the verdict stay on the screen."""
+    """Print a run. Its settings come first, so that the figures and verdict stay on the screen."""
     say_study(problem)
     _say_run(result)
     say("")
@@ -74,51 +70,38 @@ def _say_run(result: Result) -> None:
 
 def _say_objectives(result: Result) -> None:
     rows = []
-    for name, after in result.best.objectives.items():
-        before = result.initial.objectives.get(name)
-        before_text = figure(before) if result.initial.converged else ""
-        row = [with_unit(name, result.units[name]), before_text, figure(after)]
-        rows.append([*row, change(before, after), *_gap(result, name)])
+    for name, before, after, change, known, gap in objective_rows(result):
+        before_text = significant(before) if result.initial.converged else ""
+        best = significant(known) if known is not None and result.objectives == (name,) else ""
+        row = [with_unit(name, result.units[name]), before_text, significant(after)]
+        rows.append([*row, signed_percent(change), best, signed_percent(gap)])
     after_heading = "compromise" if len(result.objectives) > 1 and result.front else "after"
     say_table(["objective", "before", after_heading, "change", "best known", "gap"], rows)
     if condition_results(result.best):
         say_wrapped(averaging(result.best))
-    if result.unpolished:
-        found = result.unpolished
-        figures = [
-            f"{name} {figure(found.objectives[name])} {result.units[name]}".strip()
+    if unpolished := result.unpolished:
+        values = ", ".join(
+            f"{name} {significant(unpolished.objectives[name])} {result.units[name]}".strip()
             for name in result.objectives
-        ]
-        say_wrapped(f"Unpolished: {', '.join(figures)}{' (infeasible)' * (not found.feasible)}.")
-
-
-def _gap(result: Result, name: str) -> list[str]:
-    """Only a feasible point, and only the one objective that it minimises, can be compared."""
-    known = result.best_known.get(name)
-    if known is None or result.objectives != (name,):
-        return ["", ""]
-    gap = change(known, result.best.objectives[name]) if result.best.feasible else ""
-    return [figure(known), gap]
+        )
+        say_wrapped(f"Unpolished: {values}{'' if unpolished.feasible else ' (infeasible)'}.")
 
 
 def _say_front(result: Result) -> None:
-    names, front = result.objectives, result.front
-    ends = {name: min(front, key=lambda point: point.objectives[name] or 0.0) for name in names}
-    shown = [(f"least {name}", end, name) for name, end in ends.items()]
-    shown.append(("compromise", result.best, ""))
-    if len(front) <= _MOST_FRONT_POINTS:
-        named = [point for _, point, _ in shown]
-        shown += [(f"point {k}", p, "") for k, p in enumerate(front, 1) if p not in named]
-
-    def row(label: str, point: Point, least: str) -> list[str]:
+    def row(label: str, point: Point, least: str = "") -> list[str]:
+        values = [significant(point.objectives[name]) for name in result.objectives]
         known = result.best_known.get(least)
-        gap = [figure(known), change(known, point.objectives[least])] if known else ["", ""]
-        return [label, *(figure(point.objectives[name]) for name in names), *gap]
+        gap = signed_percent(percent_change(known, point.objectives.get(least)))
+        return [label, *values, significant(known) if known else "", gap]
 
-    rule = {"fuzzy": "the fuzzy rule", "topsis": "TOPSIS"}.get(
-        result.settings.get("compromise", "")
-    )
+    ends = front_ends(result)
+    rows = [row(f"least {name}", end, name) for name, end in ends.items()]
+    rows.append(row("compromise", result.best))
+    if len(result.front) <= _MOST_FRONT_POINTS:
+        named = [*ends.values(), result.best]
+        rows += [row(f"point {k}", p) for k, p in enumerate(result.front, 1) if p not in named]
+    rule = _COMPROMISE_RULES.get(result.settings.get("compromise", ""))
     chosen = f"; {rule} picks the compromise" if rule else ""
-    say(f"The front has {counted(len(front), 'feasible point')}{chosen}.")
-    headings = [with_unit(name, result.units[name]) for name in names]
-    say_table(["", *headings, "best known", "gap"], [row(*each) for each in shown])
+    say(f"The front has {counted(len(result.front), 'feasible point')}{chosen}.")
+    headings = [with_unit(name, result.units[name]) for name in result.objectives]
+    say_table(["", *headings, "best known", "gap"], rows)

@@ -115,7 +115,7 @@ def solve(
     if bound:
         with progress_bar("bound") as progress:
             result = with_bound(result, run.study, progress)
-    # Neither a full disk nor a closed pipe loses the result.
+    # Save first and show in any case, so that neither a closed pipe nor a full disk loses it.
     try:
         if folder:
             written = save(result, run.study, folder, force=force, study_settings=settings)
@@ -149,7 +149,7 @@ def _show(result: "Result", study: "Problem", as_json: bool) -> None:
 
 
 def _what_files_hold(written: list[Path], best: "Point") -> Iterator[str]:
-    """With conditions, no one file is the solved network."""
+    """Explain the files of a study with conditions, where no one file is the solved network."""
     from jaxorpd.presentation.condition_text import by_condition
     from jaxorpd.runs.folder import CONDITIONS_FILE
 
@@ -157,15 +157,12 @@ def _what_files_hold(written: list[Path], best: "Point") -> Iterator[str]:
         return
     networks = [path.name for path in written if path.stem == "best"]
     for name in networks:
-        own = (
-            "the plan, at its own load"
-            if name == "best.dss"
-            else "the settings that all conditions share"
-        )
-        yield f"  {name} is the network as given, with {own}."
+        shared = "the settings that all conditions share"
+        changes = "the plan, at its own load" if name == "best.dss" else shared
+        yield f"  {name} is the network as given, with {changes}."
         yield "  The tables of its elements are solved for it, and not for a condition."
-    has_own = networks and by_condition(best.controls, best)
-    yield f"  {CONDITIONS_FILE} has each condition's figures{' and own settings' * bool(has_own)}."
+    settings = " and own settings" if networks and by_condition(best.controls, best) else ""
+    yield f"  {CONDITIONS_FILE} has each condition's figures{settings}."
 
 
 def _write_report(folder: Path) -> None:

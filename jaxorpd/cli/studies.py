@@ -1,7 +1,7 @@
 """`jaxorpd studies`."""
 
 from jaxorpd.cli import options
-from jaxorpd.cli.terminal import say, say_json, say_table
+from jaxorpd.cli.terminal import quoted, say, say_json, say_table
 
 
 def studies(as_json: options.Json = False) -> None:
@@ -16,8 +16,8 @@ def studies(as_json: options.Json = False) -> None:
     rows = [
         [
             each.name,
-            *(_cell(each.best_known.get(name)) for name in ("loss", "vd", "lindex")),
-            _cell(each.bound.get("loss")),
+            *(quoted(each.best_known.get(name)) for name in ("loss", "vd", "lindex")),
+            quoted(each.bound.get("loss")),
         ]
         for each in listed
         if each.best_known
@@ -25,7 +25,3 @@ def studies(as_json: options.Json = False) -> None:
     say("")
     say_table(["best known", "loss (MW)", "vd (pu)", "lindex", "loss bound (MW)"], rows)
     say("No setting within a study's limits has a loss below its bound.")
-
-
-def _cell(value: float | None) -> str:
-    return "" if value is None else f"{value:.6g}"

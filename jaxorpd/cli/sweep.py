@@ -1,4 +1,4 @@
-"""jaxorpd sweep"""
+"""`jaxorpd sweep`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -54,8 +54,8 @@ def finish(result: "SweepResult", report: bool) -> None:
     """Say what was done and where it is, and exit with 1 if a run failed."""
     _say_advice(result)
     say(f"Runs: {result.ran} new, {result.reused} already stored, {len(result.failures)} failed.")
-    lag = " is out of date. Close it, and repeat the command." if result.unwritten_table else ""
-    say(f"Table:  {result.folder / 'runs.csv'}{lag}")
+    stale = " is out of date. Close it, and repeat the command." if result.unwritten_table else ""
+    say(f"Table:  {result.folder / 'runs.csv'}{stale}")
     if report:
         say(f"Report: {result.folder / 'report.html'}")
     for failure in result.failures[:_MOST_FAILURES_SHOWN]:
@@ -67,7 +67,7 @@ def finish(result: "SweepResult", report: bool) -> None:
 
 
 def _say_advice(result: "SweepResult") -> None:
-    if result.table()["feasible"].all():  # then the runs need not be read again
+    if result.table()["feasible"].all():  # Then there is no advice, and no run need be read.
         return
     from jaxorpd.report.advice import case_advice
     from jaxorpd.report.cases import read_cases

@@ -1,4 +1,4 @@
-"""Printing. Results go to standard output, all else to standard error, and text stays text."""
+"""Printing. Results go to standard output and all else to standard error, never as markup."""
 
 import math
 import re
@@ -23,17 +23,17 @@ class _Console(Console):
         raise BrokenPipeError
 
 
-def console(stderr: bool = False) -> Console:
+def _console(stderr: bool = False) -> Console:
     return _Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
 
 
 def printable(text: object) -> str:
-    """Spell out whatever a terminal would obey instead of show."""
+    """Escape the control characters in a text, so that a terminal shows them and obeys none."""
     return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(text))
 
 
-def figure(value: float | None, digits: int = 6) -> str:
-    """To so many significant digits, trailing zeros included."""
+def significant(value: float | None, digits: int = 6) -> str:
+    """A computed number to so many significant digits, trailing zeros included."""
     if value is None or not math.isfinite(value):
         return "-"
     if not 1e-4 <= abs(value) < 1e12:
@@ -41,8 +41,13 @@ def figure(value: float | None, digits: int = 6) -> str:
     return f"{value:.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
 
 
-def with_unit(name: str, unit: str) -> str:
-    return f"{name} ({unit})" if unit else name
+def quoted(value: float | None) -> str:
+    """A published number, without trailing zeros."""
+    return "" if value is None else f"{value:.6g}"
+
+
+def signed_percent(percent: float | None) -> str:
+    return "" if percent is None else f"{round(percent, 3):+z.{3 if abs(percent) < 1 else 1}f} %"
 
 
 def width() -> int:
@@ -52,7 +57,7 @@ def width() -> int:
 
 def say(*lines: str, style: str | None = None, stderr: bool = False) -> None:
     """Print lines as they are: never wrapped, cut or read as markup."""
-    console(stderr).print("\n".join(map(printable, lines)), style=style)
+    _console(stderr).print("\n".join(map(printable, lines)), style=style)
 
 
 def say_wrapped(text: str, style: str | None = None, indent: str = "") -> None:
@@ -90,10 +95,11 @@ def _folded(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[li
 
 
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
+    """The lines of a table, with the first ``left`` columns flush left and no empty column."""
     columns = []
     for number, column in enumerate(zip(*rows, strict=True)):
         cells = [printable(cell) for cell in column]
-        if not any(cells[1:] or cells):
+        if not any(cells[1:] or cells):  # The header counts only if there is no other row.
             continue
         widest = max(map(cell_len, cells))
         padded = [(cell, " " * (widest - cell_len(cell))) for cell in cells]
@@ -118,7 +124,7 @@ def complain(message: object) -> None:
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
     """Yield ``advance(done, total)``: a bar on a terminal, and a line per tenth in a log."""
-    if not console(stderr=True).is_terminal:
+    if not _console(stderr=True).is_terminal:
         yield _progress_lines(label)
         return
     from rich import progress
@@ -129,7 +135,7 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
         progress.MofNCompleteColumn(),
         progress.TimeElapsedColumn(),
         progress.TimeRemainingColumn(),
-        console=console(stderr=True),
+        console=_console(stderr=True),
         transient=True,
         speed_estimate_period=3600,  # seconds: one step of a sweep can take minutes
         redirect_stdout=False,
@@ -142,8 +148,8 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def _progress_lines(label: str) -> Callable[[int, int], None]:
-    """The pace is taken from the first call on, since compiling comes before it."""
-    first: tuple[float, int] | None = None
+    """Progress for a log. The pace is timed from the first call, since compiling precedes it."""
+    first: tuple[float, int] | None = None  # the time and the count of the first call
     last_time, last_tenth = 0.0, 0
 
     def advance(done: int, total: int) -> None:
@@ -151,14 +157,13 @@ def _progress_lines(label: str) -> Callable[[int, int], None]:
         now, tenth = time.monotonic(), 10 * done // max(total, 1)
         if first and done < total and (tenth == last_tenth or now - last_time < 1):
             return
-        first = first or (now, done)
+        first_time, first_done = first = first or (now, done)
         last_time, last_tenth = now, tenth
-        left = ""
-        if first[1] < done < total:
-            left = (
-                f", about {_duration((now - first[0]) / (done - first[1]) * (total - done))} left"
-            )
-        say(f"{label}: {done}/{total}{left}", stderr=True)
+        line = f"{label}: {done}/{total}"
+        if first_done < done < total:
+            seconds = (now - first_time) / (done - first_done) * (total - done)
+            line += f", about {_duration(seconds)} left"
+        say(line, stderr=True)
 
     return advance
 

@@ -7,17 +7,7 @@ import numpy as np
 
 from jaxorpd.analysis.metrics import hypervolumes, reference_front
 from jaxorpd.problem.bound import LossBound
-from jaxorpd.report.content import (
-    GREY,
-    Axis,
-    Chart,
-    Layer,
-    Panel,
-    Rule,
-    Series,
-    Style,
-    line_style,
-)
+from jaxorpd.report.content import GREY, Axis, Chart, Layer, Panel, Rule, Series, Style, line_style
 from jaxorpd.report.stored import front_costs, snapshots, titled
 from jaxorpd.runs.result import Result
 
