@@ -41,8 +41,8 @@ def _say_comparison(path: Path) -> None:
 
 
 def _short(cell: str) -> str:
-    from jaxorpd.report.tables.formats import shown
+    from jaxorpd.report.tables.formats import cell_text
 
     with suppress(ValueError):
-        return shown(float(cell))
+        return cell_text(float(cell))
     return {"true": "yes", "false": "no"}.get(cell, cell)

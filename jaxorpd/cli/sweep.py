@@ -80,7 +80,7 @@ def _say_advice(result: "SweepResult") -> None:
 
 
 def _say_overview(result: "SweepResult") -> None:
-    from jaxorpd.report.tables.formats import shown
+    from jaxorpd.report.tables.formats import cell_text
 
     rows = []
     names = ["study", "objectives", "algorithm", "population", "iterations"]
@@ -89,7 +89,7 @@ def _say_overview(result: "SweepResult") -> None:
         for objective in objectives.split("+"):
             label = objective if objective == objectives else f"{objective} in {objectives}"
             values = feasible[objective].astype(float)
-            figures = map(shown, (values.min(), values.median(), values.max()))
+            figures = map(cell_text, (values.min(), values.median(), values.max()))
             size, count = "{} x {}".format(*sizes), f"{len(feasible)}/{len(runs)}"
             rows.append([study, label, algorithm, size, count, *figures])
     if rows:

@@ -14,18 +14,18 @@ from jaxorpd.runs.result import Result
 
 
 def case_advice(case: Case) -> str:
-    """Empty unless some algorithm ends infeasible in half of its runs or more."""
-    short = [each for each in case.entrants if 2 * len(each.feasible) <= len(each.trials)]
-    if not short:
+    """Advice on a sweep's case. Empty unless a method is infeasible in half its runs or more."""
+    failing = [each for each in case.methods if 2 * len(each.feasible) <= len(each.trials)]
+    if not failing:
         return ""
-    counts = "; ".join(f"{e.name}, {len(e.feasible)} of {len(e.trials)}" for e in short)
-    points = [trial.point for each in short for trial in each.trials if not trial.feasible]
-    exhausted = all(each.polished or each.group.algorithm == AUTO for each in short)
+    counts = "; ".join(f"{e.name}, {len(e.feasible)} of {len(e.trials)}" for e in failing)
+    points = [trial.point for each in failing for trial in each.trials if not trial.feasible]
+    is_tried = all(each.polished or each.group.algorithm == AUTO for each in failing)
     remedies = _remedies(
         points,
-        [each.settings for each in short],
-        polish="" if exhausted else "polish = true",
-        attainable=any(each.feasible for each in case.entrants),
+        [each.settings for each in failing],
+        polish="" if is_tried else "polish = true",
+        attainable=any(trial.feasible for trial in case.trials),
     )
     if is_out_of_reach(case.bound):
         remedies = _proven(case.bound, points[0])
@@ -33,23 +33,27 @@ def case_advice(case: Case) -> str:
 
 
 def run_advice(result: Result, is_study: bool = True) -> str:
-    """A user's own problem need have no gradients."""
+    """Advice on an infeasible run. A problem that is no study may lack gradients for a polish."""
     if is_out_of_reach(result.bound):
         return " ".join(_proven(result.bound, result.best))
-    exhausted = result.unpolished or result.algorithm == AUTO or not is_study
-    polish = "" if exhausted else "--polish"
+    is_tried = result.unpolished or result.algorithm == AUTO
+    polish = "" if is_tried or not is_study else "--polish"
     return " ".join(_remedies([result.best], [result.settings], polish, attainable=False))
 
 
 def _proven(bound: LossBound, point: Point) -> Iterator[str]:
-    """No search can help, so only the limits to widen are worth naming."""
+    """Advice where a bound proves that nothing is feasible: only the limits to widen."""
     return filter(None, [in_words(bound), conflict(point, proven=True)])
 
 
 def _remedies(
     points: Sequence[Point], settings: Sequence[Mapping[str, Any]], polish: str, attainable: bool
 ) -> Iterator[str]:
-    """``polish`` is how to ask for one, or empty if neither it nor `auto` has more to offer."""
+    """What to try, a sentence at a time.
+
+    ``polish`` is how to ask for one, or empty if it was tried or cannot be. ``attainable`` says
+    that another run was feasible.
+    """
     if any(point.details.get("unmendable") for point in points):
         yield (
             "No search can mend a fixed Q that is beyond its limit. Correct it in the network, or "
@@ -60,15 +64,15 @@ def _remedies(
         limit for p in points for limit in dict.fromkeys((v.what, v.where) for v in p.violations)
     )
     if diverged := sum(not point.converged for point in points):
-        among = f" in {diverged} of them" * (len(points) > 1)
+        among = f" in {diverged} of them" if len(points) > 1 else ""
         among += where_diverged(next(point for point in points if not point.converged))
         yield f"No power flow converged{among}: narrow the controls' ranges."
-    if broken and points[1:]:
+    if broken and len(points) > 1:
         (what, where), count = broken.most_common(1)[0]
         yield f"The limit broken most often is {what} at {where}, in {count} of {len(points)}."
     # More of the same search would end at the same conflict.
     yield conflict(points[0]) or "Try more iterations or a larger population."
-    is_feeder = any("opendss" in point.details for point in points)  # which has no gradients
+    is_feeder = any("opendss" in point.details for point in points)  # A feeder has no gradients.
     if condition_results(points[0]) and is_feeder:
         yield "You can give a condition wider voltage limits of its own."
     elif condition_results(points[0]):

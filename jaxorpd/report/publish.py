@@ -1,7 +1,7 @@
 """A report's files: one page that needs nothing else, and every figure and table on its own."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,33 +18,35 @@ from jaxorpd.support.files import HeldOpenError, write_atomically
 
 PAGE_FILE = "report.html"
 _PIXELS_PER_INCH = 150
-_LONGEST_STEM, _LONGEST_NAME = 100, 150
+_LONGEST_STEM, _LONGEST_NAME = 100, 150  # characters
+
+_NamedItem = tuple[int, str, Chart | Table | str]  # after its section's number and its file name
 
 
 def publish(
     report: Report, folder: Path, progress: Callable[[int, int], object] | None = None
 ) -> Path:
+    """Write a report's files into a folder, and return the page's path."""
     items = list(_named_items(report))
-    page = _Page(report)
     written = []
-    for done, (section, name, item) in enumerate(items):
+    for done, (_, name, item) in enumerate(items):
         if progress:
             progress(done, len(items))
-        page.add(section, name, item)
-        for path, content in _files(name, item).items():
-            written.append(folder / path)
-            written[-1].parent.mkdir(parents=True, exist_ok=True)
+        for relative, content in _files(name, item).items():
+            path = folder / relative
+            path.parent.mkdir(parents=True, exist_ok=True)
+            written.append(path)
             try:
-                write_atomically(written[-1], content)
+                write_atomically(path, content)
             except HeldOpenError:
-                notify(f"{written[-1]} is out of date: close it, and repeat the command")
-    write_atomically(folder / PAGE_FILE, page.html())
+                notify(f"{path} is out of date: close it, and repeat the command")
+    write_atomically(folder / PAGE_FILE, _html(report, items))
     note_report_files(folder, [*written, folder / PAGE_FILE])
     return folder / PAGE_FILE
 
 
-def _named_items(report: Report) -> Iterator[tuple[int, str, Chart | Table | str]]:
-    """Each item with its section's number, and a file name that is safe and its own."""
+def _named_items(report: Report) -> Iterator[_NamedItem]:
+    """Give each item a file name that is safe and unique."""
     taken = set()
     for number, section in enumerate(report.sections):
         prefix = section.prefix[:_LONGEST_STEM]
@@ -70,55 +72,46 @@ def _files(name: str, item: Chart | Table | str) -> dict[str, str | bytes]:
     return {}
 
 
-class _Page:
-    def __init__(self, report: Report) -> None:
-        self._report = report
-        self._sections: list[list[Any]] = [[] for _ in report.sections]
-        self._plots: list[dict[str, Any]] = []
-        self._hovers: dict[tuple[str, ...], int] = {}  # a front's texts serve all its views
-
-    def add(self, section: int, name: str, item: Chart | Table | str) -> None:
+def _html(report: Report, items: Sequence[_NamedItem]) -> str:
+    sections: list[tuple[str, list[Any]]] = [(section.title, []) for section in report.sections]
+    plots: list[dict[str, Any]] = []
+    for number, name, item in items:
+        _, entries = sections[number]
         if isinstance(item, str):
-            self._sections[section].append(item)
-            return
-        shown = self._chart(item) if isinstance(item, Chart) else self._table(item)
-        self._sections[section].append({"name": name, "caption": item.caption} | shown)
+            entries.append(item)
+            continue
+        entry = _chart_entry(item, plots) if isinstance(item, Chart) else _table_entry(item)
+        entries.append({"name": name, "caption": item.caption} | entry)
+    # Each list of hover texts is stored once, since all views of a front have the same.
+    hovers: dict[tuple[str, ...], int] = {}
+    for trace in (trace for plot in plots for trace in plot["data"] if "text" in trace):
+        trace["text"] = hovers.setdefault(tuple(trace["text"]), len(hovers))
+    loader = jinja2.PackageLoader(__package__)
+    templates = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
+    fields = {"report": report, "sections": sections, "plots": plots, "hovers": list(hovers)}
+    return templates.get_template("page.html").render(
+        fields, plotly=get_plotlyjs(), version=__version__
+    )
 
-    def html(self) -> str:
-        templates = jinja2.Environment(
-            loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True
-        )
-        titles = [section.title for section in self._report.sections]
-        return templates.get_template("page.html").render(
-            report=self._report,
-            sections=list(zip(titles, self._sections, strict=True)),
-            plots=self._plots,
-            hovers=list(self._hovers),
-            plotly=get_plotlyjs(),
-            version=__version__,
-        )
 
-    def _chart(self, chart: Chart) -> dict[str, Any]:
-        first = len(self._plots)
-        for panel in chart.panels:
-            self._plots.append(page_figures.figure(panel))
-            for trace in self._plots[-1]["data"]:
-                if "text" in trace:
-                    trace["text"] = self._hovers.setdefault(tuple(trace["text"]), len(self._hovers))
-        return {
-            "plots": range(first, len(self._plots)),
-            "columns": chart.columns,
-            "narrow": len(chart.panels) == 1 and not chart.wide,
-            "height": int(chart.height * _PIXELS_PER_INCH) + 60,
-        }
+def _chart_entry(chart: Chart, plots: list[dict[str, Any]]) -> dict[str, Any]:
+    """Append a chart's panels to the page's plots, and return what the template needs of it."""
+    plots += map(page_figures.figure, chart.panels)
+    return {
+        "plots": range(len(plots) - len(chart.panels), len(plots)),
+        "columns": chart.columns,
+        "narrow": len(chart.panels) == 1 and not chart.wide,
+        "height": int(chart.height * _PIXELS_PER_INCH) + 60,
+    }
 
-    def _table(self, table: Table) -> dict[str, Any]:
-        if table.files_only:
-            return {}
-        return {
-            "header": table.header,
-            "rows": formats.shown_rows(table),
-            "numeric": formats.numeric_columns(table),
-            "bold": table.bold,
-            "foot": len(table.rows) - table.foot,
-        }
+
+def _table_entry(table: Table) -> dict[str, Any]:
+    if table.files_only:
+        return {}
+    return {
+        "header": table.header,
+        "rows": formats.text_rows(table),
+        "numeric": formats.numeric_columns(table),
+        "bold": table.bold,
+        "foot": len(table.rows) - table.foot,
+    }

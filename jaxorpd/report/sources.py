@@ -11,49 +11,50 @@ from jaxorpd.support.errors import InputError
 from jaxorpd.support.files import read_json
 from jaxorpd.sweeps.store import MANIFEST_FILE
 
-_OWNERS = (MANIFEST_FILE, RESULT_FILE)  # of a folder and its report
+_MAIN_FILES = (MANIFEST_FILE, RESULT_FILE)  # These mark the folder of a sweep, and of a run.
 
 
 def gather(paths: Sequence[Path], out: Path | None) -> tuple[Report, Path]:
+    """Build the report for these paths, and return it with the folder to write it to."""
     if not paths:
         raise InputError("a report needs a folder or benchmark files")
     for path in paths:
         if not path.exists():
             raise InputError(f"{path}: no such file or folder")
-    home = paths[0] if paths[0].is_dir() else paths[0].parent
-    owner = _owner(home) if paths[0].is_dir() or paths[0].name in _OWNERS else None
-    if owner and paths[1:]:
+    source = paths[0] if paths[0].is_dir() else paths[0].parent
+    main = _main_file(source) if paths[0].is_dir() or paths[0].name in _MAIN_FILES else None
+    if main and len(paths) > 1:
         raise InputError(f"{paths[0]} is a run or a sweep; only benchmarks are drawn together")
-    folder = out or home
-    _check_free(folder, owner)
+    folder = out or source
+    _check_free(folder, main)
     # Each kind imports only what it needs: a run's report takes neither JAX nor pydantic.
-    if owner is None:
+    if main is None:
         from jaxorpd.report.pages.benchmark import benchmark_report
 
         return benchmark_report([file for path in paths for file in _benchmarks(path)]), folder
-    if owner.name == MANIFEST_FILE:
+    if main.name == MANIFEST_FILE:
         from jaxorpd.report.pages.sweep import sweep_report
 
-        return sweep_report(home), folder
+        return sweep_report(source), folder
     from jaxorpd.report.pages.run import run_report
     from jaxorpd.report.stored import StoredRun
 
-    return run_report(StoredRun.read(owner)), folder
+    return run_report(StoredRun.read(main)), folder
 
 
-def _owner(folder: Path) -> Path | None:
-    return next((folder / name for name in _OWNERS if (folder / name).is_file()), None)
+def _main_file(folder: Path) -> Path | None:
+    return next((folder / name for name in _MAIN_FILES if (folder / name).is_file()), None)
 
 
 def _check_free(folder: Path, source: Path | None) -> None:
-    """A report may replace only an earlier report, and never that of another run or sweep."""
+    """Refuse a folder that holds another run or sweep, or a page that jaxorpd did not write."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, and a report needs a folder")
-    owner = _owner(folder)
-    if owner and source and owner.samefile(source):
+    main = _main_file(folder)
+    if main and source and main.samefile(source):
         return
-    if owner or ((folder / PAGE_FILE).exists() and not (folder / REPORT_LIST).exists()):
-        held = owner.name if owner else PAGE_FILE
+    if main or ((folder / PAGE_FILE).exists() and not (folder / REPORT_LIST).exists()):
+        held = main.name if main else PAGE_FILE
         raise InputError(
             f"{folder} holds another {held}. Choose a folder for the report with --out"
         )

@@ -8,16 +8,18 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxorpd.presentation.labels import objective_label
+from jaxorpd.presentation.tables import with_unit
 from jaxorpd.presentation.verdict import where_diverged
 from jaxorpd.problem.layout import Layout
+from jaxorpd.problem.names import ControlName
 from jaxorpd.problem.point import Point
-from jaxorpd.report.content import Bound
+from jaxorpd.report.content import GivenNumber
 from jaxorpd.runs.record import result_from_dict
 from jaxorpd.runs.result import Result
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.files import read_json
 
-STAGES = {"initial": "Before", "best": "After"}
+STAGES = {"initial": "Before", "best": "After"}  # by the name of the point in a `Result`
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class StoredRun:
     controls: list[dict[str, Any]]  # the fields of each Control
     profiles: dict[str, dict[str, list[Any]]]  # of "initial" and "best", where they converged
     versions: dict[str, str]
-    layout: Layout | None  # older results, and those of a user's own problem, have none
+    layout: Layout | None  # A user's own problem has none, and an older file may have none.
 
     @classmethod
     def read(cls, path: Path) -> "StoredRun":
@@ -49,7 +51,7 @@ class StoredRun:
         )
 
     def stages(self, subject: str) -> str:
-        """For a caption: the points that have voltages, and why one has none."""
+        """A phrase for a caption: which points have voltages to show, and why one has none."""
         if "initial" not in self.profiles:
             where = where_diverged(self.result.initial)
             return f"at {subject}. As given, its power flow does not converge{where}"
@@ -59,23 +61,22 @@ class StoredRun:
         return f"as given, and at {subject}"
 
 
-def titled(objective: str, units: dict[str, str]) -> str:
-    title = objective_label(objective)
-    return f"{title} ({units[objective]})" if units.get(objective) else title
+def objective_title(objective: str, units: dict[str, str]) -> str:
+    return with_unit(objective_label(objective), units.get(objective, ""))
 
 
-def costs(point: Point, objectives: tuple[str, ...]) -> Float[np.ndarray, " objective"]:
-    """NaN if the power flow diverged."""
+def objective_values(point: Point, objectives: tuple[str, ...]) -> Float[np.ndarray, " objective"]:
+    """A point's objectives as an array, which holds NaN if its power flow diverged."""
     return np.array([point.objectives[name] for name in objectives], float)
 
 
-def front_costs(result: Result) -> Float[np.ndarray, "point objective"]:
-    rows = [costs(point, result.objectives) for point in result.front]
+def front_values(result: Result) -> Float[np.ndarray, "point objective"]:
+    rows = [objective_values(point, result.objectives) for point in result.front]
     return np.reshape(rows, (len(rows), len(result.objectives)))
 
 
 def snapshots(result: Result) -> dict[int, Float[np.ndarray, "point objective"]]:
-    """The front by evaluations; a polish is one last step. Empty if the run stored none."""
+    """The stored fronts by the evaluations spent, with a polish as one last step."""
     return {
         each["evaluations"]: np.reshape(each["objectives"], (-1, len(result.objectives)))
         for each in result.fronts
@@ -89,9 +90,9 @@ def setting_text(value: Any, exact: bool = False) -> str:
     return f"{value:.{10 if exact else 5}g}" if isinstance(value, float) else str(value)
 
 
-def is_absent(point: Point, control: str) -> bool:
-    """Whether it belongs to a new unit of size 0, whose bus then means nothing."""
-    unit = control.partition(":")[0]
+def is_unbuilt(point: Point, control: str) -> bool:
+    """Whether a control belongs to a new unit of size 0, whose bus then means nothing."""
+    unit = ControlName.parse(control).prefix
     sizes = [point.controls.get(f"{unit}:{quantity}") for quantity in ("kw", "kvar", "mw", "mvar")]
     return f"{unit}:bus" in point.controls and 0 in sizes
 
@@ -100,11 +101,11 @@ def control_cell(point: Point, control: str) -> str | float | None:
     value = point.controls[control]
     if isinstance(value, int | float):
         return value
-    return None if is_absent(point, control) else setting_text(value)
+    return None if is_unbuilt(point, control) else setting_text(value)
 
 
-def range_cells(control: dict[str, Any]) -> list[str | Bound]:
+def range_cells(control: dict[str, Any]) -> list[str | GivenNumber]:
     """A control's unit and the ends of its range. A choice among names has none."""
     if control["choices"]:
         return ["", "", ""]
-    return [control["unit"], Bound(control["lower"]), Bound(control["upper"])]
+    return [control["unit"], GivenNumber(control["lower"]), GivenNumber(control["upper"])]

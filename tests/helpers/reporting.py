@@ -1,4 +1,4 @@
-"""ConditionResult what a report holds, and editing the stored runs that it is made from."""
+"""Finding what a report holds, and editing the stored runs that it is made from."""
 
 import json
 

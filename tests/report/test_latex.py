@@ -8,7 +8,7 @@ import subprocess
 import numpy as np
 import pytest
 
-from jaxorpd.report.content import Outcome, Spread, Table
+from jaxorpd.report.content import MeanAndSd, Significance, Table
 from jaxorpd.report.tables.latex import as_latex
 
 LETTERS = [*string.ascii_letters, *string.digits, *string.punctuation, *"     éüßαΔ±×–"]
@@ -40,8 +40,8 @@ def random_table(rng):
     kinds = [
         lambda: words(rng.choice([8, 70])),
         lambda: float(rng.normal() * 10.0 ** rng.integers(-9, 7)),
-        lambda: Spread(float(rng.normal()), float(10 ** rng.uniform(-9, 2))),
-        lambda: rng.choice(np.array([None, True, 12345, *Outcome], object)),
+        lambda: MeanAndSd(float(rng.normal()), float(10 ** rng.uniform(-9, 2))),
+        lambda: rng.choice(np.array([None, True, 12345, *Significance], object)),
     ]
     columns = [kinds[0], *rng.choice(kinds, rng.integers(1, 14))]
     rows = [[cell() for cell in columns] for _ in range(rng.choice([1, 20, 90]))]

@@ -13,7 +13,7 @@ import pytest
 import jaxorpd
 from feeders import BASES, TINY, tiny
 from jaxorpd.problem.layout import Device, Layout, Link
-from jaxorpd.report.content import Chart, Labels, Series, Shades, Table
+from jaxorpd.report.content import Chart, ColoredPoints, Labels, Series, Table
 from jaxorpd.report.figures import print_figures
 from jaxorpd.report.figures.placement import placement
 from jaxorpd.report.pages.run import run_report
@@ -74,7 +74,7 @@ def test_a_grids_map_shows_voltages_controls_and_violations(grid_run):
     before, after = item(run_report(grid_run), Chart, "map").panels
     places = placement(grid_run.layout).places
     for panel, profile in zip((before, after), grid_run.profiles.values(), strict=True):
-        (shades,) = (each for each in panel.layers if isinstance(each, Shades))
+        (shades,) = (each for each in panel.layers if isinstance(each, ColoredPoints))
         assert shades.values.tolist() == profile["vm"]
     assert series(after, "square").x.tolist() == places[[0, 1, 4, 7, 10, 12], 0].tolist()
     assert series(after, "diamond").x[0] == pytest.approx(places[[5, 8], 0].mean())  # tap:6-9

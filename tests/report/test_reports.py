@@ -155,7 +155,7 @@ def test_file_names_are_safe_and_distinct_and_a_users_files_stay(tmp_path):
     ],
 )
 def test_numbers_are_shown_with_five_digits(cell, text):
-    assert tables.shown(cell) == text
+    assert tables.cell_text(cell) == text
 
 
 def test_the_command_needs_a_result(tmp_path):

@@ -1,35 +1,24 @@
 """Each condition's objectives and range of voltages, before and after."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from jaxorpd.presentation.condition_text import limits_text, states
 from jaxorpd.problem.condition_results import WORST, ConditionResult, condition_results
-from jaxorpd.report.content import (
-    BLACK,
-    GREY,
-    PALETTE,
-    Axis,
-    Band,
-    Chart,
-    Layer,
-    Panel,
-    Series,
-    Style,
-    spans,
-)
-from jaxorpd.report.stored import STAGES, titled
+from jaxorpd.report.content import BLACK, Axis, Band, Chart, Layer, Panel, Series, Style
+from jaxorpd.report.figures.styles import STAGE_COLORS, VERMILION, spans
+from jaxorpd.report.stored import STAGES, objective_title
 from jaxorpd.runs.result import Result
 from jaxorpd.support.text import shortened
 
 _FEW, _SOME, _MANY = 7, 60, 300  # conditions; the more there are, the finer they are drawn
 _LONGEST_NAME = 18
-_COLORS = {"initial": GREY, "best": PALETTE[0]}
-_APART = {"initial": -0.12, "best": 0.12}  # so that one range does not hide the other
+_SHIFTS = {"initial": -0.12, "best": 0.12}  # along the axis, so that no range hides the other
 _BINDS = Style(BLACK, marker="diamond", size=6, hollow=True)
-_FAILS = Style(PALETTE[1], marker="x", size=5)
+_FAILS = Style(VERMILION, marker="x", size=5)
 
 
 def conditions_chart(result: Result, subject: str) -> Chart | str:
@@ -37,10 +26,10 @@ def conditions_chart(result: Result, subject: str) -> Chart | str:
     solved = [each["converged"] for found in drawing.stages.values() for each in found]
     if not any(solved):
         return "There is no figure of the conditions: no power flow converged."
-    parts = dict.fromkeys(name.removesuffix(WORST) for name in result.objectives)
+    objectives = dict.fromkeys(name.removesuffix(WORST) for name in result.objectives)
     layers = {
-        titled(name, result.units): list(drawing.objective(name))
-        for name in parts
+        objective_title(name, result.units): list(drawing.objective(name))
+        for name in objectives
         if name in drawing.best[0]["objectives"]
     }
     layers["Voltages (pu)"] = list(drawing.voltages())
@@ -48,8 +37,9 @@ def conditions_chart(result: Result, subject: str) -> Chart | str:
         "Each condition's objectives, and the range from its lowest to its highest voltage, as "
         f"given and at {subject}."
     )
-    caption += " A gap is a power flow that does not converge." * (not all(solved))
-    panels = [Panel(drawing.axis, Axis(title), own) for title, own in layers.items()]
+    if not all(solved):
+        caption += " A gap is a power flow that does not converge."
+    panels = [Panel(drawing.axis, Axis(title), each) for title, each in layers.items()]
     columns = 2 if len(drawing.best) <= _FEW else 1
     return Chart("conditions", caption, panels, columns, wide=True, height=2.3)
 
@@ -64,7 +54,7 @@ class _Drawing:
         self.scale = 1 if count <= _SOME else 0.6 if count <= _MANY else 0.35
         self.x = np.arange(count)
         self.axis = Axis("Condition", names=[shortened(name, _LONGEST_NAME) for name in names])
-        for first in (0, 1):
+        for first in (0, 1):  # Many conditions that are only numbered get a numeric axis.
             if count > _SOME and names == [str(k + first) for k in range(count)]:
                 self.x, self.axis = self.x + first, Axis("Condition", whole=True)
 
@@ -86,33 +76,30 @@ class _Drawing:
 
     def voltages(self) -> Iterator[Layer]:
         for stage, found in self.stages.items():
-            (low, of_low), (high, of_high) = _ends(found)
-            x, style = self.x + _APART[stage] * (not self.is_series), self._style(stage)
-            line = Style(style.color, "solid", width=0.8 * self.scale)
-            yield Band(x, low, high, style.color) if self.is_series else spans(x, low, high, line)
-            yield Series(x, low, style, STAGES[stage], hover=of_low)
-            yield Series(x, high, style, hover=of_high)
+            low, low_texts = _voltages(found, "lowest_voltage")
+            high, high_texts = _voltages(found, "highest_voltage")
+            x, style = self.x + (0.0 if self.is_series else _SHIFTS[stage]), self._style(stage)
+            if self.is_series:
+                yield Band(x, low, high, style.color)
+            else:
+                yield spans(x, low, high, style.color, 0.8 * self.scale)
+            yield Series(x, low, style, STAGES[stage], hover=low_texts)
+            yield Series(x, high, style, hover=high_texts)
 
     def _style(self, stage: str) -> Style:
-        is_before = stage == "initial"
-        style = Style(_COLORS[stage], None, "circle", 4 * self.scale, self.scale, hollow=is_before)
+        is_before, color = stage == "initial", STAGE_COLORS[stage]
+        style = Style(color, None, "circle", 4 * self.scale, self.scale, hollow=is_before)
         if self.is_series:
             style = replace(style, dash="dash" if is_before and len(self.x) <= _MANY else "solid")
         return replace(style, marker=None) if self.is_series and len(self.x) > _SOME else style
 
-    def _state(self, finding: ConditionResult) -> str:
-        limits = f" on {limits_text(finding['binds'])}" * finding["feasible"]
-        return f"{finding['name']}: {self.states[finding['name']]}{limits}"
+    def _state(self, condition: ConditionResult) -> str:
+        limits = f" on {limits_text(condition['binds'])}" if condition["feasible"] else ""
+        return f"{condition['name']}: {self.states[condition['name']]}{limits}"
 
 
-def _ends(found: Sequence[ConditionResult]) -> Iterator[tuple[list[float], list[str]]]:
-    """The lowest voltages and then the highest, each with its text."""
-    for own in (
-        [e.get("lowest_voltage") for e in found],
-        [e.get("highest_voltage") for e in found],
-    ):
-        texts = [
-            f"{each['name']}: {v['vm']:.4f} pu at bus {v['bus']}" if v else ""
-            for each, v in zip(found, own, strict=True)
-        ]
-        yield [v["vm"] if v else np.nan for v in own], texts
+def _voltages(conditions: Sequence[Mapping[str, Any]], key: str) -> tuple[list[float], list[str]]:
+    """Each condition's lowest or highest voltage, and its text. NaN where the flow diverged."""
+    found = [(each["name"], each.get(key)) for each in conditions]
+    texts = [f"{name}: {v['vm']:.4f} pu at bus {v['bus']}" if v else "" for name, v in found]
+    return [v["vm"] if v else np.nan for _, v in found], texts

@@ -9,21 +9,12 @@ from jaxtyping import Float
 from scipy import spatial
 
 from jaxorpd.problem.point import Point
-from jaxorpd.report.content import (
-    BLACK,
-    Axis,
-    Chart,
-    Layer,
-    Panel,
-    Series,
-    Style,
-    Surface,
-    point_style,
-)
-from jaxorpd.report.stored import costs, front_costs, setting_text, titled
+from jaxorpd.report.content import BLACK, Axis, Chart, Layer, Panel, Series, Style, Surface
+from jaxorpd.report.figures.styles import point_style
+from jaxorpd.report.stored import front_values, objective_title, objective_values, setting_text
 from jaxorpd.runs.result import Result
 
-_STAR = Style(BLACK, marker="star", size=12, hollow=True)  # its neighbours show through
+_STAR = Style(BLACK, marker="star", size=12, hollow=True)  # Hollow, so that its neighbours show.
 _DOTS = Style(BLACK, marker="circle", size=2)
 _MOST_SETTINGS_SHOWN = 120
 _LONGEST_EDGE = 0.5  # of a triangle, in units of the front's ranges: longer ones bridge a gap
@@ -32,28 +23,28 @@ _LONGEST_EDGE = 0.5  # of a triangle, in units of the front's ranges: longer one
 class Front:
     """A run's front, which is not empty, under its name in the legend."""
 
-    def __init__(self, name: str, result: Result, look: int) -> None:
-        self.name, self.result, self.style = name, result, point_style(look)
-        self.costs = front_costs(result)
+    def __init__(self, name: str, result: Result, style_index: int) -> None:
+        self.name, self.result, self.style = name, result, point_style(style_index)
+        self.values = front_values(result)
         self.hover = [_described(point, result) for point in result.front]
 
     def points(self, columns: Sequence[int]) -> Series:
-        return _series(self.costs[:, columns], self.style, self.name, self.hover)
+        return _series(self.values[:, columns], self.style, self.name, self.hover)
 
     def star(self, columns: Sequence[int], label: str, color: str = _STAR.color) -> Series:
         best = self.result.best
-        where = costs(best, self.result.objectives)[None, columns]
+        where = objective_values(best, self.result.objectives)[None, columns]
         hover = [f"Compromise\n{_described(best, self.result)}"]
         return _series(where, dataclasses.replace(_STAR, color=color), label, hover)
 
 
 def front_charts(fronts: Sequence[Front], subject: str, surfaced: Front) -> Iterator[Chart]:
     result = surfaced.result
-    axes = [Axis(titled(name, result.units)) for name in result.objectives]
+    axes = [Axis(objective_title(name, result.units)) for name in result.objectives]
     if len(axes) == 3:
         x, y, z = axes
         panels = [Panel(x, y, _layers(fronts, (0, 1, 2)), z)]
-        if surface := _surface(surfaced.costs):
+        if surface := _surface(surfaced.values):
             title = surfaced.name if len(fronts) > 1 else ""
             dots = dataclasses.replace(surfaced.points((0, 1, 2)), style=_DOTS, label="")
             panels.append(Panel(x, y, [surface, dots, surfaced.star((0, 1, 2), "")], z, title))
@@ -62,7 +53,7 @@ def front_charts(fronts: Sequence[Front], subject: str, surfaced: Front) -> Iter
         yield Chart("front-3d", caption, panels, columns=len(panels), height=2.9)
     pairs = list(combinations(range(len(axes)), 2))
     panels = [Panel(axes[a], axes[b], _layers(fronts, (a, b))) for a, b in pairs]
-    caption = f"{subject}{', seen along each pair of objectives' if pairs[1:] else ''}."
+    caption = f"{subject}{', seen along each pair of objectives' if len(pairs) > 1 else ''}."
     yield Chart("front", caption, panels, columns=min(len(pairs), 3), height=2.4)
 
 
@@ -86,7 +77,7 @@ def _series(
 
 def _described(point: Point, result: Result) -> str:
     lines = [
-        f"{titled(name, result.units)}: {setting_text(value)}"
+        f"{objective_title(name, result.units)}: {setting_text(value)}"
         for name, value in point.objectives.items()
     ]
     settings = [f"{name} = {setting_text(value)}" for name, value in point.controls.items()]
@@ -99,7 +90,7 @@ def _described(point: Point, result: Result) -> str:
 
 
 def _surface(points: Float[np.ndarray, "point 3"]) -> Surface | None:
-    """A front has one height over each place in the plane of two objectives, so that is meshed."""
+    """Triangulate a front in the plane of its first two objectives, where it has one height."""
     span = np.ptp(points, axis=0)
     scaled = (points - points.min(axis=0)) / np.where(span > 0, span, 1.0)
     try:

@@ -7,11 +7,13 @@ import numpy as np
 
 from jaxorpd.analysis.metrics import hypervolumes, reference_front
 from jaxorpd.problem.bound import LossBound
-from jaxorpd.report.content import GREY, Axis, Chart, Layer, Panel, Rule, Series, Style, line_style
-from jaxorpd.report.stored import front_costs, snapshots, titled
+from jaxorpd.report.cases import Case
+from jaxorpd.report.content import Axis, Chart, Layer, Panel, Rule, Series, Style
+from jaxorpd.report.figures.styles import BLUE, GREY, VERMILION, line_style
+from jaxorpd.report.stored import front_values, objective_title, snapshots
 from jaxorpd.runs.result import Result
 
-SIZES = {"archive_size": "Archive", "repository_size": "Repository"}
+ARCHIVES = {"archive_size": "Archive", "repository_size": "Repository"}
 ITERATION = Axis("Iteration", whole=True)
 EVALUATIONS = Axis("Evaluations", whole=True)
 HYPERVOLUME = Axis("Hypervolume")
@@ -19,7 +21,7 @@ NO_SNAPSHOTS = (
     "There is no figure of hypervolume against evaluations: {} no snapshots of the front, which "
     "earlier versions did not store. A new run has them."
 )
-JUMPS = "They jump when another point of the front is chosen, which is no divergence."
+WHY_IT_JUMPS = "They jump when another point of the front is chosen, which is no divergence."
 _BOUND_COLOR = "#D98CBF"
 
 
@@ -42,16 +44,16 @@ def history_charts(result: Result) -> Iterator[Chart | str]:
     else:
         panels = [_progress_panel(result, steps, k) for k in range(len(result.objectives))]
         what = "The best point so far"
-        if panels[1:] and result.front:
+        if len(panels) > 1 and result.front:
             yield NO_SNAPSHOTS.format("this result has")
-            what, polish = "The compromise's objectives", f" {JUMPS}{polish}"
-        elif panels[1:]:
+            what, polish = "The compromise's objectives", f" {WHY_IT_JUMPS}{polish}"
+        elif len(panels) > 1:
             yield "There is no figure of hypervolume: no point is feasible."
             what = "The least-violating point's objectives"
         caption = f"{what} in each iteration of {run}.{polish}"
         yield Chart("convergence", caption, panels, columns=min(len(panels), 3), height=2.3)
 
-    share = Series(steps, 100 * history["feasible_share"], _seen(line_style(0), steps))
+    share = Series(steps, 100 * history["feasible_share"], _visible(line_style(0), steps))
     panel = Panel(ITERATION, Axis("Feasible candidates (%)", limits=(-3, 103)), [share])
     caption = "The share of each iteration's candidates that is feasible."
     if history["feasible_share"].any():
@@ -60,8 +62,8 @@ def history_charts(result: Result) -> Iterator[Chart | str]:
         yield "There is no figure of the feasible share: no candidate of the search was feasible."
 
     sizes = [
-        Series(steps, history[name], _seen(line_style(k), steps), label)
-        for k, (name, label) in enumerate(SIZES.items())
+        Series(steps, history[name], _visible(line_style(k), steps), label)
+        for k, (name, label) in enumerate(ARCHIVES.items())
         if name in history
     ]
     if sizes and len(result.objectives) > 1:
@@ -69,28 +71,32 @@ def history_charts(result: Result) -> Iterator[Chart | str]:
         yield Chart("archive-size", "Points kept in each iteration.", [panel], height=2.0)
 
 
-def bound_rules(axis: Literal["x", "y"], bound: LossBound | None, objective: str) -> list[Rule]:
-    """To be drawn before the best known value, whose dots then show where the two coincide."""
-    if objective != "loss" or bound is None or bound["loss"] is None:
-        return []
-    return [Rule(axis, bound["loss"], "Proven bound", _BOUND_COLOR, is_solid=True)]
+def reference_rules(
+    axis: Literal["x", "y"], run: Result | Case, bound: LossBound | None, objective: str
+) -> list[Rule]:
+    """The proven bound, and then the best known value, whose dots show where the two coincide."""
+    rules = []
+    if objective == "loss" and bound and bound["loss"] is not None:
+        rules.append(Rule(axis, bound["loss"], "Proven bound", _BOUND_COLOR, is_solid=True))
+    if len(run.objectives) == 1 and objective in run.best_known:
+        rules.append(Rule(axis, run.best_known[objective], "Best known"))
+    return rules
 
 
 def _hypervolume_panel(result: Result) -> Panel:
     fronts = snapshots(result)
     x = np.array(list(fronts))
-    y = hypervolumes(fronts.values(), reference_front([*fronts.values(), front_costs(result)]))
+    y = hypervolumes(fronts.values(), reference_front([*fronts.values(), front_values(result)]))
     searched = slice(-1 if result.unpolished else None)
-    layers = [Series(x[searched], y[searched], Style(dash="solid", marker="circle"), "Search")]
+    layers = [Series(x[searched], y[searched], Style(BLUE, "solid", "circle"), "Search")]
     if result.unpolished:
         layers += _polish_layers(x[-2:], y[-2:])
     return Panel(EVALUATIONS, HYPERVOLUME, layers)
 
 
 def _polish_layers(x: np.ndarray, y: np.ndarray) -> list[Series]:
-    color = line_style(1).color
-    end = Series(x[-1:], y[-1:], Style(color, marker="diamond", size=5), "Polished")
-    return [Series(x, y, Style(color, "dot")), end]
+    end = Series(x[-1:], y[-1:], Style(VERMILION, marker="diamond", size=5), "Polished")
+    return [Series(x, y, Style(VERMILION, "dot")), end]
 
 
 def _progress_panel(result: Result, steps: np.ndarray, column: int) -> Panel:
@@ -102,16 +108,14 @@ def _progress_panel(result: Result, steps: np.ndarray, column: int) -> Panel:
         (feasible, line_style(0), "Feasible"),
     ):
         if shown.any():
-            layers.append(Series(steps[shown], values[shown], _seen(style, steps[shown]), label))
+            layers.append(Series(steps[shown], values[shown], _visible(style, steps[shown]), label))
     if result.unpolished and result.best.feasible:
         end = result.best.objectives[name] or 0.0
         layers += _polish_layers(steps[-1] + np.arange(2), np.array([values[-1], end]))
-    layers += bound_rules("y", result.bound or result.known_bound, name)
-    if len(result.objectives) == 1 and name in result.best_known:
-        layers.append(Rule("y", result.best_known[name], "Best known"))
-    return Panel(ITERATION, Axis(titled(name, result.units)), layers)
+    layers += reference_rules("y", result, result.bound or result.known_bound, name)
+    return Panel(ITERATION, Axis(objective_title(name, result.units)), layers)
 
 
-def _seen(style: Style, steps: np.ndarray) -> Style:
-    """A line through one point draws nothing."""
+def _visible(style: Style, steps: np.ndarray) -> Style:
+    """The style, or a marker if there is only one step, since its line would draw nothing."""
     return style if len(steps) > 1 else Style(style.color, marker="circle")

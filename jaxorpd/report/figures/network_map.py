@@ -9,24 +9,23 @@ from jaxtyping import Float
 
 from jaxorpd.presentation.condition_text import heaviest
 from jaxorpd.problem.condition_results import condition_results
-from jaxorpd.problem.layout import Device, Layout, Link
+from jaxorpd.problem.layout import Device, Layout
+from jaxorpd.problem.names import ControlName
 from jaxorpd.problem.point import Point
 from jaxorpd.report.content import (
     BLACK,
-    GREY,
-    PALETTE,
     Axis,
     Chart,
+    ColoredPoints,
     Labels,
     Layer,
     Panel,
     Series,
-    Shades,
     Style,
-    segments,
 )
-from jaxorpd.report.figures.placement import Places, is_open, placement
-from jaxorpd.report.stored import STAGES, StoredRun, is_absent, setting_text
+from jaxorpd.report.figures.placement import is_open, placement
+from jaxorpd.report.figures.styles import BLUE, GREY, ORANGE, PURPLE, VERMILION, Positions, segments
+from jaxorpd.report.stored import STAGES, StoredRun, is_unbuilt, setting_text
 
 _MOST_NAMED = 60  # buses
 _MOST_SWITCHES_NAMED = 12
@@ -35,12 +34,12 @@ _LABEL_ROOM = (0.08, 0.03)  # of the map's size; units that are closer share one
 _LEAST_SPAN = 0.01  # pu, or the colours would show round-off
 _MARKS = {
     "voltage": ("Voltage set-point", Style(BLACK, marker="square", hollow=True)),
-    "tap": ("Tap", Style(PALETTE[3], marker="diamond", hollow=True)),
-    "shunt": ("Reactive source", Style(PALETTE[0], marker="triangle-up", hollow=True)),
-    "pv": ("New PV unit", Style(PALETTE[4], marker="triangle-up", hollow=True)),
-    "dg": ("New generator", Style(PALETTE[4], marker="triangle-up", hollow=True)),
-    "cap": ("New capacitor", Style(PALETTE[0], marker="square", hollow=True)),
-    "upqc": ("New UPQC", Style(PALETTE[3], marker="square", hollow=True)),
+    "tap": ("Tap", Style(PURPLE, marker="diamond", hollow=True)),
+    "shunt": ("Reactive source", Style(BLUE, marker="triangle-up", hollow=True)),
+    "pv": ("New PV unit", Style(ORANGE, marker="triangle-up", hollow=True)),
+    "dg": ("New generator", Style(ORANGE, marker="triangle-up", hollow=True)),
+    "cap": ("New capacitor", Style(BLUE, marker="square", hollow=True)),
+    "upqc": ("New UPQC", Style(PURPLE, marker="square", hollow=True)),
 }
 _OTHER_MARK = ("Other control", Style(GREY, marker="diamond", hollow=True))
 
@@ -53,14 +52,12 @@ def map_item(run: StoredRun, subject: str) -> Chart | str:
     low, high = np.nanmin(list(voltages.values())), np.nanmax(list(voltages.values()))
     room = max(0.0, _LEAST_SPAN - (high - low)) / 2
     phased = any("phase" in profile for profile in run.profiles.values())
-    scale = Axis(
-        "Lowest phase (pu)" if phased else "Voltage (pu)", limits=(low - room, high + room)
-    )
+    label = "Lowest phase (pu)" if phased else "Voltage (pu)"
+    scale = Axis(label, limits=(low - room, high + room))
     counts = Counter(device.kind for device in run.layout.devices)
     crowded = [kind for kind, count in counts.items() if count > _MOST_MARKED]
-    marked = replace(
-        run.layout, devices=tuple(d for d in run.layout.devices if d.kind not in crowded)
-    )
+    devices = tuple(device for device in run.layout.devices if device.kind not in crowded)
+    marked = replace(run.layout, devices=devices)
     drawn: dict[str, list[Layer]] = {}
     for stage, vm in voltages.items():
         drawing = _Drawing(marked, places, getattr(run.result, stage))
@@ -90,11 +87,11 @@ def map_item(run: StoredRun, subject: str) -> Chart | str:
 
 
 def _with_one_legend(maps: list[list[Layer]]) -> Iterator[list[Layer]]:
-    """On the page, a longer legend would make its map smaller than the other."""
+    """Give all maps the same legend, since a longer one makes its map smaller on the page."""
     keys = {e.label: e.style for each in maps for e in each if isinstance(e, Series) and e.label}
     for layers in maps:
         unnamed = [replace(each, label="") if isinstance(each, Series) else each for each in layers]
-        yield [*unnamed, *(Series([np.nan], [np.nan], look, name) for name, look in keys.items())]
+        yield [*unnamed, *(Series([np.nan], [np.nan], style, name) for name, style in keys.items())]
 
 
 def _lowest_voltages(run: StoredRun, layout: Layout, stage: str) -> Float[np.ndarray, " bus"]:
@@ -109,25 +106,26 @@ def _lowest_voltages(run: StoredRun, layout: Layout, stage: str) -> Float[np.nda
 class _Drawing:
     """The layers of one point's map."""
 
-    def __init__(self, layout: Layout, places: Places, point: Point) -> None:
+    def __init__(self, layout: Layout, places: Positions, point: Point) -> None:
         self.layout, self.places, self.point = layout, places, point
         self.place_of = {name: k for k, name in enumerate(layout.buses)}
         self.opened = [link for link in layout.links if is_open(link, point)]
         self.size = float(np.clip(50 / np.sqrt(len(places)), 1.8, 5.5))
 
     def links(self) -> Iterator[Layer]:
-        closed = [link for link in self.layout.links if not is_open(link, self.point)]
+        closed = [link[:2] for link in self.layout.links if not is_open(link, self.point)]
         width = min(0.7, self.size / 5)
-        yield self._lines(closed, Style(GREY, "solid", width=width))
+        yield segments(self.places, closed, Style(GREY, "solid", width=width))
         if self.opened:
-            yield self._lines(self.opened, Style(PALETTE[1], "dot", width=width))
+            opened = [link[:2] for link in self.opened]
+            yield segments(self.places, opened, Style(VERMILION, "dot", width=width))
 
     def buses(self, vm: Float[np.ndarray, " bus"], scale: Axis) -> Iterator[Layer]:
         shown = np.flatnonzero(np.isfinite(vm))
         names = [self.layout.buses[k] for k in shown]
         hover = [f"bus {name}: {v:.4f} pu" for name, v in zip(names, vm[shown], strict=True)]
         x, y = self.places[shown].T
-        yield Shades(x, y, vm[shown], scale, self.size, hover)
+        yield ColoredPoints(x, y, vm[shown], scale, self.size, hover)
         if len(shown) <= _MOST_NAMED:
             yield Labels(x, y, names, "#555555", size=5, distance=self.size + 0.5, below=True)
 
@@ -141,7 +139,7 @@ class _Drawing:
             yield self._points(outside, ring, "Voltage beyond a limit")
         if self.opened:
             ends, names = [link[:2] for link in self.opened], [link.switch for link in self.opened]
-            cross = Style(PALETTE[1], marker="x", size=around - 1)
+            cross = Style(VERMILION, marker="x", size=around - 1)
             yield (crosses := self._points(ends, cross, "Open", [n or "open" for n in names]))
             if len(names) <= _MOST_SWITCHES_NAMED:
                 yield Labels(crosses.x, crosses.y, names, cross.color, below=True)
@@ -155,7 +153,7 @@ class _Drawing:
                 texts[device.kind][buses].append(f"{device.control} = {value}")
                 if device.site:
                     near = next((each for each in units if self._are_close(each, buses)), buses)
-                    units[near].append(device.control.partition(":")[0])
+                    units[near].append(ControlName.parse(device.control).prefix)
         for kind, by_place in texts.items():
             label, style = _MARKS.get(kind, _OTHER_MARK)
             scaled = {"triangle-up": 1.3, "diamond": 0.6}.get(style.marker or "", 1) * size
@@ -173,15 +171,15 @@ class _Drawing:
         if not device.site:
             return device.buses
         bus = self.place_of.get(str(self.point.controls[device.site]))
-        return () if bus is None or is_absent(self.point, device.control) else (bus,)
+        return () if bus is None or is_unbuilt(self.point, device.control) else (bus,)
 
     def _outside_limits(self) -> list[tuple[int, ...]]:
-        """A feeder's violations name a node, as in 65.1."""
+        """The buses whose voltage is violated. A feeder's violations name a node, as in 65.1."""
         named = [str(v.where) for v in self.point.violations if v.what.startswith("vm_")]
         buses = [self.place_of.get(n, self.place_of.get(n.rpartition(".")[0] or n)) for n in named]
         return [(bus,) for bus in dict.fromkeys(buses) if bus is not None]
 
-    def _middles(self, groups: Sequence[Sequence[int]]) -> Places:
+    def _middles(self, groups: Sequence[Sequence[int]]) -> Positions:
         return np.reshape([self.places[list(buses)].mean(axis=0) for buses in groups], (-1, 2))
 
     def _points(
@@ -189,6 +187,3 @@ class _Drawing:
     ) -> Series:
         x, y = self._middles(groups).T
         return Series(x, y, style, label, hover=hover)
-
-    def _lines(self, links: Sequence[Link], style: Style) -> Series:
-        return segments(self.places, [link[:2] for link in links], style)

@@ -2,6 +2,7 @@
 
 import html
 from functools import singledispatch
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,14 @@ from jaxorpd.report.content import (
     Axis,
     Band,
     Box,
+    ColoredPoints,
     Labels,
     Layer,
     Numbers,
     Panel,
     Rule,
     Series,
-    Shades,
     Surface,
-    thinned_names,
 )
 
 Json = dict[str, Any]
@@ -30,7 +30,7 @@ _MARKERS_IN_3D = {"circle", "square", "diamond", "x"}
 
 def figure(panel: Panel) -> Json:
     layout: Json = {
-        "title": {"text": plain(panel.title), "font": {"size": 14}} | _UNDER_THE_TOOLBAR,
+        "title": {"text": _escaped(panel.title), "font": {"size": 14}} | _UNDER_THE_TOOLBAR,
         "font": {"family": "system-ui, sans-serif", "size": 13, "color": "#222"},
         "margin": {"l": 10, "r": 15, "t": 58 if panel.title else 35, "b": 10},
         "showlegend": True,
@@ -59,21 +59,22 @@ def figure(panel: Panel) -> Json:
         layout["scene"] = scene | {"aspectmode": "cube", "camera": camera}
     else:
         layout |= axes
-    data = [trace for each in panel.layers for trace in _traces(each)]
-    for trace in data if panel.is_map else ():
-        trace.setdefault("hoverinfo", "skip")  # coordinates would say nothing
-        trace.pop("legendgroup", None)
+    data = [_trace(layer) for layer in panel.layers if not isinstance(layer, Rule)]
+    if panel.is_map:
+        for trace in data:
+            trace.setdefault("hoverinfo", "skip")  # A map's coordinates would say nothing.
+            trace.pop("legendgroup", None)
     return {"data": data, "layout": layout}
 
 
-def plain(text: str) -> str:
-    """Plotly reads tags in any text, links among them."""
+def _escaped(text: str) -> str:
+    """Escape a text, since Plotly reads tags in it, links among them."""
     return html.escape(text, quote=False).replace("\n", "<br>")
 
 
 def _axis(axis: Axis) -> Json:
-    look: Json = {
-        "title": {"text": plain(axis.label), "standoff": 8},
+    options: Json = {
+        "title": {"text": _escaped(axis.label), "standoff": 8},
         "type": "log" if axis.log else "linear",
         "automargin": True,
         "zeroline": False,
@@ -82,16 +83,16 @@ def _axis(axis: Axis) -> Json:
         "minorloglabels": "complete",
     }
     if axis.names:
-        positions, names = thinned_names(axis.names, _MOST_NAMES)
-        look |= {"tickvals": positions, "ticktext": [plain(name) for name in names]}
-        look["range"] = [-0.7, len(axis.names) - 0.3]
+        positions, names = axis.ticks(_MOST_NAMES)
+        options |= {"tickvals": positions, "ticktext": [_escaped(name) for name in names]}
+        options["range"] = [-0.7, len(axis.names) - 0.3]
     if axis.limits:
-        look["range"] = _numbers(np.log10(axis.limits) if axis.log else axis.limits)
-    return look
+        options["range"] = _numbers(np.log10(axis.limits) if axis.log else axis.limits)
+    return options
 
 
 def _log_ticks(panel: Panel, name: str) -> Json:
-    """Left to itself, Plotly labels every digit of a decade, and 7, 8 and 9 collide."""
+    """Sparse ticks for a logarithmic axis. Plotly would label every digit, and they collide."""
     drawn = [getattr(each, name) for each in panel.layers if isinstance(each, Series)]
     values = np.concatenate([[], *drawn])
     values = values[np.isfinite(values) & (values > 0)]
@@ -103,7 +104,7 @@ def _log_ticks(panel: Panel, name: str) -> Json:
 
 
 def _room_for_rules(panel: Panel) -> list[float | None]:
-    """Plotly would lay the lowest rule on the axis, where it cannot be seen."""
+    """Values for the y axis to include, or Plotly would hide the lowest rule on its edge."""
     rules = [each.value for each in panel.layers if isinstance(each, Rule) and each.axis == "y"]
     if not rules:
         return []
@@ -121,7 +122,7 @@ def _shape(rule: Rule) -> Json:
     return {
         "type": "line",
         "line": {"color": rule.color, "dash": "solid" if rule.is_solid else "dot", "width": 1.5},
-        "name": plain(rule.label),
+        "name": _escaped(rule.label),
         "showlegend": bool(rule.label),
         **{f"{rule.axis}0": rule.value, f"{rule.axis}1": rule.value},
         **{f"{along}ref": "paper", f"{along}0": 0, f"{along}1": 1},
@@ -129,89 +130,85 @@ def _shape(rule: Rule) -> Json:
 
 
 @singledispatch
-def _traces(layer: Layer) -> list[Json]:
-    return []
+def _trace(layer: Layer) -> Json:
+    raise TypeError(f"a {type(layer).__name__} is not drawn as a trace")
 
 
-@_traces.register
-def _(series: Series) -> list[Json]:
-    look = series.style
-    symbol: str = look.marker or "circle"
-    trace: Json = {
-        "type": "scatter",
-        "x": _numbers(series.x),
-        "y": _numbers(series.y),
-        "mode": "+".join(["lines"] * bool(look.dash) + ["markers"] * bool(look.marker)),
-        "name": plain(series.label),
+@_trace.register
+def _series(series: Series) -> Json:
+    style = series.style
+    trace: Json = _scatter(series.x, series.y) | {
+        "mode": "+".join(compress(["lines", "markers"], [style.dash, style.marker])),
+        "name": _escaped(series.label),
         "showlegend": bool(series.label),
-        "legendgroup": look.color,
-        "line": {"color": look.color, "dash": look.dash, "width": look.width * _PIXELS_PER_POINT},
+        "legendgroup": style.color,
     }
-    trace["line"]["shape"] = "hvh" if look.stepped else "linear"
-    size = look.size * _PIXELS_PER_POINT
+    line = {"color": style.color, "dash": style.dash, "width": style.width * _PIXELS_PER_POINT}
+    trace["line"] = line | {"shape": "hvh" if style.stepped else "linear"}
+    symbol, size = style.marker or "circle", style.size * _PIXELS_PER_POINT
     if series.z is not None:
         trace |= {"type": "scatter3d", "z": _numbers(series.z)}
         symbol, size = symbol if symbol in _MARKERS_IN_3D else "diamond", size / 2
-    trace["marker"] = {"symbol": symbol + "-open" * look.hollow, "size": size, "color": look.color}
-    if look.hollow:
-        trace["marker"]["line"] = {"width": 1.3}
+    trace["marker"] = {"symbol": symbol, "size": size, "color": style.color}
+    if style.hollow:
+        trace["marker"] |= {"symbol": f"{symbol}-open", "line": {"width": 1.3}}
     if series.hover:
-        trace |= {"text": [plain(text) for text in series.hover], "hoverinfo": "text"}
-    return [trace]
+        trace |= {"text": list(map(_escaped, series.hover)), "hoverinfo": "text"}
+    return trace
 
 
-@_traces.register
-def _(shades: Shades) -> list[Json]:
-    low, high = shades.axis.limits or (None, None)
-    title = {"text": plain(shades.axis.label), "side": "right"}
+@_trace.register
+def _colored_points(points: ColoredPoints) -> Json:
+    low, high = points.axis.limits or (None, None)
+    title = {"text": _escaped(points.axis.label), "side": "right"}
     marker = {
-        "size": shades.size * _PIXELS_PER_POINT,
-        "color": _numbers(shades.values),
+        "size": points.size * _PIXELS_PER_POINT,
+        "color": _numbers(points.values),
         **{"colorscale": "Viridis", "cmin": low, "cmax": high},
         "colorbar": {"title": title, "thickness": 12, "outlinewidth": 0},
     }
-    hover = {"text": [plain(text) for text in shades.hover], "hoverinfo": "text"}
-    return [_scatter(shades) | {"mode": "markers", "marker": marker} | hover]
+    hover = {"text": list(map(_escaped, points.hover)), "hoverinfo": "text"}
+    return _scatter(points.x, points.y) | {"mode": "markers", "marker": marker} | hover
 
 
-@_traces.register
-def _(labels: Labels) -> list[Json]:
-    look: Json = {
+@_trace.register
+def _labels(labels: Labels) -> Json:
+    font = {"color": labels.color, "size": labels.size * _PIXELS_PER_POINT}
+    return _scatter(labels.x, labels.y) | {
+        "text": list(map(_escaped, labels.texts)),
         "mode": "markers+text",
         "marker": {"size": 1.5 * labels.distance * _PIXELS_PER_POINT, "opacity": 0},
         "textposition": "bottom center" if labels.below else "top center",
-        "textfont": {"color": labels.color, "size": labels.size * _PIXELS_PER_POINT},
+        "textfont": font | {"shadow": "auto"},  # a halo, against the lines behind it
         "cliponaxis": False,
     }
-    look["textfont"]["shadow"] = "auto"  # a halo, against the lines behind it
-    return [_scatter(labels) | {"text": [plain(text) for text in labels.texts]} | look]
 
 
-def _scatter(layer: Shades | Labels) -> Json:
-    return {"type": "scatter", "x": _numbers(layer.x), "y": _numbers(layer.y), "showlegend": False}
-
-
-@_traces.register
-def _(band: Band) -> list[Json]:
+@_trace.register
+def _band(band: Band) -> Json:
     shown = np.isfinite(band.low) & np.isfinite(band.high)
     x, low, high = (np.asarray(each)[shown] for each in (band.x, band.low, band.high))
-    outline = {"x": _numbers([*x, *x[::-1]]), "y": _numbers([*low, *high[::-1]])}
-    look = {"mode": "none", "fill": "toself", "fillcolor": band.color + "33", "hoverinfo": "skip"}
-    return [{"type": "scatter", "showlegend": False, "legendgroup": band.color} | outline | look]
+    outline = _scatter([*x, *x[::-1]], [*low, *high[::-1]])
+    fill = {"mode": "none", "fill": "toself", "fillcolor": band.color + "33"}
+    return outline | fill | {"legendgroup": band.color, "hoverinfo": "skip"}
 
 
-@_traces.register
-def _(box: Box) -> list[Json]:
+@_trace.register
+def _box(box: Box) -> Json:
     names = ("lowerfence", "q1", "median", "q3", "upperfence")
     numbers = {name: [value] for name, value in zip(names, _numbers(box.numbers), strict=True)}
-    look = {"orientation": "h", "width": 0.6, "line": {"color": box.color}, "hoverinfo": "x"}
-    look["fillcolor"] = box.color + "40"
-    return [{"type": "box", "y": [box.y], "showlegend": False} | numbers | look]
+    shape = {"orientation": "h", "width": 0.6, "showlegend": False, "hoverinfo": "x"}
+    colors = {"line": {"color": box.color}, "fillcolor": box.color + "40"}
+    return {"type": "box", "y": [box.y]} | numbers | shape | colors
 
 
-@_traces.register
-def _(surface: Surface) -> list[Json]:
+@_trace.register
+def _surface(surface: Surface) -> Json:
     points = dict(zip("xyz", map(_numbers, surface.points.T), strict=True))
     corners = dict(zip("ijk", surface.triangles.T.tolist(), strict=True))
-    look = {"colorscale": "Viridis", "showscale": False, "opacity": 0.75, "hoverinfo": "skip"}
-    return [{"type": "mesh3d", "intensity": points["z"]} | points | corners | look]
+    options = {"colorscale": "Viridis", "showscale": False, "opacity": 0.75, "hoverinfo": "skip"}
+    return {"type": "mesh3d", "intensity": points["z"]} | points | corners | options
+
+
+def _scatter(x: Numbers, y: Numbers) -> Json:
+    return {"type": "scatter", "x": _numbers(x), "y": _numbers(y), "showlegend": False}

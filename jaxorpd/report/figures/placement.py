@@ -11,15 +11,14 @@ from scipy.sparse import csgraph, linalg
 
 from jaxorpd.problem.layout import Layout, Link
 from jaxorpd.problem.point import SWITCHES, Point
+from jaxorpd.report.figures.styles import Positions
 
 _MOST_LAID_OUT = 200  # buses; the layout's time grows with their square
-_NO_LENGTH = 1e-9  # a sparse graph takes 0 for no link
-
-Places = Float[np.ndarray, "bus 2"]
+_NO_LENGTH = 1e-9  # Stands for a length of 0, which a sparse graph reads as no link.
 
 
 class Placement(NamedTuple):
-    places: Places
+    places: Positions
     given: float  # the share of the buses that are at the file's coordinates
 
 
@@ -28,7 +27,7 @@ def placement(layout: Layout) -> Placement:
     """The file's coordinates if it places half of the buses, or else Kamada and Kawai's layout."""
     graph = _graph(len(layout.buses), layout.links, [1.0] * len(layout.links)).sign()
     named = np.array(layout.buses) != ""
-    drawn = named | (graph.sum(axis=0) > 0)  # the node behind an open switch is neither
+    drawn = named | (graph.sum(axis=0) > 0)  # The node behind an open switch has no name or link.
     graph, places = graph[drawn][:, drawn], _given_places(layout)
     given = float(np.isfinite(places[named, 0]).mean())
     places[drawn] = _filled_in(places[drawn] if given >= 0.5 else _laid_out(graph), graph)
@@ -42,13 +41,13 @@ def is_open(link: Link, point: Point) -> bool:
 
 
 def has_lengths(layout: Layout) -> bool:
-    """Switches and transformers have none, and nor has a line whose file gives no unit."""
+    """Whether a third of the links have a length. Switches and transformers never do."""
     return 3 * sum(link.km is not None for link in layout.links) >= max(len(layout.links), 1)
 
 
 def distances(layout: Layout, point: Point) -> Float[np.ndarray, " bus"]:
-    """From the nearest source along what is closed: in km, or without lengths in links."""
-    shortest: dict[frozenset[int], Link] = {}  # a regulator is three links side by side
+    """Each bus's distance from a source along closed links: in km, or else in links."""
+    shortest: dict[frozenset[int], Link] = {}  # A regulator is three links side by side.
     for link in sorted(layout.links, key=lambda link: link.km or 0):
         if not is_open(link, point):
             shortest.setdefault(frozenset((link.start, link.end)), link)
@@ -64,22 +63,20 @@ def _graph(buses: int, links: Sequence[Link], weights: Sequence[float]) -> spars
     return one_way + one_way.T
 
 
-def _given_places(layout: Layout) -> Places:
-    """NaN for a bus without coordinates. Programs fill those in with 0, 0 or one other place."""
+def _given_places(layout: Layout) -> Positions:
+    """The file's coordinates, with NaN for those that are missing or are mere placeholders."""
     places = np.array([xy or (np.nan, np.nan) for xy in layout.coordinates], float)
     known = np.isfinite(places).all(axis=1)
-    elsewhere = places[known & places.any(axis=1)]
-    if len(np.unique(elsewhere, axis=0)) < 2:
+    rest = places[known & places.any(axis=1)]  # without the origin
+    if len(np.unique(rest, axis=0)) < 2:  # Programs put all buses at the origin or one other place.
         known[:] = False
-    elif (
-        len(elsewhere) > 2 and np.abs(elsewhere).max(axis=1).min() > 2 * np.ptp(elsewhere, 0).max()
-    ):
-        known &= places.any(axis=1)
+    elif len(rest) > 2 and np.abs(rest).max(axis=1).min() > 2 * np.ptp(rest, 0).max():
+        known &= places.any(axis=1)  # The origin is far from all the rest, and so a placeholder.
     return np.where(known[:, None], places, np.nan)
 
 
-def _laid_out(graph: sparse.csr_array) -> Places:
-    """Of a large network, only buses that are spread far apart are placed."""
+def _laid_out(graph: sparse.csr_array) -> Positions:
+    """Kamada and Kawai's layout. In a large network, it places only some buses, far apart."""
     import networkx
 
     chosen, rows = [0], [csgraph.dijkstra(graph, indices=0)]
@@ -89,7 +86,7 @@ def _laid_out(graph: sparse.csr_array) -> Places:
         rows.append(csgraph.dijkstra(graph, indices=chosen[-1]))
         nearest = np.minimum(nearest, rows[-1])
     apart = np.array(rows)[:, chosen]
-    apart[np.isinf(apart)] = apart[np.isfinite(apart)].max() + 1  # islands lie side by side
+    apart[np.isinf(apart)] = apart[np.isfinite(apart)].max() + 1  # Islands lie side by side.
     found = networkx.kamada_kawai_layout(
         networkx.empty_graph(len(chosen)),
         dist={k: dict(enumerate(row)) for k, row in enumerate(apart)},
@@ -97,19 +94,19 @@ def _laid_out(graph: sparse.csr_array) -> Places:
     )
     centred = np.array(list(found.values()))
     places = np.full((graph.shape[0], 2), np.nan)
-    places[chosen] = centred @ np.linalg.eigh(centred.T @ centred)[1][:, ::-1]  # long side across
+    places[chosen] = centred @ np.linalg.eigh(centred.T @ centred)[1][:, ::-1]  # in landscape
     return places
 
 
-def _classical_scaling(apart: Float[np.ndarray, "bus bus"]) -> Places:
-    """A start that is already untangled. From its own, a circle, the layout keeps crossings."""
+def _classical_scaling(apart: Float[np.ndarray, "bus bus"]) -> Positions:
+    """An untangled start for the layout, which keeps crossings if it starts from a circle."""
     centring = np.eye(len(apart)) - 1 / len(apart)
     values, vectors = np.linalg.eigh(-centring @ apart**2 @ centring / 2)
     start = (vectors * np.sqrt(np.abs(values)))[:, -2:]
     return start + np.random.default_rng(0).normal(0, 0.1, (len(apart), 2))
 
 
-def _filled_in(places: Places, graph: sparse.csr_array) -> Places:
+def _filled_in(places: Positions, graph: sparse.csr_array) -> Positions:
     """Each bus without a place goes between its neighbours, and a little aside."""
     free: Bool[np.ndarray, " bus"] = np.isnan(places[:, 0])
     if not free.any():

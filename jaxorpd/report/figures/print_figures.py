@@ -1,14 +1,16 @@
 """Charts as PDF and PNG files, at the column widths of IEEE journals."""
 
 import io
+import math
+import re
 import string
 import warnings
-from functools import singledispatch
 from typing import Any
 
 import matplotlib as mpl
+import matplotlib.style
 import numpy as np
-from matplotlib import patheffects, style, ticker
+from matplotlib import patheffects, ticker
 from matplotlib.figure import Figure
 
 from jaxorpd.report.content import (
@@ -16,15 +18,14 @@ from jaxorpd.report.content import (
     Band,
     Box,
     Chart,
+    ColoredPoints,
     Labels,
     Layer,
+    Numbers,
     Panel,
     Rule,
     Series,
-    Shades,
     Surface,
-    gapped,
-    thinned_names,
 )
 from jaxorpd.support.text import one_line, shortened
 
@@ -51,31 +52,28 @@ _STYLE = {
     "pdf.fonttype": 42,  # publishers refuse the default, Type 3
     "text.parse_math": False,  # a $ in a user's name is a $
 }
-_SHADES = "viridis"
+_COLOR_MAP = "viridis"
 _DASHES = {"solid": "-", "dash": "--", "dashdot": "-.", "dot": ":", None: "none"}
-_MARKERS = {"circle": "o", "square": "s", "triangle-up": "^", "triangle-down": "v"} | {
-    "diamond": "D",
-    "star": "*",
-    "x": "X",
-}
+_MARKERS = {"circle": "o", "square": "s", "diamond": "D", "star": "*", "x": "X"}
+_MARKERS |= {"triangle-up": "^", "triangle-down": "v"}
 
 
 def render(chart: Chart) -> dict[str, bytes]:
     """The chart's files by suffix."""
-    with style.context("default"), mpl.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+    with mpl.style.context("default"), mpl.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = _figure(chart)
         png, pdf = io.BytesIO(), io.BytesIO()
         frame = _around_labels(figure) if chart.panels[0].z else {}
         figure.savefig(png, format="png", dpi=DOTS_PER_INCH, **frame)
-        figure.set_layout_engine("none")  # laying out again would take as long as drawing
+        figure.set_layout_engine("none")  # Laying out again would take as long as drawing.
         figure.savefig(pdf, format="pdf", metadata={"CreationDate": None}, **frame)
     return {"png": png.getvalue(), "pdf": pdf.getvalue()}
 
 
 def _figure(chart: Chart) -> Figure:
     columns = min(chart.columns, len(chart.panels))
-    rows = -(-len(chart.panels) // columns)
+    rows = math.ceil(len(chart.panels) / columns)
     width = PAGE_WIDTH if chart.wide or columns > 1 else COLUMN_WIDTH
     figure = Figure((width, rows * chart.height), layout="constrained")
     legend: dict[str, Any] = {}
@@ -85,34 +83,34 @@ def _figure(chart: Chart) -> Figure:
             handle = _draw(layer, axes)
             if isinstance(layer, Series | Rule) and layer.label:
                 legend.setdefault(layer.label, handle)
-        letter = f"({_letters(number)}) " if chart.panels[1:] else ""
+        letter = f"({_letters(number)}) " if len(chart.panels) > 1 else ""
         title = letter + shortened(panel.title, _LONGEST_NAME)
         axes.set_title(title, loc="left", y=0.9 if panel.z else None)
         _frame(axes, panel, width / columns)
-    if shades := [each for each in chart.panels[-1].layers if isinstance(each, Shades)]:
-        scale = shades[0].axis
-        colors = mpl.cm.ScalarMappable(mpl.colors.Normalize(*scale.limits or ()), _SHADES)
+    if colored := [each for each in chart.panels[-1].layers if isinstance(each, ColoredPoints)]:
+        scale = colored[0].axis
+        colors = mpl.cm.ScalarMappable(mpl.colors.Normalize(*scale.limits or ()), _COLOR_MAP)
         bar = figure.colorbar(colors, ax=figure.axes, label=scale.label, shrink=0.85, aspect=30)
         bar.ax.grid(False)
     if legend:
         # Matplotlib 3.9 leaves out a label that starts with an underscore.
-        names = [" " * name.startswith("_") + shortened(name, _LONGEST_NAME) for name in legend]
+        names = [re.sub("^_", " _", shortened(name, _LONGEST_NAME)) for name in legend]
         widest_first = sorted(_LEGEND_KEY + _CHARACTER * len(name) for name in names)[::-1]
-        legend_rows = -(-len(legend) // max(1, int((np.cumsum(widest_first) < width).sum())))
+        legend_rows = math.ceil(len(legend) / max(1, (np.cumsum(widest_first) < width).sum()))
         figure.set_figheight(rows * chart.height + _LEGEND_ROW * legend_rows)
-        per_row = -(-len(legend) // legend_rows)
+        per_row = math.ceil(len(legend) / legend_rows)
         figure.legend(legend.values(), names, loc="outside upper center", ncols=per_row)
     return figure
 
 
 def _letters(number: int) -> str:
-    """a to z, and then aa."""
+    """A panel's letter: a to z, and then aa."""
     rounds, place = divmod(number - 1, 26)
     return string.ascii_lowercase[place] * (rounds + 1)
 
 
 def _around_labels(figure: Any) -> dict[str, Any]:
-    """The layout takes no account of the labels of 3-D axes, so the picture is cut to fit."""
+    """Options that cut a 3-D picture to fit its axis labels, which the layout overlooks."""
     labels = [axis.label for axes in figure.axes for axis in (axes.xaxis, axes.yaxis, axes.zaxis)]
     return {
         "bbox_inches": "tight",
@@ -164,7 +162,7 @@ def _scale(axes: Any, name: str, scale: Axis, width: float) -> None:
         axis.set_minor_formatter(ticker.NullFormatter())
     elif scale.names:
         most, longest = (int(width * 11), _LONGEST_UPRIGHT) if name == "x" else (200, _LONGEST_NAME)
-        positions, names = thinned_names(scale.names, most)
+        positions, names = scale.ticks(most)
         axis.set_ticks(positions, [shortened(each, longest) for each in names])
         axes.set(**{f"{name}lim": (-0.7, len(scale.names) - 0.3)})
     else:
@@ -178,7 +176,7 @@ def _scale(axes: Any, name: str, scale: Axis, width: float) -> None:
 
 
 class _AsManyAsFit(ticker.MaxNLocator):
-    """Matplotlib's own allows three characters for a label, however long it is."""
+    """Places as many ticks as their labels leave room for. Matplotlib assumes short labels."""
 
     axis: Any
 
@@ -194,58 +192,57 @@ class _AsManyAsFit(ticker.MaxNLocator):
         return ticks
 
 
-@singledispatch
 def _draw(layer: Layer, axes: Any) -> Any:
-    """Add a layer, and return what stands for it in a legend."""
+    """Add a layer to the axes. For a series or a rule, return its handle for the legend."""
+    match layer:
+        case Series():
+            return _draw_series(layer, axes)
+        case Rule(axis, value, _, color, is_solid):
+            across = axes.axvline if axis == "x" else axes.axhline
+            return across(value, color=color, linestyle="-" if is_solid else ":", linewidth=0.9)
+        case ColoredPoints(x, y, values, scale, size):
+            norm = mpl.colors.Normalize(*scale.limits or ())
+            axes.scatter(x, y, size**2, values, cmap=_COLOR_MAP, norm=norm, linewidths=0, zorder=3)
+        case Band(x, low, high, color):
+            low, high = _with_gaps(low), _with_gaps(high)
+            axes.fill_between(x, low, high, color=color, alpha=0.2, linewidth=0)
+        case Surface(xyz, triangles):
+            axes.plot_trisurf(*xyz.T, triangles=triangles, cmap=_COLOR_MAP, alpha=0.75, linewidth=0)
+        case Labels():
+            _draw_labels(layer, axes)
+        case Box():
+            _draw_box(layer, axes)
+    return None
 
 
-@_draw.register
-def _(series: Series, axes: Any) -> Any:
-    look = series.style
-    coordinates = [gapped(each) for each in (series.x, series.y, series.z) if each is not None]
+def _draw_series(series: Series, axes: Any) -> Any:
+    style = series.style
     (line,) = axes.plot(
-        *coordinates,
-        color=look.color,
-        linestyle=_DASHES[look.dash],
-        linewidth=look.width,
-        drawstyle="steps-mid" if look.stepped else "default",
-        marker=_MARKERS.get(look.marker or ""),
-        markersize=look.size,
-        markerfacecolor="none" if look.hollow else look.color,
-        markeredgecolor=look.color,
-        markeredgewidth=0.7 if look.hollow else 0,
+        *(_with_gaps(each) for each in (series.x, series.y, series.z) if each is not None),
+        color=style.color,
+        linestyle=_DASHES[style.dash],
+        linewidth=style.width,
+        drawstyle="steps-mid" if style.stepped else "default",
+        marker=_MARKERS.get(style.marker or ""),
+        markersize=style.size,
+        markerfacecolor="none" if style.hollow else style.color,
+        markeredgecolor=style.color,
+        markeredgewidth=0.7 if style.hollow else 0,
         zorder=3,
     )
     return line
 
 
-@_draw.register
-def _(shades: Shades, axes: Any) -> None:
-    norm = mpl.colors.Normalize(*shades.axis.limits or ())
-    look = {"cmap": _SHADES, "norm": norm, "linewidths": 0, "zorder": 3}
-    axes.scatter(shades.x, shades.y, shades.size**2, shades.values, **look)
-
-
-@_draw.register
-def _(labels: Labels, axes: Any) -> None:
-    halo = [patheffects.withStroke(linewidth=1.5, foreground="white")] * (labels.size > 5)
-    look = {"color": labels.color, "size": labels.size, "path_effects": halo, "ha": "center"}
-    offset, edge = (
-        ((0, -labels.distance), "top") if labels.below else ((0, labels.distance), "bottom")
-    )
+def _draw_labels(labels: Labels, axes: Any) -> None:
+    halo = [patheffects.withStroke(linewidth=1.5, foreground="white")] if labels.size > 5 else []
+    font = {"color": labels.color, "size": labels.size, "path_effects": halo, "ha": "center"}
+    rise, edge = (-labels.distance, "top") if labels.below else (labels.distance, "bottom")
     for text, *at in zip(labels.texts, labels.x, labels.y, strict=True):
         shown = shortened(text, _LONGEST_UPRIGHT)
-        axes.annotate(shown, at, offset, textcoords="offset points", va=edge, zorder=5, **look)
+        axes.annotate(shown, at, (0, rise), textcoords="offset points", va=edge, zorder=5, **font)
 
 
-@_draw.register
-def _(band: Band, axes: Any) -> None:
-    low, high = gapped(band.low), gapped(band.high)
-    axes.fill_between(band.x, low, high, color=band.color, alpha=0.2, linewidth=0)
-
-
-@_draw.register
-def _(box: Box, axes: Any) -> None:
+def _draw_box(box: Box, axes: Any) -> None:
     least, lower, median, upper, greatest = box.numbers
     fill = mpl.colors.to_rgba(box.color, 0.25)
     outline = {"color": box.color, "linewidth": 0.9}
@@ -256,15 +253,7 @@ def _(box: Box, axes: Any) -> None:
     axes.use_sticky_edges = False
 
 
-@_draw.register
-def _(rule: Rule, axes: Any) -> Any:
-    across = axes.axvline if rule.axis == "x" else axes.axhline
-    return across(
-        rule.value, color=rule.color, linestyle="-" if rule.is_solid else ":", linewidth=0.9
-    )
-
-
-@_draw.register
-def _(surface: Surface, axes: Any) -> None:
-    x, y, z = np.transpose(surface.points)
-    axes.plot_trisurf(x, y, z, triangles=surface.triangles, cmap="viridis", alpha=0.75, linewidth=0)
+def _with_gaps(values: Numbers) -> np.ndarray:
+    """Replace infinities by NaN, where Matplotlib leaves a gap."""
+    numbers = np.asarray(values, float)
+    return np.where(np.isfinite(numbers), numbers, np.nan)

@@ -9,26 +9,12 @@ import numpy as np
 from jaxorpd.presentation.condition_text import heaviest
 from jaxorpd.problem.condition_results import condition_results
 from jaxorpd.problem.layout import Layout
-from jaxorpd.report.content import (
-    GREY,
-    PALETTE,
-    Axis,
-    Band,
-    Chart,
-    Dash,
-    Layer,
-    Panel,
-    Rule,
-    Series,
-    Style,
-    segments,
-    spans,
-)
+from jaxorpd.report.content import Axis, Band, Chart, Dash, Layer, Panel, Rule, Series, Style
 from jaxorpd.report.figures.placement import distances, has_lengths, is_open
+from jaxorpd.report.figures.styles import STAGE_COLORS, VERMILION, segments, spans
 from jaxorpd.report.stored import STAGES, StoredRun
 
 _MOST_JOINED = 150  # buses, beyond which lines between them only hide the points
-_COLORS = {"initial": GREY, "best": PALETTE[0]}
 
 Profile = dict[str, list[Any]]
 
@@ -68,7 +54,8 @@ def voltage_profile(run: StoredRun, subject: str) -> Chart:
         )
         for phase in phases
     ]
-    return Chart("voltage-profile", caption, panels, wide=True, height=2.5 - 0.5 * bool(panels[1:]))
+    height = 2.0 if len(panels) > 1 else 2.5
+    return Chart("voltage-profile", caption, panels, wide=True, height=height)
 
 
 def _phases(profile: Profile) -> list[Any]:
@@ -84,7 +71,7 @@ def _layers(run: StoredRun, buses: list[str], phase: Any, feeder: Layout | None)
         names = np.array(profile["bus"], str)[rows]
         x = at = np.array([place[name] for name in names], int)
         vm = np.array(profile["vm"], float)[rows]
-        before, color = stage == "initial", _COLORS[stage]
+        before, color = stage == "initial", STAGE_COLORS[stage]
         if feeder:
             point = getattr(run.result, stage)
             ends = np.full((len(place), 2), np.nan)
@@ -94,11 +81,7 @@ def _layers(run: StoredRun, buses: list[str], phase: Any, feeder: Layout | None)
             yield segments(ends, closed, Style(color, "solid", width=0.6))
         if "vm_low" in profile:
             low, high = (np.array(profile[end], float)[rows] for end in ("vm_low", "vm_high"))
-            yield (
-                spans(x, low, high, Style(color, "solid", width=0.4))
-                if feeder
-                else Band(x, low, high, color)
-            )
+            yield spans(x, low, high, color, 0.4) if feeder else Band(x, low, high, color)
         dash: Dash | None = ("dash" if before else "solid") if joined else None
         style = Style(color, dash, "circle", size, 0.8, hollow=before)
         hover = [f"bus {name}: {value:.4f} pu" for name, value in zip(names, vm, strict=True)]
@@ -108,14 +91,10 @@ def _layers(run: StoredRun, buses: list[str], phase: Any, feeder: Layout | None)
         limited = np.isfinite(limit)
         levels = np.unique(limit[limited])
         if feeder or len(levels) == 1:
-            for k, level in enumerate(_few(levels)):
-                yield Rule("y", level, "" if k else label, PALETTE[1])
+            # Buses at one distance can have different limits, so the two extremes are drawn.
+            for k, level in enumerate(np.unique([*levels[:1], *levels[-1:]])):
+                yield Rule("y", level, "" if k else label, VERMILION)
         elif limited.any():
             order = np.argsort(x[limited])
-            style = Style(PALETTE[1], "dot", width=0.9, stepped=True)
+            style = Style(VERMILION, "dot", width=0.9, stepped=True)
             yield Series(x[limited][order], limit[limited][order], style, label)
-
-
-def _few(levels: np.ndarray) -> np.ndarray:
-    """The least and the greatest. Buses at one distance can have different limits."""
-    return np.unique([*levels[:1], *levels[-1:]])

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
@@ -21,9 +22,8 @@ from jaxorpd.report.content import (
     Series,
     Style,
     Table,
-    line_style,
-    point_style,
 )
+from jaxorpd.report.figures.styles import line_style, point_style
 
 _TASKS = {"evaluate": "Evaluation alone", "run": "Whole runs"}
 _POPULATION, _BUSES = Axis("Population", log=True), Axis("Buses", log=True)
@@ -49,7 +49,7 @@ def benchmark_report(paths: Sequence[Path]) -> Report:
             measured[_name(each.device, path, files)].append(each)
     sections = [Section("Machines", [_machines_table(files), *_skipped_tables(files)])]
     for task, title in _TASKS.items():
-        of_task = {name: [m for m in all if m.task == task] for name, all in measured.items()}
+        of_task = {name: [m for m in each if m.task == task] for name, each in measured.items()}
         if any(of_task.values()):
             sections.append(Section(title, list(_task_items(title, of_task)), prefix=task))
     warnings = []
@@ -75,7 +75,7 @@ def crossovers(curves: Curves) -> list[Crossover]:
 
 
 def _name(device: Device, path: Path, files: Mapping[Path, Benchmark]) -> str:
-    """With the file's name, if several files have measured such a device."""
+    """A device's name in a legend, with the file's name if several files have measured it."""
     name = f"{device.kind.upper()}: {device.count} × {device.name}"
     others = [p for p, each in files.items() if any(m.device == device for m in each.measurements)]
     if len(others) == 1:
@@ -134,10 +134,9 @@ def _size_chart(title: str, measured: Measured) -> Chart:
 
 def _panel(x: Axis, y: Axis, curves: Curves, title: str) -> Panel:
     layers: list[Layer] = []
-    for look, (name, points) in enumerate(curves.items()):
+    for style_index, (name, points) in enumerate(curves.items()):
         if points:
-            line = line_style(look)
-            style = Style(line.color, line.dash, point_style(look).marker)
+            style = replace(line_style(style_index), marker=point_style(style_index).marker)
             layers.append(Series([x for x, _ in points], [y for _, y in points], style, name))
     if y is _SPEED and (found := crossovers(curves)):
         hover = [f"{each.above} is faster above {each.x:,.0f}" for each in found]
@@ -161,7 +160,9 @@ def _crossover_items(speeds: Mapping[str, Curves], devices: int) -> Iterator[Tab
 
 
 def _megabytes(measurement: Measurement) -> float:
-    return measurement.peak_memory_bytes / 1e6 or np.nan  # 0 if the device does not tell
+    return (
+        measurement.peak_memory_bytes / 1e6 or np.nan
+    )  # A device that does not report it gives 0.
 
 
 def _measurements_table(title: str, measured: Measured) -> Table:

@@ -10,7 +10,7 @@ from jaxorpd.analysis.statistics import summarise
 from jaxorpd.problem.point import Point
 from jaxorpd.published.audit import audit
 from jaxorpd.published.papers import printed_figures, printed_vectors
-from jaxorpd.report.cases import Case, Entrant
+from jaxorpd.report.cases import Case, Method
 from jaxorpd.report.content import (
     BLACK,
     Axis,
@@ -22,10 +22,10 @@ from jaxorpd.report.content import (
     Series,
     Style,
     Table,
-    point_style,
 )
-from jaxorpd.report.stored import titled
-from jaxorpd.report.tables.case_tables import FIGURES, METRICS, figures
+from jaxorpd.report.figures.styles import point_style
+from jaxorpd.report.stored import objective_title
+from jaxorpd.report.tables.case_tables import METRICS, STATISTICS, statistics_cells
 from jaxorpd.runs.load import load
 from jaxorpd.support.errors import Notice
 
@@ -34,7 +34,7 @@ Vectors = Mapping[str, Mapping[str, Point]]  # recomputed, by study and label
 
 
 def paper_section(paper: str, cases: Sequence[Case]) -> Section:
-    """Covers the paper's studies that the sweep has run."""
+    """The section that compares with a paper, for those of its studies that the sweep has run."""
     printed = printed_figures(paper)
     units = {case.study: case.units for case in cases}
     entries = {
@@ -59,16 +59,16 @@ def paper_section(paper: str, cases: Sequence[Case]) -> Section:
 
 def _recomputed(study: str, table: Any) -> dict[str, Point]:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", Notice)  # the paper's notes say how its units are read
+        warnings.simplefilter("ignore", Notice)  # The paper's notes say how its units are read.
         return {point.details["label"]: point for point in audit(study, table)}
 
 
-def _ours(
+def _matching_methods(
     entry: Printed, objectives: Sequence[str] | None, cases: Sequence[Case]
-) -> Iterator[tuple[Case, Entrant]]:
+) -> Iterator[tuple[Case, Method]]:
     for case in cases:
         if case.study == entry["study"] and objectives in (None, list(case.objectives)):
-            yield from ((case, e) for e in case.entrants if e.group.algorithm == entry["algorithm"])
+            yield from ((case, e) for e in case.methods if e.group.algorithm == entry["algorithm"])
 
 
 def _claims_table(claims: Sequence[Printed], cases: Sequence[Case], vectors: Vectors) -> Table:
@@ -76,21 +76,16 @@ def _claims_table(claims: Sequence[Printed], cases: Sequence[Case], vectors: Vec
     for claim in claims:
         point = vectors[claim["study"]][claim["vector"]] if "vector" in claim else None
         least = claim["kind"] == "least"
-        for case, entrant in _ours(claim, claim["objectives"], cases):
+        for case, method in _matching_methods(claim, claim["objectives"], cases):
             for name, value in claim["values"].items():
                 column = case.objectives.index(name)
-                ends = [t.front[:, column].min(initial=np.inf) for t in entrant.trials]
-                ours = summarise(np.array(ends) if least else entrant.values(column))
-                rows.append(
-                    [
-                        *(case.study, entrant.name, f"{claim['kind']} {name}", float(value)),
-                        *((point.objectives[name], point.feasible) if point else (None, None)),
-                        *(ours.best if least else None, ours.median),
-                        f"{ours.feasible}/{ours.runs}",
-                        case.best_known.get(name) if least else None,
-                        case.bound["loss"] if case.bound and name == "loss" else None,
-                    ]
-                )
+                ends = [t.front[:, column].min(initial=np.inf) for t in method.trials]
+                ours = summarise(np.array(ends) if least else method.values(column))
+                row: list[Cell] = [case.study, method.name, f"{claim['kind']} {name}", float(value)]
+                row += [point.objectives[name], point.feasible] if point else [None, None]
+                row += [ours.best if least else None, ours.median, f"{ours.feasible}/{ours.runs}"]
+                bound = case.bound["loss"] if case.bound and name == "loss" else None
+                rows.append([*row, case.best_known.get(name) if least else None, bound])
     header = ["Study", "Method", "Figure", "Claimed", "Recomputed", "Vector feasible"]
     header += ["Our best", "Our median", "Feasible runs", "Best known", "Proven bound"]
     caption = (
@@ -104,13 +99,13 @@ def _claims_table(claims: Sequence[Printed], cases: Sequence[Case], vectors: Vec
 def _statistics_table(entries: Sequence[Printed], cases: Sequence[Case]) -> Table:
     rows: list[list[Cell]] = []
     for entry in entries:
-        for case, entrant in _ours(entry, [entry["objective"]], cases):
-            names = [case.study, titled(entry["objective"], case.units)]
+        for case, method in _matching_methods(entry, [entry["objective"]], cases):
+            names = [case.study, objective_title(entry["objective"], case.units)]
             printed = [entry[name] for name in ("best", "worst", "mean", "sd")]
             rows.append([*names, f"Table {entry['table']}", entry["runs"], None, *printed])
-            counts = [len(entrant.trials), len(entrant.feasible)]
-            rows.append([*names, "ours", *counts, *figures(entrant.scores)[:4]])
-    header = ["Study", "Objective", "Source", "Runs", "Feasible", *FIGURES[:4]]
+            counts = [len(method.trials), len(method.feasible)]
+            rows.append([*names, "ours", *counts, *statistics_cells(method.scores)[:4]])
+    header = ["Study", "Objective", "Source", "Runs", "Feasible", *STATISTICS[:4]]
     caption = "The paper's statistics over trials, and ours over the feasible runs."
     return Table("statistics", caption, header, rows)
 
@@ -119,14 +114,12 @@ def _means_table(entries: Sequence[Printed], cases: Sequence[Case]) -> Table:
     rows: list[list[Cell]] = []
     metrics = ["spacing", "pure_diversity", "gd"]
     for entry in entries:
-        for case, entrant in _ours(entry, None, cases):
-            if case.several:
-                ours = [summarise(entrant.metric(name)).mean for name in metrics]
-                ours.append(float(np.mean([trial.seconds for trial in entrant.trials])))
-                rows.append(
-                    [entrant.name, "paper", *map(entry["values"].get, [*metrics, "seconds"])]
-                )
-                rows.append([entrant.name, "ours", *ours])
+        for case, method in _matching_methods(entry, None, cases):
+            if case.multi_objective:
+                ours = [summarise(method.metric(name)).mean for name in metrics]
+                ours.append(float(np.mean([trial.seconds for trial in method.trials])))
+                printed = map(entry["values"].get, [*metrics, "seconds"])
+                rows += [[method.name, "paper", *printed], [method.name, "ours", *ours]]
     header = ["Method", "Source", *(METRICS[name] for name in metrics), "Seconds"]
     caption = "The paper's mean front metrics and time for a run, and ours."
     return Table("metrics", caption, header, rows, {"Seconds": ".1f"})
@@ -137,10 +130,9 @@ def _base_table(entries: Sequence[Printed], units: Mapping[str, dict[str, str]])
     for entry in entries:
         study = entry["study"]
         (point,) = audit(load(study))
-        rows += [
-            [study, titled(name, units[study]), entry["table"], value, point.objectives[name]]
-            for name, value in entry["values"].items()
-        ]
+        for name, value in entry["values"].items():
+            title = objective_title(name, units[study])
+            rows.append([study, title, entry["table"], value, point.objectives[name]])
     header = ["Study", "Objective", "Table", "Printed", "Ours"]
     return Table("base-cases", "The networks before optimisation.", header, rows)
 

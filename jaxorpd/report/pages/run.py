@@ -1,5 +1,6 @@
 """The report of one run."""
 
+from jaxorpd.presentation.tables import front_ends
 from jaxorpd.presentation.verdict import is_qualified, verdict
 from jaxorpd.problem.condition_results import condition_results
 from jaxorpd.report.advice import run_advice
@@ -8,19 +9,20 @@ from jaxorpd.report.figures.front import Front, front_charts
 from jaxorpd.report.figures.history import history_charts
 from jaxorpd.report.pages.conditions import condition_items
 from jaxorpd.report.pages.point import objectives_table, point_items
-from jaxorpd.report.stored import StoredRun, front_costs, setting_text, titled
+from jaxorpd.report.stored import StoredRun, objective_title, setting_text
 from jaxorpd.runs.result import Result
 
 
 def run_report(run: StoredRun) -> Report:
     result = run.result
-    several = len(result.objectives) > 1
-    subject = "the compromise" if several else "the best point"
-    warnings = ["This run was interrupted."] * result.interrupted
+    multi_objective = len(result.objectives) > 1
+    subject = "the compromise" if multi_objective else "the best point"
+    warnings = ["This run was interrupted."] if result.interrupted else []
     if not result.best.feasible:
         subject = "the least-violating point (infeasible)"
         warnings.append("No feasible point was found. This report shows the least-violating one.")
-        warnings += [verdict(result.best)] * bool(condition_results(result.best))
+        if condition_results(result.best):
+            warnings.append(verdict(result.best))
         warnings.append(run_advice(result, is_study=bool(run.summary)))
     elif is_qualified(result.best):
         warnings.append(verdict(result.best))
@@ -28,12 +30,12 @@ def run_report(run: StoredRun) -> Report:
     has_bound = result.bound or (result.known_bound and "loss" in result.objectives)
     proven = [result.bound_in_words()] if has_bound and not result.is_out_of_reach else []
     sections = [Section("Result", [*about, objectives_table(result, subject), *proven])]
-    if several and result.front:
+    if multi_objective and result.front:
         name = f"Pareto front of {result.algorithm} on {result.study}"
-        front = Front("Front", result, look=0)
+        front = Front("Front", result, style_index=0)
         charts = front_charts([front], name, surfaced=front)
-        sections.append(Section("Pareto front", [*charts, _front_ends(result)]))
-    elif several:
+        sections.append(Section("Pareto front", [*charts, _front_table(result)]))
+    elif multi_objective:
         sections.append(Section("Pareto front", ["There is no front: no point is feasible."]))
     sections += [
         Section("Conditions", list(condition_items(result, subject))),
@@ -45,21 +47,18 @@ def run_report(run: StoredRun) -> Report:
     return Report(title, [section for section in sections if section.items], warnings)
 
 
-def _front_ends(result: Result) -> Table:
-    values = front_costs(result)
-    points = {
-        f"Least {name}": result.front[values[:, k].argmin()]
-        for k, name in enumerate(result.objectives)
-    } | {"Compromise": result.best}
+def _front_table(result: Result) -> Table:
+    points = {f"Least {name}": point for name, point in front_ends(result).items()}
+    points["Compromise"] = result.best
     rows: list[list[Cell]] = [[name, *point.objectives.values()] for name, point in points.items()]
-    header = ["Point", *(titled(name, result.units) for name in result.best.objectives)]
+    header = ["Point", *(objective_title(name, result.units) for name in result.best.objectives)]
     caption = f"The ends of the front of {len(result.front)} points, and the compromise."
     return Table("front-ends", caption, header, rows)
 
 
 def _settings_table(run: StoredRun) -> Table:
     result = run.result
-    facts = [  # no dict, since a user's parameter may have any of these names
+    facts = [  # This is no dict, since a user's parameter may have any of these names.
         ("algorithm", result.algorithm),
         ("population", result.population),
         ("iterations", result.iterations),

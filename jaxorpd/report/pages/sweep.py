@@ -36,43 +36,47 @@ def sweep_report(folder: Path) -> Report:
         sections.append(Section(case.title, list(_case_items(case)), prefix))
 
     planned = sum(len(group.seeds) for group in manifest.groups)
-    finished = sum(len(entrant.trials) for case in cases for entrant in case.entrants)
+    finished = sum(len(case.trials) for case in cases)
     warnings = []
     if failures:
         warnings.append(f"{len(failures)} of {planned} runs failed, and are in no figure here.")
     if waiting := planned - finished - len(failures):
         warnings.append(f"{waiting} of {planned} runs have not been run yet.")
-    if short := [case.title for case in cases if case_advice(case)]:
+    if failing := [case.title for case in cases if case_advice(case)]:
         warnings.append(
-            f"Few runs of some algorithms are feasible on {'; '.join(short)}. The case's section "
+            f"Few runs of some algorithms are feasible on {'; '.join(failing)}. The case's section "
             "begins with what would help."
         )
     return Report(manifest.title or "Sweep", sections, warnings)
 
 
 def _case_items(case: Case) -> Iterator[Chart | Table | str]:
-    any_feasible = any(entrant.feasible for entrant in case.entrants)
+    any_feasible = any(method.feasible for method in case.methods)
     best = StoredRun.read(case.best_run()[1].file)
-    yield from filter(None, [case_advice(case)])
+    if advice := case_advice(case):
+        yield advice
     yield comparison.summary_table(case)
-    yield (case_tables.compromise_table if case.several else case_tables.statistics_table)(case)
-    wanted = case.bound and ("loss" in case.objectives or case.bound["infeasible"])
-    if case.bound and wanted and not is_out_of_reach(case.bound):  # which the advice has said
-        yield in_words(case.bound, case.least_loss(), "The least loss of these runs")
-    if case.several and any_feasible:
+    yield case_tables.statistics_table(case)
+    bound = None if is_out_of_reach(case.bound) else case.bound  # The advice has said that already.
+    if bound and ("loss" in case.objectives or bound["infeasible"]):
+        yield in_words(bound, case.least_loss(), "The least loss of these runs")
+    if case.multi_objective and any_feasible:
         yield case_tables.metrics_table(case)
         yield from _fronts(case)
     yield from case_charts.convergence_charts(case)
     if any_feasible:
         yield case_charts.box_chart(case)
-        yield from () if case.several else case_charts.gap_charts(case)
+        if not case.multi_objective:
+            yield from case_charts.gap_charts(case)
     else:
-        others = "no front and no front metrics" if case.several else "and no figure of the gap"
+        others = "and no figure of the gap"
+        if case.multi_objective:
+            others = "no front and no front metrics"
         yield f"There is no box plot, {others}: no run is feasible."
-    if len(case.entrants) > 1:
+    if len(case.methods) > 1:
         yield case_tables.wilcoxon_table(case)
         yield case_tables.ranks_table(case)
-    yield from case_charts.size_charts(case) if case.several else _weibull_items(case)
+    yield from case_charts.size_charts(case) if case.multi_objective else _weibull_items(case)
     yield comparison.solutions_table(case, best)
     yield comparison.parameters_table(case)
     yield case_tables.effort_table(case)
@@ -82,21 +86,21 @@ def _case_items(case: Case) -> Iterator[Chart | Table | str]:
 
 def _fronts(case: Case) -> Iterator[Chart]:
     fronts, scores = [], []
-    for entrant in case.entrants:
-        if runs := sorted(entrant.feasible, key=lambda trial: trial.score):
+    for method in case.methods:
+        if runs := sorted(method.feasible, key=lambda trial: trial.score):
             median = runs[len(runs) // 2]
-            fronts.append(Front(entrant.name, load_result(median.file), entrant.look))
+            fronts.append(Front(method.name, load_result(median.file), method.style_index))
             scores.append(median.score)
     subject = f"The front of each algorithm's median feasible run by hypervolume on {case.study}"
     return front_charts(fronts, subject, surfaced=fronts[int(np.argmin(scores))])
 
 
 def _weibull_items(case: Case) -> Iterator[Chart | Table | str]:
-    fits = {k: fit for k, each in enumerate(case.entrants) if (fit := fit_weibull(each.scores))}
-    if fits:
+    attempts = [(method, fit_weibull(method.scores)) for method in case.methods]
+    if fits := [(method, fit) for method, fit in attempts if fit]:
         yield case_charts.weibull_chart(case, fits)
         yield case_tables.weibull_table(case, fits)
-    if unfitted := [each.name for k, each in enumerate(case.entrants) if k not in fits]:
+    if unfitted := [method.name for method, fit in attempts if not fit]:
         yield (
             f"There is no Weibull fit for {'; '.join(unfitted)}: it needs five feasible runs, "
             "with three different results."
@@ -104,10 +108,10 @@ def _weibull_items(case: Case) -> Iterator[Chart | Table | str]:
 
 
 def _best_run_items(case: Case, run: StoredRun) -> Iterator[Chart | Table | str]:
-    entrant, trial = case.best_run()
-    which = "the best run's compromise" if case.several else "the best run's point"
+    method, trial = case.best_run()
+    which = "the best run's compromise" if case.multi_objective else "the best run's point"
     which = which if trial.feasible else "the least-violating point (infeasible)"
-    subject = f"{which} on {case.study} ({entrant.name}, seed {trial.seed})"
+    subject = f"{which} on {case.study} ({method.name}, seed {trial.seed})"
     yield objectives_table(run.result, subject)
     yield from condition_items(run.result, subject)
     yield from point_items(run, subject)
@@ -116,13 +120,12 @@ def _best_run_items(case: Case, run: StoredRun) -> Iterator[Chart | Table | str]
 def _overview_table(cases: Sequence[Case]) -> Table:
     rows: list[list[Cell]] = []
     for case in cases:
-        for entrant in case.entrants:
-            sign = -1 if case.several else 1
-            scores = entrant.scores[np.isfinite(entrant.scores)]
+        for method in case.methods:
+            sign = -1 if case.multi_objective else 1  # A score is minus the hypervolume.
+            scores = method.scores[np.isfinite(method.scores)]
             middle = [sign * float(f(scores)) if len(scores) else None for f in (np.min, np.median)]
-            measure = "hypervolume" if case.several else case.objectives[0]
-            names = [case.study, "+".join(case.objectives), entrant.name]
-            rows.append([*names, len(entrant.trials), len(scores), measure, *middle])
+            names = [case.study, "+".join(case.objectives), method.name]
+            rows.append([*names, len(method.trials), len(scores), case.measure, *middle])
     header = ["Study", "Objectives", "Algorithm", "Runs", "Feasible", "Measure", "Best", "Median"]
     caption = "All cases. The figures are over the feasible runs."
     return Table("overview", caption, header, rows, keys=3)

@@ -2,22 +2,22 @@
 
 import math
 
-from jaxorpd.report.content import Bound, Cell, Outcome, Spread, Table
+from jaxorpd.report.content import Cell, GivenNumber, MeanAndSd, Significance, Table
 from jaxorpd.support.files import csv_text
 from jaxorpd.support.text import one_line
 
 MISSING = "–"
 _DIGITS = 5
 _LONGEST_CELL = 2000
-_SIGNS = {Outcome.BETTER: "+", Outcome.SAME: "=", Outcome.WORSE: "−"}
+_SIGNS = {Significance.BETTER: "+", Significance.SAME: "=", Significance.WORSE: "−"}
 
 
-def shown(cell: Cell) -> str:
+def cell_text(cell: Cell) -> str:
     """A cell for people, with five significant digits."""
-    if isinstance(cell, Outcome):
+    if isinstance(cell, Significance):
         return _SIGNS[cell]
-    if isinstance(cell, Spread):
-        return shown(cell.mean) + ("" if cell.sd is None else f" ± {cell.sd:#.3g}".rstrip("."))
+    if isinstance(cell, MeanAndSd):
+        return cell_text(cell.mean) + ("" if cell.sd is None else f" ± {cell.sd:#.3g}".rstrip("."))
     if isinstance(cell, bool):
         return "yes" if cell else "no"
     if isinstance(cell, int):
@@ -30,17 +30,17 @@ def shown(cell: Cell) -> str:
         return "0"
     if abs(cell) >= 9999.95:
         return f"{cell:,.0f}"
-    if isinstance(cell, Bound):
+    if isinstance(cell, GivenNumber):
         return f"{cell:.{_DIGITS}g}"
     return f"{cell:#.{_DIGITS}g}" if abs(cell) >= 1e-3 else f"{cell:.2e}"
 
 
-def shown_rows(table: Table) -> list[list[str]]:
+def text_rows(table: Table) -> list[list[str]]:
     """The cells as text, in the format that the table asks for in a column."""
     formats = [table.formats.get(name) for name in table.header]
     return [
         [
-            f"{cell:z#,{spec}}".removesuffix(".") if spec and _is_real(cell) else shown(cell)
+            f"{cell:z#,{spec}}".removesuffix(".") if spec and _is_real(cell) else cell_text(cell)
             for cell, spec in zip(row, formats, strict=True)
         ]
         for row in table.rows
@@ -49,7 +49,10 @@ def shown_rows(table: Table) -> list[list[str]]:
 
 def numeric_columns(table: Table) -> list[bool]:
     return [
-        any(isinstance(row[column], Outcome | Spread | int | float | None) for row in table.rows)
+        any(
+            isinstance(row[column], Significance | MeanAndSd | int | float | None)
+            for row in table.rows
+        )
         for column in range(len(table.header))
     ]
 
@@ -58,10 +61,10 @@ def as_csv(table: Table) -> str:
     columns: dict[str, list[Cell]] = {}
     for k, name in enumerate(table.header):
         cells = [row[k] for row in table.rows]
-        if spreads := [cell for cell in cells if isinstance(cell, Spread)]:
+        if spreads := [cell for cell in cells if isinstance(cell, MeanAndSd)]:
             columns |= {"Mean": [s.mean for s in spreads], "SD": [s.sd for s in spreads]}
             continue
-        while name in columns:  # a user may call an algorithm "Max"
+        while name in columns:  # A user may call an algorithm "Max".
             name += " "
         columns[name] = cells
     return csv_text(columns)

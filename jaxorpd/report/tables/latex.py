@@ -10,13 +10,13 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from jaxorpd.report.content import Table
-from jaxorpd.report.tables.formats import numeric_columns, shown_rows
+from jaxorpd.report.tables.formats import numeric_columns, text_rows
 from jaxorpd.support.text import one_line
 
 # In points. These are of the class `article`, whose pages are smaller than the journals'.
 _COLUMN, _PAGE, _HEIGHT = 229, 469, 550
 _CAPTION_EM, _CAPTION_LINE, _RULES = 10, 12, 40
-_FLOATS_AT_ONCE = 12  # LaTeX stops when 52 are waiting, and the paper has its own
+_FLOATS_AT_ONCE = 12  # LaTeX stops when 52 floats are waiting, and the paper has some too.
 _LONGEST_TEXT, _LONGEST_HEADING = 1400, 30  # characters
 _LINE_LENGTHS = (48, 32, 18)  # characters in a cell; the first that leaves room is used
 _GREEK = {
@@ -25,7 +25,7 @@ _GREEK = {
 }
 _LATEX = str.maketrans(
     {char: "\\" + char for char in "&%$#_{}"}
-    | {char: "{" + char + "}" for char in "[]*"}  # after a row's end they would be arguments
+    | {char: "{" + char + "}" for char in "[]*"}  # After a row's end, they would be arguments.
     | {char: f"$\\{name.title() if char.isupper() else name}$" for char, name in _GREEK.items()}
     | {
         "\\": r"\textbackslash{}",
@@ -45,45 +45,46 @@ _POWER = re.compile(r"(-?[\d.]+)e([-+]\d+)")
 Lines = list[str]  # of one cell
 
 
-class _Setting(NamedTuple):
+class _Format(NamedTuple):
     environment: str
-    room: float  # this and the rest in points
-    size: str
+    width: float  # in points, as all lengths here
+    size: str  # the font's
     em: float  # twice a digit's width in Computer Modern, whose small sizes are broad
-    line: float
+    line: float  # a line's height
     padding: int
 
 
-_SETTINGS = (  # the first that fits is used
-    _Setting("table", _COLUMN, r"\small", 9.3, 11, 6),
-    _Setting("table", _COLUMN, r"\footnotesize", 8.5, 10, 3),
-    _Setting("table*", _PAGE, r"\small", 9.3, 11, 6),
-    _Setting("table*", _PAGE, r"\footnotesize", 8.5, 10, 3),
-    _Setting("table*", _PAGE, r"\scriptsize", 8.0, 8.5, 3),
+_FORMATS = (  # the first that fits is used
+    _Format("table", _COLUMN, r"\small", 9.3, 11, 6),
+    _Format("table", _COLUMN, r"\footnotesize", 8.5, 10, 3),
+    _Format("table*", _PAGE, r"\small", 9.3, 11, 6),
+    _Format("table*", _PAGE, r"\footnotesize", 8.5, 10, 3),
+    _Format("table*", _PAGE, r"\scriptsize", 8.0, 8.5, 3),
 )
 
 
 def as_latex(table: Table, label: str) -> str:
-    """For ``\\input``. Every further part continues the table under the same number."""
+    """A table for ``\\input``. If it is cut, each further float keeps the same number."""
     for longest in _LINE_LENGTHS:
         cells = _Cells(table, longest)
-        if all(cells.fit(group, _SETTINGS[-1]) for group in cells.column_groups(_SETTINGS[-1])):
+        if all(cells.fit(group, _FORMATS[-1]) for group in cells.column_groups(_FORMATS[-1])):
             break
     every_column = range(len(table.header))
-    setting = next((s for s in _SETTINGS if cells.fit(every_column, s)), _SETTINGS[-1])
-    parts = [(c, r) for c in cells.column_groups(setting) for r in cells.row_groups(setting)]
+    form = next((s for s in _FORMATS if cells.fit(every_column, s)), _FORMATS[-1])
+    parts = [(c, r) for c in cells.column_groups(form) for r in cells.row_groups(form)]
     lines = [r"% Needs \usepackage{booktabs}."]
     for number, (columns, rows) in enumerate(parts):
         caption = rf"\caption{{{latex_text(table.caption)}}}\label{{tab:{label}}}"
         if number:
             caption = r"\addtocounter{table}{-1}\caption[]{(continued)}"
-            lines += [r"\clearpage"] * (number % _FLOATS_AT_ONCE == 0)
+            if number % _FLOATS_AT_ONCE == 0:
+                lines.append(r"\clearpage")
         lines += [
-            rf"\begin{{{setting.environment}}}{'[tp]' * (len(parts) > 1)}",
+            rf"\begin{{{form.environment}}}{'[tp]' if len(parts) > 1 else ''}",
             *(r"\centering", caption),
-            rf"{setting.size}\setlength{{\tabcolsep}}{{{setting.padding}pt}}",
+            rf"{form.size}\setlength{{\tabcolsep}}{{{form.padding}pt}}",
             *cells.tabular(columns, rows),
-            rf"\end{{{setting.environment}}}",
+            rf"\end{{{form.environment}}}",
         ]
     return "\n".join(lines) + "\n"
 
@@ -97,32 +98,32 @@ class _Cells:
 
     def __init__(self, table: Table, longest: int) -> None:
         self.table, self.numeric = table, numeric_columns(table)
-        self.body = [[_wrapped(cell, longest) for cell in row] for row in shown_rows(table)]
+        self.body = [[_wrapped(cell, longest) for cell in row] for row in text_rows(table)]
         self.head, self.ems = [], []
         for k, title in enumerate(table.header):
             lines = [(line, (r, k)) for r, row in enumerate(self.body) for line in row[k]]
-            room = max((len(line) for line, _ in lines), default=0)
-            self.head.append(_heading(title, room, min(longest, _LONGEST_HEADING)))
+            width = max((len(line) for line, _ in lines), default=0)
+            self.head.append(_heading(title, width, min(longest, _LONGEST_HEADING)))
             widths = [_ems(line) * (1.16 if at in table.bold else 1) for line, at in lines]
             self.ems.append(max([*widths, *map(_ems, self.head[-1])]))
 
-    def fit(self, columns: Sequence[int], setting: _Setting) -> bool:
-        return sum(self.ems[k] * setting.em + 2 * setting.padding for k in columns) <= setting.room
+    def fit(self, columns: Sequence[int], form: _Format) -> bool:
+        return sum(self.ems[k] * form.em + 2 * form.padding for k in columns) <= form.width
 
-    def column_groups(self, setting: _Setting) -> list[list[int]]:
-        """Each repeats the columns that name a row."""
+    def column_groups(self, form: _Format) -> list[list[int]]:
+        """Split the columns into groups that fit. Each repeats the columns that name a row."""
         keys = list(range(self.table.keys))
         groups = [keys.copy()]
         for k in range(len(keys), len(self.head)):
-            if groups[-1] != keys and not self.fit([*groups[-1], k], setting):
+            if groups[-1] != keys and not self.fit([*groups[-1], k], form):
                 groups.append(keys.copy())
             groups[-1].append(k)
         return groups
 
-    def row_groups(self, setting: _Setting) -> list[list[int]]:
-        """Of about equal height."""
-        caption_lines = 2 + _ems(self.table.caption) * _CAPTION_EM // setting.room
-        free = (_HEIGHT - _RULES - caption_lines * _CAPTION_LINE) // setting.line
+    def row_groups(self, form: _Format) -> list[list[int]]:
+        """Split the rows into groups of about equal height that each fit a page."""
+        caption_lines = 2 + _ems(self.table.caption) * _CAPTION_EM // form.width
+        free = (_HEIGHT - _RULES - caption_lines * _CAPTION_LINE) // form.line
         most = max(1, free - max(map(len, self.head)))
         heights = [max(map(len, row)) for row in self.body]
         even = sum(heights) / max(1, -(-sum(heights) // most))
@@ -155,7 +156,7 @@ class _Cells:
         lines = [latex_text(line) if is_text else _numbers(line) for line in self.body[row][column]]
         text = _stacked(lines, "t", side)
         if (row, column) in self.table.bold:
-            return r"\textbf{" + r"\boldmath " * ("$" in text) + text + "}"
+            return rf"\textbf{{\boldmath {text}}}" if "$" in text else rf"\textbf{{{text}}}"
         return text
 
 
@@ -167,18 +168,18 @@ def _wrapped(text: str, longest: int) -> Lines:
     return [line.replace("\0", " ") for line in lines] or [""]
 
 
-def _heading(title: str, room: int, longest: int) -> Lines:
-    """One that is much wider than its cells takes two lines, or more if it is very long."""
+def _heading(title: str, width: int, longest: int) -> Lines:
+    """Break a heading that is much wider than its cells into two lines, or more if very long."""
     words = title.split(" ")
     breaks = [[" ".join(words[:k]), " ".join(words[k:])] for k in range(1, len(words))]
-    if len(title) <= max(room + 3, 12) or not breaks:
+    if len(title) <= max(width + 3, 12) or not breaks:
         breaks = [[title]]
     lines = min(breaks, key=lambda lines: max(map(len, lines)))
-    return [part for line in lines for part in _wrapped(line, max(room, longest))]
+    return [part for line in lines for part in _wrapped(line, max(width, longest))]
 
 
 def _ems(text: str) -> float:
-    """No less than the text's width in Computer Modern or Times."""
+    """An upper bound on a text's width, in ems of Computer Modern or Times."""
     return sum(map(_em, text)) + 1.2 * len(_POWER.findall(text))
 
 
