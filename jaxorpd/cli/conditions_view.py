@@ -3,14 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from jaxorpd.cli.terminal import aligned, say, say_table, say_wrapped, significant, width
-from jaxorpd.presentation.condition_text import (
-    MOST_LISTED,
-    MOST_NOTABLE,
-    binding,
-    extremes,
-    notable,
-    states,
-)
+from jaxorpd.presentation.condition_text import binding, extremes, notable, states
 from jaxorpd.presentation.tables import with_unit
 from jaxorpd.problem.condition_results import WORST, ConditionResult, condition_results
 from jaxorpd.problem.controls import Control
@@ -33,11 +26,11 @@ def say_conditions(
     elsewhere: str,
     brief: bool = False,
 ) -> None:
-    """Print a row for each condition, or for the notable ones and that all are ``elsewhere``."""
+    """Print a row for each notable condition. ``elsewhere`` says where to find the others."""
     if not (conditions := condition_results(point)):
         return
-    is_cut = len(conditions) > (MOST_NOTABLE if brief else MOST_LISTED)
-    shown = notable(point, objectives[0]) if is_cut else conditions
+    shown = notable(point, objectives[0], brief)
+    is_cut = len(shown) < len(conditions)
     state = states(point)
     extreme = extremes(point, objectives[0]) if is_cut else {}
     headings = {name: with_unit(name, units.get(name, "")) for name in conditions[0]["objectives"]}
@@ -51,7 +44,7 @@ def say_conditions(
     }
     if len({each["load_scale"] for each in conditions}) == 1:
         del columns["load"]
-    # While the table is too wide, columns go in this order. The minimised objectives always stay.
+    # While the table is too wide, columns are dropped in this order. ``objectives`` always stay.
     optional = ["weight", "load"] if len({each["weight"] for each in conditions}) == 1 else ["load"]
     optional += [h for n, h in reversed(headings.items()) if {n, n + WORST}.isdisjoint(objectives)]
     for heading in optional:

@@ -13,7 +13,7 @@ def studies(as_json: options.Json = False) -> None:
         say_json([each._asdict() for each in listed])
         return
     say_table(["study", "title"], [[each.name, each.title] for each in listed], left=2)
-    rows = [
+    rows = [  # The built-in studies have best known values for these three objectives only.
         [
             each.name,
             *(quoted(each.best_known.get(name)) for name in ("loss", "vd", "lindex")),

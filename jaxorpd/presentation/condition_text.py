@@ -15,7 +15,7 @@ from jaxorpd.problem.names import ControlName
 from jaxorpd.problem.point import Point
 from jaxorpd.support.text import counted, listed
 
-MOST_LISTED, MOST_NOTABLE = 24, 12  # conditions; of more than a day's, the notable ones are shown
+_MOST_LISTED, _MOST_NOTABLE = 24, 12  # conditions in a whole table, and in one that is cut
 _MOST_NAMED, _MOST_LIMITS = 5, 4  # in the sentence on binding conditions
 _ROUND_OFF = 1e-9
 
@@ -111,9 +111,11 @@ def extremes(point: Point, objective: str) -> dict[str, str]:
     return reasons
 
 
-def notable(point: Point, objective: str) -> list[ConditionResult]:
-    """A few conditions, in study order. Extreme ones go before failing ones, then binding ones."""
+def notable(point: Point, objective: str, brief: bool = False) -> list[ConditionResult]:
+    """The conditions to list: all if they are few, or else extreme, failing and binding ones."""
     conditions = condition_results(point)
+    if len(conditions) <= (_MOST_NOTABLE if brief else _MOST_LISTED):
+        return conditions
     broken = Counter(each.condition for each in point.violations)
     violated = sorted(filter(None, broken), key=lambda name: -broken[name])
     unsolved = [each["name"] for each in conditions if not each["converged"]]
@@ -123,7 +125,7 @@ def notable(point: Point, objective: str) -> list[ConditionResult]:
         ranked.append(heaviest(point))
     ranked += [name for pair in zip_longest(unsolved, violated) for name in pair if name]
     ranked += [each["name"] for each in tight]
-    chosen = set(list(dict.fromkeys(ranked))[:MOST_NOTABLE])
+    chosen = set(list(dict.fromkeys(ranked))[:_MOST_NOTABLE])
     return [each for each in conditions if each["name"] in chosen]
 
 

@@ -33,7 +33,7 @@ def case_advice(case: Case) -> str:
 
 
 def run_advice(result: Result, is_study: bool = True) -> str:
-    """Advice on an infeasible run. A problem that is no study may lack gradients for a polish."""
+    """Advice on an infeasible run. Only a study is sure to have the gradients for a polish."""
     if is_out_of_reach(result.bound):
         return " ".join(_proven(result.bound, result.best))
     is_tried = result.unpolished or result.algorithm == AUTO

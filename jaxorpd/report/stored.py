@@ -1,5 +1,6 @@
 """A run as its file holds it, and how its quantities are named for readers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from jaxorpd.presentation.verdict import where_diverged
 from jaxorpd.problem.layout import Layout
 from jaxorpd.problem.names import ControlName
 from jaxorpd.problem.point import Point
-from jaxorpd.report.content import GivenNumber
+from jaxorpd.report.content import Cell, GivenNumber
 from jaxorpd.runs.record import result_from_dict
 from jaxorpd.runs.result import Result
 from jaxorpd.support.errors import InputError
@@ -104,8 +105,8 @@ def control_cell(point: Point, control: str) -> str | float | None:
     return None if is_unbuilt(point, control) else setting_text(value)
 
 
-def range_cells(control: dict[str, Any]) -> list[str | GivenNumber]:
-    """A control's unit and the ends of its range. A choice among names has none."""
-    if control["choices"]:
-        return ["", "", ""]
-    return [control["unit"], GivenNumber(control["lower"]), GivenNumber(control["upper"])]
+def control_row(control: dict[str, Any], points: Sequence[Point]) -> list[Cell]:
+    """A control's name, unit and range, and its value at each point. A choice has no range."""
+    unit_and_range = [control["unit"], GivenNumber(control["lower"]), GivenNumber(control["upper"])]
+    values = [control_cell(point, control["name"]) for point in points]
+    return [control["name"], *(["", "", ""] if control["choices"] else unit_and_range), *values]

@@ -157,6 +157,8 @@ def weibull_chart(case: Case, fits: Sequence[tuple[Method, Weibull]]) -> Chart:
 
 
 def _feasible_best(column: int, by_evaluations: bool = True) -> Curve:
+    """The curve of an objective at a run's best point, infinite until that is feasible."""
+
     def curve(trial: Trial) -> tuple[Steps, Steps]:
         steps, violation = _column("violation", by_evaluations)(trial)
         return steps, np.where(violation == 0, trial.history["best"][:, column], np.inf)
@@ -165,6 +167,8 @@ def _feasible_best(column: int, by_evaluations: bool = True) -> Curve:
 
 
 def _column(name: str, by_evaluations: bool = True) -> Curve:
+    """The curve of one array of a run's history, infinite if the run has no such array."""
+
     def curve(trial: Trial) -> tuple[Steps, Steps]:
         spent = trial.history["evaluations"]
         steps = spent if by_evaluations else np.arange(len(spent)) + 1

@@ -70,9 +70,9 @@ class _Drawing:
                 if each["converged"] and each["feasible"] == feasible and self.states[each["name"]]
             ]
             if marked:
-                look = replace(style, size=style.size * self.scale)
+                scaled = replace(style, size=style.size * self.scale)
                 hover = [self._state(self.best[k]) for k in marked]
-                yield Series(self.x[marked], values[marked], look, label, hover=hover)
+                yield Series(self.x[marked], values[marked], scaled, label, hover=hover)
 
     def voltages(self) -> Iterator[Layer]:
         for stage, found in self.stages.items():

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from jaxorpd.presentation.condition_text import MOST_LISTED, binding, limits_text, notable, states
+from jaxorpd.presentation.condition_text import binding, limits_text, notable, states
 from jaxorpd.problem.condition_results import ConditionResult, condition_results
 from jaxorpd.report.content import Cell, Chart, GivenNumber, Table
 from jaxorpd.report.figures.conditions import conditions_chart
@@ -19,8 +19,8 @@ def condition_items(result: Result, subject: str) -> Iterator[Chart | Table | st
     if result.best.feasible:
         yield binding(result.best)
     yield conditions_chart(result, subject)
-    if len(conditions) > MOST_LISTED:
-        some = notable(result.best, result.objectives[0])
+    some = notable(result.best, result.objectives[0])
+    if len(some) < len(conditions):
         caption = (
             f"{len(some)} of the {len(conditions):,} conditions at {subject}, chosen from those "
             "that fail, bind or are extreme."

@@ -25,7 +25,7 @@ from jaxorpd.report.content import (
 )
 from jaxorpd.report.figures.styles import point_style
 from jaxorpd.report.stored import objective_title
-from jaxorpd.report.tables.case_tables import METRICS, STATISTICS, statistics_cells
+from jaxorpd.report.tables.case_tables import METRICS
 from jaxorpd.runs.load import load
 from jaxorpd.support.errors import Notice
 
@@ -103,9 +103,9 @@ def _statistics_table(entries: Sequence[Printed], cases: Sequence[Case]) -> Tabl
             names = [case.study, objective_title(entry["objective"], case.units)]
             printed = [entry[name] for name in ("best", "worst", "mean", "sd")]
             rows.append([*names, f"Table {entry['table']}", entry["runs"], None, *printed])
-            counts = [len(method.trials), len(method.feasible)]
-            rows.append([*names, "ours", *counts, *statistics_cells(method.scores)[:4]])
-    header = ["Study", "Objective", "Source", "Runs", "Feasible", *STATISTICS[:4]]
+            s = summarise(method.scores)
+            rows.append([*names, "ours", s.runs, s.feasible, s.best, s.worst, s.mean, s.sd])
+    header = ["Study", "Objective", "Source", "Runs", "Feasible", "Best", "Worst", "Mean", "SD"]
     caption = "The paper's statistics over trials, and ours over the feasible runs."
     return Table("statistics", caption, header, rows)
 

@@ -13,7 +13,7 @@ from jaxorpd.report.figures.controls import controls_item
 from jaxorpd.report.figures.network_map import map_item
 from jaxorpd.report.figures.voltages import voltage_profile
 from jaxorpd.report.pages.conditions import MOST_ROWS
-from jaxorpd.report.stored import StoredRun, control_cell, objective_title, range_cells
+from jaxorpd.report.stored import StoredRun, control_cell, control_row, objective_title
 from jaxorpd.runs.result import Result
 
 _MOST_APART = 100  # violations; of more, each limit is listed once, in its worst condition
@@ -82,12 +82,7 @@ def _controls_tables(run: StoredRun, subject: str) -> Iterator[Table]:
     points, controls = (run.result.initial, run.result.best), {c["name"]: c for c in run.controls}
     per_condition = by_condition(controls, run.result.best)
     unshared = {name for group in per_condition.values() for name in group.values()}
-    rows: list[list[Cell]] = [
-        [name, *range_cells(control), *(control_cell(point, name) for point in points)]
-        for name, control in controls.items()
-        if name not in unshared
-    ]
-    if rows:
+    if rows := [control_row(c, points) for name, c in controls.items() if name not in unshared]:
         header = ["Control", "Unit", "Least", "Greatest", "Before", "After"]
         which = "The settings that all conditions share" if per_condition else "Control settings"
         yield Table("controls", f"{which}, as given and at {subject}.", header, rows)

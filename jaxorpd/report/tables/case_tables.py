@@ -27,8 +27,8 @@ METRICS = {
     "spacing": "Spacing",
     "pure_diversity": "Pure diversity",
 }
-SIGNIFICANCE = 0.05
-STATISTICS = ["Best", "Worst", "Mean", "SD", "Median"]
+TEST_LEVEL = 0.05
+_STATISTICS = ["Best", "Worst", "Mean", "SD", "Median"]
 _FORMATS = {"Feasible (%)": ".0f", "SD": ".3g"}
 _FEASIBLE_ONLY = "The figures are over the feasible runs."
 
@@ -39,11 +39,6 @@ def with_unpolished(case: Case, column: int = 0) -> Iterator[tuple[str, int, np.
         yield method.name, method.style_index, method.values(column)
         if method.polished:
             yield f"{method.name}, unpolished", method.style_index, method.unpolished_values(column)
-
-
-def statistics_cells(scores: np.ndarray) -> list[Cell]:
-    """The cells under the headings ``STATISTICS``."""
-    return list(astuple(summarise(scores))[2:])
 
 
 def statistics_table(case: Case) -> Table:
@@ -59,7 +54,7 @@ def statistics_table(case: Case) -> Table:
     gap_header = ["Best gap (%)", "Median gap (%)"] if known else []
     caption = f"{objective_title(objective, case.units)} on {case.study}. {_FEASIBLE_ONLY}"
     caption += f" Gaps are to the best known value, {known:.6g}." if known else ""
-    header = ["Algorithm", "Runs", "Feasible", "Feasible (%)", *STATISTICS, *gap_header]
+    header = ["Algorithm", "Runs", "Feasible", "Feasible (%)", *_STATISTICS, *gap_header]
     formats = _FORMATS | dict.fromkeys(gap_header, ".3f")
     return Table("statistics", caption, header, rows, formats)
 
@@ -70,7 +65,7 @@ def _compromise_table(case: Case) -> Table:
         for column, objective in enumerate(case.objectives)
         for name, _, scores in with_unpolished(case, column)
     ]
-    header = ["Objective", "Algorithm", "Runs", "Feasible", "Feasible (%)", *STATISTICS]
+    header = ["Objective", "Algorithm", "Runs", "Feasible", "Feasible (%)", *_STATISTICS]
     caption = f"Each run's compromise on {case.study}. {_FEASIBLE_ONLY}"
     return Table("statistics", caption, header, rows, _FORMATS, keys=2)
 
@@ -79,7 +74,7 @@ def metrics_table(case: Case) -> Table:
     rows: list[list[Cell]] = []
     for metric, title in METRICS.items():
         for method in case.methods:
-            least, greatest, *rest = statistics_cells(method.metric(metric))
+            _, _, least, greatest, *rest = astuple(summarise(method.metric(metric)))
             ends = [greatest, least] if metric == "hypervolume" else [least, greatest]
             counts = [len(method.trials), len(method.feasible)]
             rows.append([title, method.name, *counts, *ends, *rest])
@@ -88,7 +83,7 @@ def metrics_table(case: Case) -> Table:
         "range. Hypervolume is a share of the reference's, and more is better; for the others "
         f"less is better. {_FEASIBLE_ONLY}"
     )
-    header = ["Metric", "Algorithm", "Runs", "Feasible", *STATISTICS]
+    header = ["Metric", "Algorithm", "Runs", "Feasible", *_STATISTICS]
     return Table("metrics", caption, header, rows, _FORMATS, keys=2)
 
 
@@ -96,7 +91,7 @@ def rank_sum_tests(case: Case) -> Iterator[tuple[Comparison, str | None]]:
     """Each pair of methods, and the significantly better one."""
     for pair in wilcoxon_pairs({method.name: method.scores for method in case.methods}):
         better = pair.first if pair.wins > 0.5 else pair.second
-        yield pair, better if pair.p_holm < SIGNIFICANCE else None
+        yield pair, better if pair.p_holm < TEST_LEVEL else None
 
 
 def has_too_few_runs(case: Case) -> bool:
@@ -105,7 +100,7 @@ def has_too_few_runs(case: Case) -> bool:
     apart = np.split(np.arange(1.0, sum(counts) + 1), np.cumsum(counts)[:-1])
     at_best = wilcoxon_pairs({str(k): scores for k, scores in enumerate(apart)})
     pairs = [*at_best, *(pair for pair, _ in rank_sum_tests(case))]
-    return all(pair.p_holm >= SIGNIFICANCE for pair in pairs)
+    return all(pair.p_holm >= TEST_LEVEL for pair in pairs)
 
 
 def wilcoxon_table(case: Case) -> Table:
@@ -115,7 +110,7 @@ def wilcoxon_table(case: Case) -> Table:
     ]
     caption = (
         f"Two-sided Wilcoxon rank-sum tests of {case.measure} on {case.study}, with Holm's "
-        f"correction over this table, at the level {SIGNIFICANCE}. A12 is the chance that a run of "
+        f"correction over this table, at the level {TEST_LEVEL}. A12 is the chance that a run of "
         "the first beats one of the second. Infeasible runs rank last."
     )
     if has_too_few_runs(case):
@@ -157,7 +152,7 @@ def friedman_items(cases: Sequence[Case]) -> Iterator[Table | str]:
 def weibull_table(case: Case, fits: Sequence[tuple[Method, Weibull]]) -> Table:
     rows: list[list[Cell]] = [[m.name, len(m.feasible), *astuple(fit)] for m, fit in fits]
     caption = (
-        f"Three-parameter Weibull fits to the feasible runs' {case.objectives[0]} on {case.study}. "
+        f"Three-parameter Weibull fits to the feasible runs' {case.measure} on {case.study}. "
         "KS is the Kolmogorov-Smirnov distance between the fit and the runs."
     )
     header = ["Algorithm", "Feasible runs", "Shape", "Scale", "Location", "KS"]
@@ -169,11 +164,12 @@ def effort_table(case: Case) -> Table:
     header = ["Algorithm", "Population", "Iterations", *formats]
     if not case.multi_objective:
         header.remove("Front size")
-    rows: list[list[Cell]] = []
+    rows = []
     for method in case.methods:
         means = np.mean([(t.evaluations, t.seconds, len(t.front)) for t in method.trials], axis=0)
         sizes = method.group.population, method.group.iterations
-        rows.append([method.name, *sizes, *means.tolist()][: len(header)])
+        row: list[Cell] = [method.name, *sizes, *means.tolist()]
+        rows.append(row[: len(header)])
     caption = f"The effort of a run on {case.study}: means, without compilation."
     return Table("effort", caption, header, rows, formats)
 

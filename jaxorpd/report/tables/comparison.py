@@ -8,14 +8,8 @@ from jaxorpd.analysis.statistics import summarise
 from jaxorpd.presentation.labels import objective_label
 from jaxorpd.report.cases import Case, Method
 from jaxorpd.report.content import Cell, MeanAndSd, Significance, Table
-from jaxorpd.report.stored import (
-    StoredRun,
-    control_cell,
-    objective_title,
-    range_cells,
-    setting_text,
-)
-from jaxorpd.report.tables.case_tables import SIGNIFICANCE, has_too_few_runs, rank_sum_tests
+from jaxorpd.report.stored import StoredRun, control_row, objective_title, setting_text
+from jaxorpd.report.tables.case_tables import TEST_LEVEL, has_too_few_runs, rank_sum_tests
 from jaxorpd.report.tables.formats import cell_text
 
 _HASH_DIGITS = 12
@@ -53,10 +47,7 @@ def solutions_table(case: Case, run: StoredRun) -> Table:
     """Each method's best settings. Any ``run`` of the case gives the ranges and the start."""
     trials = [method.best_trial for method in case.methods]
     points = [run.result.initial, *(trial.point for trial in trials)]
-    rows: list[list[Cell]] = [
-        [c["name"], *range_cells(c), *(control_cell(point, c["name"]) for point in points)]
-        for c in run.controls
-    ]
+    rows = [control_row(control, points) for control in run.controls]
     header = ["Control", "Unit", "Min", "Max", "Before", *(each.name for each in case.methods)]
     bold = set()
     for name, unit in case.units.items():
@@ -92,6 +83,7 @@ def versus_tables(cases: Sequence[Case]) -> Iterator[Table]:
     """A table of wins and losses for each of the user's algorithms, or else the sweep's first."""
     compared = [case for case in cases if len(case.methods) > 1]
     methods = [method for case in compared for method in case.methods]
+    # Only an algorithm from the user's own file is stored with the hash of its source.
     subjects = [method for method in methods if "source_hash" in method.settings] or methods[:1]
     outcomes = [_significance(case) for case in compared]
     undecidable = [case.title for case in compared if has_too_few_runs(case)]
@@ -104,7 +96,7 @@ def versus_tables(cases: Sequence[Case]) -> Iterator[Table]:
         caption = (
             f"{name} against each other algorithm: significantly better (+), not significantly "
             "different (=) or significantly worse (−), by the two-sided Wilcoxon rank-sum test at "
-            f"the level {SIGNIFICANCE}, with Holm's correction over all pairs of a case. "
+            f"the level {TEST_LEVEL}, with Holm's correction over all pairs of a case. "
             "Infeasible runs rank last."
         )
         if few := "; ".join(title for title in by_case if title in undecidable):
@@ -115,7 +107,7 @@ def versus_tables(cases: Sequence[Case]) -> Iterator[Table]:
 
 
 def _effort_caveats(cases: Sequence[Case]) -> str:
-    """Sentences on unequal effort, since a table may be printed without the one on effort."""
+    """Sentences for a caption on unequal effort, since a table may be printed by itself."""
     text = ""
     if names := dict.fromkeys(e.name for case in cases for e in case.methods if e.polished):
         text += f" A polish with gradients ends the runs of {'; '.join(names)}."
@@ -134,15 +126,13 @@ def _significance(case: Case) -> dict[str, dict[str, Significance]]:
     for pair, winner in rank_sum_tests(case):
         if winner is not None:
             loser = pair.second if winner == pair.first else pair.first
-            outcomes[winner][loser], outcomes[loser][winner] = (
-                Significance.BETTER,
-                Significance.WORSE,
-            )
+            outcomes[winner][loser] = Significance.BETTER
+            outcomes[loser][winner] = Significance.WORSE
     return outcomes
 
 
 def _least(scores: Sequence[float | None]) -> list[int]:
-    """The indices of the least score, and of those that print the same. None for a lone method."""
+    """The indices of the least score, and of those that print the same. Empty for one method."""
     known = [score for score in scores if score is not None and np.isfinite(score)]
     if not known or len(scores) < 2:
         return []

@@ -48,21 +48,17 @@ def text_rows(table: Table) -> list[list[str]]:
 
 
 def numeric_columns(table: Table) -> list[bool]:
-    return [
-        any(
-            isinstance(row[column], Significance | MeanAndSd | int | float | None)
-            for row in table.rows
-        )
-        for column in range(len(table.header))
-    ]
+    numeric = Significance | MeanAndSd | int | float | None
+    columns = range(len(table.header))
+    return [any(isinstance(row[column], numeric) for row in table.rows) for column in columns]
 
 
 def as_csv(table: Table) -> str:
     columns: dict[str, list[Cell]] = {}
     for k, name in enumerate(table.header):
         cells = [row[k] for row in table.rows]
-        if spreads := [cell for cell in cells if isinstance(cell, MeanAndSd)]:
-            columns |= {"Mean": [s.mean for s in spreads], "SD": [s.sd for s in spreads]}
+        if pairs := [cell for cell in cells if isinstance(cell, MeanAndSd)]:
+            columns |= {"Mean": [s.mean for s in pairs], "SD": [s.sd for s in pairs]}
             continue
         while name in columns:  # A user may call an algorithm "Max".
             name += " "

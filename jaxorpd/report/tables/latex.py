@@ -3,6 +3,7 @@
 A table that no page holds is cut into several floats, since longtable refuses two columns.
 """
 
+import math
 import re
 import textwrap
 import unicodedata
@@ -102,8 +103,8 @@ class _Cells:
         self.head, self.ems = [], []
         for k, title in enumerate(table.header):
             lines = [(line, (r, k)) for r, row in enumerate(self.body) for line in row[k]]
-            width = max((len(line) for line, _ in lines), default=0)
-            self.head.append(_heading(title, width, min(longest, _LONGEST_HEADING)))
+            characters = max((len(line) for line, _ in lines), default=0)
+            self.head.append(_heading(title, characters, min(longest, _LONGEST_HEADING)))
             widths = [_ems(line) * (1.16 if at in table.bold else 1) for line, at in lines]
             self.ems.append(max([*widths, *map(_ems, self.head[-1])]))
 
@@ -126,7 +127,7 @@ class _Cells:
         free = (_HEIGHT - _RULES - caption_lines * _CAPTION_LINE) // form.line
         most = max(1, free - max(map(len, self.head)))
         heights = [max(map(len, row)) for row in self.body]
-        even = sum(heights) / max(1, -(-sum(heights) // most))
+        even = sum(heights) / max(1, math.ceil(sum(heights) / most))
         groups: list[list[int]] = [[]]
         filled = 0
         for row, height in enumerate(heights):
@@ -168,14 +169,14 @@ def _wrapped(text: str, longest: int) -> Lines:
     return [line.replace("\0", " ") for line in lines] or [""]
 
 
-def _heading(title: str, width: int, longest: int) -> Lines:
+def _heading(title: str, cell_length: int, longest: int) -> Lines:
     """Break a heading that is much wider than its cells into two lines, or more if very long."""
     words = title.split(" ")
     breaks = [[" ".join(words[:k]), " ".join(words[k:])] for k in range(1, len(words))]
-    if len(title) <= max(width + 3, 12) or not breaks:
+    if len(title) <= max(cell_length + 3, 12) or not breaks:
         breaks = [[title]]
     lines = min(breaks, key=lambda lines: max(map(len, lines)))
-    return [part for line in lines for part in _wrapped(line, max(width, longest))]
+    return [part for line in lines for part in _wrapped(line, max(cell_length, longest))]
 
 
 def _ems(text: str) -> float:
