@@ -135,7 +135,7 @@ class CapacitorControl:
 class Service(NamedTuple):
     """The voltage that customers get at a node is that between it and its ``reference``."""
 
-    at_voltage: Bool[np.ndarray, " node"]  # a phase that is live, or that a switch can make so
+    is_energised: Bool[np.ndarray, " node"]  # a phase that is live, or that a switch can make so
     is_neutral: Bool[np.ndarray, " node"]
     reference: Int[np.ndarray, " node"]  # a neutral, another phase or ``GROUND``
     volts: Float[np.ndarray, " node"]  # what 1 pu is between the two
@@ -145,6 +145,9 @@ class Service(NamedTuple):
         """From volts to earth, and still complex."""
         other = np.where(self.reference == GROUND, 0, voltages[..., self.reference])
         return (voltages - other) / self.volts
+
+    def vm(self, voltages: Complex[np.ndarray, "*shape node"]) -> Float[np.ndarray, "*shape node"]:
+        return np.abs(self.per_unit(voltages))
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +160,9 @@ class Wires:
     source_currents: Complex[np.ndarray, " node"]
     load_pairs: Int[np.ndarray, "branch 2"]
     load_kw: float
+
+    def bus_of(self, node: int) -> str:
+        return self.nodes[node].rpartition(".")[0]
 
     @cached_property
     def bus_nodes(self) -> dict[str, list[int]]:
@@ -198,14 +204,11 @@ class Circuit(Wires):
         """The x and y of each bus that the file places."""
         return {bus: xy for bus, xy in self.script.coordinates.items() if bus in self.bus_nodes}
 
-    @property
-    def at_voltage(self) -> Bool[np.ndarray, " node"]:
-        return self.service.at_voltage
-
     @cached_property
     def is_phase(self) -> Bool[np.ndarray, " node+1"]:
         """Not a neutral. The last entry answers for ``GROUND``."""
-        return np.append(self.at_voltage | ((self.numbers <= 3) & ~self.service.is_neutral), False)
+        numbered_as_phase = (self.numbers <= 3) & ~self.service.is_neutral
+        return np.append(self.service.is_energised | numbered_as_phase, False)
 
     def tapped(self, regulator: Regulator) -> Bool[np.ndarray, " port"]:
         windings, conductors = self.elements[regulator.transformer].nodes.shape
@@ -218,6 +221,14 @@ class Circuit(Wires):
         transformer = self.elements[regulator.transformer]
         scale = np.where(self.tapped(regulator), regulator.tap / tap, 1.0)
         return scale[:, None] * (transformer.admittance - np.diag(regulator.untapped)) * scale
+
+    def tap_numbers(self, ratios: Float[np.ndarray, "*shape regulator"]) -> np.ndarray:
+        """The regulators' ratios as whole steps from neutral."""
+        neutral, step = [r.neutral for r in self.regulators], [r.tap_step for r in self.regulators]
+        return np.round((np.nan_to_num(ratios) - neutral) / step).astype(int)
+
+    def regulated_names(self) -> list[str]:
+        return [self.element_name(each.transformer) for each in self.regulators]
 
     def is_closed(self, switch: str) -> bool:
         return switch in self.elements and bool(self.elements[switch].closed.all())

@@ -1,4 +1,4 @@
-"""From a study file or an OpenDSS master file to a planning study."""
+"""Loads a feeder study from a study file or an OpenDSS master file."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -6,48 +6,41 @@ from typing import Any
 
 import numpy as np
 
+from jaxorpd.feeder.backend import Backend
 from jaxorpd.feeder.circuit import Circuit, Script
-from jaxorpd.feeder.conditions.build import read_conditions, with_conditions
-from jaxorpd.feeder.conditions.study import ConditionsStudy
+from jaxorpd.feeder.conditions import read_conditions, with_conditions
+from jaxorpd.feeder.kinds import OBJECTIVES, UNITS, UnitKind
 from jaxorpd.feeder.model.round_off import stiffest
 from jaxorpd.feeder.model.solver import Solver
 from jaxorpd.feeder.opendss.base_cases import find_configurations
 from jaxorpd.feeder.opendss.read import read_circuit
 from jaxorpd.feeder.opendss.script import read_script
 from jaxorpd.feeder.planning.encoding import line_name
-from jaxorpd.feeder.planning.judging import Judge
-from jaxorpd.feeder.planning.plans import AS_GIVEN, Planning
+from jaxorpd.feeder.planning.limits import TOLERANCE, FlowLimits
+from jaxorpd.feeder.planning.plans import Planning
 from jaxorpd.feeder.planning.sites import Sites
 from jaxorpd.feeder.planning.states import switch_states
 from jaxorpd.feeder.planning.topology import Supply
-from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, stated_band
 from jaxorpd.feeder.planning.weather import Weather, desert_weather, recorded_weather
 from jaxorpd.feeder.settings import ALL_LINES, FORMAT_VERSION, MARKED, SCENARIOS, FeederFile
-from jaxorpd.feeder.study import OBJECTIVES, FeederStudy
+from jaxorpd.feeder.study import FeederStudy
 from jaxorpd.feeder.template import template
 from jaxorpd.problem.condition_results import in_conditions
 from jaxorpd.support.errors import InputError, notify, unknown_name
 from jaxorpd.support.settings_file import SettingsFile
 from jaxorpd.support.study_paths import named_network
 
-# What one unit is called, and its default sizes. Those of PV units and UPQCs are the paper's.
-_SIZES = {
-    "pv": ("PV unit", "kw", 5.0, 500.0),
-    "upqc": ("UPQC unit", "kvar", 5.0, 100.0),
-    "capacitors": ("capacitor", "kvar", 50.0, 600.0),
-}
-_SMALL_FEEDER_KW = 350  # below it the default sizes are a tenth, and so on
+_SMALL_FEEDER_KW = 350  # the default sizes shrink tenfold below this, below 35 and below 3.5
 _MOST_NAMED = 5
-_FAR_OUT = (0.9, 1.1)  # pu; widening beyond these gets a notice as well as its place in the verdict
+_FAR_OUT = (0.9, 1.1)  # pu; a band that is widened beyond this also gets a notice
 
 
 def load_feeder(path: Path, settings: Mapping[str, Any]) -> FeederStudy:
     planning = load_planning(Path(path), settings)
-    _remark_on_limits(planning)
-    solver = _checked_solver(planning) if planning.settings.backend == "jax" else None
-    return (ConditionsStudy if planning.conditions else FeederStudy)(
-        Path(path).stem, planning, solver
-    )
+    limits = FlowLimits.of(planning)
+    _remark_on_limits(planning, limits)
+    solver = _checked_solver(planning, limits) if planning.settings.backend == "jax" else None
+    return FeederStudy(Path(path).stem, Backend(planning, limits, solver))
 
 
 def study_template(network_path: Path, out_path: Path) -> str:
@@ -67,35 +60,31 @@ def load_planning(path: Path, overrides: Mapping[str, Any]) -> Planning:
     listed = _listed_switches(file, settings, script)
     circuit = read_circuit(network, script, listed)
     varied = (*SCENARIOS[settings.scenario or len(SCENARIOS)], "capacitors")
+    movable, any_number = listed if "switches" in varied else [], settings.switches is not None
     try:
-        supply, valid, switching = switch_states(
-            circuit,
-            listed if "switches" in varied else [],
-            any_number=settings.switches is not None,
-        )
+        supply, valid, zone_graph = switch_states(circuit, movable, any_number)
         configurations, given = find_configurations(supply, valid)
     except InputError as error:
         raise InputError(f"{network}: {error}") from None
     _remark_on_base_case(circuit, configurations[given].locked)
-    sites = Sites(circuit, configurations, given, switching)
-    units = {kind: _units(file, settings, kind, sites, kind in varied) for kind in _SIZES}
-    counts = {kind: each.count for kind, each in units.items()}
+    sites = Sites(circuit, configurations, given, zone_graph)
+    units = {kind.key: _units(file, settings, kind, sites, kind.key in varied) for kind in UNITS}
+    counts = {key: table.count for key, table in units.items()}
     _check_scenario(file, settings, counts | {"switches": len(supply.switches)})
     by_bus = [sites.upqc[bus] for bus in units["upqc"].buses]
     lines = {line: k for k, line in enumerate(dict.fromkeys(x for each in by_bus for x in each))}
     line_of = np.array([[lines[line] for line in each] for each in by_bus], np.int32)
     locks = np.array([each.locked for each in configurations], bool)
-    if switching:
-        locks = switching.locks(locks[0], acting=not settings.frozen_controls)
+    if zone_graph:
+        locks = zone_graph.locks(locks[0], acting=not settings.frozen_controls)
     planning = Planning(
         circuit=circuit,
         settings=settings.model_copy(update=units | {"switches": supply.switches}),
         configurations=configurations,
         given=given,
-        switching=switching,
+        zone_graph=zone_graph,
         pv_sites=tuple(sites.shunts[bus] for bus in units["pv"].buses),
         capacitor_sites=tuple(sites.shunts[bus] for bus in units["capacitors"].buses),
-        upqc_buses=units["upqc"].buses,
         upqc_lines=tuple(lines),
         upqc_line_of=line_of.T if by_bus else np.zeros((len(locks), 1), np.int32),
         locks=locks,
@@ -109,10 +98,10 @@ def _validated(file: SettingsFile) -> FeederFile:
     for name in settings.objectives:
         if name not in OBJECTIVES:
             raise file.error(["objectives"], str(unknown_name("objective", name, OBJECTIVES)))
-    band = stated_band(settings.limits)
-    if band[0] >= band[1]:
+    lower, upper = settings.limits.stated_band
+    if lower >= upper:
         key = "vm_max" if settings.limits.vm_min is None else "vm_min"
-        raise file.error(["limits", key], f"the band from {band[0]:g} to {band[1]:g} pu is empty")
+        raise file.error(["limits", key], f"the band from {lower:g} to {upper:g} pu is empty")
     return settings
 
 
@@ -125,6 +114,7 @@ def _weather(file: SettingsFile, settings: FeederFile) -> Weather:
 
 
 def _listed_switches(file: SettingsFile, settings: FeederFile, script: Script) -> list[str] | None:
+    """The lines that the study names as switches, or None for those that the network marks."""
     if settings.switches is None:
         return None
     lines = {key: name for key, name in script.element_names.items() if key.startswith("line.")}
@@ -147,82 +137,80 @@ def _remark_on_base_case(circuit: Circuit, locked: Sequence[bool]) -> None:
         notify(f"the feeder as given does not supply the loads at {_some(names)}")
 
 
-def _remark_on_limits(planning: Planning) -> None:
+def _remark_on_limits(planning: Planning, flow_limits: FlowLimits) -> None:
     limits, (least, most) = planning.settings.limits, planning.circuit.usual_band
     if not limits.voltage:
         return
-    lower, upper = stated_band(limits)
+    lower, upper = limits.stated_band
     hint = "set limits.vm_min and limits.vm_max to enforce"
     if (limits.vm_min is None and least != lower) or (limits.vm_max is None and most != upper):
         notify(
             f"the file's normvminpu and normvmaxpu, {least:g}-{most:g} pu, are not the study's "
             f"limits, which are {lower:g}-{upper:g} pu; {hint} them"
         )
-    judge, settings, far = Judge.of(planning), planning.settings, {}
-    names = {k: each.name for k, each in enumerate(settings.conditions, 1)} or {AS_GIVEN: ""}
-    for k, name in names.items():
-        band, own = judge.at(k).band, stated_band(settings.limits_in(k))
-        if band.lower.min() < min(own[0], _FAR_OUT[0]) or band.upper.max() > max(
-            own[1], _FAR_OUT[1]
-        ):
-            far[name] = band.given.min(), band.given.max()
+    settings, far = planning.settings, {}
+    for k in planning.condition_numbers:
+        band, stated = flow_limits.at(k).band, settings.limits_in(k).stated_band
+        lowest, highest = min(stated[0], _FAR_OUT[0]), max(stated[1], _FAR_OUT[1])
+        if band.lower.min() < lowest or band.upper.max() > highest:
+            far[k] = band.given.min(), band.given.max()
     if far:
-        ends, where = np.array(list(far.values())), in_conditions(list(filter(None, far)))
+        names = [each.name for k, each in enumerate(settings.conditions, 1) if k in far]
+        ends, where = np.array(list(far.values())), in_conditions(names)
         notify(
             f"the feeder as given has {ends.min():.3f} to {ends.max():.3f} pu{where}, and "
             f"its voltage limits are widened to allow that; {hint} {lower:g}-{upper:g} pu"
         )
 
 
-def _units(file: SettingsFile, settings: FeederFile, kind: str, sites: Sites, varied: bool) -> Any:
-    """The settings of one kind of unit, with their sizes and buses filled in."""
-    units, circuit = getattr(settings, kind), sites.circuit
-    possible: Mapping[str, object] = sites.upqc if kind == "upqc" else sites.shunts
-    noun, unit, least, most = _SIZES[kind]
-    for bus in units.buses or ():
+def _units(
+    file: SettingsFile, settings: FeederFile, kind: UnitKind, sites: Sites, varied: bool
+) -> Any:
+    """The table of one kind of unit, with its count, sizes and buses filled in."""
+    units, circuit, (min_key, max_key) = settings.new_units(kind), sites.circuit, kind.size_keys
+    possible: Mapping[str, object] = sites.upqc if kind.in_series else sites.shunts
+    needs = "an earthed line, not a switch, to feed it" if kind.in_series else "a live phase"
+    for bus in units.buses:
         if bus.lower() not in circuit.bus_nodes:
             known = map(circuit.bus_name, circuit.bus_nodes)
-            raise file.error([kind, "buses"], str(unknown_name("bus", bus, known)))
+            raise file.error([kind.key, "buses"], str(unknown_name("bus", bus, known)))
         if bus.lower() not in possible:
-            needs = (
-                "an earthed line, not a switch, to feed it" if kind == "upqc" else "a live phase"
-            )
-            raise file.error([kind, "buses"], f"bus {bus!r} cannot take one: it needs {needs}")
-    wanted = {bus.lower() for bus in units.buses or ()}
+            raise file.error([kind.key, "buses"], f"bus {bus!r} cannot take one: it needs {needs}")
+    wanted = {bus.lower() for bus in units.buses}
     buses = [bus for bus in possible if bus in wanted] if wanted else sites.usual(possible)
-    count = units.count if varied else 0
+    count = units.number if varied else 0
     if count and not buses:
-        notify(f"no bus of this feeder can take a {noun}, so the study has none")
+        notify(f"no bus of this feeder can take a {kind.noun}, so the study has none")
     shrink = 10 ** sum(0 < circuit.load_kw < _SMALL_FEEDER_KW / 10**k for k in range(3))
-    given_least, given_most = getattr(units, f"min_{unit}"), getattr(units, f"max_{unit}")
-    most = most / shrink if given_most is None else given_most
-    if (step := getattr(units, "step", 0.0)) > most:
-        raise file.error([kind, "step"], f"{step:g} is above max_{unit}, {most:g}")
-    least = min(step or least / shrink, most) if given_least is None else given_least
-    if least > most:
-        raise file.error([kind, f"min_{unit}"], f"{least:g} is above max_{unit}, {most:g}")
-    filled = {f"min_{unit}": least, f"max_{unit}": most, "count": count if buses else 0}
-    return units.model_copy(update=filled | {"buses": tuple(buses) if count else ()})
+    least, most = (size / shrink for size in kind.default_sizes)
+    most = most if units.max_size is None else units.max_size
+    least = min(units.step or least, most) if units.min_size is None else units.min_size
+    for key, size in (("step", units.step), (min_key, least)):
+        if size > most:
+            raise file.error([kind.key, key], f"{size:g} is above {max_key}, {most:g}")
+    filled = {min_key: least, max_key: most, "count": count if buses else 0}
+    filled["buses"] = tuple(buses) if count else ()
+    return getattr(settings, kind.key).model_copy(update=filled)
 
 
 def _check_scenario(file: SettingsFile, settings: FeederFile, counts: Mapping[str, int]) -> None:
     hint = "no switches are listed; name them under `switches` in a study file"
     if not any(counts.values()):
         reason = hint if settings.scenario == 1 else "it has no new units or switches"
-        raise file.error(["scenario"] * bool(settings.scenario), f"nothing to plan: {reason}")
+        raise file.error(["scenario"] if settings.scenario else [], f"nothing to plan: {reason}")
     if settings.scenario and "switches" in SCENARIOS[settings.scenario] and not counts["switches"]:
         notify(f"scenario {settings.scenario} runs without reconfiguration, as {hint}")
 
 
-def _checked_solver(planning: Planning) -> Solver | None:
+def _checked_solver(planning: Planning, limits: FlowLimits) -> Solver | None:
     """The JAX solver, if it has every element and its base cases agree with OpenDSS's."""
     if lacking := planning.circuit.unsupported:
         notify(f"the JAX solver lacks {_some(lacking)}, so the slower OpenDSS back end is used")
         return None
-    solver = Solver(planning)
-    if (doubt := solver.round_off.voltages.max()) > TOLERANCE:
+    solver = Solver(planning, limits)
+    if (error := solver.round_off.voltages.max()) > TOLERANCE:
         notify(
-            f"round-off may move voltages by {doubt:.0e} pu, here as in OpenDSS; look for a "
+            f"round-off may move voltages by {error:.0e} pu, here as in OpenDSS; look for a "
             f"near-zero impedance, such as that of {stiffest(planning).name}"
         )
     if problem := solver.disagreement():
@@ -232,7 +220,8 @@ def _checked_solver(planning: Planning) -> Solver | None:
 
 
 def _some(names: Sequence[str]) -> str:
-    """The first few, but at least one of each class."""
+    """The first few names for a notice, with at least one of each OpenDSS class."""
     firsts = {name.partition(".")[0]: name for name in names[::-1] if name[0].isalpha()}
     shown = list(dict.fromkeys([*names[:_MOST_NAMED], *list(firsts.values())[: 2 * _MOST_NAMED]]))
-    return ", ".join(shown) + (f" and {len(names) - len(shown)} more" * (len(names) > len(shown)))
+    more = f" and {len(names) - len(shown)} more" if len(names) > len(shown) else ""
+    return ", ".join(shown) + more

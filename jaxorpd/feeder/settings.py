@@ -1,26 +1,21 @@
 """The keys of a feeder's study file."""
 
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, create_model, model_validator
 
 from jaxorpd.conditions.entries import ConditionSettings, as_entries
+from jaxorpd.feeder.kinds import LIMITS, STANDARD_OBJECTIVES, UNITS, UnitKind
 from jaxorpd.problem.controls import MOST_UNITS
 from jaxorpd.support.settings_file import Names, Settings
 
 FORMAT_VERSION = 1
 MOST_SAMPLES = 10_000
 ALL_LINES, MARKED = "all", "marked"  # as the value of `switches`
-# What each limit that is off by default bounds, and its unit.
-OPTIONAL_LIMITS = {
-    "line_loading": ("line loading", "%"),
-    "transformer_loading": ("transformer loading", "%"),
-    "unbalance": ("unbalance", "%"),
-    "reverse_kw": ("reverse flow", "kW"),
-}
+USUAL_BAND = (0.95, 1.05)  # pu
 
-# What each of the paper's scenarios may change.
+# What each of the scenarios of Ramsami and Ah King (2022) may change.
 SCENARIOS = {
     1: ("switches",),
     2: ("upqc",),
@@ -30,7 +25,6 @@ SCENARIOS = {
     6: ("pv", "switches"),
     7: ("pv", "upqc", "switches"),
 }
-
 
 Curve = Annotated[tuple[tuple[float, float], ...], Field(min_length=2)]
 Price = Annotated[float, Field(ge=0)]
@@ -73,14 +67,27 @@ class CapacitorSettings(Settings):
     buses: Names | None = Field(default=None, min_length=1)
 
 
-class LimitSettings(Settings):
+class _VoltageLimits(Settings):
     voltage: bool = True
     vm_min: float | None = Field(default=None, ge=0)
     vm_max: float | None = Field(default=None, gt=0)
-    line_loading: float | None = Field(default=None, gt=0)  # this and the next two in percent
-    transformer_loading: float | None = Field(default=None, gt=0)
-    unbalance: float | None = Field(default=None, gt=0)
-    reverse_kw: float | None = Field(default=None, ge=0)
+
+
+_UPPER_LIMITS: dict[str, Any] = {
+    kind.key: (float | None, Field(None, ge=0) if kind.may_be_zero else Field(None, gt=0))
+    for kind in LIMITS.values()
+}
+_AllLimits: Any = create_model("_AllLimits", __base__=_VoltageLimits, **_UPPER_LIMITS)
+
+
+class LimitSettings(_AllLimits):
+    """The [limits] table: the voltage band, and a key for each of ``LIMITS``."""
+
+    @property
+    def stated_band(self) -> tuple[float, float]:
+        """The voltage band in pu, before any widening."""
+        lower = USUAL_BAND[0] if self.vm_min is None else self.vm_min
+        return lower, USUAL_BAND[1] if self.vm_max is None else self.vm_max
 
 
 class WeatherSettings(Settings):
@@ -106,10 +113,20 @@ class FeederCondition(ConditionSettings):
     irradiance: float | None = Field(default=None, ge=0, le=2)  # kW/m2, instead of the samples
 
 
+class NewUnits(NamedTuple):
+    """The keys that the tables of all kinds of unit have in common."""
+
+    number: int
+    min_size: Any  # both sizes are None until the defaults are filled in
+    max_size: Any
+    step: float
+    buses: tuple[str, ...]
+
+
 class FeederFile(Settings):
     title: str = ""
     network: str = ""
-    objectives: Names = Field(default=("loss", "vd", "cost"), min_length=1)
+    objectives: Names = Field(default=STANDARD_OBJECTIVES, min_length=1)
     scenario: int | None = Field(default=None, ge=1, le=len(SCENARIOS))
     backend: Literal["jax", "opendss"] = "jax"
     frozen_controls: bool = False
@@ -123,21 +140,29 @@ class FeederFile(Settings):
     cost: CostSettings = Field(default_factory=CostSettings)
     conditions: Annotated[tuple[FeederCondition, ...], BeforeValidator(as_entries)] = ()
 
+    @property
+    def unit_counts(self) -> list[int]:
+        return [self.new_units(kind).number for kind in UNITS]
+
+    def new_units(self, kind: UnitKind) -> NewUnits:
+        table = getattr(self, kind.key)
+        least, most = (getattr(table, key) for key in kind.size_keys)
+        return NewUnits(table.count, least, most, getattr(table, "step", 0.0), table.buses or ())
+
     def limits_in(self, condition: int) -> LimitSettings:
-        """Conditions count from 1, and 0 is the feeder as given."""
+        """The limits in a condition, counted from 1, or with 0 those of the study itself."""
         if not condition:
             return self.limits
-        own = self.conditions[condition - 1]
-        return self.limits.model_copy(
-            update=own.model_dump(include={"vm_min", "vm_max"}, exclude_none=True)
-        )
+        keys = self.conditions[condition - 1]
+        band = keys.model_dump(include={"vm_min", "vm_max"}, exclude_none=True)
+        return self.limits.model_copy(update=band)
 
     def in_force(self) -> str:
-        """For a fingerprint, to which an option that is not used adds nothing."""
-        unset = {key for key in OPTIONAL_LIMITS if getattr(self.limits, key) is None}
-        idle: dict[str, Any] = {"title": True, "network": True, "weather": True, "limits": unset}
+        """The settings as text for a fingerprint. Options that are not used are left out."""
+        unset = {key for key in _UPPER_LIMITS if getattr(self.limits, key) is None}
+        unused: dict[str, Any] = {"title": True, "network": True, "weather": True, "limits": unset}
         if not self.capacitors.count:
-            idle |= {"capacitors": True, "cost": {"capacitor_per_kvar", "capacitor_years"}}
+            unused |= {"capacitors": True, "cost": {"capacitor_per_kvar", "capacitor_years"}}
         if not self.conditions:
-            idle["conditions"] = True
-        return self.model_dump_json(exclude=idle)
+            unused["conditions"] = True
+        return self.model_dump_json(exclude=unused)

@@ -1,4 +1,4 @@
-"""The planning study: sites and sizes new units, and chooses the switch states."""
+"""The feeder study: sites and sizes new units, and chooses the switch states."""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -8,70 +8,61 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxorpd.feeder.model.solver import Solver
-from jaxorpd.feeder.opendss.oracle import compared_with_opendss, plan_script, solve_in_opendss
+from jaxorpd.feeder.backend import Backend, Measure, in_c_order
+from jaxorpd.feeder.kinds import OBJECTIVES, STANDARD_OBJECTIVES
+from jaxorpd.feeder.opendss.oracle import plan_script
 from jaxorpd.feeder.planning import encoding
-from jaxorpd.feeder.planning.cost import annual_cost
-from jaxorpd.feeder.planning.gauges import Solved
-from jaxorpd.feeder.planning.judging import Ceiling, Judge, Judged
-from jaxorpd.feeder.planning.layout import layout_of
-from jaxorpd.feeder.planning.measures import Measures, PowerFlow, cells, one_by_one
-from jaxorpd.feeder.planning.plans import AS_GIVEN, Flows, Planning, Plans
-from jaxorpd.feeder.planning.voltage_limits import TOLERANCE, stated_band, unsupplied
+from jaxorpd.feeder.planning.quantities import Quantities
+from jaxorpd.feeder.results import tables
+from jaxorpd.feeder.results.cross_check import cross_checks
+from jaxorpd.feeder.results.layout import layout_of
+from jaxorpd.feeder.results.points import PointBuilder
+from jaxorpd.feeder.results.tables import PowerFlow
 from jaxorpd.feeder.summary import summarise
 from jaxorpd.problem.base import Batch, Evaluator
 from jaxorpd.problem.capabilities import Capabilities
+from jaxorpd.problem.condition_results import MOST_CONDITION_RESULTS
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.evaluation import Evaluation, Objective
 from jaxorpd.problem.layout import Layout
-from jaxorpd.problem.point import Point, Violation
+from jaxorpd.problem.point import SWITCHES, Point
 from jaxorpd.problem.study import Study, Table
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import one_line
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.arrays import namespace
-from jaxorpd_kernels.limits import Verdict
 from jaxorpd_kernels.tiling import CPU_TILE
 
-OBJECTIVES = {
-    "loss": Objective("kW", "loss in lines and transformers"),
-    "vd": Objective("pu", "sum over the nodes of the distance from 1 pu"),
-    "ivd": Objective("pu", "sum over the nodes of the distance from the initial voltage"),
-    "cost": Objective("USD/year", "annual cost of the units and of the switches moved"),
-}
-AT_ONCE = 64  # plans whose every voltage is held at one time
+_PLANS_AT_ONCE = 64  # bounds the memory where every voltage is kept
 
 
 class FeederStudy(Study):
-    """Without a ``solver``, everything is evaluated in OpenDSS."""
+    """A planning study. Without conditions, each plan is evaluated at the file's own load."""
 
-    def __init__(self, name: str, planning: Planning, solver: Solver | None) -> None:
-        self.planning, self._solver = planning, solver
-        self._judge, self._measures = Judge.of(planning), Measures(planning)
-        self._band = self._judge.band
-        self._weathers = len(planning.weather.irradiance)
-        self._samples = slice(1 if self._weathers > 1 else 0, None)
+    def __init__(self, name: str, backend: Backend) -> None:
+        planning, solver = backend.planning, backend.solver
+        self.planning, self._backend, self._quantities = planning, backend, Quantities(planning)
         super().__init__(
             name=name,
             title=planning.settings.title,
             backend="jax" if solver else "opendss",
-            summary=summarise(planning, self._judge),
+            summary=summarise(planning, backend.limits),
             controls=encoding.controls_of(planning),
             sited=encoding.units_of(planning),
-            radial=planning.switching.radial if planning.switching else None,
-            objectives=OBJECTIVES,
-            standard_objectives=("loss", "vd", "cost"),
+            radial=planning.zone_graph.radial if planning.zone_graph else None,
+            objectives={name: Objective(unit=kind.unit) for name, kind in OBJECTIVES.items()},
+            standard_objectives=STANDARD_OBJECTIVES,
             default_objectives=planning.settings.objectives,
             compromise="topsis",
             conditions=[each.name for each in planning.settings.conditions],
-            tile=max(1, CPU_TILE // len(solver.cases)) if solver else 1,
+            tile=max(1, CPU_TILE // len(solver.operating_points)) if solver else 1,
             capabilities=Capabilities(discrete_search="one_by_one"),
         )
 
-    def __reduce__(self) -> tuple[type, tuple[str, Planning, Solver | None]]:
-        return type(self), (self.name, self.planning, self._solver)
+    def __reduce__(self) -> tuple[type, tuple[str, Backend]]:
+        return type(self), (self.name, self._backend)
 
     @property
     def weather_samples(self) -> int:
@@ -85,87 +76,137 @@ class FeederStudy(Study):
 
     @property
     def lines(self) -> list[str]:
-        return list(self._measures.lines.names)
+        return list(self._quantities.lines.names)
 
     @property
     def regulators(self) -> list[str]:
-        """The regulated transformers."""
-        circuit = self.planning.circuit
-        return [circuit.element_name(each.transformer) for each in circuit.regulators]
+        """The names of the regulated transformers."""
+        return self.planning.circuit.regulated_names()
 
     @cached_property
     def fingerprint(self) -> str:
         planning = self.planning
         settings = planning.settings.in_force()
         weather = np.round(planning.weather, 9).tolist()
-        parts = [*planning.circuit.script.commands, settings, repr(weather), self.backend]
-        parts += ["not listed"] * bool(planning.switching)  # the same switches, with other controls
-        return hashlib.sha256("\n".join(parts).encode()).hexdigest()
+        texts = [*planning.circuit.script.commands, settings, repr(weather), self.backend]
+        if planning.zone_graph:
+            texts.append("not listed")  # The same switches have other controls if they are listed.
+        return hashlib.sha256("\n".join(texts).encode()).hexdigest()
+
+    @property
+    def identity(self) -> str:
+        solver = self._backend.solver
+        return f"{self.fingerprint} {solver.identity if solver else None}"
 
     def power_flow(self, x: Float[ArrayLike, "*pop control"] | None = None) -> PowerFlow:
         """Solve each candidate, or the feeder as given, under the nominal weather."""
         candidates = np.asarray(self._as_candidates(self.initial if x is None else x))
         rows = candidates.reshape(-1, len(self.controls))
-        parts = [self._power_flow(rows[k : k + AT_ONCE]) for k in range(0, len(rows), AT_ONCE)]
-        joined = (np.concatenate(each) for each in zip(*parts, strict=True))
+
+        def solved(group: Float[np.ndarray, "pop control"], condition: int) -> PowerFlow:
+            return tables.power_flow(self._quantities, *self._backend.solve(group, 1, condition))
+
+        groups = _groups(rows, _PLANS_AT_ONCE)
+        flows = [self._backend.by_condition(partial(solved, group)) for group in groups]
+        joined = (np.concatenate(each) for each in zip(*flows, strict=True))
         return PowerFlow(*(a.reshape(candidates.shape[:-1] + a.shape[1:]) for a in joined))
 
     def points(
         self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()
     ) -> list[Point]:
         shown, rows = self.shown_objectives(objectives), np.atleast_2d(self._as_candidates(x))
-        points = []
-        for first in range(0, len(rows), AT_ONCE):
-            some = rows[first : first + AT_ONCE]
-            plans, flows = self._solve(some, self._weathers)
-            for row, cost, solved in zip(
-                some, self._cost(np, some, plans), one_by_one(plans, flows), strict=True
-            ):
-                points.append(self._point(row, cost, *solved, shown))
-        return points
+        most_in_full = max(1, MOST_CONDITION_RESULTS // len(self.planning.condition_numbers))
+        return [
+            builder.point(with_condition_results=len(rows) <= most_in_full)
+            for group in _groups(rows, min(_PLANS_AT_ONCE, most_in_full))
+            for builder in self._point_builders(group, shown)
+        ]
 
     def cross_checked(self, points: Sequence[Point]) -> list[Point]:
         if not points:
             return []
-        checks = self._checks(np.array([self._held_in(point) for point in points]))
+        checks = cross_checks(self._backend, np.array([self._vector_of(each) for each in points]))
         pairs = zip(points, checks, strict=True)
         return [replace(each, details=each.details | {"opendss": check}) for each, check in pairs]
 
     def tables(self, x: Float[np.ndarray, " control"]) -> dict[str, Table]:
-        plan, flows = one_by_one(*self._solve(np.atleast_2d(self._as_candidates(x)), 1))[0]
-        if not flows.converged[0]:
-            flows.voltages[:] = np.nan
-        return self._measures.tables(plan, flows)
+        """The tables at the file's own load, and one with a row for each condition, if any."""
+        plans, flows = self._backend.solve(np.atleast_2d(self._as_candidates(x)))
+        found = tables.network_tables(self._quantities, plans.row(0), flows.row(0))
+        if self.conditions:
+            found["conditions"] = tables.condition_rows(self.planning, self.points(x)[0])
+        return found
 
     def voltage_profile(self, x: Float[np.ndarray, " control"]) -> Table:
-        band = self._band
-        return self._profile(self.power_flow(x).vm.ravel()[band.nodes], band.lower, band.upper)
-
-    def _profile(self, vm: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Table:
-        circuit, band = self.planning.circuit, self._band
-        limited = self.planning.settings.limits.voltage
-        return {
-            "bus": [circuit.bus_name(circuit.nodes[k].rpartition(".")[0]) for k in band.nodes],
-            "phase": cells(circuit.numbers[band.nodes]),
-            "vm": cells(vm),
-            "vm_min": cells(np.where(limited, lower, np.nan)),
-            "vm_max": cells(np.where(limited, upper, np.nan)),
-        }
+        return tables.voltage_profile(self.planning, self._backend.limits, self.power_flow(x))
 
     def layout(self) -> Layout:
-        return layout_of(self.planning)
+        return layout_of(self.planning, self.controls, self.sited)
 
     def export(self, x: Float[np.ndarray, " control"]) -> dict[str, str]:
-        plans = encoding.decode(np, self.planning, np.atleast_2d(self._as_candidates(x)))
+        plans = encoding.decode(self.planning, np.atleast_2d(self._as_candidates(x)))
         heading = one_line(f"A plan for {self.name}, written by jaxorpd.")
-        return {"best.dss": plan_script(self.planning, Plans(*(a[0] for a in plans)), heading)}
+        return {"best.dss": plan_script(self.planning, plans.row(0), heading)}
+
+    def traced(
+        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
+    ) -> Evaluation:
+        evaluate = partial(self._evaluation, self._backend.measure, objectives)
+        return _with_detail(x, _as_one_population(evaluate)(x), detail)
+
+    def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, batch: Batch) -> Evaluator:
+        if batch == "few" or (self._backend.solver and placement.accelerator_memory() is not None):
+            return super()._new_evaluator(objectives, detail, batch)
+        measure = partial(self._backend.measure_from_host, singly=batch == "one")
+
+        @np.errstate(all="ignore")  # A plan that diverged has NaN.
+        def evaluate(x: Float[np.ndarray, "pop control"]) -> Evaluation:
+            return _with_detail(x, self._evaluation(measure, objectives, x), detail)
+
+        return evaluate
+
+    def _evaluation(
+        self, measure: Measure, objectives: tuple[str, ...], x: Float[Any, "pop control"]
+    ) -> Evaluation:
+        """Objectives are means over the samples. Limits hold in each and in the nominal weather."""
+        xp, plans = namespace(x), encoding.decode(self.planning, x)
+        costs, verdict = measure(plans)
+        costs = {name: _means(each[:, self.planning.samples]) for name, each in costs.items()}
+        costs |= encoding.plan_costs(self.planning, x, plans)
+        converged = xp.isfinite(verdict.violation).all(axis=1) & xp.isfinite(x).all(axis=1)
+        excess = self._control_excess(x.T)
+        loose, strict = (
+            xp.where(converged, _means(each) + excess, np.inf)
+            for each in (verdict.violation, verdict.strict_violation)
+        )
+        costs = {name: xp.where(converged, costs[name], np.nan) for name in objectives}
+        return Evaluation(costs, loose, converged, feasible=loose == 0, strict_violation=strict)
+
+    def _point_builders(
+        self, x: Float[np.ndarray, "pop control"], shown: Sequence[str]
+    ) -> list[PointBuilder]:
+        """Solve one condition at a time, so that more conditions hold no more voltages."""
+        backend, weathers = self._backend, self.planning.weathers
+        plans, flows = backend.solve(x, weathers)
+        costs, builders = encoding.plan_costs(self.planning, x, plans), []
+        new_builder = partial(PointBuilder, backend.limits, self._quantities)
+        for k, row in enumerate(x):
+            violations = self.control_violations(row)
+            unsolved = Point(self.named(row), dict.fromkeys(shown), False, False, violations)
+            plan_costs = {name: each[[k]] for name, each in costs.items()}
+            builders.append(new_builder(unsolved, plan_costs, plans.row(k), flows.row(k)))
+        for condition in range(1, len(self.conditions) + 1):
+            flows = backend.solve(x, weathers, condition)[1]
+            for k, builder in enumerate(builders):
+                builder.add(condition, flows.row(k))
+        return builders
 
     def _as_number(self, control: Control, value: Any) -> float:
-        if control.name == encoding.SWITCHES:
+        if control.name == SWITCHES:
             return encoding.configuration_index(self.planning, control, value)
         return super()._as_number(control, value)
 
-    def _held_in(self, point: Point) -> Float[np.ndarray, " control"]:
+    def _vector_of(self, point: Point) -> Float[np.ndarray, " control"]:
         """A point's vector, even if it has an index that names no choice."""
         numbers = {name: v for name, v in point.controls.items() if isinstance(v, float)}
         x = self.vector({name: v for name, v in point.controls.items() if name not in numbers})
@@ -173,170 +214,21 @@ class FeederStudy(Study):
             x[self.columns_of(name)] = value
         return x
 
-    def _power_flow(self, x: Float[np.ndarray, "pop control"]) -> PowerFlow:
-        return self._measures.power_flow(*self._solve(x, 1))
 
-    def _checks(self, x: Float[np.ndarray, "pop control"]) -> list[dict[str, Any]]:
-        return compared_with_opendss(self.planning, *self._solve(x, 1))
-
-    def _solve(
-        self, x: Float[np.ndarray, "pop control"], weathers: int, condition: int = AS_GIVEN
-    ) -> tuple[Plans, Flows]:
-        plans = encoding.decode(np, self.planning, x)
-        solve = self._solver.solve if self._solver else partial(solve_in_opendss, self.planning)
-        flows = solve(plans, weathers, condition)
-        flows.converged[~np.isfinite(x).all(axis=1)] = False
-        return plans, flows
-
-    def _cost(self, xp: Any, x: Float[Any, "pop control"], plans: Plans) -> Float[Any, " pop"]:
-        planning = self.planning
-        upqc_kvar = xp.maximum(encoding.fleets(planning, x)[1][:, ::2], 0)
-        moved = (plans.is_open != planning.are_open[planning.given]).sum(axis=1)
-        sizes = plans.pv_kw, upqc_kvar, plans.capacitor_kvar
-        return annual_cost(planning.settings.cost, *sizes, moved)
-
-    def _point(
-        self,
-        x: np.ndarray,
-        cost: float,
-        plan: Plans,
-        flows: Flows,
-        shown: Sequence[str],
-        condition: int = AS_GIVEN,
-    ) -> Point:
-        violations, judge = self.control_violations(x), self._judge.at(condition)
-        if not flows.converged.all():
-            return Point(self.named(x), dict.fromkeys(shown), False, False, violations)
-        band, limits = judge.band, self.planning.settings.limits_in(condition)
-        vm = np.abs(self.planning.circuit.service.per_unit(flows.voltages))[:, band.nodes].T
-        below, above = band.lower[:, None] - vm > TOLERANCE, vm - band.upper[:, None] > TOLERANCE
-        enforced = self._outside(vm, band.lower, band.upper) if limits.voltage else []
-        violations += enforced
-        broken = {(each.what, each.where) for each in enforced}
-        reported = self._outside(vm, *stated_band(limits))
-        reported = [each for each in reported if (each.what, each.where) not in broken]
-        reported += unsupplied(self.planning.circuit, band, flows.voltages, stated_band(limits)[0])
-        solved, measures = Solved.of(plan, flows), self._measures
-        violations += [found for each in judge.ceilings for found in each.violations(solved)]
-        broken = {(each.what, each.where) for each in violations}
-        for what, gauge in (("line", measures.lines), ("transformer", measures.transformers)):
-            overloads = Ceiling(f"{what}_loading", gauge, 100.0).violations(solved)
-            reported += [each for each in overloads if (each.what, each.where) not in broken]
-        costs = judge.costs(vm[:, self._samples], flows.loss[self._samples])
-        costs["cost"] = np.array([cost])
-        taps = self._measures.tap_numbers(flows.taps[0]).tolist()
-        details = {
-            "nominal_loss": float(flows.loss[0]) / 1e3,
-            "vm_min": float(vm.min()),
-            "vm_max": float(vm.max()),
-            "unbalance": float(measures.unbalance(solved).max(initial=0)),
-            "loading": float(measures.lines(solved).max(initial=0)),
-            "violation_probability": float((below | above).any(axis=0)[self._samples].mean()),
-            "spread": {name: float(costs[name].std()) for name in shown},
-            "taps": dict(zip(self.regulators, taps, strict=True)),
-            "unenforced": [each.to_dict() for each in reported],
-        }
-        objectives: dict[str, float | None] = {name: float(costs[name].mean()) for name in shown}
-        return Point(self.named(x), objectives, True, not violations, violations, details)
-
-    def _outside(
-        self,
-        vm: Float[np.ndarray, "watched weather"],
-        lower: Float[ArrayLike, "#watched"],
-        upper: Float[ArrayLike, "#watched"],
-    ) -> list[Violation]:
-        name, nodes = self.planning.circuit.node_name, self._band.nodes
-        sides = ("vm_min", -1, vm.min(axis=1), lower), ("vm_max", 1, vm.max(axis=1), upper)
-        found = []
-        for what, sign, worst, limit in sides:
-            limits = np.broadcast_to(limit, worst.shape)
-            for k in np.flatnonzero(sign * (worst - limits) > TOLERANCE):
-                found.append(Violation(what, name(nodes[k]), float(worst[k]), float(limits[k])))
-        return found
-
-    @property
-    def identity(self) -> str:
-        return f"{self.fingerprint} {self._solver and self._solver.identity}"
-
-    def traced(
-        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
-    ) -> Evaluation:
-        measure = self._solver.measure if self._solver else self._measure_by_callback
-        judged = _as_one_population(partial(self._judged, measure, objectives))
-        costs, verdict, converged = judged(x)
-        return _evaluation(x, costs, verdict, converged, detail)
-
-    def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, batch: Batch) -> Evaluator:
-        if batch == "few":
-            return super()._new_evaluator(objectives, detail, batch)
-        measure: Callable[[Plans], Judged] = self._measure_in_opendss
-        if self._solver:
-            if placement.accelerator_memory() is not None:
-                return super()._new_evaluator(objectives, detail, batch)
-            measure = partial(self._solver.measure_from_host, singly=batch == "one")
-
-        @np.errstate(all="ignore")  # a plan that diverged has NaN
-        def evaluate(x: Float[np.ndarray, "pop control"]) -> Evaluation:
-            return _evaluation(x, *self._judged(measure, objectives, x), detail)
-
-        return evaluate
-
-    def _judged(
-        self,
-        measure: Callable[[Plans], Judged],
-        objectives: tuple[str, ...],
-        x: Float[Any, "pop control"],
-    ) -> tuple[dict[str, Array], Verdict, Bool[Array, " pop"]]:
-        """Objectives are means over the samples. Limits hold in each, and in their mean."""
-        xp = namespace(x)
-        plans = encoding.decode(xp, self.planning, x)
-        costs, flow = measure(plans)
-        costs = {name: _means(each[:, self._samples]) for name, each in costs.items()}
-        costs["cost"] = self._cost(xp, x, plans)
-        converged = xp.isfinite(flow.violation).all(axis=1) & xp.isfinite(x).all(axis=1)
-        excess = self._control_excess(x.T)
-        loose, strict = (
-            xp.where(converged, _means(each) + excess, np.inf)
-            for each in (flow.violation, flow.strict_violation)
-        )
-        costs = {name: xp.where(converged, costs[name], np.nan) for name in objectives}
-        return costs, Verdict(loose == 0, loose, strict), converged
-
-    def _measure_in_opendss(self, plans: Plans) -> Judged:
-        return self._judged_in_opendss(Plans(*map(np.asarray, plans)), AS_GIVEN)
-
-    def _judged_in_opendss(self, plans: Plans, condition: int) -> Judged:
-        flows = solve_in_opendss(self.planning, plans, self._weathers, condition)
-        flat = Solved.of(plans, flows), flows.loss.ravel(), flows.converged.ravel()
-        with np.errstate(all="ignore"):
-            judged = self._judge.at(condition)(*flat)
-        return jax.tree.map(lambda a: a.reshape(flows.loss.shape), judged)
-
-    def _measure_by_callback(self, plans: Plans) -> Judged:
-        shape = len(plans.configuration), self._weathers
-        one = encoding.decode(np, self.planning, self.initial[None])
-        none = Solved.of(one, Flows.unsolved(self.planning, 1, 1)), np.zeros(1), np.ones(1, bool)
-        with np.errstate(all="ignore"):
-            like = self._judge(*none)
-        shapes = jax.tree.map(lambda each: jax.ShapeDtypeStruct(shape, each.dtype), like)
-        return jax.pure_callback(self._measure_in_opendss, shapes, plans)
+def _groups(x: Float[np.ndarray, "pop control"], size: int) -> list[np.ndarray]:
+    return [x[first : first + size] for first in range(0, len(x), size)]
 
 
 def _means(values: Float[Any, "pop weather"]) -> Float[Any, " pop"]:
-    """NumPy's order of adding depends on the layout, which must not depend on the population."""
-    return (np.ascontiguousarray(values) if isinstance(values, np.ndarray) else values).mean(axis=1)
+    return in_c_order(values).mean(axis=1)
 
 
-def _evaluation(
-    x: Any, costs: dict[str, Array], verdict: Verdict, converged: Array, detail: bool
-) -> Evaluation:
-    return Evaluation(
-        costs,
-        converged=converged,
-        terms={name: cost[:, None] for name, cost in costs.items()} if detail else None,
-        limited=x[:, :0] if detail else None,
-        **verdict._asdict(),
-    )
+def _with_detail(x: Float[Any, "pop control"], evaluation: Evaluation, detail: bool) -> Evaluation:
+    """A feeder has no smooth detail: each objective is its only term, and no limit is listed."""
+    if not detail:
+        return evaluation
+    terms = {name: cost[:, None] for name, cost in evaluation.objectives.items()}
+    return evaluation._replace(terms=terms, limited=x[:, :0])
 
 
 def _as_one_population(function: Callable[[Array], Any]) -> Callable[[Array], Any]:

@@ -1,41 +1,32 @@
-"""The lines that tell a user what a planning study varies and what it holds to."""
+"""The lines that tell a user what a planning study varies and which limits it has."""
 
 import numpy as np
 
 from jaxorpd.conditions.entries import described
 from jaxorpd.feeder.circuit import GROUND
-from jaxorpd.feeder.planning.judging import Judge
+from jaxorpd.feeder.kinds import LIMITS, UNITS
+from jaxorpd.feeder.planning.limits import FlowLimits, VoltageBand
 from jaxorpd.feeder.planning.plans import Planning
-from jaxorpd.feeder.planning.voltage_limits import Band, stated_band
-from jaxorpd.feeder.settings import ALL_LINES, MARKED, OPTIONAL_LIMITS, LimitSettings
-from jaxorpd.support.text import listed
+from jaxorpd.feeder.settings import ALL_LINES, MARKED, LimitSettings
+from jaxorpd.support.text import listed, plural
 
 _MOST_BANDS = 3
 
 
-def summarise(planning: Planning, judge: Judge) -> tuple[str, ...]:
+def summarise(planning: Planning, limits: FlowLimits) -> tuple[str, ...]:
     circuit, settings = planning.circuit, planning.settings
-    pv, upqc = settings.pv, settings.upqc
     lines = [f"Feeder: {circuit.given_nodes} nodes, {circuit.load_kw:.6g} kW of load"]
-    if pv.count:
+    for kind in UNITS:
+        number, least, most, step, buses = settings.new_units(kind)
+        steps = f" in steps of {step:g}" if step else ""
+        if number:
+            lines.append(
+                f"{kind.heading}: up to {number} of {least:g}-{most:g} {kind.unit}{steps} at "
+                f"{len(buses)} possible buses{kind.remark.format(settings)}"
+            )
+    if graph := planning.zone_graph:
         lines.append(
-            f"PV: up to {pv.count} of {pv.min_kw:g}-{pv.max_kw:g} kW at {len(planning.pv_sites)} "
-            f"possible buses, over {settings.weather_samples} weather samples"
-        )
-    if upqc.count:
-        lines.append(
-            f"UPQCs: up to {upqc.count} of {upqc.min_kvar:g}-{upqc.max_kvar:g} kvar at "
-            f"{len(planning.upqc_buses)} possible buses, in mode {upqc.mode}"
-        )
-    if (cap := settings.capacitors).count:
-        steps = f" in steps of {cap.step:g}" * bool(cap.step)
-        lines.append(
-            f"Capacitors: up to {cap.count} of {cap.min_kvar:g}-{cap.max_kvar:g} kvar{steps} at "
-            f"{len(planning.capacitor_sites)} possible buses"
-        )
-    if switching := planning.switching:
-        lines.append(
-            f"Switches: {len(switching.names)} on loops, with {switching.radial.count} open in "
+            f"Switches: {len(graph.names)} on loops, with {graph.radial.count} open in "
             "every radial and fully supplied state"
         )
     elif planning.switches:
@@ -46,24 +37,22 @@ def summarise(planning: Planning, judge: Judge) -> tuple[str, ...]:
         state = "are frozen at the base case" if planning.frozen else "act on every plan"
         lines.append(f"Regulators and capacitor controls {state}")
     if planning.conditions:
-        conditions = [each.name for each in settings.conditions]
-        lines.append(described(conditions, planning.conditions.weights))
-    return (*lines, *_measured(planning, judge.band), _limits(planning, judge), *_options(planning))
+        lines.append(described([each.name for each in settings.conditions], planning.weights))
+    lines += [*_references(planning, limits.band), f"Voltage limits: {_bands(planning, limits)}"]
+    return (*lines, *_options(planning))
 
 
 def _options(planning: Planning) -> list[str]:
-    """The optional limits that are in force, and what else could be."""
+    """The optional limits that are in force, and the options that the study does not use."""
     circuit, settings = planning.circuit, planning.settings
-    values = {key: getattr(settings.limits, key) for key in OPTIONAL_LIMITS}
+    values = {kind.key: getattr(settings.limits, kind.key) for kind in LIMITS.values()}
     limited = [
-        f"{what} up to {values[key]:g} {unit}"
-        for key, (what, unit) in OPTIONAL_LIMITS.items()
-        if values[key] is not None
+        f"{kind.title} up to {values[kind.key]:g} {kind.label.unit}"
+        for kind in LIMITS.values()
+        if values[kind.key] is not None
     ]
-    extras = []
-    if not (
-        planning.switches or settings.scenario or all(map(circuit.is_closed, circuit.switches))
-    ):
+    has_ties, extras = not all(map(circuit.is_closed, circuit.switches)), []
+    if has_ties and not (planning.switches or settings.scenario):
         extras.append(f'switching, by switches = "{MARKED}" or "{ALL_LINES}"')
     if not settings.capacitors.count:
         extras.append("new capacitors, by [capacitors]")
@@ -74,10 +63,11 @@ def _options(planning: Planning) -> list[str]:
 
 
 def _nodes(count: int | np.integer) -> str:
-    return f"{count} node{'s' * int(count != 1)}"
+    return f"{count} {plural('node', int(count))}"
 
 
-def _measured(planning: Planning, band: Band) -> list[str]:
+def _references(planning: Planning, band: VoltageBand) -> list[str]:
+    """A line on what voltages are measured against, unless that is the earth everywhere."""
     circuit = planning.circuit
     references = circuit.service.reference[band.nodes]
     to_phase = circuit.is_phase[references]
@@ -87,25 +77,27 @@ def _measured(planning: Planning, band: Band) -> list[str]:
     return [f"Voltages are {' and '.join(parts)}{rest}"] if parts else []
 
 
-def _limits(planning: Planning, judge: Judge) -> str:
-    settings = planning.settings
-    if not settings.limits.voltage:
-        return "Voltage limits: none"
-    if not settings.conditions:
-        return f"Voltage limits: {_band(settings.limits, judge.band)}"
+def _bands(planning: Planning, limits: FlowLimits) -> str:
+    """The voltage band, or each different one with the conditions that have it."""
+    settings, numbers = planning.settings, planning.condition_numbers
+    if not limits.enforces_voltage:
+        return "none"
+    bands = [limits.at(k).band for k in numbers]
+    texts = [_band(settings.limits_in(k), band) for k, band in zip(numbers, bands, strict=True)]
+    if len(set(texts)) == 1:
+        return texts[0]
     names: dict[str, list[str]] = {}
-    for k, each in enumerate(settings.conditions, 1):
-        names.setdefault(_band(settings.limits_in(k), judge.at(k).band), []).append(each.name)
-    parts = [f"in {listed(own, 3)}, {band}" for band, own in names.items()]
-    if parts[_MOST_BANDS:]:
-        bands = [judge.at(k).band for k in range(1, len(settings.conditions) + 1)]
+    for text, condition in zip(texts, settings.conditions, strict=True):
+        names.setdefault(text, []).append(condition.name)
+    parts = [f"in {listed(conditions, 3)}, {text}" for text, conditions in names.items()]
+    if len(parts) > _MOST_BANDS:
         least, most = min(b.lower.min() for b in bands), max(b.upper.max() for b in bands)
         parts[_MOST_BANDS:] = [f"over all conditions, as far as {least:g}-{most:g} pu"]
-    return f"Voltage limits: {'; '.join(parts if parts[1:] else names)}"
+    return "; ".join(parts)
 
 
-def _band(limits: LimitSettings, band: Band) -> str:
-    lower, upper = stated_band(limits)
+def _band(limits: LimitSettings, band: VoltageBand) -> str:
+    lower, upper = limits.stated_band
     widened = np.count_nonzero((band.lower < lower) | (band.upper > upper))
     if not widened:
         return f"{lower:g}-{upper:g} pu"

@@ -3,6 +3,7 @@
 import textwrap
 from pathlib import Path
 
+from jaxorpd.feeder.kinds import LIMITS, OBJECTIVES, STANDARD_OBJECTIVES
 from jaxorpd.feeder.planning.plans import Planning
 from jaxorpd.feeder.settings import FORMAT_VERSION
 from jaxorpd.support.settings_file import quote, relative_path
@@ -14,18 +15,18 @@ _MOST_SHOWN = 200
 def template(planning: Planning, network: Path, out: Path) -> str:
     circuit, settings = planning.circuit, planning.settings
     pv, upqc, cap, cost = settings.pv, settings.upqc, settings.capacitors, settings.cost
-    switches = [circuit.element_name(name) for name in settings.switches or ()]
-    others = [
-        circuit.element_name(n) for n in circuit.switches if n not in (settings.switches or ())
-    ]
+    switches = [circuit.element_name(name) for name in planning.switches]
+    others = [circuit.element_name(n) for n in circuit.switches if n not in planning.switches]
     remark = _remark("Also marked as switches", others)
+    further = ", ".join(quote(name) for name in OBJECTIVES if name not in STANDARD_OBJECTIVES)
+    upper_limits = "\n".join(f"# {kind.key} = {kind.example}" for kind in LIMITS.values())
     return f"""\
 # A planning study. Every value below is the default, so any line but `network` may go.
 
 version = {FORMAT_VERSION}
 title = {quote(network.stem)}
 network = {quote(relative_path(network, out))}
-objectives = ["loss", "vd", "cost"]  # there is also "ivd"
+objectives = [{", ".join(map(quote, STANDARD_OBJECTIVES))}]  # there is also {further}
 backend = "jax"  # or "opendss"
 frozen_controls = false  # true holds taps and capacitors at each configuration's base case
 weather_samples = {settings.weather_samples}
@@ -64,10 +65,7 @@ voltage = true
 # vm_min = 0.95
 # vm_max = 1.05
 # These are not enforced unless they are set.
-# line_loading = 100  # percent of normamps
-# transformer_loading = 100  # percent of the normal rating
-# unbalance = 2  # percent, at any three-phase bus
-# reverse_kw = 0  # back into the source
+{upper_limits}
 
 [weather]
 # file = "weather.csv"  # CSV, EPW or TMY3; a hot and mostly clear day if there is none

@@ -19,7 +19,7 @@ OWN = ["rural", "three_wire", "low_voltage"]
 
 
 def both_solvers(study, count, weathers=1):
-    plans, ours = study._solve(random_plans(study, count), weathers)
+    plans, ours = study._backend.solve(random_plans(study, count), weathers)
     return ours, solve_in_opendss(study.planning, plans, weathers)
 
 
@@ -194,4 +194,4 @@ def test_a_solver_that_disagrees_with_opendss_is_not_used(tmp_path, monkeypatch)
 def test_two_upqcs_on_one_line_are_one_of_their_joint_size():
     study = study_of("ieee123")
     x = study.vector({"upqc1:kvar": 30, "upqc1:bus": "57", "upqc3:kvar": 50, "upqc3:bus": "57"})
-    assert decode(np, study.planning, x[None]).upqc_kvar.tolist() == [[80, 0, 0]]
+    assert decode(study.planning, x[None]).upqc_kvar.tolist() == [[80, 0, 0]]

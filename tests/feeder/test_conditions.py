@@ -10,7 +10,6 @@ from scipy.optimize import brentq
 import jaxorpd
 from compilations import compilations
 from feeders import FOLDER, SOLVE, plain_opendss, random_plans, tiny
-from jaxorpd.feeder.conditions import study as conditions_study
 from jaxorpd.feeder.planning.weather import pv_output
 
 LOADS = [
@@ -127,7 +126,7 @@ def test_groups_and_jit_change_nothing_and_the_host_compiles_no_more(tmp_path, m
     x = random_plans(study, 11)
     with compilations() as events:
         whole, points = study.evaluate(x), study.points(x)
-        monkeypatch.setattr(conditions_study, "_FLOWS_AT_ONCE", 12)
+        monkeypatch.setattr("jaxorpd.feeder.backend._FLOWS_AT_ONCE", 12)
         grouped = pickle.loads(pickle.dumps(study)).evaluate(x)
     assert events == []
     assert whole.feasible.tolist() == [each.feasible for each in points]

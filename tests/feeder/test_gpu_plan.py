@@ -26,7 +26,7 @@ def study(monkeypatch):
 def test_plans_agree_with_opendss_also_where_units_share_a_bus(study):
     x = np.array(random_plans(study, 20))
     x[:10, 3] = x[:10, 5] = x[:10, 1]
-    plans, ours = study._solve(x, 1)
+    plans, ours = study._backend.solve(x, 1)
     theirs = solve_in_opendss(study.planning, plans, 1)
     both = ours.converged & theirs.converged
     assert study.backend == "jax" and both.sum() >= 10

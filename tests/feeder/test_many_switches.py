@@ -1,5 +1,7 @@
 """States that are not listed, with capacitors and the optional limits, judged by OpenDSS."""
 
+from dataclasses import replace
+
 import numpy as np
 import opendssdirect
 import pytest
@@ -25,7 +27,7 @@ def study(tmp_path_factory):
 
 
 def test_random_states_agree_with_opendss(study):
-    plans, ours = study._solve(random_plans(study, 30), 1)
+    plans, ours = study._backend.solve(random_plans(study, 30), 1)
     theirs = solve_in_opendss(study.planning, plans, 1)
     both = ours.converged & theirs.converged
     assert (study.backend, len(study.radial.switches), study.radial.count) == ("jax", 78, 10)
@@ -72,7 +74,7 @@ def test_a_written_plan_feeds_all_and_breaks_the_limits_that_are_named(study):
 def test_a_search_is_told_of_the_same_violations_on_both_back_ends(study):
     x = random_plans(study, 30)[:6]
     excess = [sum(v.value - v.limit for v in each.violations) / 100 for each in study.points(x)]
-    for each in (study, FeederStudy("tied", study.planning, None)):
+    for each in (study, FeederStudy("tied", replace(study._backend, solver=None))):
         assert np.asarray(each.evaluate(x).violation) == pytest.approx(excess, abs=1e-4)
 
 

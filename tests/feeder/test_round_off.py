@@ -7,6 +7,7 @@ import pytest
 import jaxorpd
 from feeders import plain_volts, written
 from jaxorpd.feeder.model.solver import Solver
+from jaxorpd.feeder.planning.limits import FlowLimits
 
 JUMPER = """\
 New Circuit.t bus1=src basekv=34.5
@@ -38,4 +39,5 @@ def test_a_load_that_is_a_little_wrong_is_caught_beside_a_jumper(tmp_path):
     first, *others = planning.circuit.branches
     wrong = replace(first, law=tuple(tuple(1.001 * k for k in row) for row in first.law))
     circuit = replace(planning.circuit, branches=(wrong, *others))
-    assert "pu at" in Solver(replace(planning, circuit=circuit)).disagreement()
+    solver = Solver(replace(planning, circuit=circuit), FlowLimits.of(planning))
+    assert "pu at" in solver.disagreement()

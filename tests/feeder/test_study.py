@@ -41,7 +41,7 @@ def test_a_plan_owes_nothing_to_its_neighbours():
 def test_objectives_are_means_over_the_weather_samples():
     study = study_of("ieee123")
     x = study.vector({"pv1:kw": 500, "pv1:bus": "83", "pv2:kw": 500, "pv2:bus": "114"})
-    [point], flows = study.points(x), study._solve(x[None], 9)[1]
+    [point], flows = study.points(x), study._backend.solve(x[None], 9)[1]
     losses = flows.loss[0] / 1e3
     assert point.objectives["loss"] == pytest.approx(losses[1:].mean())
     assert point.details["spread"]["loss"] == pytest.approx(losses[1:].std())

@@ -44,7 +44,7 @@ def assemble(planning: Planning) -> tuple[Network, Matrix]:
         passive = live @ (series + others) + sparse.eye_array(size) - live
         in_matrix.append(
             plain_admittances(branches, voltages)
-            if planning.switching
+            if planning.zone_graph
             else linearised(branches, passive, voltages, base_volts)
         )
         y, z = (live @ between(branches.nodes, part, size) for part in in_matrix[-1])

@@ -30,9 +30,8 @@ def round_off(planning: Planning, factors: Factors) -> RoundOff:
     turns = np.exp(2j * np.pi * np.random.default_rng(0).random((_PROBES, leaks.shape[1])))
     moved = np.array([solve_each(factors, leaks * each)[:, :-1] for each in turns])
     volts = np.abs([each.voltages for each in cases])
-    return RoundOff(
-        np.abs(circuit.service.per_unit(moved)).max(axis=0), (leaks[:, :-1] * volts).sum(axis=1)
-    )
+    watts = (leaks[:, :-1] * volts).sum(axis=1)
+    return RoundOff(circuit.service.vm(moved).max(axis=0), watts)
 
 
 def stiffest(planning: Planning) -> Element:

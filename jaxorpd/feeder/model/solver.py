@@ -15,9 +15,9 @@ from jaxorpd.feeder.model.assemble import assemble
 from jaxorpd.feeder.model.assemble_switches import assemble_switches
 from jaxorpd.feeder.model.round_off import round_off
 from jaxorpd.feeder.planning.configurations import Controls
-from jaxorpd.feeder.planning.gauges import Solved
-from jaxorpd.feeder.planning.judging import Judge, Judged
+from jaxorpd.feeder.planning.limits import FlowLimits, FlowResults
 from jaxorpd.feeder.planning.plans import AS_GIVEN, Flows, Planning, Plans
+from jaxorpd.feeder.planning.quantities import SolvedFlows
 from jaxorpd.feeder.planning.sites import ShuntSite
 from jaxorpd.feeder.planning.weather import pv_output
 from jaxorpd.problem.tiles import on_cores
@@ -59,63 +59,61 @@ class _Columns(NamedTuple):
 class Solver:
     """A flow is a row: its configuration, and then the ``_Columns``."""
 
-    def __init__(self, planning: Planning) -> None:
-        self.planning = planning
+    def __init__(self, planning: Planning, limits: FlowLimits) -> None:
+        self.planning, self._limits = planning, limits
         self.network, self._matrix = assemble(planning)
         self.round_off = round_off(planning, cast(Factors, self.network.factors))
         self._switched = None
-        if planning.switching:
+        if planning.zone_graph:
             self.network, self._switched = assemble_switches(planning, self.network)
-        # Weathers that give the same power, such as none, are solved once.
-        numbers = np.arange(1, len(planning.settings.conditions) + 1)
-        numbers = numbers if planning.conditions else np.array(AS_GIVEN)
-        cases = np.array([self._cases(k) for k in numbers.ravel().tolist()])
-        self.cases, case_of = np.unique(cases.reshape(-1, 2), axis=0, return_inverse=True)
-        self._case_of = case_of.reshape(*numbers.shape, -1)
+        # Weathers that give the same PV output, such as none, are solved once.
+        points = np.array([self._operating_points(k) for k in planning.condition_numbers])
+        self.operating_points, index = np.unique(points.reshape(-1, 2), axis=0, return_inverse=True)
+        self._point_of = index.reshape(points.shape[:2] if planning.conditions else -1)
         self.base = np.array([self._numbers(each.base) for each in planning.configurations])
-        settings, regulators = planning.settings, len(planning.circuit.regulators)
-        units = settings.pv.count, settings.upqc.count, settings.capacitors.count
-        state = (len(planning.switches), regulators) if planning.switching else (0, 0)
-        self.splits = np.cumsum([*np.repeat(units, 2), numbers.ndim, *state, regulators])
-        self._judge = Judge.of(planning)
+        units, regulators = planning.settings.unit_counts, len(planning.circuit.regulators)
+        state = (len(planning.switches), regulators) if planning.zone_graph else (0, 0)
+        condition_columns = 1 if planning.conditions else 0
+        self.splits = np.cumsum([*np.repeat(units, 2), condition_columns, *state, regulators])
         sites = planning.pv_sites, planning.upqc_lines, planning.capacitor_sites
         switches = self._switched, planning.are_open
-        scales = planning.conditions and planning.conditions.load_scale
-        self.identity = identity_of(self.network, self.splits, sites, switches, self._judge, scales)
+        scales = planning.conditions.load_scale if planning.conditions else None
+        self.identity = identity_of(self.network, self.splits, sites, switches, limits, scales)
 
-    def measure(self, plans: Plans) -> Judged:
+    def measure(self, plans: Plans) -> FlowResults:
         """Each flow, as [pop, *condition, weather], inside other JAX code."""
-        rows = self._rows(jnp, plans, self.cases)
+        rows = self._rows(jnp, plans, self.operating_points)
         flat, memory = rows.reshape(-1, rows.shape[2]), placement.accelerator_memory()
         if memory is None:
-            out = solve_all(self._tile, self._judged, flat, CPU_TILE)
+            out = solve_all(self._tile, self._results, flat, CPU_TILE)
         else:
             units = sum(a.shape[1] for a in (plans.pv_kw, plans.upqc_kvar, plans.capacitor_kvar))
             sizes = self._matrix.size, units, memory // (_OWN_FACTORS if self._switched else 1)
-            out = map_flows(lambda at: self._judged(self._solve_at_once(at), at), flat, *sizes)
-        return jax.tree.map(lambda a: a.reshape(rows.shape[:2])[:, self._case_of], out)
+            out = map_flows(lambda at: self._results(self._solve_at_once(at), at), flat, *sizes)
+        return jax.tree.map(lambda a: a.reshape(rows.shape[:2])[:, self._point_of], out)
 
-    def measure_from_host(self, plans: Plans, singly: bool = False) -> Judged:
+    def measure_from_host(self, plans: Plans, singly: bool = False) -> FlowResults:
         """The same in NumPy arrays, with one program for any number of plans."""
-        rows = self._rows(np, plans, self.cases)
+        rows = self._rows(np, plans, self.operating_points)
         flat, lanes = rows.reshape(-1, rows.shape[2]), _FEW_LANES if singly else CPU_TILE
         program, order = self._program(lanes), np.argsort(flat[:, 0], kind="stable")
         cores = min(len(placement.devices()), math.ceil(len(flat) / CPU_TILE))
         calls = cores * math.ceil(len(flat) / cores / _QUEUE)
-        judged = jax.tree.map(lambda like: np.empty(len(flat), like.dtype), program.gives[0])
+        results = jax.tree.map(lambda like: np.empty(len(flat), like.dtype), program.gives[0])
 
         def fill(first: int) -> None:
             some = order[first::calls]  # so that all calls have the same mix of hard and easy ones
             parts = jax.tree.leaves(program(_queue(flat[some]))[0])
-            for whole, part in zip(jax.tree.leaves(judged), parts, strict=True):
+            for whole, part in zip(jax.tree.leaves(results), parts, strict=True):
                 whole[some] = np.asarray(part)[: len(some)]
 
         on_cores(fill, range(calls), len(placement.devices()))
-        return jax.tree.map(lambda a: a.reshape(rows.shape[:2])[:, self._case_of], judged)
+        return jax.tree.map(lambda a: a.reshape(rows.shape[:2])[:, self._point_of], results)
 
     def solve(self, plans: Plans, weathers: int, condition: int = AS_GIVEN) -> Flows:
         """Everything about the plans in the first ``weathers`` of the study's weathers."""
-        return self._solve_rows(self._rows(np, plans, self._cases(condition)[:weathers]))
+        points = self._operating_points(condition)[:weathers]
+        return self._solve_rows(self._rows(np, plans, points))
 
     def disagreement(self) -> str | None:
         """How the base cases differ from OpenDSS's, when the controls start as in the file."""
@@ -123,7 +121,7 @@ class Solver:
         cases = planning.configurations
         starts = [self._numbers(each.base if planning.frozen else each.start) for each in cases]
         no_units = np.zeros((len(cases), self.splits[-2]))
-        if planning.switching:
+        if planning.zone_graph:
             no_units[:, self.splits[-4] :] = [*planning.are_open[0], *cases[0].locked]
         rows = np.column_stack([np.arange(len(cases)), no_units, starts])[:, None]
         flows = Flows(*(each[:, 0] for each in self._solve_rows(rows)))
@@ -132,8 +130,7 @@ class Solver:
         if not np.allclose(np.hstack([flows.taps, flows.closed]), self.base, rtol=0, atol=1e-9):
             return "settles on other taps or capacitor states"
         doubt = AGREEMENT + _MARGIN * np.array([each.tolerance for each in cases])
-        gaps = flows.voltages - [each.voltages for each in cases]
-        gaps = np.abs(planning.circuit.service.per_unit(gaps))
+        gaps = planning.circuit.service.vm(flows.voltages - [each.voltages for each in cases])
         if (real := gaps > doubt[:, None] + _MARGIN * self.round_off.voltages).any():
             node = planning.circuit.node_name((gaps * real).max(axis=0).argmax())
             return f"differs by {gaps[real].max():.1e} pu at {node}"
@@ -156,15 +153,13 @@ class Solver:
             flows = self._solve_rows(row[None, None])
             if not flows.converged.all():
                 return f"does not converge in condition {name!r}"
-            gaps = np.abs(
-                planning.circuit.service.per_unit(flows.voltages - conditions.voltages[k])
-            )
+            gaps = planning.circuit.service.vm(flows.voltages - conditions.voltages[k])
             doubt = conditions.tolerance[k] + self.round_off.voltages[planning.given]
             if (real := gaps > AGREEMENT + _MARGIN * doubt).any():
                 return f"differs by {gaps[real].max():.1e} pu in condition {name!r}"
         return None
 
-    def _cases(self, condition: int) -> Float[np.ndarray, "weather 2"]:
+    def _operating_points(self, condition: int) -> Float[np.ndarray, "weather 2"]:
         """The condition, and the watts that each kW of PV gives."""
         output = pv_output(self.planning.settings.pv, self.planning.weather_in(condition))
         return np.column_stack([np.full(len(output), condition), 1e3 * output])
@@ -229,8 +224,8 @@ class Solver:
     def _program(self, lanes: int) -> Program:
         """On a CPU one serves the check against OpenDSS, every search and the reported points."""
 
-        def drained(queue: Float[Array, "column flow"]) -> tuple[Judged, Flow | None]:
-            return drain(self._tile, self._judged, queue, lanes, whole=lanes)
+        def drained(queue: Float[Array, "column flow"]) -> tuple[FlowResults, Flow | None]:
+            return drain(self._tile, self._results, queue, lanes, whole=lanes)
 
         return self._compiled(drained, _QUEUE, lanes)
 
@@ -238,18 +233,16 @@ class Solver:
         rows = jax.ShapeDtypeStruct((int(1 + self.splits[-2] + self.base.shape[1]), flows), float)
         return compiled(lambda: trace(function, rows), (self.identity, name), ONE_THREAD)
 
-    def _judged(self, flow: Flow, rows: Float[Array, "column tile"]) -> Judged:
+    def _results(self, flow: Flow, rows: Float[Array, "column tile"]) -> FlowResults:
         columns = _Columns(*jnp.split(rows[1:], self.splits))
         is_open = columns.is_open > 0
         if not self._switched:
             is_open = jnp.asarray(self.planning.are_open.T)[:, rows[0].astype(int)]
-        solved = Solved(
-            flow.voltages, is_open, flow.taps, columns.upqc_line.astype(int), flow.boost
-        )
-        judge = self._judge
+        upqc_line, limits = columns.upqc_line.astype(int), self._limits
+        solved = SolvedFlows(flow.voltages, is_open, flow.taps, upqc_line, flow.boost)
         if self.planning.conditions:
-            judge = judge.at(columns.condition[0].astype(int))
-        return judge(solved, flow.loss, flow.converged)
+            limits = limits.at(columns.condition[0].astype(int))
+        return limits(solved, flow.loss, flow.converged)
 
     def _tile(self, configuration: Configuration, rows: Float[Array, "column tile"]) -> Tile:
         columns, planning = _Columns(*jnp.split(rows, self.splits)), self.planning

@@ -6,7 +6,6 @@ a var source in each phase, which are set again and again until they obey its co
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -38,33 +37,14 @@ def solve_in_opendss(
 ) -> Flows:
     """Each plan on a newly compiled feeder, in the first ``weathers`` of the study's weathers."""
     flows = Flows.unsolved(planning, len(plans.configuration), weathers)
-    for k, row in enumerate(zip(*plans, strict=True)):
-        plan = _Plan(planning, Plans(*row), condition)
+    for k in range(len(plans.configuration)):
+        plan = _Plan(planning, plans.row(k), condition)
         with engine([*planning.circuit.script.snapshot, *plan.commands()]) as dss:
             for weather in range(weathers):
                 if plan.solve(dss, weather) is None:
                     break
                 plan.record(dss, flows, (k, weather))
     return flows
-
-
-def compared_with_opendss(
-    planning: Planning, plans: Plans, ours: Flows, condition: int = AS_GIVEN
-) -> list[dict[str, Any]]:
-    """For each plan under the nominal weather, OpenDSS's loss and how far ``ours`` are from it."""
-    theirs, checks = solve_in_opendss(planning, plans, 1, condition), []
-    for k, converged in enumerate(theirs.converged[:, 0].tolist()):
-        check: dict[str, Any] = {"converged": converged}
-        if converged and ours.converged[k, 0]:
-            gaps = ours.voltages[k, 0] - theirs.voltages[k, 0]
-            check |= {
-                "loss": float(theirs.loss[k, 0]) / 1e3,
-                "loss_difference": float(ours.loss[k, 0] - theirs.loss[k, 0]) / 1e3,
-                "vm_difference": float(np.abs(planning.circuit.service.per_unit(gaps)).max()),
-                "same_taps": bool(np.allclose(ours.taps[k], theirs.taps[k], rtol=1e-9)),
-            }
-        checks.append(check)
-    return checks
 
 
 def plan_script(planning: Planning, row: Plans, heading: str) -> str:

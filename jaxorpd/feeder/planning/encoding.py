@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxorpd.feeder.kinds import OBJECTIVES, UNITS, PlanFigures
 from jaxorpd.feeder.planning.plans import Planning, Plans
 from jaxorpd.problem.controls import Control, Unit, loop_controls
 from jaxorpd.problem.point import SWITCHES
@@ -15,58 +16,52 @@ from jaxorpd_kernels.arrays import namespace
 
 def controls_of(planning: Planning) -> tuple[Control, ...]:
     """The size and bus of each PV unit, UPQC and capacitor, then the switches. Sizes start at 0."""
-    circuit, settings, controls = planning.circuit, planning.settings, []
-    pv, upqc, cap = settings.pv, settings.upqc, settings.capacitors
-    pv_buses, cap_buses = (
-        [site.bus for site in sites] for sites in (planning.pv_sites, planning.capacitor_sites)
-    )
-    for kind, count, least, most, step, unit, buses in (
-        ("pv", pv.count, pv.min_kw, pv.max_kw, 0.0, "kW", pv_buses),
-        ("upqc", upqc.count, upqc.min_kvar, upqc.max_kvar, 0.0, "kvar", planning.upqc_buses),
-        ("cap", cap.count, cap.min_kvar, cap.max_kvar, cap.step, "kvar", cap_buses),
-    ):
+    circuit, controls = planning.circuit, []
+    for kind in UNITS:
+        number, least, most, step, buses = planning.settings.new_units(kind)
         names = [circuit.bus_name(bus) for bus in buses]
-        for k in range(1, count + 1):
-            size = Control(f"{kind}{k}:{unit.lower()}", least or 0.0, most or 0.0, 0.0, step, unit)
-            controls += [size, Control.categorical(f"{kind}{k}:bus", names)]
-    if planning.switching:
-        controls += loop_controls(planning.switching.radial)
+        for unit in (f"{kind.prefix}{k}" for k in range(1, number + 1)):
+            size = Control(f"{unit}:{kind.unit.lower()}", least, most, 0.0, step, kind.unit)
+            controls += [size, Control.categorical(f"{unit}:bus", names)]
+    if planning.zone_graph:
+        controls += loop_controls(planning.zone_graph.radial)
     elif planning.switches:
-        cases = planning.configurations
-        choices = tuple(tuple(map(circuit.element_name, each.open)) for each in cases)
+        states = planning.configurations
+        choices = tuple(tuple(map(circuit.element_name, each.open)) for each in states)
         # A feeder that is meshed as given keeps that state as a choice beyond the range.
-        last = sum(each.radial for each in cases) - 1
+        last = sum(each.radial for each in states) - 1
         controls.append(Control(SWITCHES, 0, last, planning.given, step=1, choices=choices))
     return tuple(controls)
 
 
-def decode(xp: Any, planning: Planning, x: Float[Any, "pop control"]) -> Plans:
-    """With ``xp`` NumPy or jax.numpy. An index that is not valid counts as the nearest that is."""
+def decode(planning: Planning, x: Float[Any, "pop control"]) -> Plans:
+    """The candidates' plans, in NumPy or JAX. An index that is not valid counts as the nearest."""
+    xp, upqc_buses = namespace(x), planning.settings.upqc.buses or ()
     x = xp.where(xp.isfinite(x), x, 0.0)
 
     def index(values: Any, count: int) -> Any:
         return xp.round(xp.clip(values, 0, max(count - 1, 0))).astype(np.int32)
 
-    pv, upqc, capacitors, switches = fleets(planning, x)
+    pv, upqc, capacitors, switches = _columns(planning, x)
     configuration = index(x[:, -1], len(planning.configurations))
-    bus = index(upqc[:, 1::2], len(planning.upqc_buses))
-    if switching := planning.switching:
-        is_open = switching.radial.are_open(switches.T).T
-        entered = switching.entered(is_open.T).T
-        zones = np.array([switching.zone_of[each] for each in planning.upqc_buses], int)
-        upqc_way = xp.take_along_axis(entered, xp.asarray(zones)[bus], axis=1) if bus.size else bus
-        regulator_way = entered[:, switching.regulator_zones]
+    bus = index(upqc[:, 1::2], len(upqc_buses))
+    if graph := planning.zone_graph:
+        is_open = graph.radial.are_open(switches.T).T
+        entries = graph.entered(is_open.T).T
+        zones = np.array([graph.zone_of[each] for each in upqc_buses], int)
+        upqc_row = xp.take_along_axis(entries, xp.asarray(zones)[bus], axis=1) if bus.size else bus
+        lock_row = entries[:, graph.regulator_zones]
     else:
         is_open = xp.asarray(planning.are_open)[configuration]
-        upqc_way = regulator_way = configuration[:, None]
-    line = xp.asarray(planning.upqc_line_of)[upqc_way, bus]
+        upqc_row = lock_row = configuration[:, None]
+    line = xp.asarray(planning.upqc_line_of)[upqc_row, bus]
     same = line[:, :, None] == line[:, None]
     kvar = (same * xp.maximum(upqc[:, None, ::2], 0)).sum(axis=2)
     is_repeated = (same & np.tri(bus.shape[1], k=-1, dtype=bool)).any(axis=2)
     return Plans(
         configuration=configuration,
         is_open=is_open,
-        locked=xp.asarray(planning.locks)[regulator_way, np.arange(planning.locks.shape[1])],
+        locked=xp.asarray(planning.locks)[lock_row, np.arange(planning.locks.shape[1])],
         pv_kw=xp.maximum(pv[:, ::2], 0),
         pv_site=index(pv[:, 1::2], len(planning.pv_sites)),
         upqc_kvar=xp.where(is_repeated, 0.0, kvar),
@@ -76,22 +71,27 @@ def decode(xp: Any, planning: Planning, x: Float[Any, "pop control"]) -> Plans:
     )
 
 
-def fleets(planning: Planning, x: Float[Any, "pop control"]) -> list[Any]:
+def plan_costs(planning: Planning, x: Float[Any, "pop control"], plans: Plans) -> dict[str, Any]:
+    """Every objective that depends on the plans alone."""
+    # UPQCs on one line act as one, but each is bought at its own size.
+    upqc_kvar = namespace(x).maximum(_columns(planning, x)[1][:, ::2], 0)
+    moved = (plans.is_open != planning.are_open[planning.given]).sum(axis=1)
+    sizes = plans.pv_kw, upqc_kvar, plans.capacitor_kvar
+    figures = PlanFigures(*sizes, moved, planning.settings.cost)
+    return {name: kind.of_plan(figures) for name, kind in OBJECTIVES.items() if kind.of_plan}
+
+
+def _columns(planning: Planning, x: Float[Any, "pop control"]) -> list[Any]:
     """The columns of the PV units, the UPQCs, the capacitors and the switches."""
-    return namespace(x).split(x, 2 * np.cumsum(_counts(planning)), axis=1)
+    return namespace(x).split(x, 2 * np.cumsum(planning.settings.unit_counts), axis=1)
 
 
 def units_of(planning: Planning) -> tuple[Unit, ...]:
-    return tuple(Unit(2 * k, 2 * k + 1) for k in range(sum(_counts(planning))))
-
-
-def _counts(planning: Planning) -> list[int]:
-    settings = planning.settings
-    return [settings.pv.count, settings.upqc.count, settings.capacitors.count]
+    return tuple(Unit(2 * k, 2 * k + 1) for k in range(sum(planning.settings.unit_counts)))
 
 
 def configuration_index(planning: Planning, control: Control, value: Any) -> int:
-    """A configuration by its open switches, in any order."""
+    """The index of the configuration with these switches open, named in any order."""
     known = planning.switches
     by_name = {each: k for k, name in enumerate(known) for each in (name, name.partition(".")[2])}
     shown = [planning.circuit.element_name(name) for name in known]

@@ -1,5 +1,9 @@
-"""What both solvers are given, and what they give back."""
+"""What both solvers are given, and what they give back.
 
+A plan is one candidate: the sizes and sites of the new units, and the state of the switches.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,42 +14,67 @@ from jaxtyping import Bool, Complex, Float, Int
 from jaxorpd.feeder.circuit import Circuit
 from jaxorpd.feeder.planning.configurations import Configuration
 from jaxorpd.feeder.planning.sites import ShuntSite, UpqcLine
-from jaxorpd.feeder.planning.switching import Switching
 from jaxorpd.feeder.planning.weather import Weather
+from jaxorpd.feeder.planning.zones import ZoneGraph
 from jaxorpd.feeder.settings import FeederFile
 
 AS_GIVEN = 0  # in place of the number of a condition, which counts from 1
 
 
 class Conditions(NamedTuple):
-    """But for the weights, each array has the feeder as given first."""
+    """A study's conditions. All but the weights begin with an entry for the file's own load."""
 
     weights: Float[np.ndarray, " condition"]
     load_scale: Float[np.ndarray, " 1+condition"]
     weather: tuple[Weather, ...]  # each as long as the study's
     voltages: Complex[np.ndarray, "1+condition node"]  # without a plan, by OpenDSS
-    tolerance: Float[np.ndarray, " 1+condition"]  # pu, to which it could settle them
+    tolerance: Float[np.ndarray, " 1+condition"]  # pu, which OpenDSS reached for them
 
 
 @dataclass(frozen=True, eq=False)
 class Planning:
+    """All that a study has read: the circuit, its settings, and what a plan may choose from."""
+
     circuit: Circuit
     settings: FeederFile  # with every default filled in, and no units that the scenario lacks
-    configurations: tuple[Configuration, ...]  # only the given one, if there is `switching`
+    configurations: tuple[Configuration, ...]  # only the given one, if there is `zone_graph`
     given: int  # the index of the configuration in the file
-    switching: Switching | None  # for states that are too many to list
+    zone_graph: ZoneGraph | None  # for switch states that are too many to list
     pv_sites: tuple[ShuntSite, ...]
     capacitor_sites: tuple[ShuntSite, ...]
-    upqc_buses: tuple[str, ...]
     upqc_lines: tuple[UpqcLine, ...]
-    # A way is a configuration, or with `switching` the entry through which a zone is fed.
-    upqc_line_of: Int[np.ndarray, "way bus"]
-    locks: Bool[np.ndarray, "way regulator"]
+    # These two have a row for each configuration, or with `zone_graph` for each entry of a zone.
+    upqc_line_of: Int[np.ndarray, "row bus"]
+    locks: Bool[np.ndarray, "row regulator"]
     weather: Weather  # the nominal weather, and then the samples if there are several
     conditions: Conditions | None = None
 
     def weather_in(self, condition: int) -> Weather:
         return self.conditions.weather[condition] if self.conditions else self.weather
+
+    def voltages_in(self, condition: int) -> Complex[np.ndarray, " node"]:
+        """The voltages of the feeder as given, at a condition's load."""
+        if self.conditions:
+            return self.conditions.voltages[condition]
+        return self.configurations[self.given].voltages
+
+    @property
+    def weights(self) -> Float[np.ndarray, " condition"]:
+        return self.conditions.weights if self.conditions else np.ones(1)
+
+    @property
+    def condition_numbers(self) -> Sequence[int]:
+        """The conditions in which plans are evaluated. A plain study has only ``AS_GIVEN``."""
+        return range(1, len(self.weights) + 1) if self.conditions else [AS_GIVEN]
+
+    @property
+    def weathers(self) -> int:
+        return len(self.weather.irradiance)
+
+    @property
+    def samples(self) -> slice:
+        """The weathers that objectives are averaged over: all but the nominal, if there are any."""
+        return slice(1 if self.weathers > 1 else 0, None)
 
     @property
     def frozen(self) -> bool:
@@ -63,16 +92,16 @@ class Planning:
     @property
     def ever_closed(self) -> list[str]:
         listed = zip(self.switches, self.are_open.T, strict=True)
-        return [name for name, is_open in listed if self.switching or not is_open.all()]
+        return [name for name, is_open in listed if self.zone_graph or not is_open.all()]
 
     @property
     def conductors(self) -> int:
-        """The most that the line of any UPQC has."""
+        """The largest number of conductors in a line that can take a UPQC."""
         return max((len(line.acts) for line in self.upqc_lines), default=1)
 
 
 class Plans(NamedTuple):
-    """NumPy or JAX arrays. A unit of size 0 is not installed."""
+    """A population of plans, in NumPy or JAX arrays. A unit of size 0 is not installed."""
 
     configuration: Int[Any, " pop"]
     is_open: Bool[Any, "pop switch"]
@@ -84,6 +113,9 @@ class Plans(NamedTuple):
     capacitor_kvar: Float[Any, "pop capacitor"]
     capacitor_site: Int[Any, "pop capacitor"]
 
+    def row(self, k: int) -> "Plans":
+        return Plans(*(array[k] for array in self))
+
 
 class Flows(NamedTuple):
     """Solved plans in volts and watts."""
@@ -94,6 +126,9 @@ class Flows(NamedTuple):
     closed: Bool[np.ndarray, "pop weather capacitor"]
     boost: Complex[np.ndarray, "pop weather upqc conductor"]
     converged: Bool[np.ndarray, "pop weather"]
+
+    def row(self, k: int) -> "Flows":
+        return Flows(*(array[k] for array in self))
 
     @classmethod
     def unsolved(cls, planning: Planning, population: int, weathers: int) -> "Flows":

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxorpd.feeder.circuit import GROUND, Circuit, Element
 from jaxorpd.feeder.planning.configurations import Configuration
-from jaxorpd.feeder.planning.switching import Switching
 from jaxorpd.feeder.planning.topology import Feed, feeds
+from jaxorpd.feeder.planning.zones import ZoneGraph
 
 
 @dataclass(frozen=True)
@@ -54,18 +54,20 @@ class Sites:
         circuit: Circuit,
         configurations: Sequence[Configuration],
         given: int,
-        switching: Switching | None,
+        zone_graph: ZoneGraph | None,
     ) -> None:
         self.circuit, service = circuit, circuit.service
         trees = [feeds(circuit, each.elements.values()) for each in configurations]
         self._tree = trees[given]
         self._barred = {name for each in configurations for name in each.open}
-        self._barred |= set(switching.names if switching else ())
+        self._barred |= set(zone_graph.names if zone_graph else ())
         self._barred |= {control.monitored for control in circuit.capacitor_controls}
         self.shunts: dict[str, ShuntSite] = {}
         self.upqc: dict[str, list[UpqcLine]] = {}  # by configuration, or by the zone's entry
         for bus, feed in self._tree.items():
-            nodes = [node for node in circuit.bus_nodes[bus] if circuit.at_voltage[node]][:3]
+            nodes = [node for node in circuit.bus_nodes[bus] if circuit.service.is_energised[node]][
+                :3
+            ]
             delta = bus in service.delta_volts
             if len(nodes) > delta:
                 volts = service.delta_volts[bus] if delta else service.volts[nodes[0]]
@@ -74,7 +76,9 @@ class Sites:
             if nodes and self._takes_upqc(feed):
                 lines = [line for tree in trees if (line := self._feeding_line(tree, bus))]
                 if len(lines) == len(trees):
-                    self.upqc[bus] = self._by_entry(switching, bus, *lines) if switching else lines
+                    self.upqc[bus] = (
+                        self._by_entry(zone_graph, bus, *lines) if zone_graph else lines
+                    )
 
     def usual(self, buses: Mapping[str, object]) -> list[str]:
         """Those at the feeder's main voltage, which has most of its three-phase buses."""
@@ -88,12 +92,12 @@ class Sites:
         main = max(count, key=lambda volts: (three_phase[volts], count[volts]), default=None)
         return [bus for bus in buses if bus in level and level[bus] == main]
 
-    def _by_entry(self, switching: Switching, bus: str, given: UpqcLine) -> list[UpqcLine]:
+    def _by_entry(self, zone_graph: ZoneGraph, bus: str, given: UpqcLine) -> list[UpqcLine]:
         """Where no line of its zone feeds the bus, the line that did so now starts there."""
         beyond = given.line.buses[given.terminal]
         return [
             self._feeding_line(tree, bus) or self._feeding_line(tree, beyond) or given
-            for tree in switching.trees
+            for tree in zone_graph.trees
         ]
 
     def _takes_upqc(self, feed: Feed) -> bool:
@@ -109,7 +113,7 @@ class Sites:
             if self._takes_upqc(feed):
                 terminal = feed.element.buses.index(feed.upstream)
                 near = feed.element.nodes[terminal]
-                acts = self.circuit.at_voltage[near] & (near != GROUND)
+                acts = self.circuit.service.is_energised[near] & (near != GROUND)
                 if not acts.any():
                     return None
                 service, phase = self.circuit.service, near[acts][0]

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from jaxorpd.feeder.circuit import Circuit
-from jaxorpd.feeder.planning.switching import Switching
 from jaxorpd.feeder.planning.topology import (
     MOST_CONFIGURATIONS,
     MOST_LISTED,
@@ -13,6 +12,7 @@ from jaxorpd.feeder.planning.topology import (
     joins,
     line_on_a_loop,
 )
+from jaxorpd.feeder.planning.zones import ZoneGraph
 from jaxorpd.feeder.settings import MARKED
 from jaxorpd.support import text
 from jaxorpd.support.errors import InputError, notify
@@ -20,8 +20,8 @@ from jaxorpd.support.errors import InputError, notify
 
 class States(NamedTuple):
     supply: Supply
-    valid: list[Closed]  # empty with `switching`
-    switching: Switching | None = None
+    valid: list[Closed]  # empty with `zone_graph`
+    zone_graph: ZoneGraph | None = None
 
 
 def switch_states(circuit: Circuit, listed: list[str] | None, any_number: bool = False) -> States:
@@ -80,9 +80,9 @@ def _states(circuit: Circuit, switches: list[str]) -> States:
         if not states.valid:
             raise InputError(NO_STATE)
         return states
-    if not (switching := Switching.of(circuit, switches)):
+    if not (zone_graph := ZoneGraph.of(circuit, switches)):
         raise InputError(
             f"none of the {len(switches):,} switches can move, as none lies on a loop that a "
             "tie closes"
         )
-    return States(Supply(circuit, switching.names), [], switching)
+    return States(Supply(circuit, zone_graph.names), [], zone_graph)

@@ -23,17 +23,17 @@ def find_service(
 ) -> Service:
     """``given_volts`` are those to earth in the feeder as given, with its loads."""
     wires, least = unloaded.wires, LIVE_SHARE * base_volts
-    at_voltage = unloaded.live[:-1] & (np.abs(unloaded.voltages[:-1]) > least)
-    claims = _neutral_claims(wires, sections, at_voltage)
-    at_voltage |= (wires.numbers <= 3) & (claims == 0) & (given_volts > least)
-    service = Service(at_voltage, claims > 0, np.full(len(least), GROUND), base_volts.copy(), {})
+    is_energised = unloaded.live[:-1] & (np.abs(unloaded.voltages[:-1]) > least)
+    claims = _neutral_claims(wires, sections, is_energised)
+    is_energised |= (wires.numbers <= 3) & (claims == 0) & (given_volts > least)
+    service = Service(is_energised, claims > 0, np.full(len(least), GROUND), base_volts.copy(), {})
     loaded = set(wires.load_nodes.tolist())
     to_earth = set(wires.load_pairs[(wires.load_pairs == GROUND).any(axis=1)].ravel().tolist())
     floating = _floating(unloaded, sections)
     for section in sections:
         for bus in section.buses:
             nodes = wires.bus_nodes[bus]
-            phases = [node for node in nodes if at_voltage[node]]
+            phases = [node for node in nodes if is_energised[node]]
             neutral = max(nodes, key=claims.__getitem__)
             if not claims[neutral] or (neutral not in loaded and to_earth.intersection(phases)):
                 neutral = GROUND
@@ -67,7 +67,7 @@ def _to_a_phase_at_the_feed(
     service: Service, unloaded: Unloaded, section: Section, bus: str, node: int
 ) -> None:
     """For a lone wire, which has no other phase beside it."""
-    phases = [k for k in unloaded.wires.bus_nodes[section.buses[0]] if service.at_voltage[k]]
+    phases = [k for k in unloaded.wires.bus_nodes[section.buses[0]] if service.is_energised[k]]
     if phases:
         apart = np.abs(unloaded.voltages[phases] - unloaded.voltages[node])
         service.reference[node] = phases[apart.argmax()]
@@ -75,14 +75,14 @@ def _to_a_phase_at_the_feed(
 
 
 def _neutral_claims(
-    wires: Wires, sections: list[Section], at_voltage: Bool[np.ndarray, " node"]
+    wires: Wires, sections: list[Section], is_energised: Bool[np.ndarray, " node"]
 ) -> np.ndarray:
     """By node, 0 if it is no neutral. A bus's neutral is its node with the highest claim.
 
     A neutral is a conductor without voltage that loads return on, or that a line carries beside
     its phases. A load's own star point is none, and neither is a phase that is cut off.
     """
-    size, phase = len(wires.nodes) + 1, np.append(at_voltage, False)
+    size, phase = len(wires.nodes) + 1, np.append(is_energised, False)
     series = [e for e in (wires.elements | wires.switches).values() if e.lossy and not e.delta]
     ends = np.hstack([np.zeros((2, 0), int), *(each.nodes[:, each.closed] for each in series)])
     near, far = ends[:, (ends != GROUND).all(axis=0)]

@@ -5,8 +5,8 @@ import pytest
 
 import jaxorpd
 from feeders import BASES, tiny, written
-from jaxorpd.feeder.planning.switching import Switching
 from jaxorpd.feeder.planning.topology import Supply
+from jaxorpd.feeder.planning.zones import ZoneGraph
 
 SPURS = "".join(f"New Line.S{k} bus1=End bus2=B{k}\n" for k in range(17))
 RING = "".join(
@@ -43,7 +43,7 @@ def random_feeder(seed):
 def test_any_controls_give_a_valid_state_with_the_locks_of_the_list(tmp_path, seed):
     listed = written(tmp_path, random_feeder(seed), switches="all").planning
     circuit = listed.circuit
-    switching = Switching.of(circuit, listed.switches)
+    switching = ZoneGraph.of(circuit, listed.switches)
     radial, supply = switching.radial, Supply(circuit, switching.names)
     asked = np.random.default_rng(0).integers(len(radial.switches), size=(radial.count, 3000))
     is_open = np.unique(radial.are_open(asked), axis=1)

@@ -1,4 +1,4 @@
-"""From a study's `[[conditions]]` to a planning that has them."""
+"""Reads and checks a study's `[[conditions]]`, and solves the feeder as given in each."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,11 +8,10 @@ import numpy as np
 from jaxorpd.conditions.entries import Entry, checked_weights, entries_of
 from jaxorpd.feeder.opendss.base_cases import solved_at_loads
 from jaxorpd.feeder.planning.plans import Conditions, Planning
-from jaxorpd.feeder.planning.voltage_limits import stated_band
 from jaxorpd.feeder.settings import FeederCondition, FeederFile
 from jaxorpd.support.settings_file import SettingsFile
 
-_MOST_VOLTAGES = 10_000_000  # nodes times conditions; they and their limits then take about 1 GB
+_MOST_VOLTAGES = 10_000_000  # nodes times conditions; with their limits, that is about 1 GB
 
 
 def read_conditions(settings: FeederFile, file: SettingsFile) -> list[Entry[FeederCondition]]:
@@ -43,9 +42,11 @@ def with_conditions(
         )
     solved[1.0] = given.voltages, given.tolerance
     voltages, tolerance = map(np.array, zip(*(solved[s] for s in [1.0, *scales]), strict=True))
-    suns = [None, *(each.irradiance for each in keys)]
-    weather = tuple(planning.weather if s is None else planning.weather.with_sun(s) for s in suns)
-    conditions = Conditions(weights, np.array([1.0, *scales]), weather, voltages, tolerance)
+    usual = planning.weather
+    weather = [usual if k.irradiance is None else usual.with_sun(k.irradiance) for k in keys]
+    conditions = Conditions(
+        weights, np.array([1.0, *scales]), (usual, *weather), voltages, tolerance
+    )
     return replace(planning, settings=settings, conditions=conditions)
 
 
@@ -55,10 +56,11 @@ def _check_band(entry: Entry[FeederCondition], settings: FeederFile, number: int
     key = ["vm_max" if entry.keys.vm_min is None else "vm_min"]
     if not settings.limits.voltage:
         raise entry.error(key, "it cannot hold, since limits.voltage is false")
-    lower, upper = stated_band(settings.limits_in(number))
+    lower, upper = settings.limits_in(number).stated_band
     if lower >= upper:
         raise entry.error(key, f"the band from {lower:g} to {upper:g} pu is empty")
 
 
 def _no_element(_heading: str) -> str:
+    """Refuse a table column that names an element, as a grid's conditions may."""
     raise ValueError("A feeder takes name, weight, load_scale, irradiance, vm_min and vm_max")

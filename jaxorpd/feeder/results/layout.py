@@ -1,11 +1,11 @@
 """A feeder's layout for a map, and for the distance of each bus from the source."""
 
-from jaxorpd.feeder.planning.encoding import controls_of
 from jaxorpd.feeder.planning.plans import Planning
+from jaxorpd.problem.controls import Control, Unit
 from jaxorpd.problem.layout import Device, Layout, Link
 
 
-def layout_of(planning: Planning) -> Layout:
+def layout_of(planning: Planning, controls: tuple[Control, ...], units: tuple[Unit, ...]) -> Layout:
     circuit, switches = planning.circuit, set(planning.switches)
     place = {bus: k for k, bus in enumerate(circuit.bus_nodes)}
     links, sources = [], []
@@ -18,16 +18,11 @@ def layout_of(planning: Planning) -> Layout:
         is_open = name not in circuit.elements or not element.closed.any()
         km = circuit.lengths_km.get(name) if element.kind == "line" else None
         links += [Link(buses[0], other, km, switch, is_open) for other in buses[1:]]
-    devices = [
-        Device(unit.rstrip("0123456789"), control.name, site=f"{unit}:bus")
-        for control in controls_of(planning)
-        for unit, _, quantity in [control.name.partition(":")]
-        if quantity in ("kw", "kvar")
-    ]
+    pairs = [(controls[unit.size], controls[unit.site]) for unit in units]
     return Layout(
         buses=tuple(map(circuit.bus_name, place)),
         coordinates=tuple(map(circuit.coordinates.get, place)),
         links=tuple(links),
         sources=tuple(sources),
-        devices=tuple(devices),
+        devices=tuple(Device(size.parts.kind, size.name, site=bus.name) for size, bus in pairs),
     )

@@ -1,5 +1,6 @@
 """Loading, unbalance and reverse flow, for searches and reports alike. In NumPy or in JAX."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,8 @@ from jaxorpd_kernels.three_phase.devices import squared
 _DEAD_VOLTS = 1.0
 
 
-class Solved(NamedTuple):
-    """Flows side by side, with what their plans changed in the network."""
+class SolvedFlows(NamedTuple):
+    """SolvedFlows flows along the last axis, with what their plans changed in the network."""
 
     voltages: Complex[Any, "node flow"]  # the last node is the earth
     is_open: Bool[Any, "switch flow"]
@@ -24,8 +25,8 @@ class Solved(NamedTuple):
     boost: Complex[Any, "upqc conductor flow"]
 
     @classmethod
-    def of(cls, plans: Plans, flows: Flows) -> "Solved":
-        """Of one plan or of many, each weather by weather."""
+    def of(cls, plans: Plans, flows: Flows) -> "SolvedFlows":
+        """Take the flows of one plan or of many. Those of a plan stay together."""
         weathers, axes = flows.loss.shape[-1], flows.loss.ndim
 
         def by_flow(array: np.ndarray, axes: int) -> np.ndarray:
@@ -40,19 +41,19 @@ class Solved(NamedTuple):
         return cls(voltages, is_open, by_flow(flows.taps, axes), lines, by_flow(flows.boost, axes))
 
 
-class Lines(NamedTuple):
-    """All lines, padded to the same number of conductors at each of their two ends."""
+class LineLoading(NamedTuple):
+    """The loading of all lines, which are padded to the same number of conductors."""
 
     names: list[str]
     buses: list[tuple[str, ...]]
     nodes: Int[np.ndarray, "port line"]
     admittance: Complex[np.ndarray, "2 port port line"]  # when closed, and when open
-    switch: Int[np.ndarray, " line"]  # beyond the last, for a line that is none
+    switch: Int[np.ndarray, " line"]  # its index among the switches, or their count if it is none
     amps: Float[np.ndarray, " line"]  # infinite without a rating
     upqc_places: Int[np.ndarray, "2 site"]  # the line, and the first port at the near end
 
     @classmethod
-    def of(cls, planning: Planning) -> "Lines":
+    def of(cls, planning: Planning) -> "LineLoading":
         circuit, number = planning.circuit, {name: k for k, name in enumerate(planning.switches)}
         used = circuit.elements | {name: circuit.switches[name] for name in planning.ever_closed}
         order = dict.fromkeys([*circuit.elements, *circuit.switches])
@@ -78,11 +79,11 @@ class Lines(NamedTuple):
             upqc_places=np.array(places, int).reshape(-1, 2).T,
         )
 
-    def __call__(self, solved: Solved) -> Float[Any, "line flow"]:
+    def __call__(self, solved: SolvedFlows) -> Float[Any, "line flow"]:
         """Each line's largest current in percent of its rating."""
         return _largest(self.flows(solved)[1]) * (100 / self.amps[:, None])
 
-    def flows(self, solved: Solved) -> tuple[Complex[Any, "port line flow"], ...]:
+    def flows(self, solved: SolvedFlows) -> tuple[Complex[Any, "port line flow"], ...]:
         """The voltage at each port, and the current into it."""
         xp, ends = namespace(solved.voltages), solved.voltages[self.nodes]
         ports, lines = (np.arange(count)[:, None] for count in self.nodes.shape)
@@ -96,18 +97,18 @@ class Lines(NamedTuple):
         return ends, xp.where(is_open, charging, _product(closed, ends))
 
 
-class Transformers(NamedTuple):
-    """Those that have a rating."""
+class TransformerLoading(NamedTuple):
+    """The loading of the transformers that have a rating."""
 
     names: list[str]
     nodes: Int[np.ndarray, "port transformer"]
     admittance: Complex[np.ndarray, "phase port transformer"]  # gives the first winding's currents
-    regulator: Int[np.ndarray, "port transformer"]  # whose tap scales the port, or beyond the last
+    regulator: Int[np.ndarray, "port transformer"]  # whose tap scales the port, or their count
     taps: Float[np.ndarray, " regulator"]  # at which the admittances hold
     amps: Float[np.ndarray, " transformer"]
 
     @classmethod
-    def of(cls, planning: Planning) -> "Transformers":
+    def of(cls, planning: Planning) -> "TransformerLoading":
         circuit, regulators = planning.circuit, planning.circuit.regulators
         rated = [each for each in circuit.elements.values() if each.delta and each.amps > 0]
         phases = max((each.phases for each in rated), default=1)
@@ -116,18 +117,18 @@ class Transformers(NamedTuple):
         owner = np.full(nodes.shape, len(regulators))
         number = {each.transformer: k for k, each in enumerate(regulators)}
         for k, each in enumerate(rated):
-            ports, own = slice(each.nodes.size), each.admittance
+            ports, block = slice(each.nodes.size), each.admittance
             if each.name in number:
                 regulator = regulators[number[each.name]]
                 owner[np.flatnonzero(circuit.tapped(regulator)), k] = number[each.name]
-                own = circuit.tapped_admittance(regulator, regulator.tap)
+                block = circuit.tapped_admittance(regulator, regulator.tap)
             nodes[ports, k] = each.nodes.ravel()
-            admittance[: each.phases, ports, k] = own[: each.phases]
+            admittance[: each.phases, ports, k] = block[: each.phases]
         names = [circuit.element_name(each.name) for each in rated]
         taps, amps = [each.tap for each in regulators], [each.amps for each in rated]
         return cls(names, nodes, admittance, owner, np.array(taps), np.array(amps))
 
-    def __call__(self, solved: Solved) -> Float[Any, "transformer flow"]:
+    def __call__(self, solved: SolvedFlows) -> Float[Any, "transformer flow"]:
         """The largest current in each first winding, in percent of its rating."""
         xp, ratios = namespace(solved.voltages), self.taps[:, None] / solved.taps
         scale = xp.pad(ratios, ((0, 1), (0, 0)), constant_values=1.0)[self.regulator]
@@ -136,7 +137,7 @@ class Transformers(NamedTuple):
 
 
 class Unbalance(NamedTuple):
-    """The three-phase buses."""
+    """The voltage unbalance of the three-phase buses."""
 
     names: list[str]
     nodes: Int[np.ndarray, "3 bus"]
@@ -144,22 +145,26 @@ class Unbalance(NamedTuple):
     @classmethod
     def of(cls, planning: Planning) -> "Unbalance":
         circuit, found = planning.circuit, {}
-        live = set(Supply(circuit, planning.switches).needed())  # a dead phase has induced volts
+        live = set(Supply(circuit, planning.switches).needed())  # Dead phases have induced volts.
         for bus, nodes in circuit.bus_nodes.items():
-            phases = {circuit.numbers[n]: n for n in nodes if circuit.at_voltage[n] and n in live}
+            phases = {
+                circuit.numbers[n]: n
+                for n in nodes
+                if circuit.service.is_energised[n] and n in live
+            }
             if {1, 2, 3} <= phases.keys():
                 found[circuit.bus_name(bus)] = [phases[1], phases[2], phases[3]]
         return cls(list(found), np.array(list(found.values()), int).reshape(-1, 3).T)
 
-    def __call__(self, solved: Solved) -> Float[Any, "bus flow"]:
-        """The lesser rotating sequence of the voltages, in percent of the greater."""
+    def __call__(self, solved: SolvedFlows) -> Float[Any, "bus flow"]:
+        """The negative sequence in percent of the positive, whichever way the phases turn."""
         xp, turns = namespace(solved.voltages), np.exp(2j * np.pi / 3 * np.outer((1, 2), range(3)))
         one, other = abs(_product(turns[..., None], solved.voltages[self.nodes]))
         return 100 * xp.minimum(one, other) / xp.maximum(xp.maximum(one, other), _DEAD_VOLTS)
 
 
-class Sources(NamedTuple):
-    """The buses that have a voltage source."""
+class ReverseFlow(NamedTuple):
+    """The reverse flow at the buses that have a voltage source."""
 
     names: list[str]
     nodes: Int[np.ndarray, "port bus"]
@@ -167,26 +172,38 @@ class Sources(NamedTuple):
     currents: Complex[np.ndarray, "port bus"]  # of their Norton equivalents
 
     @classmethod
-    def of(cls, planning: Planning) -> "Sources":
+    def of(cls, planning: Planning) -> "ReverseFlow":
         circuit, by_bus = planning.circuit, dict[str, list[Element]]()
         for source in circuit.sources:
             by_bus.setdefault(source.buses[0], []).append(source)
-        parts = [_joined(sources) for sources in by_bus.values()]
-        nodes = np.full((max(len(own) for own, _ in parts), len(parts)), GROUND)
+        joined = [_joined(sources) for sources in by_bus.values()]
+        nodes = np.full((max(len(ports) for ports, _ in joined), len(joined)), GROUND)
         admittance = np.zeros((len(nodes), *nodes.shape), complex)
-        for k, (own, block) in enumerate(parts):
-            nodes[: len(own), k], admittance[: len(own), : len(own), k] = own, block
+        for k, (ports, block) in enumerate(joined):
+            nodes[: len(ports), k], admittance[: len(ports), : len(ports), k] = ports, block
         currents = np.append(circuit.source_currents, 0)[nodes]
         return cls(list(map(circuit.bus_name, by_bus)), nodes, admittance, currents)
 
-    def __call__(self, solved: Solved) -> Float[Any, "bus flow"]:
-        """The kW that flow back into them, over all phases."""
+    def __call__(self, solved: SolvedFlows) -> Float[Any, "bus flow"]:
+        """The kW that flow back into the sources, summed over the phases."""
         ends = solved.voltages[self.nodes]
         currents = _product(self.admittance, ends) - self.currents[..., None]
         return (ends * currents.conj()).real.sum(axis=0) / 1e3
 
 
-Gauge = Lines | Transformers | Unbalance | Sources
+Quantity = LineLoading | TransformerLoading | Unbalance | ReverseFlow
+
+
+class Quantities:
+    """The quantities that limits and reports read, each prepared when it is first needed."""
+
+    def __init__(self, planning: Planning) -> None:
+        self.planning = planning
+
+    lines = cached_property(lambda self: LineLoading.of(self.planning))
+    transformers = cached_property(lambda self: TransformerLoading.of(self.planning))
+    unbalance = cached_property(lambda self: Unbalance.of(self.planning))
+    reverse_flow = cached_property(lambda self: ReverseFlow.of(self.planning))
 
 
 def _joined(sources: list[Element]) -> tuple[np.ndarray, np.ndarray]:

@@ -32,7 +32,7 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Switching:
+class ZoneGraph:
     circuit: Circuit
     radial: Radial
     names: tuple[str, ...]  # of its switches, as line.name
@@ -40,7 +40,7 @@ class Switching:
     entries: tuple[list[Entry], ...]  # by zone
 
     @classmethod
-    def of(cls, circuit: Circuit, listed: Sequence[str]) -> "Switching | None":
+    def of(cls, circuit: Circuit, listed: Sequence[str]) -> "ZoneGraph | None":
         """None if no switch can move. Those that cannot stay as they are."""
         if len(listed) > MOST_SWITCHES:
             raise InputError(f"{len(listed):,} switches are more than {MOST_SWITCHES:,}")
@@ -125,7 +125,7 @@ class Switching:
                 tables[:, way, zone] = number[entry.switch.name], entry.upstream
         return tables
 
-    def _checked(self) -> "Switching":
+    def _checked(self) -> "ZoneGraph":
         """A feeder that is meshed as given may need the mesh to supply all its phases."""
         supply = Supply(self.circuit, self.names)
         closed = ~self.radial.are_open(np.zeros((self.radial.count, 1)))

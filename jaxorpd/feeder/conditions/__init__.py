@@ -1,1 +1,0 @@
-"""One plan judged under several loads."""

@@ -1,0 +1,1 @@
+"""What a study reports of a solved plan: its point, tables, layout and check by OpenDSS."""
