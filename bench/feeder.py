@@ -33,7 +33,7 @@ def compare(sites: list[str], frozen: bool, whole_plans: bool) -> list[object]:
     study = jaxorpd.load("ieee123", frozen_controls=frozen, weather_samples=1, **settings)
     x = study.sample(jax.random.key(0), POPULATION)
     kw_per_kw = pv_output(study.planning.settings.pv, study.planning.weather)[0]
-    powers = np.array([kw_per_kw] * 3 + [1j] * 3 * whole_plans)
+    powers = np.repeat([kw_per_kw, 1j] if whole_plans else [kw_per_kw], 3)
     candidates: list[Candidate] = [
         list(zip(map(int, row[1::2] % len(sites)), map(complex, row[::2] * powers), strict=True))
         for row in np.asarray(x)[:PEER_POPULATION, : 2 * len(powers)]

@@ -32,7 +32,7 @@ class Loop:
         dss.Solution.Solve()
         self.base_taps = [] if frozen else [(r.Idx(), r.TapNumber()) for r in dss.RegControls]
         dss("Set controlmode=" + ("off" if frozen else "static"))
-        for k, bus in enumerate(list(sites[:1]) * moving or sites):
+        for k, bus in enumerate([sites[0]] * moving if moving else sites):
             dss(f"New Generator.g{k} bus1={bus} kv={kv} kw=0 kvar=0 vminpu=0.9 vmaxpu=1.1")
         dss.YMatrix.SolverOptions(_KEEP_FACTORISATION)
 

@@ -1,1 +1,1 @@
-"""Unbalanced feeders. The planning study, its file and the circuit are at the top."""
+"""Planning studies on unbalanced feeders. Start with `study.py`, `kinds.py` and `circuit.py`."""

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxorpd.feeder.kinds import OBJECTIVES
 from jaxorpd.feeder.model.solver import Solver
-from jaxorpd.feeder.opendss.oracle import solve_in_opendss
+from jaxorpd.feeder.opendss.solve import solve_in_opendss
 from jaxorpd.feeder.planning.encoding import decode
 from jaxorpd.feeder.planning.limits import FlowLimits, FlowResults
 from jaxorpd.feeder.planning.plans import AS_GIVEN, Flows, Planning, Plans

@@ -1,4 +1,4 @@
-"""A feeder on the host: nodes, admittances, power laws and controls, in volts and siemens.
+"""A feeder as plain data: nodes, admittances, loads and controls, in volts and siemens.
 
 Names are in lower case, as OpenDSS keeps them. Nodes are indices, with ``GROUND`` for the earth.
 """
@@ -12,17 +12,19 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 GROUND = -1
-# Which of several phases a control goes by. A single one is given as the only row.
+# Which of its sensed phases a control acts on. With a single phase, all three are the same.
 Pick = Literal["max", "min", "mean"]
 
 
 @dataclass(frozen=True)
 class Script:
+    """The user's OpenDSS files, as one list of commands that needs no file."""
+
     commands: tuple[str, ...]
     # OpenDSS lowers every name. These give the file's own spelling.
     bus_names: dict[str, str]
     element_names: dict[str, str]  # by class.name, and without the class
-    shortened: dict[int, str]  # by position: a load shape cut down to its peak
+    shortened: dict[int, str]  # by index: the command with its load shape cut down to the peak
     coordinates: dict[str, tuple[float, float]]  # by bus, as the file gives them
 
     @cached_property
@@ -32,7 +34,7 @@ class Script:
 
     @cached_property
     def unused_prefix(self) -> str:
-        """For the names of what a plan adds, even if the file is an earlier plan."""
+        """A prefix for new elements that the file does not use, even if it is an exported plan."""
         text = "\n".join(self.commands).lower()
         prefixes = itertools.chain(["plan_"], (f"plan{k}_" for k in itertools.count(2)))
         return next(prefix for prefix in prefixes if prefix not in text)
@@ -47,11 +49,11 @@ class Element:
     nodes: Int[np.ndarray, "terminal conductor"]
     admittance: Complex[np.ndarray, "port port"]  # terminal by terminal
     phases: int
-    closed: Bool[np.ndarray, " conductor"]  # at every terminal
-    lossy: bool  # counted in the feeder's loss; OpenDSS leaves out shunts and sources
+    closed: Bool[np.ndarray, " conductor"]  # true if it is closed at every terminal
+    is_series: bool  # not a shunt or a source, which OpenDSS leaves out of the loss
     amps: float = 0.0  # the normal rating of a line, or of a transformer's first winding
     is_switch: bool = False
-    delta: tuple[bool, ...] = ()  # by winding
+    delta: tuple[bool, ...] = ()  # by winding; empty unless it is a transformer
     kv: tuple[float, ...] = ()  # rated, of each winding or of a source
     ratios: tuple[float, ...] = ()  # each winding's tap, or a source's pu
 
@@ -61,7 +63,7 @@ class Element:
 
 
 @dataclass(frozen=True)
-class Branch:
+class LoadBranch:
     """One phase of a load, generator, PV system or store, between two nodes.
 
     At ``u = |U| / volts`` it draws the power ``u^2 (a + b/u + c/u^2)``, with coefficients that
@@ -88,7 +90,7 @@ class Regulator:
     tap: float  # at which the transformer's admittance was read
     tap_range: tuple[float, float]
     tap_step: float
-    most_steps: int  # in one move
+    most_steps: int  # in one control round
     local: Int[np.ndarray, "phase 2"]  # the node pairs across the measured winding
     sensed: Int[np.ndarray, "phase 2"]  # the same, or those of a remote bus
     conductors: tuple[int, ...]  # of the sensed phases
@@ -99,12 +101,12 @@ class Regulator:
     target: float  # this and the next four in volts on the relay's side
     band: float
     limit: float  # infinite if there is none
-    compensator: complex  # per ampere
-    drop_per_amp: float  # a compensator that goes by magnitudes alone
+    compensator: complex  # the line-drop R + jX, per ampere
+    drop_per_amp: float  # for line-drop compensation by magnitude alone (LDC_Z)
     delay: float
     inverse_time: bool
-    reversible: bool  # it turns round when power flows backwards, so it is never locked
-    # The admittance to earth at each port that no tap changes: what stops a winding floating.
+    reversible: bool  # It regulates in either direction of flow, so it is never locked.
+    # The admittance to earth at each port that no tap changes. It keeps a winding from floating.
     untapped: Complex[np.ndarray, " port"]
 
     @property
@@ -121,7 +123,7 @@ class CapacitorControl:
     kind: str  # voltage, current, kvar or powerfactor
     on: float  # primary volts or amperes, var, or a power factor from 0 (lagging) to 2 (leading)
     off: float
-    least_var: float  # that a power-factor control must see to close
+    least_var: float  # below which a power-factor control does not close
     override: tuple[float, float]  # primary volts outside which the voltage decides
     sensed: Int[np.ndarray, "phase 2"]
     voltage_pick: Pick
@@ -142,7 +144,7 @@ class Service(NamedTuple):
     delta_volts: dict[str, float]  # between phases, at the buses that have no star point
 
     def per_unit(self, voltages: Complex[np.ndarray, "*shape node"]) -> np.ndarray:
-        """From volts to earth, and still complex."""
+        """Convert volts to earth into the complex service voltages in pu."""
         other = np.where(self.reference == GROUND, 0, voltages[..., self.reference])
         return (voltages - other) / self.volts
 
@@ -151,8 +153,8 @@ class Service(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Wires:
-    """What is connected to what."""
+class Wiring:
+    """A feeder's nodes and elements, before its base voltages are known."""
 
     nodes: tuple[str, ...]  # bus.number, in the file's order
     elements: dict[str, Element]  # as given
@@ -167,12 +169,13 @@ class Wires:
     @cached_property
     def bus_nodes(self) -> dict[str, list[int]]:
         found: dict[str, list[int]] = {}
-        for index, node in enumerate(self.nodes):
-            found.setdefault(node.rpartition(".")[0], []).append(index)
+        for node in range(len(self.nodes)):
+            found.setdefault(self.bus_of(node), []).append(node)
         return found
 
     @cached_property
     def numbers(self) -> Int[np.ndarray, " node"]:
+        """Each node's number at its bus, as in ``bus.2``."""
         return np.array([int(node.rpartition(".")[2]) for node in self.nodes])
 
     @cached_property
@@ -185,13 +188,13 @@ class Wires:
 
 
 @dataclass(frozen=True, eq=False)
-class Circuit(Wires):
+class Circuit(Wiring):
     script: Script  # leaves the engine with the feeder as given, ready to solve
-    given_nodes: int  # the others are only there once a switch is closed
+    given_nodes: int  # how many exist as given; the rest appear once a switch is closed
     base_volts: Float[np.ndarray, " node"]  # from a phase to the star point
     service: Service
     usual_band: tuple[float, float]  # pu, by the file's normvminpu and normvmaxpu
-    branches: tuple[Branch, ...]
+    branches: tuple[LoadBranch, ...]
     load_mult: float  # the file's, which the branches include
     regulators: tuple[Regulator, ...]
     capacitor_controls: tuple[CapacitorControl, ...]
@@ -206,7 +209,7 @@ class Circuit(Wires):
 
     @cached_property
     def is_phase(self) -> Bool[np.ndarray, " node+1"]:
-        """Not a neutral. The last entry answers for ``GROUND``."""
+        """Whether each node is a phase, live or not. The last entry is for ``GROUND``."""
         numbered_as_phase = (self.numbers <= 3) & ~self.service.is_neutral
         return np.append(self.service.is_energised | numbered_as_phase, False)
 
@@ -234,19 +237,43 @@ class Circuit(Wires):
         return switch in self.elements and bool(self.elements[switch].closed.all())
 
     def when_open(self, switch: str) -> Element | None:
-        """One that the file opens at one end is still charged. Any other is taken out."""
+        """What is left of an open switch: one that the file opens at one end is still charged."""
         return None if self.is_closed(switch) else self.elements.get(switch)
 
-    def may_run_off(self, regulator: Regulator) -> bool:
-        """A tap that no control moves stays where the file puts it, whichever way it is fed."""
+    def can_run_away(self, regulator: Regulator) -> bool:
+        """Whether a regulator would run to the end of its range if it were fed backwards."""
         return self.controls_act and regulator.most_steps > 0 and not regulator.reversible
 
     def bus_name(self, bus: str) -> str:
         return self.script.bus_names.get(bus, bus)
 
     def node_name(self, node: int) -> str:
-        bus, _, number = self.nodes[node].rpartition(".")
-        return f"{self.bus_name(bus)}.{number}"
+        return f"{self.bus_name(self.bus_of(node))}.{self.numbers[node]}"
 
     def element_name(self, element: str) -> str:
         return self.script.element_names.get(element, element.partition(".")[2])
+
+
+class ControlState(NamedTuple):
+    """The positions of the regulators and of the controlled capacitor banks."""
+
+    taps: tuple[float, ...]  # ratios, in the order of the circuit's regulators
+    banks: dict[str, tuple[str, tuple[int, ...]]]  # by control: its capacitor and step states
+
+    def closed(self, circuit: Circuit) -> list[bool]:
+        return [any(self.banks[control.name][1]) for control in circuit.capacitor_controls]
+
+
+@dataclass(frozen=True, eq=False)
+class Configuration:
+    """A state of the switches, with its base case: the solution without new units."""
+
+    open: tuple[str, ...]  # of the study's switches
+    radial: bool  # and feeds every load; false only for the feeder as given
+    elements: dict[str, Element]
+    locked: tuple[bool, ...]  # by regulator: fed backwards, and so held at neutral
+    start: ControlState  # as in the file
+    base: ControlState  # where they settle in the base case
+    voltages: Complex[np.ndarray, " node"]
+    loss: float  # watts
+    tolerance: float  # pu, which OpenDSS reached for these voltages

@@ -1,21 +1,17 @@
-"""Reads and checks a study's `[[conditions]]`, and solves the feeder as given in each."""
+"""Checks a study's `[[conditions]]`, and solves the feeder as given in each."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from jaxorpd.conditions.entries import Entry, checked_weights, entries_of
+from jaxorpd.conditions.entries import Entry, checked_weights
 from jaxorpd.feeder.opendss.base_cases import solved_at_loads
 from jaxorpd.feeder.planning.plans import Conditions, Planning
 from jaxorpd.feeder.settings import FeederCondition, FeederFile
 from jaxorpd.support.settings_file import SettingsFile
 
 _MOST_VOLTAGES = 10_000_000  # nodes times conditions; with their limits, that is about 1 GB
-
-
-def read_conditions(settings: FeederFile, file: SettingsFile) -> list[Entry[FeederCondition]]:
-    return entries_of(settings.conditions, file, _no_element)
 
 
 def with_conditions(
@@ -61,6 +57,6 @@ def _check_band(entry: Entry[FeederCondition], settings: FeederFile, number: int
         raise entry.error(key, f"the band from {lower:g} to {upper:g} pu is empty")
 
 
-def _no_element(_heading: str) -> str:
+def refuse_element(_heading: str) -> str:
     """Refuse a table column that names an element, as a grid's conditions may."""
     raise ValueError("A feeder takes name, weight, load_scale, irradiance, vm_min and vm_max")

@@ -19,7 +19,7 @@ class FlowFigures(NamedTuple):
 
     vm: "Float[Any, 'node flow']"  # pu, at the live phases
     base_vm: "Float[Any, 'node #flow']"  # the same without a plan
-    loss_watts: "Float[Any, ' flow']"
+    loss_watts: "Float[Any, ' flow']"  # in lines and transformers
 
 
 class PlanFigures(NamedTuple):
@@ -46,8 +46,6 @@ class LimitKind(NamedTuple):
 
     key: str  # under [limits]
     what: str  # as a violation names it
-    quantity: str  # the attribute of `Quantities` that computes the limited values
-    title: str  # in the study's summary
     label: LimitLabel
     example: str  # the value and comment in the template
     may_be_zero: bool = False
@@ -100,13 +98,12 @@ OBJECTIVES = {
 }
 STANDARD_OBJECTIVES = ("loss", "vd", "cost")  # shown for every point, and minimised by default
 
-# By a violation's `what` without _max. Seeded results and fingerprints depend on this order.
+# Each name is a violation's `what` without _max, and the attribute of `Quantities` that computes
+# the limited values. Seeded results and fingerprints depend on the order.
 LIMITS = {
     "line_loading": LimitKind(
         key="line_loading",
         what="line_loading",
-        quantity="lines",
-        title="line loading",
         label=LimitLabel("loading of line {}", "%", "line", "lines", "overloaded"),
         example="100  # percent of normamps",
         reported_above=100.0,
@@ -114,8 +111,6 @@ LIMITS = {
     "transformer_loading": LimitKind(
         key="transformer_loading",
         what="transformer_loading",
-        quantity="transformers",
-        title="transformer loading",
         label=LimitLabel(
             "loading of transformer {}", "%", "transformer", "transformers", "overloaded"
         ),
@@ -125,16 +120,12 @@ LIMITS = {
     "unbalance": LimitKind(
         key="unbalance",
         what="unbalance_max",
-        quantity="unbalance",
-        title="unbalance",
         label=LimitLabel("voltage unbalance at bus {}", "%"),
         example="2  # percent, at any three-phase bus",
     ),
     "reverse_flow": LimitKind(
         key="reverse_kw",
         what="reverse_flow",
-        quantity="reverse_flow",
-        title="reverse flow",
         label=LimitLabel("reverse flow into the source at bus {}", "kW"),
         example="0  # back into the source",
         may_be_zero=True,

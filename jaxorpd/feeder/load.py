@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxorpd.conditions.entries import entries_of
 from jaxorpd.feeder.backend import Backend
 from jaxorpd.feeder.circuit import Circuit, Script
-from jaxorpd.feeder.conditions import read_conditions, with_conditions
+from jaxorpd.feeder.conditions import refuse_element, with_conditions
 from jaxorpd.feeder.kinds import OBJECTIVES, UNITS, UnitKind
 from jaxorpd.feeder.model.round_off import stiffest
 from jaxorpd.feeder.model.solver import Solver
@@ -55,7 +56,7 @@ def load_planning(path: Path, overrides: Mapping[str, Any]) -> Planning:
         raise file.error(["network"], "only a study file can name another network")
     network = named_network(file) if is_study else path
     weather = _weather(file, settings)
-    entries = read_conditions(settings, file)
+    entries = entries_of(settings.conditions, file, refuse_element)
     script = read_script(network)
     listed = _listed_switches(file, settings, script)
     circuit = read_circuit(network, script, listed)

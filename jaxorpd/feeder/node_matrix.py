@@ -12,6 +12,7 @@ Block = tuple[Int[np.ndarray, " port"], Complex[np.ndarray, "port port"]]
 
 
 def summed(blocks: Iterable[Block], size: int) -> sparse.csr_array:
+    """The nodal matrix of elements with these primitive admittances."""
     parts = [(np.full(1, GROUND), np.full(1, GROUND), np.zeros(1, complex))]
     parts += [(n.repeat(len(n)), np.tile(n, len(n)), block.ravel()) for n, block in blocks]
     rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
@@ -21,6 +22,7 @@ def summed(blocks: Iterable[Block], size: int) -> sparse.csr_array:
 def between(
     nodes: Int[np.ndarray, "2 branch"], admittances: Complex[np.ndarray, " branch"], size: int
 ) -> sparse.csr_array:
+    """The nodal matrix of single admittances, each between two nodes."""
     values = np.outer([1, -1, -1, 1], admittances).ravel()
     return _without_earth(nodes[[0, 0, 1, 1]].ravel(), nodes[[0, 1, 0, 1]].ravel(), values, size)
 

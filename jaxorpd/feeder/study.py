@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxorpd.feeder.backend import Backend, Measure, in_c_order
 from jaxorpd.feeder.kinds import OBJECTIVES, STANDARD_OBJECTIVES
-from jaxorpd.feeder.opendss.oracle import plan_script
+from jaxorpd.feeder.opendss.solve import plan_script
 from jaxorpd.feeder.planning import encoding
 from jaxorpd.feeder.planning.quantities import Quantities
 from jaxorpd.feeder.results import tables
@@ -76,7 +76,7 @@ class FeederStudy(Study):
 
     @property
     def lines(self) -> list[str]:
-        return list(self._quantities.lines.names)
+        return list(self._quantities.line_loading.names)
 
     @property
     def regulators(self) -> list[str]:
@@ -169,14 +169,14 @@ class FeederStudy(Study):
         self, measure: Measure, objectives: tuple[str, ...], x: Float[Any, "pop control"]
     ) -> Evaluation:
         """Objectives are means over the samples. Limits hold in each and in the nominal weather."""
-        xp, plans = namespace(x), encoding.decode(self.planning, x)
+        xp, plans, samples = namespace(x), encoding.decode(self.planning, x), self.planning.samples
         costs, verdict = measure(plans)
-        costs = {name: _means(each[:, self.planning.samples]) for name, each in costs.items()}
+        costs = {name: in_c_order(each[:, samples]).mean(axis=1) for name, each in costs.items()}
         costs |= encoding.plan_costs(self.planning, x, plans)
         converged = xp.isfinite(verdict.violation).all(axis=1) & xp.isfinite(x).all(axis=1)
         excess = self._control_excess(x.T)
         loose, strict = (
-            xp.where(converged, _means(each) + excess, np.inf)
+            xp.where(converged, in_c_order(each).mean(axis=1) + excess, np.inf)
             for each in (verdict.violation, verdict.strict_violation)
         )
         costs = {name: xp.where(converged, costs[name], np.nan) for name in objectives}
@@ -217,10 +217,6 @@ class FeederStudy(Study):
 
 def _groups(x: Float[np.ndarray, "pop control"], size: int) -> list[np.ndarray]:
     return [x[first : first + size] for first in range(0, len(x), size)]
-
-
-def _means(values: Float[Any, "pop weather"]) -> Float[Any, " pop"]:
-    return in_c_order(values).mean(axis=1)
 
 
 def _with_detail(x: Float[Any, "pop control"], evaluation: Evaluation, detail: bool) -> Evaluation:

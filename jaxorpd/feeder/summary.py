@@ -47,8 +47,8 @@ def _options(planning: Planning) -> list[str]:
     circuit, settings = planning.circuit, planning.settings
     values = {kind.key: getattr(settings.limits, kind.key) for kind in LIMITS.values()}
     limited = [
-        f"{kind.title} up to {values[kind.key]:g} {kind.label.unit}"
-        for kind in LIMITS.values()
+        f"{name.replace('_', ' ')} up to {values[kind.key]:g} {kind.label.unit}"
+        for name, kind in LIMITS.items()
         if values[kind.key] is not None
     ]
     has_ties, extras = not all(map(circuit.is_closed, circuit.switches)), []

@@ -10,7 +10,7 @@ import pytest
 import jaxorpd
 from feeders import BASES, FOLDER, SOLVE, plain_opendss, random_plans, study_of, tiny
 from jaxorpd.feeder.model.solver import Solver
-from jaxorpd.feeder.opendss.oracle import solve_in_opendss
+from jaxorpd.feeder.opendss.solve import solve_in_opendss
 from jaxorpd.feeder.planning.encoding import decode
 
 pytestmark = pytest.mark.as_shipped

@@ -45,7 +45,7 @@ def test_each_condition_is_what_opendss_gives_on_top_of_the_files_multiplier(tmp
     losses, moved = [], []
     for k, each in enumerate(LOADS):
         load = f"Set LoadMult={0.8 * each['load_scale']}\n"
-        dark = "Edit PVSystem.plan_pv1 irradiance=0" * ("irradiance" in each)
+        dark = "Edit PVSystem.plan_pv1 irradiance=0" if "irradiance" in each else ""
         loss, vm = plan_in_plain_opendss(study, x, load + dark)
         before = plan_in_plain_opendss(study, study.initial, load)[1]
         assert flow.vm[k] == pytest.approx([vm[node.lower()] for node in study.nodes], abs=1e-7)

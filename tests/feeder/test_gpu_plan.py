@@ -8,7 +8,7 @@ import pytest
 
 import jaxorpd
 from feeders import FOLDER, random_plans
-from jaxorpd.feeder.opendss.oracle import solve_in_opendss
+from jaxorpd.feeder.opendss.solve import solve_in_opendss
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.three_phase.at_once import map_flows
 from jaxorpd_kernels.three_phase.lu import Factors

@@ -8,7 +8,7 @@ import pytest
 
 import jaxorpd
 from feeders import FOLDER, random_plans
-from jaxorpd.feeder.opendss.oracle import solve_in_opendss
+from jaxorpd.feeder.opendss.solve import solve_in_opendss
 from jaxorpd.feeder.study import FeederStudy
 from jaxorpd.runs.load import locate, network_path
 

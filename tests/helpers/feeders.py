@@ -1,4 +1,4 @@
-"""The made-up feeders of the tests, and OpenDSS on its own as their judge."""
+"""The made-up feeders of the tests, and plain OpenDSS as their reference."""
 
 import functools
 import warnings

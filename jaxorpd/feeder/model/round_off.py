@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxorpd.feeder.circuit import Element
-from jaxorpd.feeder.planning.configurations import Configuration
+from jaxorpd.feeder.circuit import Configuration, Element
 from jaxorpd.feeder.planning.plans import Planning
 from jaxorpd_kernels.three_phase.lu import Factors, solve_each
 
@@ -24,18 +23,18 @@ class RoundOff(NamedTuple):
 
 
 def round_off(planning: Planning, factors: Factors) -> RoundOff:
-    """The voltages are the response to leaks of that size, in a few random directions."""
-    circuit, cases = planning.circuit, planning.configurations
-    leaks = np.array([_leaks(each) for each in cases])
+    """Estimate it from the voltages that such leaks cause, with a few random phase angles."""
+    circuit, states = planning.circuit, planning.configurations
+    leaks = np.array([_leaks(each) for each in states])
     turns = np.exp(2j * np.pi * np.random.default_rng(0).random((_PROBES, leaks.shape[1])))
     moved = np.array([solve_each(factors, leaks * each)[:, :-1] for each in turns])
-    volts = np.abs([each.voltages for each in cases])
+    volts = np.abs([each.voltages for each in states])
     watts = (leaks[:, :-1] * volts).sum(axis=1)
     return RoundOff(circuit.service.vm(moved).max(axis=0), watts)
 
 
 def stiffest(planning: Planning) -> Element:
-    """The element that leaks the most power."""
+    """The element whose round-off leaks the most power."""
     circuit, base_volts = planning.circuit, np.append(planning.circuit.base_volts, 0)
 
     def volt_amperes(element: Element) -> float:

@@ -1,4 +1,4 @@
-"""Plans solved in JAX, each in every condition and weather."""
+"""Solves plans in JAX, each in every condition and weather."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,11 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxorpd.feeder.circuit import GROUND
-from jaxorpd.feeder.model.assemble import assemble
-from jaxorpd.feeder.model.assemble_switches import assemble_switches
+from jaxorpd.feeder.circuit import GROUND, ControlState
+from jaxorpd.feeder.model.assemble import assemble, assemble_switches
 from jaxorpd.feeder.model.round_off import round_off
-from jaxorpd.feeder.planning.configurations import Controls
 from jaxorpd.feeder.planning.limits import FlowLimits, FlowResults
 from jaxorpd.feeder.planning.plans import AS_GIVEN, Flows, Planning, Plans
 from jaxorpd.feeder.planning.quantities import SolvedFlows
@@ -39,10 +37,12 @@ _FEW_LANES = 4  # for a search that asks for one plan at a time
 AGREEMENT = 1e-6  # pu, between the base cases here and in OpenDSS, beyond round-off
 _MARGIN = 4  # on estimates of round-off, and on the last step that OpenDSS took
 _LEAST_WATTS = 1.0
-_OWN_FACTORS = 6  # times the memory, if each flow has its own
+_OWN_FACTORS = 6  # A flow that has its own LU factors takes this many times the memory.
 
 
 class _Columns(NamedTuple):
+    """The inputs of a flow. A row holds the index of its configuration, and then these."""
+
     pv_watts: Any
     pv_site: Any
     upqc_rating: Any
@@ -50,14 +50,14 @@ class _Columns(NamedTuple):
     capacitor_var: Any
     capacitor_site: Any
     condition: Any  # empty in a study without any
-    is_open: Any  # this and the next are empty where the configuration tells them
+    is_open: Any  # This and the next are empty if the switch states are listed.
     locked: Any
     taps: Any
     closed: Any
 
 
 class Solver:
-    """A flow is a row: its configuration, and then the ``_Columns``."""
+    """Runs the three-phase kernel, with one flow for each plan and operating point."""
 
     def __init__(self, planning: Planning, limits: FlowLimits) -> None:
         self.planning, self._limits = planning, limits
@@ -70,7 +70,7 @@ class Solver:
         points = np.array([self._operating_points(k) for k in planning.condition_numbers])
         self.operating_points, index = np.unique(points.reshape(-1, 2), axis=0, return_inverse=True)
         self._point_of = index.reshape(points.shape[:2] if planning.conditions else -1)
-        self.base = np.array([self._numbers(each.base) for each in planning.configurations])
+        self.base = np.array([self._as_row(each.base) for each in planning.configurations])
         units, regulators = planning.settings.unit_counts, len(planning.circuit.regulators)
         state = (len(planning.switches), regulators) if planning.zone_graph else (0, 0)
         condition_columns = 1 if planning.conditions else 0
@@ -81,7 +81,7 @@ class Solver:
         self.identity = identity_of(self.network, self.splits, sites, switches, limits, scales)
 
     def measure(self, plans: Plans) -> FlowResults:
-        """Each flow, as [pop, *condition, weather], inside other JAX code."""
+        """The objectives and verdicts as [pop, *condition, weather], inside other JAX code."""
         rows = self._rows(jnp, plans, self.operating_points)
         flat, memory = rows.reshape(-1, rows.shape[2]), placement.accelerator_memory()
         if memory is None:
@@ -93,7 +93,7 @@ class Solver:
         return jax.tree.map(lambda a: a.reshape(rows.shape[:2])[:, self._point_of], out)
 
     def measure_from_host(self, plans: Plans, singly: bool = False) -> FlowResults:
-        """The same in NumPy arrays, with one program for any number of plans."""
+        """As ``measure``, in NumPy arrays and with one program for any number of plans."""
         rows = self._rows(np, plans, self.operating_points)
         flat, lanes = rows.reshape(-1, rows.shape[2]), _FEW_LANES if singly else CPU_TILE
         program, order = self._program(lanes), np.argsort(flat[:, 0], kind="stable")
@@ -102,7 +102,7 @@ class Solver:
         results = jax.tree.map(lambda like: np.empty(len(flat), like.dtype), program.gives[0])
 
         def fill(first: int) -> None:
-            some = order[first::calls]  # so that all calls have the same mix of hard and easy ones
+            some = order[first::calls]  # Every call gets the same mix of hard and easy flows.
             parts = jax.tree.leaves(program(_queue(flat[some]))[0])
             for whole, part in zip(jax.tree.leaves(results), parts, strict=True):
                 whole[some] = np.asarray(part)[: len(some)]
@@ -111,38 +111,37 @@ class Solver:
         return jax.tree.map(lambda a: a.reshape(rows.shape[:2])[:, self._point_of], results)
 
     def solve(self, plans: Plans, weathers: int, condition: int = AS_GIVEN) -> Flows:
-        """Everything about the plans in the first ``weathers`` of the study's weathers."""
+        """The plans' whole flows in the first ``weathers`` of the study's weathers."""
         points = self._operating_points(condition)[:weathers]
         return self._solve_rows(self._rows(np, plans, points))
 
     def disagreement(self) -> str | None:
         """How the base cases differ from OpenDSS's, when the controls start as in the file."""
-        planning = self.planning
-        cases = planning.configurations
-        starts = [self._numbers(each.base if planning.frozen else each.start) for each in cases]
-        no_units = np.zeros((len(cases), self.splits[-2]))
+        planning, states = self.planning, self.planning.configurations
+        starts = [self._as_row(each.base if planning.frozen else each.start) for each in states]
+        no_units = np.zeros((len(states), self.splits[-2]))
         if planning.zone_graph:
-            no_units[:, self.splits[-4] :] = [*planning.are_open[0], *cases[0].locked]
-        rows = np.column_stack([np.arange(len(cases)), no_units, starts])[:, None]
+            no_units[:, self.splits[-4] :] = [*planning.are_open[0], *states[0].locked]
+        rows = np.column_stack([np.arange(len(states)), no_units, starts])[:, None]
         flows = Flows(*(each[:, 0] for each in self._solve_rows(rows)))
         if not flows.converged.all():
             return "does not converge"
         if not np.allclose(np.hstack([flows.taps, flows.closed]), self.base, rtol=0, atol=1e-9):
             return "settles on other taps or capacitor states"
-        doubt = AGREEMENT + _MARGIN * np.array([each.tolerance for each in cases])
-        gaps = planning.circuit.service.vm(flows.voltages - [each.voltages for each in cases])
-        if (real := gaps > doubt[:, None] + _MARGIN * self.round_off.voltages).any():
+        slack = AGREEMENT + _MARGIN * np.array([each.tolerance for each in states])
+        gaps = planning.circuit.service.vm(flows.voltages - [each.voltages for each in states])
+        if (real := gaps > slack[:, None] + _MARGIN * self.round_off.voltages).any():
             node = planning.circuit.node_name((gaps * real).max(axis=0).argmax())
             return f"differs by {gaps[real].max():.1e} pu at {node}"
-        losses = np.array([each.loss for each in cases])
+        losses = np.array([each.loss for each in states])
         watts = np.abs(flows.loss - losses)
-        allowed = _LEAST_WATTS + _MARGIN * doubt * np.abs(losses) + self.round_off.loss
+        allowed = _LEAST_WATTS + _MARGIN * slack * np.abs(losses) + self.round_off.loss
         if (real := watts > allowed).any():
             return f"differs by {watts[real].max() / 1e3:.2g} kW of loss"
         return self._disagreement_in_conditions(rows[planning.given, 0])
 
     def _disagreement_in_conditions(self, given: Float[np.ndarray, " column"]) -> str | None:
-        """The same for the feeder as given, at the lightest and at the heaviest load."""
+        """How the feeder as given differs from OpenDSS's at the lightest and the heaviest load."""
         planning = self.planning
         if not (conditions := planning.conditions):
             return None
@@ -154,22 +153,22 @@ class Solver:
             if not flows.converged.all():
                 return f"does not converge in condition {name!r}"
             gaps = planning.circuit.service.vm(flows.voltages - conditions.voltages[k])
-            doubt = conditions.tolerance[k] + self.round_off.voltages[planning.given]
-            if (real := gaps > AGREEMENT + _MARGIN * doubt).any():
+            slack = conditions.tolerance[k] + self.round_off.voltages[planning.given]
+            if (real := gaps > AGREEMENT + _MARGIN * slack).any():
                 return f"differs by {gaps[real].max():.1e} pu in condition {name!r}"
         return None
 
     def _operating_points(self, condition: int) -> Float[np.ndarray, "weather 2"]:
-        """The condition, and the watts that each kW of PV gives."""
+        """For each weather, the condition's number and the watts that each kW of PV gives."""
         output = pv_output(self.planning.settings.pv, self.planning.weather_in(condition))
         return np.column_stack([np.full(len(output), condition), 1e3 * output])
 
-    def _numbers(self, controls: Controls) -> list[float]:
+    def _as_row(self, controls: ControlState) -> list[float]:
         return [*controls.taps, *controls.closed(self.planning.circuit)]
 
     @cached_property
-    def _staged(self) -> Network:
-        """The network for an accelerator."""
+    def _reduced(self) -> Network:
+        """The network with factors for an accelerator, which solves it by block reduction."""
         bus_of = np.full(self._matrix.size, -1)  # the earth is a bus of its own
         for bus, nodes in enumerate(self.planning.circuit.bus_nodes.values()):
             bus_of[nodes] = bus
@@ -179,10 +178,10 @@ class Solver:
         return solve_at_once(self._tile(rows[0].astype(np.int32), rows[1:]))
 
     def _rows(
-        self, xp: Any, plans: Plans, cases: Float[np.ndarray, "case 2"]
-    ) -> Float[Any, "pop case column"]:
-        def for_each_case(*parts: Any) -> Any:
-            return xp.repeat(xp.hstack(parts)[:, None], len(cases), axis=1)
+        self, xp: Any, plans: Plans, points: Float[np.ndarray, "point 2"]
+    ) -> Float[Any, "pop point column"]:
+        def at_each_point(*parts: Any) -> Any:
+            return xp.repeat(xp.hstack(parts)[:, None], len(points), axis=1)
 
         start = xp.asarray(self.base)[plans.configuration]
         units = [plans.pv_site, 1e3 * plans.upqc_kvar, plans.upqc_line]
@@ -193,15 +192,15 @@ class Solver:
             state = plans.is_open, plans.locked, xp.where(plans.locked, neutral, taps), banks
             start = xp.hstack(state)
         if self.planning.conditions:
-            numbers = xp.broadcast_to(cases[:, :1], (len(start), len(cases), 1))
-            rest = [for_each_case(*units), numbers, for_each_case(start)]
+            numbers = xp.broadcast_to(points[:, :1], (len(start), len(points), 1))
+            rest = [at_each_point(*units), numbers, at_each_point(start)]
         else:
-            rest = [for_each_case(*units, start)]
-        watts = plans.pv_kw[:, None] * cases[:, 1:]
-        return xp.concatenate([for_each_case(plans.configuration[:, None]), watts, *rest], axis=2)
+            rest = [at_each_point(*units, start)]
+        watts = plans.pv_kw[:, None] * points[:, 1:]
+        return xp.concatenate([at_each_point(plans.configuration[:, None]), watts, *rest], axis=2)
 
     def _solve_rows(self, rows: Float[np.ndarray, "pop weather column"]) -> Flows:
-        """A tile at a time, since the program gives no more flows in full."""
+        """Solve a tile at a time, since a program returns the whole flows of only one tile."""
         flows = Flows.unsolved(self.planning, *rows.shape[:2])
         order = np.argsort(rows[:, :, 0], axis=None, kind="stable")
         in_full = self._in_full()
@@ -214,7 +213,7 @@ class Solver:
         return flows
 
     def _in_full(self) -> Callable[[Float[np.ndarray, "flow column"]], Flow]:
-        """Solves up to a CPU's tile of flows as the searches on this device do."""
+        """A function that solves up to a tile of whole flows, as searches on this device do."""
         if placement.accelerator_memory() is None:
             drained = self._program(CPU_TILE)
             return lambda rows: drained(_queue(rows))[1]
@@ -222,7 +221,7 @@ class Solver:
         return lambda rows: at_once(np.pad(rows, ((0, CPU_TILE - len(rows)), (0, 0)), "edge").T)
 
     def _program(self, lanes: int) -> Program:
-        """On a CPU one serves the check against OpenDSS, every search and the reported points."""
+        """The one CPU program for the check against OpenDSS, searches and reported points."""
 
         def drained(queue: Float[Array, "column flow"]) -> tuple[FlowResults, Flow | None]:
             return drain(self._tile, self._results, queue, lanes, whole=lanes)
@@ -254,10 +253,9 @@ class Solver:
             given = self.network.configured(jnp.zeros((), int))
             network = given.switched(self._switched, columns.is_open > 0, columns.locked > 0)
         else:
-            network = self.network if placement.accelerator_memory() is None else self._staged
+            network = self.network if placement.accelerator_memory() is None else self._reduced
             network = network.configured(configuration)
-        shunts = Shunts(nodes, var / volts**2)
-        scale = None
+        shunts, scale = Shunts(nodes, var / volts**2), None
         if conditions := planning.conditions:
             scale = _looked_up(conditions.load_scale, columns.condition.astype(int))[0]
         return Tile(network, pv, upqc, shunts, columns.taps, columns.closed > 0, scale)
@@ -290,7 +288,8 @@ class Solver:
             nodes[k, places], acts[k, :count] = each.line.nodes.ravel()[each.ports], each.acts
             admittance[k][np.ix_(places, places)] = each.line.admittance[each.ports][:, each.ports]
         neutrals = np.array([each.neutral for each in lines], np.int32)[:, None]
-        neutrals = neutrals[:, : int((neutrals != GROUND).any())]
+        if (neutrals == GROUND).all():
+            neutrals = neutrals[:, :0]
         return Upqc(
             neutral=_looked_up(neutrals % len(self.network.base_volts), line),
             nodes=_looked_up(nodes % len(self.network.base_volts), line),

@@ -1,1 +1,1 @@
-"""All that touches OpenDSS: the engine, scripts, reading a circuit, and the oracle."""
+"""All that touches OpenDSS: the engine, scripts, reading a circuit, and solving plans."""

@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 from jaxtyping import Complex
 
-from jaxorpd.feeder.circuit import Circuit, Element, Regulator
+from jaxorpd.feeder.circuit import Circuit, Configuration, ControlState, Element, Regulator
 from jaxorpd.feeder.opendss.engine import (
     FORGET_VOLTAGES,
     Engine,
@@ -16,13 +16,12 @@ from jaxorpd.feeder.opendss.engine import (
     each_enabled,
     engine,
     engine_error,
+    moving_controls,
     numbers,
-    restless_controls,
     run,
 )
-from jaxorpd.feeder.opendss.read import MOST_CONTROL_ROUNDS, closing
-from jaxorpd.feeder.opendss.read_controls import switching
-from jaxorpd.feeder.planning.configurations import Configuration, Controls
+from jaxorpd.feeder.opendss.read import MOST_CONTROL_ROUNDS, close_commands
+from jaxorpd.feeder.opendss.read_controls import bank_commands
 from jaxorpd.feeder.planning.topology import Closed, Supply
 from jaxorpd.support.errors import InputError, notify
 
@@ -32,48 +31,48 @@ _LEAST_LOAD = 1e-9  # at exactly 0, OpenDSS gives a false solution for some load
 def find_configurations(
     supply: Supply, valid: list[Closed]
 ) -> tuple[tuple[Configuration, ...], int]:
-    """Those of some valid states, and the index of the given one: the last, if it is not valid."""
+    """Solve the valid states, and find the given one, which comes last if it is not valid."""
     circuit = supply.circuit
     states = sorted(valid, key=lambda state: (np.not_equal(state, supply.given).sum(), state))
-    states += [] if supply.given in valid else [supply.given]
-    locks = [supply.fed_backwards(r, states) & circuit.may_run_off(r) for r in circuit.regulators]
-    found, unsolved = [], 0
+    if supply.given not in valid:
+        states.append(supply.given)
+    locks = [supply.fed_backwards(r, states) & circuit.can_run_away(r) for r in circuit.regulators]
+    found: dict[Closed, Configuration] = {}
     for k, state in enumerate(states):
         locked = tuple(bool(lock[k]) for lock in locks)
         if solved := _solved(supply, state, locked, radial=k < len(valid)):
-            found.append(solved)
+            found[state] = solved
         elif state == supply.given:
             commands = state_commands(circuit, supply.switches, state, locked)
             raise InputError(_why_unsolved(circuit, commands))
-        else:
-            unsolved += 1
-    if valid and not found[0].radial:
+    if valid and not any(each.radial for each in found.values()):
         raise InputError("no radial configuration of the listed switches converges in OpenDSS")
-    if unsolved:
+    if unsolved := len(states) - len(found):
         notify(f"{unsolved} radial configurations do not converge in OpenDSS and are left out")
-    return tuple(found), next(k for k, each in enumerate(found) if not each.moved)
+    return tuple(found.values()), list(found).index(supply.given)
 
 
 def state_commands(
     circuit: Circuit, switches: Sequence[str], closed: Iterable[bool], locked: Iterable[bool]
 ) -> list[str]:
-    """What makes a state out of the feeder as given."""
+    """The commands that set the switches and lock regulators, from the feeder as given."""
     commands = []
     for name, is_closed in zip(switches, closed, strict=True):
         if is_closed != circuit.is_closed(name):
-            commands += closing(name) if is_closed else [f"Edit {name} enabled=no"]
+            commands += close_commands(name) if is_closed else [f"Edit {name} enabled=no"]
     for regulator in compress(circuit.regulators, locked):
-        commands += [f"Edit {regulator.name} enabled=no", _tapping(regulator, regulator.neutral)]
+        commands.append(f"Edit {regulator.name} enabled=no")
+        commands.append(_tap_command(regulator, regulator.neutral))
     return commands
 
 
-def freezing(circuit: Circuit, controls: Controls) -> list[str]:
+def freeze_commands(circuit: Circuit, controls: ControlState) -> list[str]:
     names = [*(each.name for each in circuit.regulators), *controls.banks]
     return [f"Edit {name} enabled=no" for name in names]
 
 
-def scaling(circuit: Circuit, load_scale: float) -> list[str]:
-    """Without a new matrix, OpenDSS would iterate on the admittances of the earlier load."""
+def load_commands(circuit: Circuit, load_scale: float) -> list[str]:
+    """Scale the loads, and rebuild the matrix so that it holds their new admittances."""
     multiple = max(circuit.load_mult * float(load_scale), _LEAST_LOAD)
     return [f"Set loadmult={multiple!r}", "BuildY"]
 
@@ -83,11 +82,12 @@ def solved_at_loads(
 ) -> dict[float, tuple[Complex[np.ndarray, " node"], float]]:
     """The voltages and their tolerance at each scale, up to the first that does not settle."""
     commands = state_commands(circuit, (), (), given.locked)
-    commands += freezing(circuit, given.base) * frozen
+    if frozen:
+        commands += freeze_commands(circuit, given.base)
     found = {}
     with engine([*circuit.script.snapshot, *commands, FORGET_VOLTAGES]) as dss:
         for scale in scales:
-            run(dss, [*scaling(circuit, scale), *control_commands(given.base, circuit)])
+            run(dss, [*load_commands(circuit, scale), *control_commands(given.base, circuit)])
             if not (tolerance := settle(dss)):
                 break
             found[scale] = node_voltages(dss, circuit), tolerance
@@ -108,7 +108,7 @@ def _why_unsolved(circuit: Circuit, commands: list[str]) -> str:
     with engine([*circuit.script.snapshot, *commands, FORGET_VOLTAGES]) as dss:
         settle(dss)
         with suppress(engine_error()):
-            if converge(dss, dss.Solution.SolveNoControl) and (names := restless_controls(dss)):
+            if converge(dss) and (names := moving_controls(dss)):
                 return f"its controls never settle in OpenDSS: {names} kept moving; widen the band"
     return "the base case does not converge in OpenDSS"
 
@@ -120,15 +120,12 @@ def _solved(
     commands = state_commands(circuit, supply.switches, state, locked)
     with engine(circuit.script.snapshot) as dss:
         run(dss, [*commands, FORGET_VOLTAGES])
-        start = read_controls(dss, circuit)
+        start = read_state(dss, circuit)
         run(dss, control_commands(start, circuit))
         if not (tolerance := settle(dss)):
             return None
         return Configuration(
-            open=tuple(
-                name for name, closed in zip(supply.switches, state, strict=True) if not closed
-            ),
-            moved=int(np.not_equal(state, supply.given).sum()),
+            open=tuple(compress(supply.switches, np.logical_not(state))),
             radial=radial,
             elements=_elements(supply, state),
             locked=locked,
@@ -136,29 +133,29 @@ def _solved(
             voltages=node_voltages(dss, circuit),
             loss=dss.Circuit.Losses()[0],
             tolerance=tolerance,
-            base=read_controls(dss, circuit),
+            base=read_state(dss, circuit),
         )
 
 
-def control_commands(controls: Controls, circuit: Circuit) -> list[str]:
-    commands = [_tapping(*each) for each in zip(circuit.regulators, controls.taps, strict=True)]
+def control_commands(controls: ControlState, circuit: Circuit) -> list[str]:
+    commands = [_tap_command(*each) for each in zip(circuit.regulators, controls.taps, strict=True)]
     for control, bank in controls.banks.items():
         # A capacitor control remembers when it last opened, until it is reset.
-        commands += [f"Edit {control} reset=yes", *switching(*bank)]
+        commands += [f"Edit {control} reset=yes", *bank_commands(*bank)]
     return commands
 
 
-def _tapping(regulator: Regulator, tap: float) -> str:
+def _tap_command(regulator: Regulator, tap: float) -> str:
     return f"Edit {regulator.transformer} wdg={regulator.tap_winding + 1} tap={tap!r}"
 
 
 def settle(dss: Engine, solve_flow: Callable[[], float | None] | None = None) -> float | None:
-    """OpenDSS's own control loop, around a flow that gives its tolerance or None if it fails."""
+    """Run OpenDSS's control loop. Returns the last flow's tolerance, or None on failure."""
     dss.CtrlQueue.ClearQueue()
     dss.Solution.InitSnap()
     try:
         for _ in range(MOST_CONTROL_ROUNDS):
-            tolerance = solve_flow() if solve_flow else converge(dss, dss.Solution.SolveNoControl)
+            tolerance = solve_flow() if solve_flow else converge(dss)
             if tolerance is None or dss.Solution.ControlMode() == -1:
                 return tolerance
             dss.Solution.ControlIterations(dss.Solution.ControlIterations() + 1)
@@ -170,7 +167,7 @@ def settle(dss: Engine, solve_flow: Callable[[], float | None] | None = None) ->
     return None
 
 
-def read_controls(dss: Engine, circuit: Circuit) -> Controls:
+def read_state(dss: Engine, circuit: Circuit) -> ControlState:
     taps, banks = [], {}
     for regulator in circuit.regulators:
         dss.Circuit.SetActiveElement(regulator.transformer)
@@ -181,12 +178,11 @@ def read_controls(dss: Engine, circuit: Circuit) -> Controls:
         is_open = dss.CktElement.IsOpen(1, 0)
         states = tuple(0 if is_open else int(state) for state in numbers(dss, "states"))
         banks[control] = name, states
-    return Controls(tuple(taps), banks)
+    return ControlState(tuple(taps), banks)
 
 
 def node_voltages(dss: Engine, circuit: Circuit) -> Complex[np.ndarray, " node"]:
-    """In the circuit's order, which the engine's own leaves when elements come and go."""
-    found = dict(
-        zip(dss.Circuit.AllNodeNames(), as_complex(dss.Circuit.AllBusVolts()), strict=True)
-    )
+    """The voltages in the circuit's order. The engine's own order changes with its elements."""
+    volts = as_complex(dss.Circuit.AllBusVolts())
+    found = dict(zip(dss.Circuit.AllNodeNames(), volts, strict=True))
     return np.array([found.get(node, 0j) for node in circuit.nodes])

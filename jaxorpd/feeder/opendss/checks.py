@@ -1,4 +1,4 @@
-"""What OpenDSS solves without a word, but no study can use as it stands."""
+"""Checks for faults that OpenDSS passes silently: no supply, wrong bases and misrated loads."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,23 +7,24 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from jaxorpd.feeder.circuit import Branch, Circuit, Script, Wires
+from jaxorpd.feeder.circuit import Circuit, LoadBranch, Script, Wiring
 from jaxorpd.feeder.opendss.engine import Engine, each_enabled, number
-from jaxorpd.feeder.wiring.levels import ROOT_3, Section, are_rated_for, fits, mended_bases
-from jaxorpd.feeder.wiring.unloaded import Unloaded
+from jaxorpd.feeder.wiring.levels import ROOT_3, Section, are_rated_for, corrected_bases, fits
+from jaxorpd.feeder.wiring.no_load import NoLoadFlow
 from jaxorpd.support.errors import InputError, notify
+from jaxorpd.support.text import listed
 
-_MOST_LEVELS = 3  # that a notice names
-_MISRATED = 1.4  # more than any band of voltages explains, and less than the root of 3
+_MOST_LEVELS = 3  # the most voltage levels that a notice names
+_MISRATED = 1.4  # a ratio above any normal deviation, and below the root of 3
 _STATES_BASES = re.compile(r"Set .*\bvoltagebases=|Setkvbase ", re.IGNORECASE)
 
 
-def check_supply(dss: Engine, path: Path, wires: Wires, script: Script) -> None:
-    if not any(wires.source_currents[each.nodes[0]].any() for each in wires.sources):
+def check_supply(dss: Engine, path: Path, wiring: Wiring, script: Script) -> None:
+    if not any(wiring.source_currents[each.nodes[0]].any() for each in wiring.sources):
         raise InputError(f"{path}: every voltage is 0 in OpenDSS. {_why_dead(dss)}")
-    fed = {source.buses[0] for source in wires.sources}
-    joined = (each.buses for each in (wires.elements | wires.switches).values() if each.lossy)
-    if len(wires.bus_nodes) > len(fed) and fed.isdisjoint(bus for ends in joined for bus in ends):
+    fed = {source.buses[0] for source in wiring.sources}
+    joined = (each.buses for each in (wiring.elements | wiring.switches).values() if each.is_series)
+    if len(wiring.bus_nodes) > len(fed) and fed.isdisjoint(bus for ends in joined for bus in ends):
         names = ", ".join(repr(script.bus_names.get(bus, bus)) for bus in sorted(fed))
         raise InputError(
             f"{path}: every voltage beyond the source is 0, as no line or transformer starts at "
@@ -34,66 +35,66 @@ def check_supply(dss: Engine, path: Path, wires: Wires, script: Script) -> None:
 def _why_dead(dss: Engine) -> str:
     solved_at = dss.Solution.Frequency()
     for name in each_enabled(dss, "vsource"):
-        if (own := number(dss, "frequency")) != solved_at:
+        if (hertz := number(dss, "frequency")) != solved_at:
             return (
-                f"The frequency of {name} is {own:g} Hz, but the circuit is solved at "
-                f"{solved_at:g} Hz. Put `Set DefaultBaseFrequency={own:g}` before `New Circuit`."
+                f"The frequency of {name} is {hertz:g} Hz, but the circuit is solved at "
+                f"{solved_at:g} Hz. Put `Set DefaultBaseFrequency={hertz:g}` before `New Circuit`."
             )
     return "The source may be disabled or open, or have a basekv or pu of 0."
 
 
 def checked_bases(
     path: Path,
-    wires: Wires,
+    wiring: Wiring,
     script: Script,
     sections: list[Section],
     bases: Mapping[str, float],
-    loads: Sequence[Branch],
+    loads: Sequence[LoadBranch],
     given_volts: Float[np.ndarray, " node"],
 ) -> tuple[Float[np.ndarray, " node"], tuple[str, ...]]:
-    """Each node's base in volts, and the commands that give OpenDSS those that were mended."""
-    given = {bus: bases.get(bus, 0.0) for bus in wires.bus_nodes}
+    """Each node's base in volts, and the commands that give OpenDSS those that were corrected."""
+    given = {bus: bases.get(bus, 0.0) for bus in wiring.bus_nodes}
     load_volts: dict[str, list[float]] = {}
     for load in loads:
-        load_volts.setdefault(wires.nodes[max(load.nodes)].rpartition(".")[0], []).append(
-            load.volts
-        )
+        load_volts.setdefault(wiring.bus_of(max(load.nodes)), []).append(load.volts)
     stated = any(map(_STATES_BASES.match, script.commands))
-    mended = mended_bases(sections, given, load_volts, stated)
-    volts = given | mended
+    corrected = corrected_bases(sections, given, load_volts, stated)
+    volts = given | corrected
     highest = max(volts.values())  # for a dead bus, whose base matters to nothing
-    base_volts = np.array([volts[node.rpartition(".")[0]] or highest for node in wires.nodes])
-    mended = {bus: value for bus, value in mended.items() if bus in bases}
-    if not all(given[bus] for bus in mended):
+    base_volts = np.array([volts[wiring.bus_of(k)] or highest for k in range(len(wiring.nodes))])
+    corrected = {bus: value for bus, value in corrected.items() if bus in bases}
+    if not all(given[bus] for bus in corrected):
         notify(f"{path}: buses without a base voltage take it from the source and transformers")
     # OpenDSS gives a dead bus the first base in its list, which is no fault of the file.
-    live = {bus for bus in mended if given_volts[wires.bus_nodes[bus]].max() > 0.1 * mended[bus]}
-    if wrong := {bus: v for bus, v in mended.items() if given[bus] and bus in live}:
+    live = {
+        bus for bus in corrected if given_volts[wiring.bus_nodes[bus]].max() > 0.1 * corrected[bus]
+    }
+    if wrong := {bus: v for bus, v in corrected.items() if given[bus] and bus in live}:
         whose = "its voltage bases" if stated else "it lists no voltage bases, and OpenDSS's own"
         notify(
             f"{path}: {whose} contradict the source and transformers, whose ratings "
             f"are used instead: {_changes(script, given, wrong)}. Check `Set voltagebases`, "
-            f"which takes kV between phases.{_on_loads(load_volts, given, wrong)}"
+            f"which takes kV between phases.{_hint_from_loads(load_volts, given, wrong)}"
         )
-    commands = [f"SetkVBase bus={bus} kvln={value / 1e3!r}" for bus, value in mended.items()]
+    commands = [f"SetkVBase bus={bus} kvln={value / 1e3!r}" for bus, value in corrected.items()]
     return base_volts, ("MakeBusList", *commands) if commands else ()
 
 
 def notify_of_misrated(
-    path: Path, circuit: Circuit, unloaded: Unloaded, loads: Sequence[Branch]
+    path: Path, circuit: Circuit, no_load: NoLoadFlow, loads: Sequence[LoadBranch]
 ) -> None:
-    """Far from its rated voltage, OpenDSS makes a load an impedance, which draws another power."""
+    """Warn of loads so far from their rated voltage that OpenDSS makes them impedances."""
     wrong = {}
     for load in loads:
-        first, second = sorted(load.nodes, key=lambda node: not unloaded.live[node])
-        bus = circuit.nodes[first].rpartition(".")[0]
-        is_fixed = unloaded.live[second] or bus not in circuit.service.delta_volts
-        volts = abs(unloaded.voltages[first] - unloaded.voltages[second])
-        if unloaded.live[first] and is_fixed and not fits(volts, load.volts, _MISRATED):
+        first, second = sorted(load.nodes, key=lambda node: not no_load.live[node])
+        bus = circuit.bus_of(first)
+        is_fixed = no_load.live[second] or bus not in circuit.service.delta_volts
+        volts = abs(no_load.voltages[first] - no_load.voltages[second])
+        if no_load.live[first] and is_fixed and not fits(volts, load.volts, _MISRATED):
             wrong[bus] = f"is rated for {load.volts:.5g} V and connected across {volts:.0f} V"
     if wrong:
         bus = next(iter(wrong))
-        others = f", and {len(wrong)} buses in all have one like it" * (len(wrong) > 1)
+        others = f", and {len(wrong)} buses in all have one like it" if len(wrong) > 1 else ""
         notify(
             f"{path}: a load at bus {circuit.bus_name(bus)} {wrong[bus]}{others}. Such a load may "
             "not draw its kW, here as in OpenDSS. Its kv is between phases, unless it has one "
@@ -101,24 +102,23 @@ def notify_of_misrated(
         )
 
 
-def _changes(script: Script, given: Mapping[str, float], mended: Mapping[str, float]) -> str:
+def _changes(script: Script, given: Mapping[str, float], corrected: Mapping[str, float]) -> str:
     groups: dict[str, list[str]] = {}
-    for bus, volts in mended.items():
+    for bus, volts in corrected.items():
         change = f"{ROOT_3 * volts / 1e3:.4g} kV for {ROOT_3 * given[bus] / 1e3:.4g}"
         groups.setdefault(change, []).append(script.bus_names.get(bus, bus))
-    shown = [
-        f"{change} at bus {buses[0]}" + f" and {len(buses) - 1} more" * (len(buses) > 1)
-        for change, buses in groups.items()
-    ]
-    return "; ".join(shown[:_MOST_LEVELS]) + "; and others" * (len(shown) > _MOST_LEVELS)
+    shown = [f"{change} at bus {listed(buses, 1)}" for change, buses in groups.items()]
+    return "; ".join(shown[:_MOST_LEVELS]) + ("; and others" if len(shown) > _MOST_LEVELS else "")
 
 
-def _on_loads(
-    load_volts: Mapping[str, list[float]], given: Mapping[str, float], mended: Mapping[str, float]
+def _hint_from_loads(
+    load_volts: Mapping[str, list[float]],
+    given: Mapping[str, float],
+    corrected: Mapping[str, float],
 ) -> str:
-    """Loads that are rated for the base as given suggest that the source is what is wrong."""
-    for bus in mended.keys() & load_volts.keys():
+    """A hint that the source may be what is wrong, if loads are rated for the base as given."""
+    for bus in corrected.keys() & load_volts.keys():
         loads = np.array(load_volts[bus])
-        if are_rated_for(loads, given[bus]) and not are_rated_for(loads, mended[bus]):
+        if are_rated_for(loads, given[bus]) and not are_rated_for(loads, corrected[bus]):
             return " Some loads are rated for the base as given, so check their kv and basekv."
     return ""

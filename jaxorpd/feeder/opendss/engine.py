@@ -3,7 +3,7 @@
 import functools
 import re
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -27,7 +27,7 @@ _LOCK = threading.RLock()
 
 @contextmanager
 def engine(commands: Iterable[str] = FRESH_START) -> Iterator[Engine]:
-    """The engine after ``commands``. OpenDSS's process-wide permissions are put back afterwards."""
+    """Lend the engine after running ``commands``, with OpenDSS's permissions off meanwhile."""
     with _LOCK:
         permissions = [getattr(opendss().Basic, name) for name in _PERMISSIONS]
         before = [permission() for permission in permissions]
@@ -48,14 +48,14 @@ def run(dss: Engine, commands: Iterable[str]) -> None:
         dss.Text.Commands(block)
 
 
-def converge(dss: Engine, solve: Callable[[], object]) -> float | None:
-    """The tightest tolerance that ``solve`` meets, or None.
+def converge(dss: Engine) -> float | None:
+    """Solve a flow with the controls fixed. Returns the tightest tolerance met, or None.
 
     The voltages of an ungrounded section jitter, so the tightest may be out of reach.
     """
     for tolerance in TOLERANCES:
         dss.Solution.Convergence(tolerance)
-        solve()
+        dss.Solution.SolveNoControl()
         if dss.Solution.Converged() and np.isfinite(dss.Circuit.Losses()[0]):
             return tolerance
     return None
@@ -71,7 +71,7 @@ def explain(error: Exception) -> str:
     return one_line(" ".join(text.split()), 300)
 
 
-def restless_controls(dss: Engine) -> str:
+def moving_controls(dss: Engine) -> str:
     """The first few controls that would act on the latest flow."""
     dss.Solution.SampleControlDevices()
     devices = (row.rpartition(",")[2].strip().lower() for row in dss.CtrlQueue.Queue()[1:])
@@ -82,7 +82,7 @@ def restless_controls(dss: Engine) -> str:
 
 
 def as_complex(values: Any) -> Complex[np.ndarray, " value"]:
-    """One of the engine's arrays of real and imaginary parts."""
+    """Convert one of the engine's arrays of real and imaginary parts."""
     array = np.array(values)
     return array.ravel("F") if np.iscomplexobj(array) else array.astype(float).view(complex)
 
@@ -122,7 +122,7 @@ def is_set(dss: Engine, name: str) -> bool:
 
 @functools.cache
 def property_names(kind: str) -> tuple[str, ...]:
-    """A class's properties in order, which is what abbreviated and unnamed ones go by."""
+    """A class's properties in order, by which abbreviated and unnamed ones are resolved."""
     scratch = _context("scratch")
     run(scratch, ["Clear", "New Circuit.scratch"])
     with suppress(engine_error()):  # a control without a target is refused, but still made
@@ -132,5 +132,5 @@ def property_names(kind: str) -> tuple[str, ...]:
 
 @functools.cache
 def _context(purpose: str) -> Engine:
-    """Contexts are kept, as opendssdirect never frees one."""
+    """One context for each purpose. They are reused, as opendssdirect never frees one."""
     return opendss().NewContext()

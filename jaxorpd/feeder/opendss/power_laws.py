@@ -5,10 +5,10 @@ import math
 import numpy as np
 from jaxtyping import Int
 
-from jaxorpd.feeder.circuit import Branch
+from jaxorpd.feeder.circuit import LoadBranch
 from jaxorpd.feeder.opendss.engine import Engine, as_complex, is_set, number, numbers, text
 
-Law = np.ndarray  # [region, (a, b, c)] per unit of rated power, as in `Branch`
+Law = np.ndarray  # [region, (a, b, c)] per unit of rated power, as in `LoadBranch`
 
 # The law of P and of Q, by model.
 _LOAD_MODELS = {
@@ -27,10 +27,10 @@ _GENERATOR_MODELS = {
     5: ("limited", "impedance"),
 }
 _ZIP = 8
-_DEFAULT_VOLTS = 12470 / math.sqrt(3)  # by the kv of a load that gives none
+_DEFAULT_VOLTS = 12470 / math.sqrt(3)  # follows from the kv of a load that gives none
 
 
-def load_branches(dss: Engine, nodes: Int[np.ndarray, " conductor"]) -> list[Branch]:
+def load_branches(dss: Engine, nodes: Int[np.ndarray, " conductor"]) -> list[LoadBranch]:
     """The branches of the active load."""
     model = int(number(dss, "model"))
     edges = (number(dss, "vlowpu"), number(dss, "vminpu"), number(dss, "vmaxpu"))
@@ -39,12 +39,11 @@ def load_branches(dss: Engine, nodes: Int[np.ndarray, " conductor"]) -> list[Bra
     rated = complex(number(dss, "kw"), number(dss, "kvar")) * 1e3 / len(pairs)
     varies = text(dss, "status") == "variable"
     scale = dss.Solution.LoadMult() if varies else 1.0
+    has_default_kv = math.isclose(volts, _DEFAULT_VOLTS)
     # Two things show only in the load's admittance: its growth, and a default of 7,200 V.
     if rated and dss.Solution.Year():
         scale = _branch_siemens(dss) * volts**2 / abs(rated)
-    elif (
-        scale * rated and math.isclose(volts, _DEFAULT_VOLTS) and (siemens := _branch_siemens(dss))
-    ):
+    elif scale * rated and has_default_kv and (siemens := _branch_siemens(dss)):
         volts = math.sqrt(abs(scale * rated) / siemens)
     shapes, exponential, cut_off = _shapes(*edges), (0j, 0.0, 0.0), 0.0
     if model == _ZIP:
@@ -59,19 +58,19 @@ def load_branches(dss: Engine, nodes: Int[np.ndarray, " conductor"]) -> list[Bra
         law.imag[1:] = rated.imag * reactive[1:]
     if model == 4:
         exponential = (scale * rated, number(dss, "cvrwatts"), number(dss, "cvrvars"))
-    terms = _frozen(law), exponential, cut_off, (varies, varies and not has_fixed_q)
-    return [Branch(pair, volts, edges, *terms) for pair in pairs]
+    terms = _as_tuples(law), exponential, cut_off, (varies, varies and not has_fixed_q)
+    return [LoadBranch(pair, volts, edges, *terms) for pair in pairs]
 
 
 def _branch_siemens(dss: Engine) -> float:
-    """Of the active load at its rated voltage."""
+    """The admittance of one branch of the active load at its rated voltage."""
     other_end = 1 if text(dss, "conn") == "delta" else dss.CktElement.NumConductors() - 1
     return abs(as_complex(dss.CktElement.YPrim())[other_end])
 
 
 def generator_branches(
     dss: Engine, name: str, nodes: Int[np.ndarray, " conductor"]
-) -> list[Branch] | None:
+) -> list[LoadBranch] | None:
     """The branches of the active generator, PV system or store; None if it has no such law."""
     kind, model = name.partition(".")[0], int(number(dss, "model"))
     if model not in _GENERATOR_MODELS or (kind != "generator" and not _follows_grid(dss, model)):
@@ -81,7 +80,7 @@ def generator_branches(
     drawn = -_output(dss, name, model) / len(pairs)
     active, reactive = (_shapes(*edges)[shape] for shape in _GENERATOR_MODELS[model])
     law = drawn.real * active + 1j * drawn.imag * reactive
-    return [Branch(pair, volts, edges, _frozen(law)) for pair in pairs]
+    return [LoadBranch(pair, volts, edges, _as_tuples(law)) for pair in pairs]
 
 
 def _follows_grid(dss: Engine, model: int) -> bool:
@@ -136,5 +135,5 @@ def _shapes(low: float, least: float, most: float) -> dict[str, Law]:
     return {name: np.array([impedance, *rows], float) for name, rows in regions.items()}
 
 
-def _frozen(law: Law) -> tuple[tuple[complex, complex, complex], ...]:
+def _as_tuples(law: Law) -> tuple[tuple[complex, complex, complex], ...]:
     return tuple((a, b, c) for a, b, c in law.tolist())

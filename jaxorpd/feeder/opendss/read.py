@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Complex
 
-from jaxorpd.feeder.circuit import GROUND, Branch, Circuit, Element, Script, Wires
+from jaxorpd.feeder.circuit import GROUND, Circuit, Element, LoadBranch, Script, Wiring
 from jaxorpd.feeder.opendss.checks import check_supply, checked_bases, notify_of_misrated
 from jaxorpd.feeder.opendss.engine import (
     FORGET_VOLTAGES,
@@ -26,15 +26,16 @@ from jaxorpd.feeder.opendss.engine import (
 from jaxorpd.feeder.opendss.power_laws import generator_branches, load_branches
 from jaxorpd.feeder.opendss.read_controls import read_capacitor_controls, read_regulators
 from jaxorpd.feeder.wiring.levels import find_sections
+from jaxorpd.feeder.wiring.no_load import NoLoadFlow
 from jaxorpd.feeder.wiring.service import find_service
-from jaxorpd.feeder.wiring.unloaded import Unloaded
 from jaxorpd.support.errors import InputError
 
 MOST_ITERATIONS = 100
 MOST_CONTROL_ROUNDS = 100
 # By OpenDSS's number for mi, kft, km, m, ft, in, cm and mm.
 _KM_PER_UNIT = dict(enumerate((1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6), 1))
-_PASSIVE = ("line", "transformer", "autotrans", "reactor", "capacitor", "fault")
+_TRANSFORMERS = ("transformer", "autotrans")
+_PASSIVE = ("line", *_TRANSFORMERS, "reactor", "capacitor", "fault")
 _SOURCES = ("vsource", "isource")
 # The properties that give an element's `kv` and `ratios`.
 _RATED = {"transformer": ("kvs", "taps"), "autotrans": ("kvs", "taps"), "vsource": ("basekv", "pu")}
@@ -47,15 +48,14 @@ _ONLY_IN_OPENDSS = (
 
 
 def read_circuit(path: Path, script: Script, switches: list[str] | None) -> Circuit:
-    """``switches`` are the lines that may be switched; None takes all that are marked as such."""
+    """Read the circuit. ``switches`` are the lines to switch, or None for the marked ones."""
     try:
         with engine(script.snapshot) as dss:
             script = replace(script, commands=script.commands + _prepare(dss))
-            controls_act = dss.Solution.ControlMode() != -1
             # A regulator that is fed backwards may never settle until it is locked.
-            if not converge(dss, dss.Solution.SolveNoControl):
+            if not converge(dss):
                 raise InputError(f"{path}: the base case does not converge in OpenDSS")
-            return _read(dss, path, script, switches, controls_act)
+            return _read(dss, path, script, switches)
     except engine_error() as error:
         raise InputError(f"{path}: OpenDSS cannot solve it: {explain(error)}") from None
 
@@ -69,7 +69,7 @@ def _prepare(dss: Engine) -> tuple[str, ...]:
     # With a load that is open, OpenDSS at times diverges and at times does not.
     later = [f"Disable {name}" for name in each_enabled(dss, "load") if _is_cut_off(dss)]
     if gear := [kind for kind in _SWITCHGEAR if list(each_enabled(dss, kind))]:
-        # Switchgear takes its state once. If it acted on plans, it could shed load.
+        # Switchgear acts once, on the base case. If it acted on plans, it could shed load.
         later += ["Solve", *(f"Disable {kind}.*" for kind in gear)]
     run(dss, [*later, FORGET_VOLTAGES])
     return (*commands, *later)
@@ -81,7 +81,7 @@ def _is_cut_off(dss: Engine) -> bool:
 
 
 def _bus_bases(dss: Engine) -> dict[str, float]:
-    """In volts; 0 where the file gives none."""
+    """Each bus's base in volts, or 0 where the file gives none."""
     bases = {}
     for bus in range(dss.Circuit.NumBuses()):
         dss.Circuit.SetActiveBusi(bus)
@@ -89,9 +89,7 @@ def _bus_bases(dss: Engine) -> dict[str, float]:
     return bases
 
 
-def _read(
-    dss: Engine, path: Path, script: Script, switches: list[str] | None, controls_act: bool
-) -> Circuit:
+def _read(dss: Engine, path: Path, script: Script, switches: list[str] | None) -> Circuit:
     reader = _Reader(dss)
     bases, voltages = _bus_bases(dss), as_complex(dss.Circuit.AllBusVolts())
     elements = {name: reader.element(name) for name in each_enabled(dss, *_PASSIVE, *_SOURCES)}
@@ -104,32 +102,32 @@ def _read(
     added = (0, len(reader.index) - len(voltages))
     pairs = np.array([each.nodes for each in loads], int).reshape(-1, 2)
     parts = tuple(reader.index), elements, closed, np.pad(source_currents, added), pairs, load_kw
-    check_supply(dss, path, wires := Wires(*parts), script)
-    unloaded = Unloaded(wires)
-    sections = find_sections(unloaded)
+    check_supply(dss, path, wiring := Wiring(*parts), script)
+    no_load = NoLoadFlow(wiring)
+    sections = find_sections(no_load)
     volts = np.pad(np.abs(voltages), added)
-    base_volts, commands = checked_bases(path, wires, script, sections, bases, loads, volts)
+    base_volts, commands = checked_bases(path, wiring, script, sections, bases, loads, volts)
     circuit = Circuit(
         *parts,
         script=replace(script, commands=script.commands + commands),
         given_nodes=len(voltages),
         base_volts=base_volts,
-        service=find_service(unloaded, sections, base_volts, volts),
+        service=find_service(no_load, sections, base_volts, volts),
         usual_band=(dss.Settings.NormVminpu(), dss.Settings.NormVmaxpu()),
         branches=branches,
         load_mult=dss.Solution.LoadMult(),
         regulators=regulators,
         capacitor_controls=capacitor_controls,
-        controls_act=controls_act,
+        controls_act=dss.Solution.ControlMode() != -1,
         unsupported=tuple(reader.unsupported),
         lengths_km=_lengths_km(dss),
     )
-    notify_of_misrated(path, circuit, unloaded, loads)
+    notify_of_misrated(path, circuit, no_load, loads)
     return circuit
 
 
 def _lengths_km(dss: Engine) -> dict[str, float]:
-    """A length without a unit is in that of the line's code, as OpenDSS takes it."""
+    """The lines' lengths. One without a unit has that of its line code, as in OpenDSS."""
     code_units, lengths = {}, {}
     for code in dss.LineCodes.AllNames() if dss.LineCodes.Count() else ():
         dss.LineCodes.Name(code)
@@ -156,7 +154,7 @@ def _marked(dss: Engine) -> list[str]:
     return marked
 
 
-def closing(switch: str) -> list[str]:
+def close_commands(switch: str) -> list[str]:
     return [f"Edit {switch} enabled=yes", f"Close {switch} 1", f"Close {switch} 2"]
 
 
@@ -186,6 +184,7 @@ class _Reader:
             if active.IsOpen(terminal, 0):
                 closed &= [not active.IsOpen(terminal, k + 1) for k in range(len(closed))]
         kv, ratios = (tuple(numbers(dss, key)) if key else () for key in _RATED.get(kind, ("", "")))
+        in_series = kind in ("reactor", "capacitor") and len(set(buses)) > 1
         element = Element(
             name=name,
             buses=buses,
@@ -193,10 +192,10 @@ class _Reader:
             admittance=as_complex(active.YPrim()).reshape(nodes.size, nodes.size).T,
             phases=active.NumPhases(),
             closed=closed,
-            lossy=kind in _PASSIVE[:3] or (kind in _PASSIVE[3:5] and len(set(buses)) > 1),
-            amps=active.NormalAmps() if kind in _PASSIVE[:2] else 0.0,
+            is_series=kind in ("line", *_TRANSFORMERS) or in_series,
+            amps=active.NormalAmps() if kind in ("line", "transformer") else 0.0,
             is_switch=kind == "line" and is_set(dss, "switch"),
-            delta=_deltas(text(dss, "conns")) if kind in _PASSIVE[1:3] else (),
+            delta=_deltas(text(dss, "conns")) if kind in _TRANSFORMERS else (),
             kv=kv,
             ratios=ratios,
         )
@@ -211,12 +210,12 @@ class _Reader:
             np.add.at(currents, source.nodes.ravel(), norton - as_complex(active.Currents()))
         return currents[:-1]
 
-    def branches(self) -> tuple[tuple[Branch, ...], list[Branch], float]:
+    def branches(self) -> tuple[tuple[LoadBranch, ...], list[LoadBranch], float]:
         """Every load and generator, the loads alone, and their rated kW."""
         dss, branches, loads, load_kw = self.dss, [], [], 0.0
         for name in each_enabled(dss, "load", "generator", "pvsystem", "storage"):
             nodes = self.nodes()[1][0]
-            found: list[Branch] | None
+            found: list[LoadBranch] | None
             if name.startswith("load."):
                 found = load_branches(dss, nodes)
                 loads += found
@@ -232,13 +231,13 @@ class _Reader:
     def closed_switches(self, elements: dict[str, Element], names: list[str]) -> dict[str, Element]:
         opened = [name for name in names if name not in elements or not elements[name].closed.all()]
         if opened:
-            run(self.dss, (command for name in opened for command in closing(name)))
+            run(self.dss, (command for name in opened for command in close_commands(name)))
             self.dss.Solution.BuildYMatrix(1, True)
         return {name: self.element(name) if name in opened else elements[name] for name in names}
 
 
 def _as_two_stars(auto: Element) -> Element:
-    """The series winding ends on the second bus, though OpenDSS lists it under the first."""
+    """End an autotransformer's series winding on the second bus; OpenDSS lists the first."""
     count, nodes = auto.phases, auto.nodes.copy()
     ports = np.arange(nodes.size)
     ports[count : 2 * count] += count

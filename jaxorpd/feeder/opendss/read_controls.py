@@ -24,11 +24,11 @@ _PICKS: dict[str, Pick] = {"max": "max", "min": "min", "avg": "mean"}
 def read_regulators(
     dss: Engine, elements: Mapping[str, Element], index: Mapping[str, int], unsupported: list[str]
 ) -> tuple[Regulator, ...]:
-    """Those that the JAX solver cannot follow are also added to ``unsupported``."""
+    """Read all regulators. Those that the JAX solver lacks are also added to ``unsupported``."""
     found: list[Regulator] = []
     for name in each_enabled(dss, "regcontrol"):
-        own = text(dss, "transformer")
-        names = [f"{kind}.{own}" for kind in ("transformer", "autotrans")]
+        target = text(dss, "transformer")
+        names = [f"{kind}.{target}" for kind in ("transformer", "autotrans")]
         transformer = next((elements[each] for each in names if each in elements), None)
         if transformer is None:
             continue
@@ -95,7 +95,7 @@ def _regulator(dss: Engine, name: str, transformer: Element, index: Mapping[str,
 def _untapped(
     dss: Engine, transformer: Element, winding: int, tap: float
 ) -> Complex[np.ndarray, " port"]:
-    """Halving a tap multiplies the winding's own admittance by four, but for this part."""
+    """The part of a winding's admittance that stays when halving the tap quadruples the rest."""
     edit = f"Edit {transformer.name} wdg={winding + 1} tap="
     run(dss, [f"{edit}{tap / 2!r}"])
     dss.Solution.BuildYMatrix(1, False)
@@ -130,7 +130,7 @@ def read_capacitor_controls(
     read_element: Callable[[str], Element],
     unsupported: list[str],
 ) -> tuple[CapacitorControl, ...]:
-    """Those that the JAX solver cannot follow are added to ``unsupported`` instead."""
+    """Read the capacitor controls. Those that the JAX solver lacks go to ``unsupported``."""
     found: list[CapacitorControl] = []
     for name in each_enabled(dss, "capcontrol"):
         capacitor, monitored = f"capacitor.{text(dss, 'capacitor')}", text(dss, "element")
@@ -140,21 +140,21 @@ def read_capacitor_controls(
         dss.Circuit.SetActiveElement(capacitor)
         steps, delta = number(dss, "numsteps"), text(dss, "conn") == "delta"
         known = kind in ("voltage", "current", "kvar", "powerfactor") and not remote
-        plain = steps == 1 and not elements[capacitor].lossy
+        plain = steps == 1 and not elements[capacitor].is_series
         shared = any(other.capacitor.name == capacitor for other in found)
         # The current in a tapped transformer or a switched capacitor is not a fixed function.
         sensed = monitored in elements and (kind == "voltage" or monitored.startswith("line."))
         if not (known and plain and sensed) or shared:
             unsupported.append(name)
             continue
-        run(dss, switching(capacitor, (1,)))
+        run(dss, bank_commands(capacitor, (1,)))
         dss.Solution.BuildYMatrix(1, False)
         switched_in = read_element(capacitor)
         found.append(_capacitor_control(dss, name, switched_in, elements[monitored], delta))
     return tuple(found)
 
 
-def switching(capacitor: str, states: tuple[int, ...]) -> list[str]:
+def bank_commands(capacitor: str, states: tuple[int, ...]) -> list[str]:
     """The commands that put a bank's steps in these states."""
     steps = " ".join(map(str, states))
     return [
@@ -181,9 +181,8 @@ def _capacitor_control(
     phases, voltage_pick = _chosen_phases(text(dss, "ptphase"), monitored.phases)
     between_phases = delta and text(dss, "ptphase") not in _PICKS
     others = [ends[(k + 1) % capacitor.phases] if between_phases else GROUND for k in phases]
-    conductors, current_pick = _chosen_phases(
-        text(dss, "ctphase"), min(capacitor.phases, monitored.phases)
-    )
+    shared_phases = min(capacitor.phases, monitored.phases)
+    conductors, current_pick = _chosen_phases(text(dss, "ctphase"), shared_phases)
     return CapacitorControl(
         name=name,
         capacitor=capacitor,

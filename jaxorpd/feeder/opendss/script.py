@@ -18,8 +18,8 @@ from jaxorpd.feeder.opendss.engine import (
     engine,
     engine_error,
     explain,
+    moving_controls,
     property_names,
-    restless_controls,
 )
 from jaxorpd.feeder.opendss.syntax import Argument, fully_named, spelt_out, split, statements
 from jaxorpd.support.errors import InputError, notify
@@ -68,12 +68,12 @@ def read_script(path: Path) -> Script:
     with engine() as dss:
         reader = _Reader(dss)
         reader.include(path)
-        if reader.has_stand_in or not dss.Basic.NumCircuits():
+        if reader.has_placeholder or not dss.Basic.NumCircuits():
             raise InputError(f"{path}: it defines no circuit; give the feeder's master file")
     for remark in reader.remarks:
         notify(f"{path}: {remark}")
     if moved := list(reader.relocated.items()):
-        others = f"; {len(moved) - 1} more were found likewise" * (len(moved) > 1)
+        others = f"; {len(moved) - 1} more were found likewise" if len(moved) > 1 else ""
         notify(f"{path}: there is no {one_line(moved[0][0])}, so {moved[0][1]} is read{others}")
     names = reader.bus_names, reader.element_names
     return Script(tuple(reader.commands), *names, reader.shortened, reader.coordinates)
@@ -98,7 +98,7 @@ class _Reader:
         self.folder = Path()
         self.place = ""
         self.in_snapshot_mode = True
-        self.has_stand_in = False
+        self.has_placeholder = False
 
     def include(self, path: Path) -> None:
         self.files_read += 1
@@ -111,13 +111,13 @@ class _Reader:
         for number, arguments in statements(read_text(path, stray_nuls=True)):
             self.place = f"{path}, line {number}"
             try:
-                self.obey([self.substituted(each) for each in arguments])
+                self.execute([self.substituted(each) for each in arguments])
             except engine_error() as error:
                 raise self.error(f"OpenDSS rejects it: {explain(error)}") from None
         self.open_files.pop()
         self.folder = path.parent
 
-    def obey(self, arguments: list[Argument]) -> None:
+    def execute(self, arguments: list[Argument]) -> None:
         for each in arguments:
             if _quoted(each.name) != each.name:  # it would read as several once written out
                 raise self.error(f"OpenDSS has no property {one_line(each.name, 40)!r}")
@@ -149,14 +149,14 @@ class _Reader:
             given = {each.name: each.value for each in fully_named(rest, _BUS_XY)}
             self.locate(*(given.get(name, "") for name in _BUS_XY))
         elif verb in _BUILDING_VERBS or verb == "clearall":
-            self.has_stand_in &= not verb.startswith("clear")
+            self.has_placeholder &= not verb.startswith("clear")
             self.run(" ".join([verb.removesuffix("all").capitalize(), *map(str, rest)]))
         elif verb in ("doscmd", "rephase", "distribute", "estimate"):
             self.remarks[f"its {verb} command was not run"] = None
         return None
 
     def substituted(self, argument: Argument) -> Argument:
-        """With a variable's value in place of its name, so that the engine needs to know none."""
+        """Replace a variable by its value, so that the script needs no variables."""
         match = re.fullmatch(r"(@[^.^]*)(.*)", argument.value)
         if not match or match[1].lower() not in self.variables:
             return argument
@@ -187,18 +187,18 @@ class _Reader:
             most = self.dss.Solution.MaxControlIterations()
             raise self.error(
                 f"OpenDSS stops after maxcontroliter={most} rounds, with "
-                f"{restless_controls(self.dss) or 'a control'} still moving. Raise it with `Set "
+                f"{moving_controls(self.dss) or 'a control'} still moving. Raise it with `Set "
                 "maxcontroliter=100` before this line, or widen the band of a control that hunts."
             ) from None
 
     def provide_circuit(self, kind: str) -> None:
-        """A shape or a curve may come before the circuit, but cannot be read back without one."""
-        if kind == "circuit" and self.has_stand_in:
+        """Make a placeholder circuit for shapes and curves, which cannot be read without one."""
+        if kind == "circuit" and self.has_placeholder:
             self.dss.Text.Commands("\n".join(self.commands))  # they start with a Clear
-            self.has_stand_in = False
+            self.has_placeholder = False
         elif kind in _FILLED and not self.dss.Basic.NumCircuits():
             self.dss.Text.Command("New Circuit.stand_in")
-            self.has_stand_in = True
+            self.has_placeholder = True
 
     def define(self, head: list[str], arguments: list[Argument]) -> None:
         target = Argument("", head[-1]).value if len(head) > 1 else ""
@@ -226,7 +226,7 @@ class _Reader:
         self.commands.append(" ".join([*head, *inlined]))
 
     def peak_of_shape(self) -> str:
-        """All of the active shape that a snapshot uses: one in actual kW sets its loads to that."""
+        """The active shape cut to its peak, which is all that a snapshot takes from it."""
         shape = self.dss.LoadShape
         active, reactive = np.array(shape.PMult()), np.array(shape.QMult())
         peak = np.abs(active).argmax()
@@ -237,7 +237,7 @@ class _Reader:
         if argument.name in _PLUG_INS and argument.value.lower() != "none":
             raise self.error(f"{argument.name} would load a program library, which is not allowed")
         if argument.name == "action" and kind in _SAVING_CLASSES:
-            return argument.value.lower().startswith("n")  # of the actions, only to normalise
+            return argument.value.lower().startswith("n")  # Only `normalize` writes no file.
         return argument.name not in ("debugtrace", "memorymapping")
 
     def read_back(self, kind: str, argument: Argument) -> list[str]:
@@ -270,7 +270,7 @@ class _Reader:
                     self.bus_names.setdefault(bus.lower(), bus)
 
     def read_coordinates(self, written: str, y_first: bool) -> None:
-        """They only serve the map, so a file that is missing is no fault."""
+        """Read bus coordinates. They only serve the map, so a missing file is no error."""
         with suppress(InputError):
             for _, row in statements(read_text(self.existing(written))):
                 if len(row) >= 3:
@@ -283,7 +283,7 @@ class _Reader:
                 self.coordinates[bus.lower()] = float(x), float(y)
 
     def move_to(self, written: str) -> None:
-        """A folder that is not here, such as one on the author's machine, changes nothing."""
+        """Change folder, unless it does not exist here, as one on the author's machine."""
         self.folder = _find(self.folder, written) or self.folder
 
     def existing(self, written: str, suffix: str = "") -> Path:
@@ -297,7 +297,7 @@ class _Reader:
         raise self.error(f"no such file: {one_line(written)}")
 
     def moved(self, written: str) -> Path | None:
-        """A file that is named by its place on the author's machine, by as much of that as fits."""
+        """Find a file by the longest end of its path on the author's machine that exists here."""
         parts = [part for part in re.split(r"[\\/]", written) if part not in ("", ".", "..")]
         for first in range(len(parts)):
             for folder in (self.folder, self.open_files[0].parent):

@@ -1,1 +1,1 @@
-"""What a plan is and how it is judged: sites, switch states, weather, cost and measures."""
+"""What a plan can choose (sites and switch states), the weather, and the limits it must meet."""

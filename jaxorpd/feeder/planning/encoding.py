@@ -47,7 +47,7 @@ def decode(planning: Planning, x: Float[Any, "pop control"]) -> Plans:
     bus = index(upqc[:, 1::2], len(upqc_buses))
     if graph := planning.zone_graph:
         is_open = graph.radial.are_open(switches.T).T
-        entries = graph.entered(is_open.T).T
+        entries = graph.feeding_entries(is_open.T).T
         zones = np.array([graph.zone_of[each] for each in upqc_buses], int)
         upqc_row = xp.take_along_axis(entries, xp.asarray(zones)[bus], axis=1) if bus.size else bus
         lock_row = entries[:, graph.regulator_zones]

@@ -65,8 +65,8 @@ class FlowLimits(NamedTuple):
     def of(cls, planning: Planning) -> "FlowLimits":
         limits, quantities = planning.settings.limits, Quantities(planning)
         upper_limits = tuple(
-            UpperLimit(kind.what, getattr(quantities, kind.quantity), limit)
-            for kind in LIMITS.values()
+            UpperLimit(kind.what, getattr(quantities, name), limit)
+            for name, kind in LIMITS.items()
             if (limit := getattr(limits, kind.key)) is not None
         )
         bands, by_condition = _voltage_bands(planning), None

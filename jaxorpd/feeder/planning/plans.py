@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxorpd.feeder.circuit import Circuit
-from jaxorpd.feeder.planning.configurations import Configuration
+from jaxorpd.feeder.circuit import Circuit, Configuration
 from jaxorpd.feeder.planning.sites import ShuntSite, UpqcLine
 from jaxorpd.feeder.planning.weather import Weather
 from jaxorpd.feeder.planning.zones import ZoneGraph
@@ -88,11 +87,6 @@ class Planning:
     def are_open(self) -> Bool[np.ndarray, "configuration switch"]:
         opened = [set(each.open) for each in self.configurations]
         return np.array([[name in each for name in self.switches] for each in opened], bool)
-
-    @property
-    def ever_closed(self) -> list[str]:
-        listed = zip(self.switches, self.are_open.T, strict=True)
-        return [name for name, is_open in listed if self.zone_graph or not is_open.all()]
 
     @property
     def conductors(self) -> int:

@@ -1,6 +1,7 @@
 """Loading, unbalance and reverse flow, for searches and reports alike. In NumPy or in JAX."""
 
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +56,8 @@ class LineLoading(NamedTuple):
     @classmethod
     def of(cls, planning: Planning) -> "LineLoading":
         circuit, number = planning.circuit, {name: k for k, name in enumerate(planning.switches)}
-        used = circuit.elements | {name: circuit.switches[name] for name in planning.ever_closed}
+        closable = compress(number, ~planning.are_open.all(axis=0) | bool(planning.zone_graph))
+        used = circuit.elements | {name: circuit.switches[name] for name in closable}
         order = dict.fromkeys([*circuit.elements, *circuit.switches])
         lines = [used[name] for name in order if name in used and used[name].kind == "line"]
         width = max((line.nodes.shape[1] for line in lines), default=1)
@@ -200,8 +202,8 @@ class Quantities:
     def __init__(self, planning: Planning) -> None:
         self.planning = planning
 
-    lines = cached_property(lambda self: LineLoading.of(self.planning))
-    transformers = cached_property(lambda self: TransformerLoading.of(self.planning))
+    line_loading = cached_property(lambda self: LineLoading.of(self.planning))
+    transformer_loading = cached_property(lambda self: TransformerLoading.of(self.planning))
     unbalance = cached_property(lambda self: Unbalance.of(self.planning))
     reverse_flow = cached_property(lambda self: ReverseFlow.of(self.planning))
 

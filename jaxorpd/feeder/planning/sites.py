@@ -6,15 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxorpd.feeder.circuit import GROUND, Circuit, Element
-from jaxorpd.feeder.planning.configurations import Configuration
-from jaxorpd.feeder.planning.topology import Feed, feeds
+from jaxorpd.feeder.circuit import GROUND, Circuit, Configuration, Element
+from jaxorpd.feeder.planning.topology import Feed, feed_tree
 from jaxorpd.feeder.planning.zones import ZoneGraph
 
 
 @dataclass(frozen=True)
 class ShuntSite:
-    """For a PV unit or a capacitor, on the phases present, or between them if it is in delta."""
+    """Where a PV unit or a capacitor connects: on a bus's phases, or between them in delta."""
 
     bus: str
     nodes: tuple[int, ...]
@@ -32,11 +31,11 @@ class ShuntSite:
 
 @dataclass(frozen=True)
 class UpqcLine:
-    """The end of a line that is nearer the source."""
+    """Where a UPQC connects: the end of a line that is nearer the source."""
 
     line: Element
     terminal: int
-    acts: tuple[bool, ...]  # by conductor: a phase, and not a neutral
+    acts: tuple[bool, ...]  # by conductor: true for a phase, and false for a neutral
     neutral: int  # what its phases are measured and compensated against; may be ``GROUND``
     volts: float
 
@@ -57,7 +56,7 @@ class Sites:
         zone_graph: ZoneGraph | None,
     ) -> None:
         self.circuit, service = circuit, circuit.service
-        trees = [feeds(circuit, each.elements.values()) for each in configurations]
+        trees = [feed_tree(circuit, each.elements.values()) for each in configurations]
         self._tree = trees[given]
         self._barred = {name for each in configurations for name in each.open}
         self._barred |= set(zone_graph.names if zone_graph else ())
@@ -69,7 +68,7 @@ class Sites:
                 :3
             ]
             delta = bus in service.delta_volts
-            if len(nodes) > delta:
+            if len(nodes) >= (2 if delta else 1):
                 volts = service.delta_volts[bus] if delta else service.volts[nodes[0]]
                 neutral = GROUND if delta else int(service.reference[nodes[0]])
                 self.shunts[bus] = ShuntSite(bus, tuple(nodes), delta, neutral, float(volts))
@@ -81,7 +80,7 @@ class Sites:
                     )
 
     def usual(self, buses: Mapping[str, object]) -> list[str]:
-        """Those at the feeder's main voltage, which has most of its three-phase buses."""
+        """The default buses: those at the main voltage, which has most of its three-phase buses."""
         level = {
             bus: round(self.circuit.base_volts[site.nodes[0]])
             for bus, site in self.shunts.items()
@@ -93,7 +92,7 @@ class Sites:
         return [bus for bus in buses if bus in level and level[bus] == main]
 
     def _by_entry(self, zone_graph: ZoneGraph, bus: str, given: UpqcLine) -> list[UpqcLine]:
-        """Where no line of its zone feeds the bus, the line that did so now starts there."""
+        """The UPQC's line for each entry. If none in the zone feeds the bus, it keeps ``given``."""
         beyond = given.line.buses[given.terminal]
         return [
             self._feeding_line(tree, bus) or self._feeding_line(tree, beyond) or given

@@ -14,8 +14,6 @@ from jaxtyping import Bool
 from jaxorpd.feeder.circuit import GROUND, Circuit, Element, Regulator
 from jaxorpd.problem.radial import UnionFind
 
-# Within these, the valid states are listed and each is factorised once.
-MOST_LISTED, MOST_CONFIGURATIONS = 16, 1024
 NO_STATE = "no state of the listed switches is radial and feeds every load"
 
 Closed = tuple[bool, ...]  # by switch
@@ -30,7 +28,7 @@ class _Rule(NamedTuple):
 
 
 class Supply:
-    """The paths from the sources, with ``switches`` free and all else as given."""
+    """Finds which nodes are live, for any states of ``switches`` and with all else as given."""
 
     def __init__(self, circuit: Circuit, switches: Sequence[str]) -> None:
         self.circuit, self.switches = circuit, tuple(switches)
@@ -47,24 +45,24 @@ class Supply:
         return np.array([_unpacked(bits, len(states)) for bits in fed]).T
 
     def needed(self) -> list[int]:
-        """What must stay live: all that is live as given, and every load that can be."""
+        """The nodes that must stay live: all that is live as given, and every load that can be."""
         given, most = self.live([self.given, (True,) * len(self.switches)])
         loads = self.circuit.load_nodes[self.circuit.load_nodes != GROUND]
         given[loads] |= most[loads]
         return np.flatnonzero(given & self.circuit.is_phase[:-1]).tolist()
 
     def valid_states(self) -> list[Closed]:
-        """Those that feed every needed node, and in which no switch closes a loop."""
+        """The states that feed every needed node, and in which no switch closes a loop."""
         count = len(self.switches)
         states = (np.arange(2**count)[:, None] >> np.arange(count)) & 1 > 0
-        closed, everywhere = self._masks(states)
-        fed, valid = self._reach(closed, everywhere), everywhere
+        closed, all_states = self._masks(states)
+        fed, valid = self._reach(closed, all_states), all_states
         for node in self.needed():
             valid &= fed[node]
         for k, name in enumerate(self.switches):
             for near, far in self.elements[name].nodes.T:
                 if self.circuit.is_phase[[near, far]].all():
-                    # Both ends are live with it open: the state 2^k further on is a loop.
+                    # If both ends are live with it open, closing it (state + 2^k) makes a loop.
                     valid &= ~((fed[near] & fed[far] & ~closed[name]) << 2**k)
         return [tuple(row) for row in states[_unpacked(valid, len(states))].tolist()]
 
@@ -83,29 +81,29 @@ class Supply:
 
     def fed_backwards(self, regulator: Regulator, states: Sequence[Closed]) -> np.ndarray:
         """In which states the side that a regulator measures is the side of the source."""
-        closed, everywhere = self._masks(states)
-        fed = self._reach(closed | {regulator.transformer: 0}, everywhere)
+        closed, all_states = self._masks(states)
+        fed = self._reach(closed | {regulator.transformer: 0}, all_states)
         return self._backwards(regulator, regulator.sensed, fed, len(states))
 
     def fed_backwards_from(
         self, regulator: Regulator, sensed: np.ndarray, ends: Sequence[list[int]]
     ) -> Bool[np.ndarray, " end"]:
-        """The same with all switches open, if the supply were at each of some sets of nodes."""
+        """As ``fed_backwards`` with all switches open, for a supply at each of ``ends`` in turn."""
         fed = self._reach_from(ends, [*self.switches, regulator.transformer])
         return self._backwards(regulator, sensed, fed, len(ends))
 
     def feeds_all(
         self, ends: Sequence[list[int]], needed: Sequence[list[int]]
     ) -> Bool[np.ndarray, " end"]:
-        """With all switches open, whether a supply at each set of nodes would reach its needs."""
+        """Whether a supply at each of ``ends`` reaches its ``needed``, with all switches open."""
         fed = self._reach_from(ends, self.switches)
-        return np.array([bool(_common(fed, nodes, 1 << k)) for k, nodes in enumerate(needed)])
+        return np.array([bool(_all_fed(fed, nodes, 1 << k)) for k, nodes in enumerate(needed)])
 
     def _backwards(
         self, regulator: Regulator, sensed: np.ndarray, fed: list[int], count: int
     ) -> Bool[np.ndarray, " state"]:
         def all_live(nodes: np.ndarray) -> int:
-            return _common(fed, nodes[self.circuit.is_phase[nodes]], 2**count - 1)
+            return _all_fed(fed, nodes[self.circuit.is_phase[nodes]], 2**count - 1)
 
         whole = all_live(self.elements[regulator.transformer].nodes.ravel())
         return _unpacked(all_live(sensed.ravel()) & ~whole, count)
@@ -115,11 +113,11 @@ class Supply:
         packed = [int.from_bytes(np.packbits(c, bitorder="little"), "little") for c in columns]
         return dict(zip(self.switches, packed, strict=True)), 2 ** len(states) - 1
 
-    def _reach(self, closed: Mapping[str, int], everywhere: int) -> list[int]:
+    def _reach(self, closed: Mapping[str, int], all_states: int) -> list[int]:
         fed = [0] * len(self.circuit.nodes)
         for node in (n for e in self.circuit.sources for n in e.nodes.ravel() if n != GROUND):
-            fed[node] = everywhere
-        return self._spread(fed, closed, everywhere)
+            fed[node] = all_states
+        return self._spread(fed, closed, all_states)
 
     def _reach_from(self, ends: Sequence[list[int]], cut: Iterable[str]) -> list[int]:
         fed = [0] * len(self.circuit.nodes)
@@ -128,11 +126,11 @@ class Supply:
                 fed[node] |= 1 << k
         return self._spread(fed, dict.fromkeys(cut, 0), 2 ** len(ends) - 1)
 
-    def _spread(self, fed: list[int], closed: Mapping[str, int], everywhere: int) -> list[int]:
+    def _spread(self, fed: list[int], closed: Mapping[str, int], all_states: int) -> list[int]:
         waiting = deque(node for node, states in enumerate(fed) if states)
         while waiting:
             for rule in self.rules[waiting.popleft()]:
-                states = _common(fed, rule.needed, closed.get(rule.element, everywhere))
+                states = _all_fed(fed, rule.needed, closed.get(rule.element, all_states))
                 for node in rule.reached:
                     if states & ~fed[node]:
                         fed[node] |= states
@@ -148,12 +146,12 @@ class Feed(NamedTuple):
 
 
 def joins(circuit: Circuit, element: Element) -> bool:
-    """Whether it passes any phase from one bus to another."""
-    return element.lossy and bool((element.closed & circuit.is_phase[element.nodes[0]]).any())
+    """Whether an element passes any phase from one bus to another."""
+    return element.is_series and bool((element.closed & circuit.is_phase[element.nodes[0]]).any())
 
 
 def line_on_a_loop(circuit: Circuit, switches: Iterable[str]) -> str | None:
-    """One that closes a loop of lines that are no switches. Lines side by side count as one."""
+    """A line on a loop that has no switch, if there is one. Parallel lines count as one."""
     parts, free = UnionFind(len(circuit.nodes)), set(switches)
     for name, line in circuit.elements.items():
         is_fixed = line.kind == "line" and name not in free
@@ -163,7 +161,7 @@ def line_on_a_loop(circuit: Circuit, switches: Iterable[str]) -> str | None:
     return None
 
 
-def feeds(
+def feed_tree(
     circuit: Circuit, elements: Iterable[Element], roots: Mapping[str, Element] | None = None
 ) -> dict[str, Feed]:
     """A tree over the buses that ``elements`` join to a source or a root, in depth-first order."""
@@ -194,7 +192,7 @@ def feeds(
 def _rules(element: Element, is_phase: np.ndarray) -> Iterator[_Rule]:
     """A line passes each conductor on. A winding needs all of its phases to pass any."""
     count = element.nodes.shape[1]
-    if not element.lossy:
+    if not element.is_series:
         return
     if not element.delta:
         groups = [[k] for k in range(count)]
@@ -211,7 +209,7 @@ def _rules(element: Element, is_phase: np.ndarray) -> Iterator[_Rule]:
                 yield _Rule(element.name, passed, reached)
 
 
-def _common(fed: list[int], nodes: Iterable[int], states: int) -> int:
+def _all_fed(fed: list[int], nodes: Iterable[int], states: int) -> int:
     for node in nodes:
         states &= fed[node]
     return states

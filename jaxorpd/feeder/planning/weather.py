@@ -30,13 +30,13 @@ class Weather(NamedTuple):
     temperature: Series  # of the cells, in C
 
     def nominal_first(self) -> "Weather":
-        """The mean, and then the samples unless there is only one."""
+        """Put the nominal weather, which is the mean, before the samples if there are several."""
         if len(self.irradiance) == 1:
             return self
         return Weather(*(np.append(series.mean(), series) for series in self))
 
     def with_sun(self, irradiance: float) -> "Weather":
-        """The same in every sample, in the air of the nominal weather."""
+        """Weather with this irradiance in every sample, and the nominal air temperature."""
         cells = self.temperature[0] + CELL_HEATING * (irradiance - self.irradiance[0])
         return Weather(*(np.full(len(self.irradiance), each) for each in (irradiance, cells)))
 
@@ -53,7 +53,11 @@ def desert_weather(count: int, seed: int) -> Weather:
 
 def recorded_weather(path: Path, count: int, seed: int) -> Weather:
     """One draw from each of ``count`` equal parts of a file's daylight rows, by time of day."""
-    hour, (irradiance, temperature) = _read(path)
+    text = read_text(path)
+    is_epw = path.suffix.lower() == ".epw"
+    is_year = is_epw or "Date (MM/DD/YYYY)" in "".join(text.split("\n", 2)[1:2])  # or TMY3
+    rows = _read_year(path, text, is_epw) if is_year else _read_table(path, text)
+    hour, irradiance, temperature = rows
     daylight = np.flatnonzero(irradiance > 0)
     if not len(daylight):
         raise InputError(f"{path}: there is no row with irradiance above 0")
@@ -64,7 +68,7 @@ def recorded_weather(path: Path, count: int, seed: int) -> Weather:
 
 
 def pv_output(pv: PvSettings, weather: Weather) -> Series:
-    """kW given per kW installed, as OpenDSS's PVSystem has it."""
+    """kW given per kW installed, by the model of OpenDSS's PVSystem."""
     panel = weather.irradiance * _extrapolated(pv.temperature_curve, weather.temperature)
     loading = panel / pv.kva_per_kw
     output = np.minimum(panel * _extrapolated(pv.efficiency_curve, loading), min(1, pv.kva_per_kw))
@@ -77,17 +81,8 @@ def _extrapolated(curve: Sequence[tuple[float, float]], at: Series) -> Series:
     return y[piece] + (at - x[piece]) * (np.diff(y) / np.diff(x))[piece]
 
 
-def _read(path: Path) -> tuple[Series, Weather]:
-    text = read_text(path)
-    is_epw = path.suffix.lower() == ".epw"
-    if is_epw or "Date (MM/DD/YYYY)" in "".join(text.split("\n", 2)[1:2]):
-        hour, watts, air = _read_year(path, text, is_epw)
-        return hour, Weather(watts / 1e3, air + CELL_HEATING * watts / 1e3)
-    return _read_table(path, text)
-
-
 def _read_year(path: Path, text: str, is_epw: bool) -> tuple[Series, Series, Series]:
-    """The hour, the horizontal irradiance and the air temperature of an EPW or TMY3 file."""
+    """The hour, the horizontal irradiance and the cell temperature from an EPW or TMY3 file."""
     from pvlib import iotools
 
     try:
@@ -97,10 +92,12 @@ def _read_year(path: Path, text: str, is_epw: bool) -> tuple[Series, Series, Ser
         kind = "an EPW" if is_epw else "a TMY3"
         raise InputError(f"{path}: it cannot be read as {kind} file: {one_line(error)}") from None
     recorded = (watts < 9999) & (np.abs(air) < 99)  # both formats mark a gap with nines
-    return data.index.hour.to_numpy(float)[recorded], watts[recorded], air[recorded]
+    hour, cells = data.index.hour.to_numpy(float), air + CELL_HEATING * watts / 1e3
+    return hour[recorded], watts[recorded] / 1e3, cells[recorded]
 
 
-def _read_table(path: Path, text: str) -> tuple[Series, Weather]:
+def _read_table(path: Path, text: str) -> tuple[Series, Series, Series]:
+    """The hour, the irradiance and the cell temperature from a CSV file."""
     lines = plain_punctuation(text).split("\n")
     delimiter = max(",;\t", key=lines[0].count)
     try:
@@ -126,11 +123,12 @@ def _read_table(path: Path, text: str) -> tuple[Series, Weather]:
         return np.array(values)
 
     irradiance = column("irradiance in W/m2", _IRRADIANCE, -50, 2000)
-    irradiance /= 1e3 if irradiance.max(initial=0) > 2 else 1  # a small one is in kW/m2
+    if irradiance.max(initial=0) > 2:  # Smaller values are in kW/m2 already.
+        irradiance /= 1e3
     temperature = column("temperature in C", _CELL + _AIR, -90, 120)
     temperature += 0 if set(_CELL) & set(names) else CELL_HEATING * irradiance
     times = cells(_TIME) if set(_TIME) & set(names) else [""] * len(rows)
-    return np.array([_hour(cell) for cell in times]), Weather(irradiance, temperature)
+    return np.array([_hour(cell) for cell in times]), irradiance, temperature
 
 
 def _as_float(cell: str) -> float:

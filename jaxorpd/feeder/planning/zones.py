@@ -1,4 +1,4 @@
-"""Switch states that are too many to list.
+"""The graph of a feeder's zones, which describes switch states that are too many to list.
 
 What cannot be switched joins the buses into zones. A state feeds each zone through one switch that
 supplies all of its phases, so the states are the spanning trees of a graph. A switch that is too
@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxorpd.feeder.circuit import Circuit, Element, Regulator
-from jaxorpd.feeder.planning.topology import NO_STATE, Feed, Supply, feeds, joins
+from jaxorpd.feeder.planning.topology import NO_STATE, Feed, Supply, feed_tree, joins
 from jaxorpd.problem.radial import MOST_SWITCHES, Radial, Switch, UnionFind
 from jaxorpd.support.errors import InputError
 from jaxorpd_kernels.arrays import namespace, while_loop
@@ -41,7 +41,7 @@ class ZoneGraph:
 
     @classmethod
     def of(cls, circuit: Circuit, listed: Sequence[str]) -> "ZoneGraph | None":
-        """None if no switch can move. Those that cannot stay as they are."""
+        """The graph of the switches that can move, or None if there are none."""
         if len(listed) > MOST_SWITCHES:
             raise InputError(f"{len(listed):,} switches are more than {MOST_SWITCHES:,}")
         names, live = _movable(circuit, listed)
@@ -56,49 +56,44 @@ class ZoneGraph:
             names = [each.aliases[0] for each in radial.switches]
         return None
 
-    def entered(self, is_open: Bool[Any, "switch pop"]) -> Int[Any, "zone pop"]:
+    def feeding_entries(self, is_open: Bool[Any, "switch pop"]) -> Int[Any, "zone pop"]:
         """Through which of its entries each zone is fed."""
         xp, (switches, upstream) = namespace(is_open), self._entry_tables
         closed = xp.pad(~is_open, ((0, 1), (0, 0)))[switches]
-        ways = np.arange(len(switches), dtype=np.int32)[:, None, None]
+        numbers = np.arange(len(switches), dtype=np.int32)[:, None, None]
 
         def spread(state: tuple[Any, Any]) -> tuple[Any, Any]:
-            way = state[1]
-            offered = xp.where(closed & (way >= 0)[upstream], ways, -1).max(axis=0)
-            return ((way < 0) & (offered >= 0)).any(), xp.where(way < 0, offered, way)
+            entry = state[1]
+            offered = xp.where(closed & (entry >= 0)[upstream], numbers, -1).max(axis=0)
+            return ((entry < 0) & (offered >= 0)).any(), xp.where(entry < 0, offered, entry)
 
         start = xp.zeros(closed.shape[1:], np.int32) - (np.arange(len(self.entries)) > 0)[:, None]
-        way = while_loop(xp, lambda state: state[0], spread, (xp.ones((), bool), start))[1]
-        return xp.maximum(way, 0)
+        entry = while_loop(xp, lambda state: state[0], spread, (xp.ones((), bool), start))[1]
+        return xp.maximum(entry, 0)
 
     @cached_property
     def trees(self) -> list[dict[str, Feed]]:
         """For each n, how the buses are reached if every zone is fed through its n-th entry."""
-        circuit, trees = self.circuit, []
-        fixed = _fixed(circuit, self.names)
-        for way in range(self.ways):
-            entries = [each[min(way, len(each) - 1)] for each in self.entries if each]
+        fixed, trees = _fixed(self.circuit, self.names), []
+        for n in range(self.most_entries):
+            entries = [each[min(n, len(each) - 1)] for each in self.entries if each]
             roots = {each.switch.buses[each.terminal]: each.switch for each in entries}
-            trees.append(feeds(circuit, fixed, roots))
+            trees.append(feed_tree(self.circuit, fixed, roots))
         return trees
 
     @property
-    def ways(self) -> int:
+    def most_entries(self) -> int:
         return max(1, *map(len, self.entries))
-
-    @property
-    def has_radial_start(self) -> bool:
-        return max(self.radial.given) < len(self.names)
 
     def locks(
         self, given: Bool[np.ndarray, " regulator"], acting: bool
-    ) -> Bool[np.ndarray, "way regulator"]:
+    ) -> Bool[np.ndarray, "entry regulator"]:
         """Whether each regulator is locked when its zone is fed through each entry."""
-        locks = np.tile(given, (self.ways, 1))
+        locks = np.tile(given, (self.most_entries, 1))
         supply = Supply(self.circuit, self.names)
         for k, regulator in enumerate(self.circuit.regulators):
             entries = self.entries[zone := self.regulator_zones[k]]
-            if acting and entries and self.circuit.may_run_off(regulator):
+            if acting and entries and self.circuit.can_run_away(regulator):
                 ends = [each.nodes for each in entries]
                 sensed = self._sensed(regulator, zone)
                 locks[: len(ends), k] = supply.fed_backwards_from(regulator, sensed, ends)
@@ -110,23 +105,23 @@ class ZoneGraph:
         return np.array([self.zone_of[each.buses[0]] for each in transformers], int)
 
     def _sensed(self, regulator: Regulator, zone: int) -> np.ndarray:
-        """One that measures in another zone is judged by its own winding."""
-        bus = self.circuit.nodes[regulator.sensed.max()].rpartition(".")[0]
+        """The nodes that a regulator senses, or its winding's if those lie in another zone."""
+        bus = self.circuit.bus_of(regulator.sensed.max())
         return regulator.sensed if self.zone_of[bus] == zone else regulator.local
 
     @cached_property
-    def _entry_tables(self) -> Int[np.ndarray, "2 way zone"]:
-        """Each entry's switch and upstream zone. Padding has a switch beyond the last."""
+    def _entry_tables(self) -> Int[np.ndarray, "2 entry zone"]:
+        """Each entry's switch and upstream zone. Padding has the count of switches as its index."""
         number = {name: k for k, name in enumerate(self.names)}
-        tables = np.zeros((2, self.ways, len(self.entries)), int)
+        tables = np.zeros((2, self.most_entries, len(self.entries)), int)
         tables[0] = len(number)
         for zone, entries in enumerate(self.entries):
-            for way, entry in enumerate(entries):
-                tables[:, way, zone] = number[entry.switch.name], entry.upstream
+            for k, entry in enumerate(entries):
+                tables[:, k, zone] = number[entry.switch.name], entry.upstream
         return tables
 
     def _checked(self) -> "ZoneGraph":
-        """A feeder that is meshed as given may need the mesh to supply all its phases."""
+        """Refuse a meshed feeder that needs its mesh to supply all of its phases."""
         supply = Supply(self.circuit, self.names)
         closed = ~self.radial.are_open(np.zeros((self.radial.count, 1)))
         if not supply.live(closed.T)[0, supply.needed()].all():
@@ -135,7 +130,7 @@ class ZoneGraph:
 
 
 def _movable(circuit: Circuit, listed: Sequence[str]) -> tuple[list[str], np.ndarray]:
-    """Those between live buses that no capacitor control watches, and the live phases."""
+    """The switches between live buses that no capacitor control monitors, and the live phases."""
     supply = Supply(circuit, listed)
     live = np.append(supply.live([supply.given])[0], False) & circuit.is_phase
     if dead := [node for node in supply.needed() if not live[node]]:
@@ -144,9 +139,9 @@ def _movable(circuit: Circuit, listed: Sequence[str]) -> tuple[list[str], np.nda
             f"reach, but it leaves {circuit.node_name(dead[0])} dead. Close a switch to it in the "
             "network, or leave that switch off the list"
         )
-    watched = {control.monitored for control in circuit.capacitor_controls}
+    monitored = {control.monitored for control in circuit.capacitor_controls}
     names = [name for name in listed if live[circuit.switches[name].nodes].any(axis=1).all()]
-    return [name for name in names if name not in watched], live
+    return [name for name in names if name not in monitored], live
 
 
 def _fixed(circuit: Circuit, names: Sequence[str]) -> list[Element]:
@@ -159,8 +154,8 @@ def _zones(
 ) -> tuple[dict[str, int], tuple[list[Entry], ...]]:
     zone_of = _zone_by_bus(circuit, names)
     needed: dict[int, list[int]] = {}
-    for bus, own in circuit.bus_nodes.items():
-        needed.setdefault(zone_of[bus], []).extend(node for node in own if live[node])
+    for bus, at_bus in circuit.bus_nodes.items():
+        needed.setdefault(zone_of[bus], []).extend(node for node in at_bus if live[node])
     ends = [(circuit.switches[name], terminal) for name in names for terminal in (0, 1)]
     nodes = [each.nodes[end][live[each.nodes[1 - end]]].tolist() for each, end in ends]
     zones = [zone_of[each.buses[end]] for each, end in ends]
@@ -168,8 +163,10 @@ def _zones(
     whole &= np.not_equal(zones, SOURCE)
     entries: tuple[list[Entry], ...] = tuple([] for _ in range(max(zones) + 1))
     for k in np.flatnonzero(whole):
-        if zones[k] != zones[k ^ 1]:
-            entries[zones[k]].append(Entry(*ends[k], nodes[k], zones[k ^ 1] * bool(whole[k ^ 1])))
+        other = k ^ 1  # the other end of the same switch
+        if zones[k] != zones[other]:
+            upstream = zones[other] if whole[other] else SOURCE
+            entries[zones[k]].append(Entry(*ends[k], nodes[k], upstream))
     return zone_of, entries
 
 
@@ -187,7 +184,7 @@ def _zone_by_bus(circuit: Circuit, names: Sequence[str]) -> dict[str, int]:
 
 
 def _essential(circuit: Circuit, names: Sequence[str], entries: Sequence[list[Entry]]) -> set[str]:
-    """The closed switches that feed only a part of a zone, as one for each phase would."""
+    """The closed switches that feed only a part of a zone, such as one for each phase."""
     supply = Supply(circuit, names)
     given, *without = supply.live([supply.given, *(supply.given & ~np.eye(len(names), dtype=bool))])
     whole = {(each.switch.name, each.terminal) for zone in entries for each in zone}

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxorpd.feeder.backend import Backend
-from jaxorpd.feeder.opendss.oracle import solve_in_opendss
+from jaxorpd.feeder.opendss.solve import solve_in_opendss
 from jaxorpd.feeder.planning.plans import AS_GIVEN
 
 Check = dict[str, Any]

@@ -112,7 +112,7 @@ class PointBuilder:
             "vm_min": float(vm.min()),
             "vm_max": float(vm.max()),
             "unbalance": float(quantities.unbalance(solved).max(initial=0)),
-            "loading": float(quantities.lines(solved).max(initial=0)),
+            "loading": float(quantities.line_loading(solved).max(initial=0)),
             "violation_probability": float((below | above).any(axis=0)[samples].mean()),
             "spread": {name: float(costs[name].std()) for name in shown},
             "taps": dict(zip(circuit.regulated_names(), taps, strict=True)),
@@ -130,9 +130,9 @@ class PointBuilder:
         cut_off = np.setdiff1d(circuit.load_nodes[circuit.is_phase[circuit.load_nodes]], nodes)
         found = self._outside(nodes, vm[:, nodes].T, lower, upper)
         found += self._outside(cut_off, vm[:, cut_off].T, lower, np.inf)
-        for kind in LIMITS.values():
+        for name, kind in LIMITS.items():
             if kind.reported_above is not None:
-                quantity = getattr(self._quantities, kind.quantity)
+                quantity = getattr(self._quantities, name)
                 found += UpperLimit(kind.what, quantity, kind.reported_above).violations(solved)
         return found
 

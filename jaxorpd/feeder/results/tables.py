@@ -36,7 +36,7 @@ def power_flow(quantities: Quantities, plans: Plans, flows: Flows) -> PowerFlow:
         loss=np.where(flows.converged, flows.loss / 1e3, np.nan)[:, 0],
         taps=circuit.tap_numbers(flows.taps[:, 0]),
         unbalance=quantities.unbalance(solved).max(axis=0, initial=0),
-        loading=quantities.lines(solved).T,
+        loading=quantities.line_loading(solved).T,
         converged=flows.converged[:, 0],
     )
 
@@ -45,7 +45,7 @@ def network_tables(quantities: Quantities, plan: Plans, flows: Flows) -> dict[st
     """The buses, lines, regulators and capacitors of one plan in one weather."""
     if not flows.converged[0]:
         flows.voltages[:] = np.nan
-    circuit, lines = quantities.planning.circuit, quantities.lines
+    circuit, lines = quantities.planning.circuit, quantities.line_loading
     voltages, solved = flows.voltages[0], SolvedFlows.of(plan, flows)
     buses = [circuit.bus_name(circuit.bus_of(node)) for node in range(circuit.given_nodes)]
     percent = quantities.unbalance(solved)[:, 0]

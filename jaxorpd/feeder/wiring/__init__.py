@@ -1,1 +1,1 @@
-"""What a feeder's wiring says of its voltages: their levels, and between what they count."""
+"""Finds from a feeder's wiring its voltage levels, and what each voltage is measured against."""

@@ -50,7 +50,7 @@ def test_any_controls_give_a_valid_state_with_the_locks_of_the_list(tmp_path, se
     states = list(map(tuple, (~is_open.T).tolist()))
     assert set(states) == set(supply.valid_states())
     assert len(states) == len(listed.configurations)
-    ways = switching.entered(is_open)[switching.regulator_zones[0]]
+    ways = switching.feeding_entries(is_open)[switching.regulator_zones[0]]
     locked = switching.locks(np.zeros(1, bool), acting=True)[ways, 0]
     assert locked.tolist() == supply.fed_backwards(circuit.regulators[0], states).tolist()
 

@@ -1,4 +1,4 @@
-"""Plans solved by OpenDSS: the check on the JAX solver, the other back end, and the export.
+"""Solves plans in OpenDSS: to check the JAX solver, as the other back end, and for the export.
 
 OpenDSS's own UPFC element does not conserve power. A UPQC is therefore an ideal transformer and
 a var source in each phase, which are set again and again until they obey its control law.
@@ -9,18 +9,17 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxorpd.feeder.circuit import GROUND, Circuit
+from jaxorpd.feeder.circuit import GROUND, Circuit, ControlState
 from jaxorpd.feeder.opendss.base_cases import (
     control_commands,
-    freezing,
+    freeze_commands,
+    load_commands,
     node_voltages,
-    read_controls,
-    scaling,
+    read_state,
     settle,
     state_commands,
 )
 from jaxorpd.feeder.opendss.engine import FORGET_VOLTAGES, Engine, as_complex, converge, engine, run
-from jaxorpd.feeder.planning.configurations import Controls
 from jaxorpd.feeder.planning.plans import AS_GIVEN, Flows, Planning, Plans
 from jaxorpd.feeder.planning.sites import ShuntSite, UpqcLine
 from jaxorpd.feeder.settings import PvSettings, UpqcSettings
@@ -28,14 +27,14 @@ from jaxorpd_kernels.three_phase.devices import FIRST_PACE, MOST_BOOST, paced
 from jaxorpd_kernels.three_phase.flow import JITTER
 
 _MOST_UPQC_ITERATIONS = 150
-_NEAR = 1e-8  # pu, between a UPQC's setting and its law
+_NEAR = 1e-8  # pu, the largest gap between a UPQC's setting and its control law
 _KEEP_FACTORISATION = 2 | 0x10000000  # SolverOptions: a tap change patches the matrix in place
 
 
 def solve_in_opendss(
     planning: Planning, plans: Plans, weathers: int, condition: int = AS_GIVEN
 ) -> Flows:
-    """Each plan on a newly compiled feeder, in the first ``weathers`` of the study's weathers."""
+    """Solve each plan on a newly compiled feeder, in the study's first ``weathers``."""
     flows = Flows.unsolved(planning, len(plans.configuration), weathers)
     for k in range(len(plans.configuration)):
         plan = _Plan(planning, plans.row(k), condition)
@@ -60,7 +59,7 @@ def plan_script(planning: Planning, row: Plans, heading: str) -> str:
         "",
         "! The plan. Each UPQC is fixed at its operating point under the nominal weather.",
         *plan.commands(),
-        *(command for upqc in plan.upqcs for command in upqc.commands() if tolerance),
+        *(command for upqc in plan.upqcs if tolerance for command in upqc.commands()),
         *control_commands(settled, circuit),
         f"Set tolerance={tolerance or 1e-8}",
         "Solve",
@@ -69,39 +68,38 @@ def plan_script(planning: Planning, row: Plans, heading: str) -> str:
 
 
 class _Plan:
+    """One plan as OpenDSS commands, and the loop that solves it."""
+
     def __init__(self, planning: Planning, row: Plans, condition: int = AS_GIVEN) -> None:
         self.planning, self.condition, circuit = planning, condition, planning.circuit
-        self.switching = state_commands(circuit, planning.switches, ~row.is_open, row.locked)
+        self.switch_commands = state_commands(circuit, planning.switches, ~row.is_open, row.locked)
         base = planning.configurations[int(row.configuration)].base
         taps = np.where(row.locked, [each.neutral for each in circuit.regulators], base.taps)
         self.start = base._replace(taps=tuple(taps.tolist()))
-        self.prefix = planning.circuit.script.unused_prefix
+        self.prefix = circuit.script.unused_prefix
         self.pvs = {
-            f"{self.prefix}pv{k + 1}": (float(kw), planning.pv_sites[site])
-            for k, (kw, site) in enumerate(zip(row.pv_kw, row.pv_site, strict=True))
-            if kw > 0
+            f"{self.prefix}pv{k + 1}": (kw, planning.pv_sites[site])
+            for k, kw, site in _installed(row.pv_kw, row.pv_site)
         }
         self.capacitors = [
-            _capacitor(
-                circuit, f"{self.prefix}cap{k + 1}", float(kvar), planning.capacitor_sites[at]
-            )
-            for k, (kvar, at) in enumerate(zip(row.capacitor_kvar, row.capacitor_site, strict=True))
-            if kvar > 0
+            _capacitor(circuit, f"{self.prefix}cap{k + 1}", kvar, planning.capacitor_sites[site])
+            for k, kvar, site in _installed(row.capacitor_kvar, row.capacitor_site)
         ]
         self.most_kw = circuit.load_kw + float(row.pv_kw.sum() + row.upqc_kvar.sum())
         self.upqcs = [
-            _Upqc(circuit, f"{self.prefix}upqc{k + 1}", k, planning.upqc_lines[line], float(kvar))
-            for k, (kvar, line) in enumerate(zip(row.upqc_kvar, row.upqc_line, strict=True))
-            if kvar > 0
+            _Upqc(circuit, f"{self.prefix}upqc{k + 1}", k, planning.upqc_lines[line], kvar)
+            for k, kvar, line in _installed(row.upqc_kvar, row.upqc_line)
         ]
 
     def commands(self) -> list[str]:
         planning, pv = self.planning, self.planning.settings.pv
-        commands = list(self.switching)
+        commands = list(self.switch_commands)
         if planning.frozen:
-            commands += freezing(planning.circuit, self.start)
+            commands += freeze_commands(planning.circuit, self.start)
         if planning.conditions and self.condition != AS_GIVEN:
-            commands += scaling(planning.circuit, planning.conditions.load_scale[self.condition])
+            commands += load_commands(
+                planning.circuit, planning.conditions.load_scale[self.condition]
+            )
         if self.pvs:
             commands.append(_curve(f"{self.prefix}heat", pv.temperature_curve))
             commands.append(_curve(f"{self.prefix}efficiency", pv.efficiency_curve))
@@ -129,7 +127,7 @@ class _Plan:
         return f"irradiance={irradiance!r} temperature={temperature!r}"
 
     def solve(self, dss: Engine, weather: int) -> float | None:
-        """From the configuration's base case. Gives the tolerance reached, or None."""
+        """Solve from the base case's taps. Returns the tolerance reached, or None on failure."""
         run(dss, [f"Edit PVSystem.{name} {self._weather(weather)}" for name in self.pvs])
         run(dss, control_commands(self.start, self.planning.circuit))
         dss.YMatrix.SolverOptions(_KEEP_FACTORISATION)
@@ -139,7 +137,7 @@ class _Plan:
         for upqc in self.upqcs:
             upqc.gap, upqc.pace = 0.0, FIRST_PACE
         for count in range(_MOST_UPQC_ITERATIONS):
-            if (tolerance := converge(dss, dss.Solution.SolveNoControl)) is None:
+            if (tolerance := converge(dss)) is None:
                 return None
             settings = [upqc.wanted(dss, self.planning.settings.upqc) for upqc in self.upqcs]
             pairs = list(zip(self.upqcs, settings, strict=True))
@@ -150,9 +148,9 @@ class _Plan:
                 upqc.apply(dss, *wanted)
         return None
 
-    def controls(self, dss: Engine) -> Controls:
-        """A frozen bank's control is disabled, so the engine does not list it."""
-        found = read_controls(dss, self.planning.circuit)
+    def controls(self, dss: Engine) -> ControlState:
+        """The present taps and banks. Frozen banks, which the engine omits, are as at the start."""
+        found = read_state(dss, self.planning.circuit)
         return found._replace(banks=self.start.banks | found.banks)
 
     def record(self, dss: Engine, flows: Flows, at: tuple[int, int]) -> None:
@@ -177,10 +175,10 @@ class _Upqc:
         self.pace: np.ndarray | float = FIRST_PACE
 
     def definition(self, most_kw: float) -> list[str]:
-        """The line moves to a new bus. A neutral reaches that through a ratio of one."""
+        """The commands that move the line to a new bus, behind a transformer in each conductor."""
         site, kv = self.site, self.site.volts / 1e3
         bus, commands = site.line.buses[site.terminal], []
-        kva = 10 * abs(most_kw)  # drops under 1e-7 pu; any stiffer, and round-off shows
+        kva = 10 * abs(most_kw)  # The drop is below 1e-7 pu; any stiffer, and round-off shows.
         nodes = self.near if site.neutral in self.near else np.append(self.near, site.neutral)
         for k in np.flatnonzero(nodes != GROUND):
             acts = k < len(self.acts) and self.acts[k]
@@ -246,9 +244,13 @@ class _Upqc:
         return as_complex(dss.Bus.Voltages())[at]
 
     def is_near(self, ratio: np.ndarray, var: np.ndarray, tolerance: float) -> bool:
-        """Vars count by the voltage that they would move in a source a hundred times the size."""
+        """Whether the settings have settled. Vars count in pu of a hundred times the rating."""
         gaps = np.append(ratio - self.ratio, (var - self.var) / (100 * self.rating))
         return bool(np.abs(gaps).max() <= tolerance)
+
+
+def _installed(sizes: np.ndarray, sites: np.ndarray) -> list[tuple[int, float, int]]:
+    return [(k, float(size), sites[k]) for k, size in enumerate(sizes) if size > 0]
 
 
 def _capacitor(circuit: Circuit, name: str, kvar: float, site: ShuntSite) -> str:

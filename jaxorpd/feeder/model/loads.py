@@ -17,12 +17,12 @@ from jaxorpd_kernels.three_phase.devices import Branches
 Linear = Complex[np.ndarray, "2 branch"]  # y and z of the current y U + z conj(U)
 
 _TANGENT_SHARES = (1.0, 0.5)
-_SAFE_GAIN = 0.5  # of an error, in one iteration
+_SAFE_GAIN = 0.5  # the largest share of an error that may be left after one iteration
 _POWER_ITERATIONS = 8
 
 
 def branch_arrays(circuit: Circuit) -> Branches:
-    """Every branch in siemens, as yet with no part in the matrix."""
+    """Every load branch in siemens. ``in_matrix`` is left empty, for the caller to fill."""
 
     def column(name: str, *shape: int) -> np.ndarray:
         values = np.array([getattr(branch, name) for branch in circuit.branches])
@@ -43,7 +43,7 @@ def branch_arrays(circuit: Circuit) -> Branches:
 
 
 def nonlinear(branches: Branches, scaled: bool) -> Branches | None:
-    """Without the constant admittances, which the matrix holds entirely unless they are scaled."""
+    """Drop the constant admittances, which the matrix holds, unless conditions scale them."""
     varies = (branches.law != branches.law[0]).any(axis=(0, 1)) | (branches.cut_off > 0)
     varies |= scaled & branches.follows[0]
     return Branches._make(each[..., varies] for each in branches) if varies.any() else None
@@ -55,23 +55,19 @@ def linearised(
     voltages: Complex[np.ndarray, " node"],
     base_volts: Float[np.ndarray, " node"],
 ) -> Linear:
-    """As near the tangent at ``voltages`` as is safe, should all loads turn into admittances."""
-    chord, tangent = _chord_and_tangent(branches, voltages)
+    """The loads as near their tangent as converges even if they all turn into admittances."""
+    (chord, tangent), size = _chord_and_tangent(branches, voltages), passive.shape[0]
     for share in _TANGENT_SHARES:
         held = chord + share * (tangent - chord)
-        matrix, error = (
-            _real_form(branches, each, passive.shape[0]) for each in (held, chord - held)
-        )
-        if (
-            _gain(matrix + _as_real(passive, 0 * passive), error, np.tile(base_volts, 2))
-            < _SAFE_GAIN
-        ):
+        matrix, error = (_real_form(branches, each, size) for each in (held, chord - held))
+        matrix = matrix + _as_real(passive, 0 * passive)
+        if _gain(matrix, error, np.tile(base_volts, 2)) < _SAFE_GAIN:
             return held
     return chord
 
 
 def plain_admittances(branches: Branches, voltages: Complex[np.ndarray, " node"]) -> Linear:
-    """For a matrix that serves in switch states far from that of ``voltages``."""
+    """The loads' chords, which also converge in switch states far from that of ``voltages``."""
     return _chord_and_tangent(branches, voltages)[0]
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Complex, Int
 from scipy.linalg import block_diag
 
-from jaxorpd.feeder.circuit import GROUND, CapacitorControl, Circuit, Regulator
-from jaxorpd.feeder.planning.configurations import Configuration
+from jaxorpd.feeder.circuit import GROUND, CapacitorControl, Circuit, Configuration, Regulator
+from jaxorpd.feeder.planning.plans import Planning
 from jaxorpd_kernels.three_phase import controls as kernel
 from jaxorpd_kernels.three_phase.controls import Capacitors, Regulators, Rows
 
@@ -19,13 +19,12 @@ _KINDS = {
     "powerfactor": kernel.POWER_FACTOR,
 }
 _PICKS = {"max": kernel.MAX, "min": kernel.MIN, "mean": kernel.MEAN}
-_MOST_NEEDED = 256  # taps
+_MOST_NEEDED = 256  # the length of the table of moves, in tap steps
 
 
-def regulator_arrays(
-    circuit: Circuit, configurations: Sequence[Configuration]
-) -> Regulators | None:
-    if not (regulators := circuit.regulators):
+def regulator_arrays(planning: Planning) -> Regulators | None:
+    circuit, configurations = planning.circuit, planning.configurations
+    if planning.frozen or not (regulators := circuit.regulators):
         return None
     size = len(circuit.nodes) + 1
     ends = [circuit.elements[each.transformer].nodes for each in regulators]
@@ -64,17 +63,16 @@ def regulator_arrays(
 
 
 def _steps(regulator: Regulator) -> Int[np.ndarray, " need"]:
-    """Seven tenths of the need, rounded down with OpenDSS's own round-off, and at least one."""
+    """The steps moved for each number needed: 70 %, rounded as in OpenDSS, and at least one."""
     need = np.arange(_MOST_NEEDED)
     change = (need * regulator.tap_step).astype(np.longdouble)
     steps = (np.longdouble("0.7") * change / regulator.tap_step).astype(int)
     return np.minimum(np.maximum(steps, need > 0), regulator.most_steps)
 
 
-def capacitor_arrays(
-    circuit: Circuit, configurations: Sequence[Configuration]
-) -> Capacitors | None:
-    if not (controls := circuit.capacitor_controls):
+def capacitor_arrays(planning: Planning) -> Capacitors | None:
+    circuit, configurations = planning.circuit, planning.configurations
+    if planning.frozen or not (controls := circuit.capacitor_controls):
         return None
     size = len(circuit.nodes) + 1
     banks = [each.capacitor for each in controls]
@@ -86,7 +84,7 @@ def capacitor_arrays(
         line.nodes[each.terminal, list(each.conductors)]
         for line, each in zip(lines, controls, strict=True)
     ]
-    line_used = _used(line_nodes)
+    line_used = _not_padding(line_nodes)
     currents = [_monitored_currents(circuit, each, line_used.shape[1]) for each in configurations]
     line_ports, line_values = _as_rows(np.array(currents))
     return Capacitors(
@@ -95,7 +93,7 @@ def capacitor_arrays(
         admittance=Rows(nodes[used][ports], values),
         base_closed=np.array([each.base.closed(circuit) for each in configurations]),
         sensed=np.moveaxis(_padded([each.sensed for each in controls]), -1, 0) % size,
-        sensed_used=_used([each.sensed for each in controls]),
+        sensed_used=_not_padding([each.sensed for each in controls]),
         line_nodes=_padded(line_nodes) % size,
         line_used=line_used,
         line_currents=Rows(
@@ -111,7 +109,7 @@ def capacitor_arrays(
 
 
 def _monitored_currents(circuit: Circuit, configuration: Configuration, width: int) -> np.ndarray:
-    """From the ports of all monitored lines to ``width`` currents for each control."""
+    """The matrix from the voltages of all monitored lines to ``width`` currents per control."""
 
     def rows(control: CapacitorControl) -> np.ndarray:
         given = circuit.elements[control.monitored]
@@ -125,18 +123,19 @@ def _monitored_currents(circuit: Circuit, configuration: Configuration, width: i
 
 
 def _as_rows(matrices: Complex[np.ndarray, "*configuration row column"]) -> Rows:
+    """The same matrices in sparse form, with equally many entries in each row."""
     present = (matrices != 0).reshape(-1, *matrices.shape[-2:]).any(axis=0)
     columns = np.argsort(~present, axis=1, kind="stable")[:, : max(present.sum(axis=1).max(), 1)].T
     return Rows(columns, matrices[..., np.arange(len(present)), columns])
 
 
 def _padded(lists: Sequence[np.ndarray]) -> np.ndarray:
-    """Stacked, with the short ones repeating their last entry."""
+    """Stack the lists, with the short ones repeating their last entry."""
     places = np.arange(max(map(len, lists)))
     return np.array([each[np.minimum(places, len(each) - 1)] for each in lists])
 
 
-def _used(lists: Sequence[np.ndarray]) -> np.ndarray:
+def _not_padding(lists: Sequence[np.ndarray]) -> np.ndarray:
     return np.arange(max(map(len, lists))) < _column(map(len, lists))
 
 
