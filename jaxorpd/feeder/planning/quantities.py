@@ -1,7 +1,6 @@
 """Loading, unbalance and reverse flow, for searches and reports alike. In NumPy or in JAX."""
 
 from functools import cached_property
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +55,8 @@ class LineLoading(NamedTuple):
     @classmethod
     def of(cls, planning: Planning) -> "LineLoading":
         circuit, number = planning.circuit, {name: k for k, name in enumerate(planning.switches)}
-        closable = compress(number, ~planning.are_open.all(axis=0) | bool(planning.zone_graph))
+        states = zip(planning.switches, planning.are_open.T, strict=True)
+        closable = [name for name, is_open in states if planning.zone_graph or not is_open.all()]
         used = circuit.elements | {name: circuit.switches[name] for name in closable}
         order = dict.fromkeys([*circuit.elements, *circuit.switches])
         lines = [used[name] for name in order if name in used and used[name].kind == "line"]
