@@ -10,7 +10,6 @@ from scipy.optimize import brentq
 import jaxorpd
 from compilations import compilations
 from feeders import FOLDER, SOLVE, plain_opendss, random_plans, tiny
-from jaxorpd.feeder.conditions import study as conditions_study
 from jaxorpd.feeder.planning.weather import pv_output
 
 LOADS = [
@@ -46,7 +45,7 @@ def test_each_condition_is_what_opendss_gives_on_top_of_the_files_multiplier(tmp
     losses, moved = [], []
     for k, each in enumerate(LOADS):
         load = f"Set LoadMult={0.8 * each['load_scale']}\n"
-        dark = "Edit PVSystem.plan_pv1 irradiance=0" * ("irradiance" in each)
+        dark = "Edit PVSystem.plan_pv1 irradiance=0" if "irradiance" in each else ""
         loss, vm = plan_in_plain_opendss(study, x, load + dark)
         before = plan_in_plain_opendss(study, study.initial, load)[1]
         assert flow.vm[k] == pytest.approx([vm[node.lower()] for node in study.nodes], abs=1e-7)
@@ -127,7 +126,7 @@ def test_groups_and_jit_change_nothing_and_the_host_compiles_no_more(tmp_path, m
     x = random_plans(study, 11)
     with compilations() as events:
         whole, points = study.evaluate(x), study.points(x)
-        monkeypatch.setattr(conditions_study, "_FLOWS_AT_ONCE", 12)
+        monkeypatch.setattr("jaxorpd.feeder.backend._FLOWS_AT_ONCE", 12)
         grouped = pickle.loads(pickle.dumps(study)).evaluate(x)
     assert events == []
     assert whole.feasible.tolist() == [each.feasible for each in points]
