@@ -40,10 +40,10 @@ def sweep(
     def watch(stage: str) -> AbstractContextManager[Progress | None]:
         return nullcontext(progress if stage == "runs" else None)
 
-    return conduct(source, out, Executor(workers, scheduler, device), report, watch)
+    return run_and_report(source, out, Executor(workers, scheduler, device), report, watch)
 
 
-def conduct(
+def run_and_report(
     source: str | os.PathLike[str] | Mapping[str, Any],
     out: str | os.PathLike[str],
     executor: Executor,

@@ -70,12 +70,6 @@ def summarise(scores: Scores) -> Summary:
     )
 
 
-def gap_percent(value: float | None, best_known: float | None) -> float | None:
-    if value is None or not best_known:
-        return None
-    return 100 * (value - best_known) / abs(best_known)
-
-
 def quartiles(scores: Float[np.ndarray, "run step"]) -> Float[np.ndarray, "3 step"]:
     """The quartiles over all runs. Each is infinite until that share of the runs is feasible."""
     places = (len(scores) - 1) * np.array([0.25, 0.5, 0.75])

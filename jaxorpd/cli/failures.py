@@ -11,7 +11,7 @@ import typer
 from typer.core import TyperGroup
 
 from jaxorpd.cli.terminal import complain, warn
-from jaxorpd.support.errors import InputError, Notice, cause_of, is_blamed
+from jaxorpd.support.errors import InputError, Notice, cause_of, is_user_error
 
 FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
 _BAD_PATH = (
@@ -29,7 +29,7 @@ class GuardedCommands(TyperGroup):
             try:
                 return super().invoke(ctx)
             except Exception as error:
-                if is_blamed(error):  # An error in the user's own code is bad input.
+                if is_user_error(error):  # An error in the user's own code is bad input.
                     raise InputError(cause_of(error)) from None
                 raise
             finally:

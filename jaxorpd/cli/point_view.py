@@ -136,7 +136,7 @@ def _worst_of_each_kind(violations: Sequence[Violation]) -> list[Violation]:
 
 
 def _sentence(violation: Violation, units: Mapping[str, str]) -> str:
-    kind, _, side = violation.what.partition("_")
+    kind, _, side = violation.what.rpartition("_")
     if kind == "control":
         subject, unit = str(violation.where), units.get(str(violation.where), "")
         value = f"{violation.value:.12g}"

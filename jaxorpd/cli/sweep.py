@@ -44,10 +44,10 @@ def sweep(
 
 
 def start(file: Path, out: str, report: bool, **where: Any) -> "SweepResult":
-    from jaxorpd.experiments import conduct
+    from jaxorpd.experiments import run_and_report
     from jaxorpd.sweeps.run import Executor
 
-    return conduct(file, out, Executor(**where), report, progress_bar)
+    return run_and_report(file, out, Executor(**where), report, progress_bar)
 
 
 def finish(result: "SweepResult", report: bool) -> None:

@@ -18,7 +18,7 @@ from jaxorpd.feeder.planning.plans import AS_GIVEN, Flows, Planning, Plans
 from jaxorpd.feeder.planning.quantities import SolvedFlows
 from jaxorpd.problem.combine import overall
 from jaxorpd.problem.groups import in_groups
-from jaxorpd_kernels.limits import Verdict
+from jaxorpd_kernels.limits import Feasibility
 
 Measure = Callable[[Plans], FlowResults]
 _FLOWS_AT_ONCE = 2**17  # bounds the memory, as each flow is a row of some tens of numbers
@@ -47,7 +47,7 @@ class Backend:
         shape = len(plans.configuration), self.planning.weathers
         numbers, flags = (jax.ShapeDtypeStruct(shape, dtype) for dtype in (float, bool))
         costs = {name: numbers for name, kind in OBJECTIVES.items() if kind.of_flow}
-        shapes = costs, Verdict._make((flags, numbers, numbers))
+        shapes = costs, Feasibility._make((flags, numbers, numbers))
         return jax.pure_callback(self.measure_from_host, shapes, plans)
 
     def measure_from_host(self, plans: Plans, singly: bool = False) -> FlowResults:
@@ -85,7 +85,7 @@ class Backend:
             )
             means = {name: overall(name, each, weights) for name, each in costs.items()}
             sums = (in_c_order(each).sum(axis=2) for each in violations)
-            return means, Verdict(feasible.all(axis=2), *sums)
+            return means, Feasibility(feasible.all(axis=2), *sums)
 
         most = max(1, _FLOWS_AT_ONCE // (len(weights) * self.planning.weathers))
         return in_groups(combined, plans, most)

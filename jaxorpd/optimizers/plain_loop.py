@@ -15,7 +15,7 @@ from jaxorpd.optimizers.own.plain import PlainFunction
 from jaxorpd.optimizers.protocol import Members
 from jaxorpd.optimizers.scoring import Scored
 from jaxorpd.optimizers.search import Search, Status
-from jaxorpd.support.errors import InputError, blame, notify
+from jaxorpd.support.errors import InputError, mark_user_error, notify
 from jaxorpd.support.programs import compiled
 from jaxorpd.support.tracing import trace
 
@@ -52,7 +52,9 @@ def _call(method: PlainFunction, cost: "Cost", rng: np.random.Generator) -> None
         if cost._refused:  # The function caught `_RunIsOver`, and raised another error.
             return
         if cost.objectives > 1:
-            blame(error, f"With {cost.objectives} objectives, each cost is a row of that many.")
+            mark_user_error(
+                error, f"With {cost.objectives} objectives, each cost is a row of that many."
+            )
         raise
     finally:
         sys.settrace(tracer)

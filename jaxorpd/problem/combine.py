@@ -1,14 +1,13 @@
 """From each condition's evaluation to the candidate's: mean objectives, and every limit."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any, overload
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxorpd.problem.condition_results import WORST
-from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
+from jaxorpd.problem.evaluation import Evaluation, Limits
 from jaxorpd_kernels.arrays import namespace
 
 Weights = Float[np.ndarray, " condition"]  # they add up to 1
@@ -17,17 +16,6 @@ _TIE = 0.1  # of a tolerance
 
 def in_one_condition(objectives: Sequence[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name.removesuffix(WORST) for name in objectives))
-
-
-def over_conditions(objectives: Mapping[str, Objective], weights: Weights) -> dict[str, Objective]:
-    return {
-        name: replace(
-            each,
-            description=f"{each.description}, as a weighted mean over the conditions",
-            groups=int(np.count_nonzero(weights)),
-        )
-        for name, each in objectives.items()
-    }
 
 
 def overall(

@@ -13,7 +13,6 @@ class Objective:
     """A cost to minimise: the sum, the sum of absolute values, or the largest of smooth terms."""
 
     unit: str = ""
-    description: str = ""
     reduction: Literal["sum", "abs", "max"] = "sum"
     # If given, the objective equals this weighted sum of others wherever the limits hold.
     mix: Mapping[str, float] | None = None

@@ -14,7 +14,7 @@ from jaxorpd.problem.controls import Control
 from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
 from jaxorpd.problem.point import Point, Violation
 from jaxorpd.support.errors import InputError
-from jaxorpd_kernels.limits import judge
+from jaxorpd_kernels.limits import check_limits
 
 Function = Callable[[Float[Array, "pop control"]], Any]  # of a population, in physical units
 Functions = Function | Sequence[Function] | Mapping[str, Function]
@@ -67,7 +67,7 @@ class FunctionProblem(Problem):
         converged &= ~jnp.isnan(limited).any(axis=1)
         # A constraint of -inf holds, but would give NaN beside its infinite lower bound.
         bounded = jnp.maximum(limited.T, np.finfo(float).min)
-        verdict = judge(bounded, *self.limits[1:], converged, self._control_excess(x.T))
+        verdict = check_limits(bounded, *self.limits[1:], converged, self._control_excess(x.T))
         return Evaluation(
             objectives={name: jnp.where(converged, values[name], jnp.nan) for name in objectives},
             converged=converged,

@@ -19,22 +19,22 @@ def notify(message: str) -> None:
     warnings.warn(message, Notice, stacklevel=2)
 
 
-def blame(error: BaseException, note: str) -> None:
+def mark_user_error(error: BaseException, note: str) -> None:
     """Mark an error as raised by a user's own code, with a note that says where or why."""
-    notes = vars(error).setdefault("_blame", [])
+    notes = vars(error).setdefault("_user_notes", [])
     if note not in notes:
         notes.append(note)
         error.add_note(note)
 
 
-def is_blamed(error: BaseException) -> bool:
-    return "_blame" in vars(error)
+def is_user_error(error: BaseException) -> bool:
+    return "_user_notes" in vars(error)
 
 
 def cause_of(error: BaseException) -> str:
     """An error's message with its notes, for a user who is shown no traceback."""
     cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-    return "\n".join([cause, *vars(error).get("_blame", ())])
+    return "\n".join([cause, *vars(error).get("_user_notes", ())])
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:

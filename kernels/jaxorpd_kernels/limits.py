@@ -10,7 +10,7 @@ from jaxorpd_kernels.arrays import namespace
 STRICT_SHARE = 0.01  # the share of a limit's tolerance that an optimiser may use
 
 
-class Verdict(NamedTuple):
+class Feasibility(NamedTuple):
     feasible: Bool[Array, " pop"]
     violation: Float[Array, " pop"]  # the sum of the excesses that are beyond their tolerance
     strict_violation: Float[Array, " pop"]  # the same, with STRICT_SHARE of each tolerance
@@ -34,14 +34,14 @@ def control_excess(
     return xp.where(excess <= tolerance, 0.0, excess * share).sum(axis=0)
 
 
-def judge(
+def check_limits(
     values: Float[Array, "limit pop"],
     lower: Float[np.ndarray, " limit *pop"],
     upper: Float[np.ndarray, " limit *pop"],
     tolerance: Float[np.ndarray, " limit *pop"],
     converged: Bool[Array, " pop"],
     other_excess: Float[Array, " pop"] | float,
-) -> Verdict:
+) -> Feasibility:
     """Check values against limits. Feasible is converged, within tolerance, and no other excess."""
     xp = namespace(values)
     lower, upper, allowed = (a[:, None] if a.ndim == 1 else a for a in (lower, upper, tolerance))
@@ -49,7 +49,7 @@ def judge(
     strict = xp.where(excess <= STRICT_SHARE * allowed, 0.0, excess).sum(axis=0) + other_excess
     loose = xp.where(excess <= allowed, 0.0, excess).sum(axis=0) + other_excess
     valid = converged & ~xp.isnan(strict)
-    return Verdict(
+    return Feasibility(
         feasible=valid & (loose == 0),
         violation=xp.where(valid, loose, np.inf),
         strict_violation=xp.where(valid, strict, np.inf),

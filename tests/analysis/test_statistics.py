@@ -6,7 +6,6 @@ from jaxorpd.analysis.statistics import (
     Summary,
     fit_weibull,
     friedman,
-    gap_percent,
     holm,
     kruskal_wallis,
     quartiles,
@@ -21,12 +20,6 @@ def test_infeasible_runs_are_counted_but_not_averaged():
     assert summarise(np.array([3.0, INF, 1.0, 2.0])) == Summary(4, 3, 1.0, 3.0, 2.0, 1.0, 2.0)
     assert summarise(np.array([INF, INF])) == Summary(2, 0)
     assert summarise(np.array([5.0])).sd is None
-
-
-def test_gap():
-    assert gap_percent(4.4, 4.0) == pytest.approx(10)
-    assert gap_percent(-3.0, -4.0) == pytest.approx(25)
-    assert gap_percent(None, 4.0) is gap_percent(1.0, None) is gap_percent(1.0, 0.0) is None
 
 
 def test_a_quartile_exists_once_that_share_of_runs_is_feasible():

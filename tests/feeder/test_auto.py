@@ -5,8 +5,9 @@ import pytest
 
 import jaxorpd
 from feeders import BASES, SOLVE, plain_opendss, random_plans, study_of, written
+from jaxorpd.optimizers.discrete.local_search import DiscreteSearch
+from jaxorpd.optimizers.discrete.one_by_one import OneByOne
 from jaxorpd.optimizers.outcome import Outcome
-from jaxorpd.optimizers.polish.one_by_one import OneByOne
 
 pytestmark = pytest.mark.as_shipped
 
@@ -25,7 +26,7 @@ def after(study, x, evaluations):
     """The best plan for loss, if a search of so many evaluations had ended at ``x``."""
     times = {"seconds": 0.0, "compile_seconds": 0.0}
     search = Outcome(best=x[None], last=x[None], history={}, evaluations=evaluations, **times)
-    return study.points(OneByOne(study, ("loss",))(search, 0).best)[0]
+    return study.points(DiscreteSearch(OneByOne, study, ("loss",))(search, 0).best)[0]
 
 
 def test_a_front_holds_the_plans_that_only_switch(tmp_path):

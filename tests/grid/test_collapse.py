@@ -11,7 +11,7 @@ from jaxorpd.grid.dispatch.device import by_field
 from jaxorpd.grid.flow.model import Model
 from jaxorpd.grid.io.matpower import columns as c
 from jaxorpd.grid.load import load_dispatch
-from jaxorpd_kernels.balanced.ceiling import has_ceiling
+from jaxorpd_kernels.balanced.voltage_bound import has_voltage_bound
 from networks import case_fields
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxorpd.support.errors.Notice")
@@ -66,6 +66,6 @@ def test_only_states_that_pypower_cannot_solve_are_given_up_without_a_careful_tr
 )
 def test_what_could_raise_a_voltage_voids_the_proof(table, column, value):
     case = overloaded()
-    assert has_ceiling(Model(load_dispatch(case, {"switches": "all"})).equations)
+    assert has_voltage_bound(Model(load_dispatch(case, {"switches": "all"})).equations)
     case[table][0, column] = value
-    assert not has_ceiling(Model(load_dispatch(case, {"switches": "all"})).equations)
+    assert not has_voltage_bound(Model(load_dispatch(case, {"switches": "all"})).equations)

@@ -91,7 +91,7 @@ def test_newton_knows_how_loads_follow_their_voltage(monkeypatch):
 
     net = medium_voltage()
     net.load[["p_mw", "const_z_p_percent", "const_i_q_percent"]] = 50, 100, 100
-    monkeypatch.setattr(newton, "CAREFUL", newton.CAREFUL._replace(factorisations=4))
+    monkeypatch.setattr(newton, "FULL_NEWTON", newton.FULL_NEWTON._replace(factorisations=4))
     study = jaxorpd.load(net)
     point = study.points(study.initial)[0]
     assert point.converged

@@ -27,7 +27,7 @@ from jaxorpd_kernels.three_phase.at_once import map_flows, solve_at_once
 from jaxorpd_kernels.three_phase.devices import Pv, Shunts, Upqc
 from jaxorpd_kernels.three_phase.flow import Flow, Network, Tile
 from jaxorpd_kernels.three_phase.lu import Factors
-from jaxorpd_kernels.three_phase.queue import drain, solve_all
+from jaxorpd_kernels.three_phase.queue import solve_all, solve_queue
 from jaxorpd_kernels.three_phase.reduction import reduce_in_stages
 from jaxorpd_kernels.three_phase.tables import Configuration
 from jaxorpd_kernels.tiling import CPU_TILE
@@ -224,7 +224,7 @@ class Solver:
         """The one CPU program for the check against OpenDSS, searches and reported points."""
 
         def drained(queue: Float[Array, "column flow"]) -> tuple[FlowResults, Flow | None]:
-            return drain(self._tile, self._results, queue, lanes, whole=lanes)
+            return solve_queue(self._tile, self._results, queue, lanes, whole=lanes)
 
         return self._compiled(drained, _QUEUE, lanes)
 

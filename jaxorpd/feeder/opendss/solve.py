@@ -23,7 +23,7 @@ from jaxorpd.feeder.opendss.engine import FORGET_VOLTAGES, Engine, as_complex, c
 from jaxorpd.feeder.planning.plans import AS_GIVEN, Flows, Planning, Plans
 from jaxorpd.feeder.planning.sites import ShuntSite, UpqcLine
 from jaxorpd.feeder.settings import PvSettings, UpqcSettings
-from jaxorpd_kernels.three_phase.devices import FIRST_PACE, MOST_BOOST, paced
+from jaxorpd_kernels.three_phase.devices import FIRST_GAIN, MOST_BOOST, relaxed_step
 from jaxorpd_kernels.three_phase.flow import JITTER
 
 _MOST_UPQC_ITERATIONS = 150
@@ -135,7 +135,7 @@ class _Plan:
 
     def _flow(self, dss: Engine) -> float | None:
         for upqc in self.upqcs:
-            upqc.gap, upqc.pace = 0.0, FIRST_PACE
+            upqc.gap, upqc.pace = 0.0, FIRST_GAIN
         for count in range(_MOST_UPQC_ITERATIONS):
             if (tolerance := converge(dss)) is None:
                 return None
@@ -172,7 +172,7 @@ class _Upqc:
         self.rating = 1e3 * kvar / self.acts.sum()
         self.ratio, self.var = np.ones(len(self.near)), np.zeros(len(self.near))
         self.gap: np.ndarray | float = 0.0
-        self.pace: np.ndarray | float = FIRST_PACE
+        self.pace: np.ndarray | float = FIRST_GAIN
 
     def definition(self, most_kw: float) -> list[str]:
         """The commands that move the line to a new bus, behind a transformer in each conductor."""
@@ -211,7 +211,7 @@ class _Upqc:
     def apply(self, dss: Engine, ratio: np.ndarray, var: np.ndarray) -> None:
         """Move towards these settings, without making OpenDSS build its matrix anew."""
         gap = ratio - self.ratio
-        self.pace, change = paced(np, self.pace, self.gap, gap)
+        self.pace, change = relaxed_step(np, self.pace, self.gap, gap)
         self.ratio, self.var, self.gap = self.ratio + change, var, gap
         for k in np.flatnonzero(self.acts):
             dss.Transformers.Name(f"{self.name}_{k + 1}")

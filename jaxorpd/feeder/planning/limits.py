@@ -12,10 +12,10 @@ from jaxorpd.feeder.planning.topology import Supply
 from jaxorpd.feeder.settings import USUAL_BAND
 from jaxorpd.problem.point import Violation
 from jaxorpd_kernels.arrays import namespace
-from jaxorpd_kernels.limits import Verdict, judge
+from jaxorpd_kernels.limits import Feasibility, check_limits
 from jaxorpd_kernels.three_phase.devices import across, squared
 
-FlowResults = tuple[dict[str, Float[Any, "*flow"]], Verdict]  # the objectives, and the verdict
+FlowResults = tuple[dict[str, Float[Any, "*flow"]], Feasibility]  # the objectives, and the verdict
 TOLERANCE = 1e-4  # pu, as for grids
 _WIDENING = 0.005  # pu; a limit right at the base case would rule out the slightest change
 # A percent or a kW counts as much as 0.01 pu of voltage, in tolerances and in violations.
@@ -90,12 +90,12 @@ class FlowLimits(NamedTuple):
         vm = xp.sqrt(squared(served)) * (1 / band.base_volts[:, None])
         limited, tolerance = slice(None if self.enforces_voltage else 0), np.full(1, TOLERANCE)
         limits, no_excess = (band.lower[limited], band.upper[limited]), xp.zeros_like(watts)
-        verdict = judge(vm[limited], *limits, tolerance, converged, no_excess)
+        verdict = check_limits(vm[limited], *limits, tolerance, converged, no_excess)
         for upper in self.upper_limits:
             limits = np.full(1, -np.inf), np.full(1, upper.limit * _PU_PER_UNIT)
             values = upper.quantity(solved) * _PU_PER_UNIT
-            more = judge(values, *limits, tolerance, converged, no_excess)
-            verdict = Verdict(
+            more = check_limits(values, *limits, tolerance, converged, no_excess)
+            verdict = Feasibility(
                 verdict.feasible & more.feasible,
                 verdict.violation + more.violation,
                 verdict.strict_violation + more.strict_violation,

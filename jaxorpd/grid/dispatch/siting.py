@@ -14,7 +14,8 @@ from jaxtyping import Complex, Float, Int
 from jaxorpd.grid.dispatch.device import Edit
 from jaxorpd.grid.dispatch.inputs import Inputs
 from jaxorpd.grid.network import ElementId, Network
-from jaxorpd.problem.controls import CONTROL_TOLERANCE, Control, Unit
+from jaxorpd.problem.controls import Control, Unit
+from jaxorpd.problem.point import CONTROL_TOLERANCE
 from jaxorpd.problem.radial import Radial
 from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.limits import STRICT_SHARE

@@ -17,7 +17,7 @@ from jaxorpd.grid.kinds.objectives import OBJECTIVES, STANDARD
 from jaxorpd.problem.evaluation import Evaluation, Limits
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.balanced import indices
-from jaxorpd_kernels.limits import judge
+from jaxorpd_kernels.limits import check_limits
 from jaxorpd_kernels.sparse.rows import of_variant, take
 
 Out = TypeVar("Out")
@@ -82,7 +82,7 @@ class RowEvaluator:
         xp = flow.xp
         limited = xp.concatenate([flow.x[:0], *(each.values(flow) for each in self.enforced)])
         lower, upper, tolerance = (of_variant(each, flow.x) for each in self._bounds)
-        verdict = judge(limited, lower, upper, tolerance, flow.converged, other_excess)
+        verdict = check_limits(limited, lower, upper, tolerance, flow.converged, other_excess)
         values = {name: self.objective(name, flow) for name in objectives}
         return Evaluation(
             {name: xp.where(flow.converged, value, np.nan) for name, value in values.items()},

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxorpd.grid.flow.model import Model
 from jaxorpd.grid.flow.quantities import SolvedTile
 from jaxorpd.problem.tiles import Tiles
-from jaxorpd_kernels.balanced.implicit import as_function_of
+from jaxorpd_kernels.balanced.implicit import differentiable
 from jaxorpd_kernels.balanced.solver import STRAGGLER_TILE, Solution, Solver
 from jaxorpd_kernels.tiling import CPU_TILE, map_blocks, with_mapped_axis_as_candidates
 
@@ -65,7 +65,7 @@ def traced(
     @partial(jax.checkpoint, prevent_cse=False)
     def finish(tile: tuple[Array, Solution]) -> Out:
         x, solution = tile
-        voltage, surplus = as_function_of(solver, x, solution)
+        voltage, surplus = differentiable(solver, x, solution)
         return of_tile(SolvedTile(model, x, solution._replace(voltage=voltage, surplus=surplus)))
 
     solve = with_mapped_axis_as_candidates(solver.solve, *solver.tiling())

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import jaxorpd_kernels
-from jaxorpd.support.errors import InputError, blame
+from jaxorpd.support.errors import InputError, mark_user_error
 
 _OURS = Path(__file__).resolve().parents[2], Path(jaxorpd_kernels.__file__).resolve().parent
 _PACKAGE_FOLDERS = {"site-packages", "dist-packages"}
@@ -33,7 +33,7 @@ def users_code() -> Iterator[None]:
         raise InputError(f"the algorithm's code tried to exit. {users_line(error)}") from error
     except Exception as error:
         if line := users_line(error):
-            blame(error, line)
+            mark_user_error(error, line)
         raise
 
 

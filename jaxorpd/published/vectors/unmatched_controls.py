@@ -25,11 +25,11 @@ class GridLookup:
         self._problem = problem
         dispatch = problem.dispatch if isinstance(problem, DispatchStudy) else None
         self.base_mva = dispatch.network.base_mva if dispatch else None
-        self._controls = dispatch.controls if dispatch else ()
+        self._devices = dispatch.devices if dispatch else ()
         self._network = dispatch.network if dispatch else None
         # pandapower names elements as in gen.0, so a paper's bus numbers say nothing of them.
-        if any("." in each.control.name for each in self._controls):
-            self._controls, self._network = (), None
+        if any("." in each.control.name for each in self._devices):
+            self._devices, self._network = (), None
         # Papers count the rows of MATPOWER's branch table from 1, as in T11 or T36.
         self.tap_by_row = {str(tap.branch + 1): tap.control.name for tap in self._of_kind("tap")}
 
@@ -82,7 +82,7 @@ class GridLookup:
 
     def _of_kind(self, kind: str) -> list[Any]:
         """The grid's controls of one kind. A tap has a ``branch``, and the others a ``node``."""
-        return [each for each in self._controls if each.control.parts.kind == kind]
+        return [each for each in self._devices if each.control.parts.kind == kind]
 
 
 def _branch_names(network: Network) -> dict[str, str]:

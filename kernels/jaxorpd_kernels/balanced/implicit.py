@@ -25,20 +25,20 @@ _MOST_REFINEMENTS = 12
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def as_function_of(
+def differentiable(
     solver: Solver, x: Float[Array, "control pop"], solution: Solution
 ) -> tuple[Voltage, Power]:
     """The voltage and surplus of a solution, made differentiable in ``x`` to any order."""
     return solution.voltage, solution.surplus
 
 
-@as_function_of.defjvp
+@differentiable.defjvp
 def _derivative(
     solver: Solver, primals: tuple[Array, Solution], tangents: tuple[Array, Solution]
 ) -> tuple[tuple[Voltage, Power], tuple[Voltage, Power]]:
     (x, solution), (dx, _) = primals, tangents
     equations = solver.switchable
-    voltage, surplus = as_function_of(solver, x, solution)
+    voltage, surplus = differentiable(solver, x, solution)
     y, inverse = equations.admittance, materialise(lambda: 1 / magnitude(voltage))
     changes, d_changes = jax.jvp(y.changes, (x,), (dx,))
     schedule, added = equations.schedule, equations.schedule.added(x)

@@ -27,7 +27,7 @@ class NewtonOptions(NamedTuple):
     patience: int  # Factors are reused while they promise convergence within this many steps.
 
 
-CAREFUL = NewtonOptions(np.float64, factorisations=25, setbacks=3, patience=1)
+FULL_NEWTON = NewtonOptions(np.float64, factorisations=25, setbacks=3, patience=1)
 
 
 def flow_at(equations: Equations, case: Case, voltage: Pairs) -> Flow:
@@ -39,7 +39,7 @@ def full_newton(equations: Equations, x: Float[Array, "control pop"]) -> Flow:
     """Newton-Raphson in double precision, from the network's stored voltages."""
     case = equations.case(x)
     flow = flow_at(equations, case, equations.with_set_points(x, equations.start))
-    return newton(equations, case, flow, namespace(x).ones(x.shape[1], bool), CAREFUL)
+    return newton(equations, case, flow, namespace(x).ones(x.shape[1], bool), FULL_NEWTON)
 
 
 def newton(

@@ -17,10 +17,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxorpd_kernels.arrays import complex_of, joined, namespace, while_loop
 from jaxorpd_kernels.balanced.anchor import LARGE_NETWORK, Anchor
-from jaxorpd_kernels.balanced.ceiling import has_ceiling, voltage_bound
 from jaxorpd_kernels.balanced.equations import Case, Equations, Power, Voltage
 from jaxorpd_kernels.balanced.newton import (
-    CAREFUL,
+    FULL_NEWTON,
     Flow,
     Mask,
     NewtonOptions,
@@ -29,6 +28,7 @@ from jaxorpd_kernels.balanced.newton import (
     full_newton,
     newton,
 )
+from jaxorpd_kernels.balanced.voltage_bound import has_voltage_bound, voltage_bound
 from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import of_variant
 from jaxorpd_kernels.tiling import CPU_TILE, tile_width
@@ -76,7 +76,7 @@ class Solver:
     @property
     def dtype(self) -> DTypeLike:
         """The precision in which this network's Jacobians are factorised."""
-        return CAREFUL.dtype if self.anchor is None else self.anchor.factors.dtype
+        return FULL_NEWTON.dtype if self.anchor is None else self.anchor.factors.dtype
 
     def tiling(self) -> tuple[int, int, int]:
         """The candidates in a tile, the tiles in a block, and the least population to shard."""
@@ -122,7 +122,7 @@ class Solver:
         assert anchor is not None
         case = equations.case(x)
         solvable, expected = jnp.ones(x.shape[1], bool), np.abs(anchor.voltage[:, None]) ** 2
-        if not self.predicts and has_ceiling(equations):
+        if not self.predicts and has_voltage_bound(equations):
             start, solvable = materialise(lambda: voltage_bound(equations, case, x, self.dtype))
             flow, expected = flow_at(equations, case, start), start[0] ** 2 + start[1] ** 2
         elif not self.predicts:
@@ -181,7 +181,7 @@ class Solver:
             active = switched.any(axis=0)
             restart = flow_at(equations, case, flow.voltage)
             restart = restart._replace(error=xp.where(active, restart.error, flow.error))
-            return newton(equations, case, restart, active, CAREFUL._replace(patience=3)), case
+            return newton(equations, case, restart, active, FULL_NEWTON._replace(patience=3)), case
 
         shape = flow.voltage.shape[1:]
         case = equations.case(x)._replace(limit_q=xp.zeros(shape))

@@ -16,7 +16,7 @@ from jaxorpd_kernels.three_phase.tables import Table
 
 MOST_BOOST = 0.1  # pu, of a UPQC's series converter
 PV_BAND = (0.9, 1.1)  # pu; outside it a PV unit is a constant admittance, as in OpenDSS
-FIRST_PACE, _LEAST_PACE = 4.0, 0.1  # The pace starts above 1, so two overshoots are free.
+FIRST_GAIN, _LEAST_GAIN = 4.0, 0.1  # The gain starts above 1, so two overshoots are free.
 _TINY = 1e-30  # keeps a dead node's 0 V out of a divisor
 _MERGED_PORTS = 30  # in one batch, in which each port is compared with every other
 
@@ -74,7 +74,7 @@ class Series(NamedTuple):
 
     boost: Complex[Array, "unit conductor tile"]
     gap: Float[Array, "unit conductor tile"]  # the voltage error one iteration ago
-    pace: Float[Array, "unit conductor tile"]  # the relaxation factor; above 1 it counts as 1
+    gain: Float[Array, "unit conductor tile"]  # the share of the gap to close, if below 1
 
 
 class Injection(NamedTuple):
@@ -220,9 +220,9 @@ def upqc_currents(
         wanted = jnp.clip(mode.reference * upqc.volts - vm, -boost_limit, boost_limit)
         present = (boost * near.conj()).real / vm
         gap = jnp.where(upqc.acts, wanted - present, 0.0)
-        pace, change = paced(jnp, series.pace, series.gap, gap)
+        gain, change = relaxed_step(jnp, series.gain, series.gap, gap)
         boost = scaled(near, (present + change) / vm)
-        series = Series(boost, gap, pace)
+        series = Series(boost, gap, gain)
     watts = (boost * current.conj()).real  # the shunt converter draws what the series one gives
     var_limit = jnp.sqrt(jnp.maximum(upqc.rating**2 - watts**2, 0.0))
     var = jnp.clip((near * current.conj()).imag, -var_limit, var_limit)
@@ -235,11 +235,11 @@ def upqc_currents(
     return series, injections
 
 
-def paced(xp: Any, pace: Any, earlier_gap: Any, gap: Any) -> tuple[Any, Any]:
-    """The next relaxation factor, and the step to take. An overshoot halves the factor."""
+def relaxed_step(xp: Any, gain: Any, earlier_gap: Any, gap: Any) -> tuple[Any, Any]:
+    """The next gain, and the step to take. An overshoot halves the gain."""
     overshot = gap * earlier_gap < -(earlier_gap**2) / 2
-    pace = xp.clip(pace * xp.where(overshot, 0.5, 1.2), _LEAST_PACE, FIRST_PACE)
-    return pace, gap * xp.minimum(pace, 1)
+    gain = xp.clip(gain * xp.where(overshot, 0.5, 1.2), _LEAST_GAIN, FIRST_GAIN)
+    return gain, gap * xp.minimum(gain, 1)
 
 
 def upqc_loss(

@@ -141,11 +141,11 @@ def begin(tile: Tile) -> State:
     ports = len(network.regulators.port_nodes) if network.regulators else 0
     settings = Settings(tile.taps, tile.closed, jnp.zeros_like(tile.closed))
     shape = tile.upqc.acts.shape
-    pace = jnp.full(shape, devices.FIRST_PACE, float)
+    gain = jnp.full(shape, devices.FIRST_GAIN, float)
     return State(
         voltages=jnp.broadcast_to(network.start, (len(network.base_volts), lanes)),
         offset=jnp.zeros((ports, lanes), complex),
-        series=Series(jnp.zeros(shape, complex), jnp.zeros(shape), pace),
+        series=Series(jnp.zeros(shape, complex), jnp.zeros(shape), gain),
         settings=settings,
         earlier=settings,
         relays=jnp.zeros_like(tile.taps),

@@ -48,12 +48,14 @@ def solve_all(
     padding = (0, queues * length - len(rows)), (0, 0)
     padded = jnp.pad(rows[order], padding, constant_values=jnp.inf)
     interleaved = padded.reshape(length, queues, -1).swapaxes(0, 1).reshape(queues * length, -1)
-    out = map_tiles(lambda queue: drain(prepare, summarise, queue, lanes)[0], interleaved, length)
+    out = map_tiles(
+        lambda queue: solve_queue(prepare, summarise, queue, lanes)[0], interleaved, length
+    )
     rank = jnp.argsort(order)
     return jax.tree.map(lambda array: array[rank % queues * length + rank // queues], out)
 
 
-def drain(
+def solve_queue(
     prepare: Prepare,
     summarise: Summarise[Out],
     queue: Float[Array, "column flow"],

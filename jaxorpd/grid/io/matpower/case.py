@@ -8,7 +8,15 @@ from functools import partial
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jaxorpd.grid.case import SAME_VOLTAGE, Adjustments, Case, Injection, SwitchOffer, islands, some
+from jaxorpd.grid.case import (
+    SAME_VOLTAGE,
+    Adjustments,
+    Case,
+    Injection,
+    SwitchOffer,
+    first_few,
+    islands,
+)
 from jaxorpd.grid.dispatch.device import Edit, Offer, by_field
 from jaxorpd.grid.io.matpower import columns as c
 from jaxorpd.grid.io.matpower import limits
@@ -146,7 +154,7 @@ def _with_slacks(tables: Tables) -> Tables:
         if not idle.any() and (has_type_3 or not deputies.any()):
             numbers = bus[members, c.BUS_I].astype(int)
             problem = (
-                f"is in an island with no slack bus (buses {some(numbers)})"
+                f"is in an island with no slack bus (buses {first_few(numbers)})"
                 if members.sum() > 1
                 else "has no branch in service and is no slack bus; type 4 leaves it out"
             )
@@ -189,7 +197,7 @@ def _magnitudes(tables: Tables) -> Float[np.ndarray, " bus"]:
     if overruled.any():
         buses = np.unique(tables.gen[overruled, c.GEN_BUS]).astype(int)
         notify(
-            f"the generators at bus {some(buses)} have conflicting voltage set-points; "
+            f"the generators at bus {first_few(buses)} have conflicting voltage set-points; "
             "the last one counts, as in MATPOWER"
         )
     return vm

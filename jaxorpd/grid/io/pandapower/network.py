@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float, Int
 from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.makeYbus import branch_vectors
 
-from jaxorpd.grid.case import some
+from jaxorpd.grid.case import first_few
 from jaxorpd.grid.io.pandapower.checks import flags, numbers
 from jaxorpd.grid.io.pandapower.solved import Solved
 from jaxorpd.grid.network import PQ, SLACK, Branches, Buses, Generators, Network, Nodes
@@ -38,7 +38,7 @@ def network_and_labels(
     unsupplied = flags(net.bus, "in_service") & (buses.node < 0)
     if unsupplied.any():
         notify(
-            f"{origin}: bus {some(np.array(buses.ids)[unsupplied])}: in an island with no slack, "
+            f"{origin}: bus {first_few(np.array(buses.ids)[unsupplied])}: in an island with no slack, "
             "so left out with all that is connected there, as in pandapower"
         )
     if (flags(net.xward, "in_service") & flags(net.xward, "r_ohm")).any():
@@ -101,7 +101,7 @@ def _voltage_limits(solved: Solved, origin: str) -> Float[np.ndarray, "2 node"]:
         np.fmin.at(upper, node[on], np.where((high > 0) & (high < _NO_LIMIT[1]), high, np.nan))
     if (lower > upper).any():
         buses = np.array(solved.ids["bus"])[bus_node == np.argmax(lower > upper)]
-        raise InputError(f"{origin}: at bus {some(buses)}, a min_vm_pu is above a max_vm_pu")
+        raise InputError(f"{origin}: at bus {first_few(buses)}, a min_vm_pu is above a max_vm_pu")
     return np.array([lower, upper])
 
 

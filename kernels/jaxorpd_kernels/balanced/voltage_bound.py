@@ -28,7 +28,7 @@ _MARGIN = 0.99  # Each voltage drop is scaled by this, so that round-off cannot 
 Branches = Float[Array, "branch pop"]
 
 
-def has_ceiling(equations: Equations) -> bool:
+def has_voltage_bound(equations: Equations) -> bool:
     """Whether the bound applies: series impedances only, constant powers, sources at one angle."""
     y, is_source = equations.admittance, equations.unknowns == 0
     series = y.branch_values[:, 0, 0]
