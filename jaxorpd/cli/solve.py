@@ -11,6 +11,7 @@ from jaxorpd.cli import options
 from jaxorpd.cli.failures import INFEASIBLE
 from jaxorpd.cli.terminal import progress_bar, say, say_json, warn
 from jaxorpd.optimizers.registry import DEFAULT
+from jaxorpd.presentation.labels import OBJECTIVE_NAMES
 from jaxorpd.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -33,11 +34,7 @@ def solve(
     ] = DEFAULT,
     objective: Annotated[
         list[str] | None,
-        Option(
-            metavar="NAME",
-            help="What to minimise; repeat it for a front. Grids: loss (the default), vd, lindex, "
-            "vd2, weighted, lindex_worst. Feeders: loss, vd, cost (the default is all three), ivd.",
-        ),
+        Option(metavar="NAME", help=f"What to minimise; repeat it for a front. {OBJECTIVE_NAMES}"),
     ] = None,
     population: Annotated[int | None, Option(metavar="N", help="Candidates at a time.")] = None,
     iterations: Annotated[int | None, Option(metavar="N", help="Generations to run.")] = None,

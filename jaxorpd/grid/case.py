@@ -90,6 +90,6 @@ def islands(count: int, ends: Int[np.ndarray, "branch 2"]) -> Int[np.ndarray, " 
     return np.array([joined.root(node) for node in range(count)])
 
 
-def first_few(names: Iterable[object], most: int = 8) -> str:
+def few_of(names: Iterable[object], most: int = 8) -> str:
     """The first few names, for a message."""
     return listed(map(str, names), most)

@@ -61,6 +61,7 @@ class Branches:
     ids: tuple[ElementId, ...]
     nodes: Int[np.ndarray, "branch 2"]  # from and to; both -1 if out of service
     admittance: Complex[np.ndarray, "branch 2 2"]
+    impedance: Complex[np.ndarray, " branch"]  # in series, as seen from the to end
     rating: Float[np.ndarray, "branch 2"]  # per end; inf where there is none
     rated_by_current: Bool[np.ndarray, " branch"]  # the rating bounds |I| instead of |S|
     # On the from end's angle less the to end's, in radians; None if no branch has any.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxorpd.conditions.entries import Entry, checked_weights, described, entries_of
-from jaxorpd.grid.case import Case, first_few
+from jaxorpd.grid.case import Case, few_of
 from jaxorpd.grid.conditions.elements import Elements
 from jaxorpd.grid.conditions.outages import Added, Outage, outage_of, single_outages
 from jaxorpd.grid.conditions.per_condition_controls import (
@@ -95,12 +95,12 @@ def with_conditions(
         notify("outages adds no condition, since every branch is excepted or splits the network")
     summary, unchecked = [described(conditions.names, weights)], []
     if apart:
-        summary.append(f"A value for each condition with a weight: {first_few(apart)}")
+        summary.append(f"A value for each condition with a weight: {few_of(apart)}")
     if added.splitting:
-        splitting = first_few(added.splitting, _MOST_NAMED)
+        splitting = few_of(added.splitting, _MOST_NAMED)
         summary.append(f"Outages left out, since each splits the network: {splitting}")
     if curved := powers.off_their_curves():
-        unchecked.append(f"the capability curve of generator {first_few(curved, 3)} at other P")
+        unchecked.append(f"the capability curve of generator {few_of(curved, 3)} at other P")
         summary.append(f"Not checked: {unchecked[0]}")
     reported = powers.beyond_limits([each for each in outputs if each.what != "qg"])
     return replace(

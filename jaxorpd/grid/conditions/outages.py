@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from jaxorpd.conditions.entries import Entry
-from jaxorpd.grid.case import Case, first_few
+from jaxorpd.grid.case import Case, few_of
 from jaxorpd.grid.conditions.elements import Elements
 from jaxorpd.grid.network import SLACK, Network
 from jaxorpd.grid.setup.study_file import GridCondition, Outages
@@ -110,14 +110,12 @@ def _without_islands(entry: Entry[GridCondition], network: Network, out: list[in
     if buses := [network.buses.ids[k] for k in np.flatnonzero((at >= 0) & is_cut[at])]:
         mw = network.base_mva * nodes.load[is_cut].real.clip(0).sum()
         load = f", with {mw:.6g} MW of load" if mw else ""
-        problem = f"the outage of {first_few(entry.keys.out)} cuts off bus {first_few(buses)}{load}"
+        problem = f"the outage of {few_of(entry.keys.out)} cuts off bus {few_of(buses)}{load}"
         raise entry.error(["out"], problem)
     for node in np.flatnonzero(is_cut):
         y = branches.admittance[out]
         has_no_shunt = np.abs(np.linalg.det(y)) < 1e-9 * np.abs(y).max(axis=(1, 2)) ** 2
         if not (can_stay := has_no_shunt & (branches.nodes[out] == node).any(axis=1)).any():
-            raise entry.error(
-                ["out"], f"one of {first_few(entry.keys.out)} is open at an end already"
-            )
+            raise entry.error(["out"], f"one of {few_of(entry.keys.out)} is open at an end already")
         del out[int(can_stay.argmax())]
     return out

@@ -5,17 +5,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxorpd.grid.dispatch.definition import Dispatch
-from jaxorpd.grid.network import PQ, PV
-from jaxorpd_kernels.arrays import namespace
+from jaxorpd.grid.network import PQ, PV, SLACK
+from jaxorpd_kernels.arrays import namespace, while_loop
+from jaxorpd_kernels.balanced.admittance import Admittance
 from jaxorpd_kernels.balanced.anchor import choose_anchor
 from jaxorpd_kernels.balanced.equations import Equations
 from jaxorpd_kernels.balanced.indices import LoadNetwork
 from jaxorpd_kernels.balanced.schedule import Schedule
 from jaxorpd_kernels.balanced.solver import QLimits, Solver
 from jaxorpd_kernels.fusion import materialise
+from jaxorpd_kernels.sparse.rows import row_sums, take
 
 
 class Model:
@@ -58,6 +60,48 @@ class Model:
         rows = np.r_[given, data], np.r_[middle, given[len(middle) :], data]
         anchor = choose_anchor(self.equations, *self.expanded(np.column_stack(rows)).T)
         return replace(self.careful_solver, anchor=anchor)
+
+    @cached_property
+    def series_admittance(self) -> Admittance:
+        """Two-ports that take just the power that the branches' series impedances take."""
+        y, branches = self.equations.admittance, self.network.branches
+        z, closed, switched = branches.impedance[branches.live], y.branch_values, y.switches.branch
+        # The series current that 1 pu at each end drives. If a switch opens only one end, the
+        # voltage there follows from the other's.
+        drives = np.column_stack([-closed[:, 1, 0], -1 / z])
+        follows = -closed[:, [1, 0], [0, 1]] / closed[:, [1, 0], [1, 0]]
+        is_connected = (closed[switched] + y.switches.change).diagonal(axis1=1, axis2=2) != 0
+        when_open = is_connected * (drives + drives[:, ::-1] * follows)[switched]
+        values = np.einsum("b,bi,bj->bij", z.conj(), drives.conj(), drives)
+        opened = np.einsum("b,bi,bj->bij", z[switched].conj(), when_open.conj(), when_open)
+        switches = y.switches._replace(change=opened - values[switched])
+        return replace(y, branch_values=values, switches=switches)
+
+    @cached_property
+    def may_feed(self) -> Float[np.ndarray, "end 1"]:
+        """1 at every end but the loose one of a line behind an open switch."""
+        nodes = self.network.branches.end_nodes
+        is_loose = ~np.isin(nodes, self.network.buses.node) & (np.bincount(nodes)[nodes] == 1)
+        return 1.0 - is_loose[:, None]
+
+    @cached_property
+    def fed_as_given(self) -> Float[np.ndarray, "end 1"]:
+        return self.fed_ends(np.ones((len(self.network.branches.end_nodes), 1), bool))
+
+    def fed_ends(self, closed: Bool[Any, "end pop"]) -> Float[Any, "end pop"]:
+        """1 at the ends through which a breadth-first search from the slacks reaches each node."""
+        xp, nodes = namespace(closed), self.network.branches.end_nodes
+        far, is_slack = np.roll(nodes, len(nodes) // 2), self.network.nodes.kind[:, None] == SLACK
+
+        def step(state: tuple[Any, Any]) -> tuple[Any, Any]:
+            found = xp.concatenate([state[0], xp.zeros_like(closed[:1])]).astype(np.int32)
+            feeds = row_sums(nodes, len(is_slack), lambda k: take(found, k % len(found)), xp)
+            is_reached = is_slack | (feeds > 0)
+            new = closed & take(is_reached, far) & ~take(is_reached, nodes)
+            return state[0] | new, new.any()
+
+        start = xp.zeros_like(closed), xp.array(True)
+        return while_loop(xp, lambda state: state[1], step, start)[0] * self.may_feed
 
     def expanded(self, x: Float[Any, "column pop"]) -> Float[Any, "row pop"]:
         """The kernels' inputs: each candidate's controls, and what follows from them below."""

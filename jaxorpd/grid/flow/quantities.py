@@ -77,6 +77,18 @@ class SolvedTile(Quantities):
         loss = indices.loss(self._injected, self._y.shunt_draw(self.x, self.voltage))
         return (loss * np.array([self.network.base_mva]))[None]
 
+    @property
+    def series_q(self) -> Values:
+        at_from, at_to = self.model.series_admittance.branch_powers(self.x, self.voltage)
+        return (at_from + at_to).imag
+
+    @property
+    def is_fed(self) -> Values:
+        closed = self.xp.tile(self._y.are_open(self.x) == 0, (2, 1))
+        if self.dispatch.siting.switching:
+            return self.model.fed_ends(closed)
+        return closed * self.model.fed_as_given  # only one of parallel branches can be out
+
     @cached_property
     def deviation(self) -> Values:
         loads, holding = self.dispatch.load_nodes, self.model.equations.holding

@@ -116,7 +116,7 @@ def _new_generation(dispatch: Dispatch) -> Bounds | None:
 
 def _total_size(flow: Quantities, fleets: Indices) -> Values:
     sizes = np.array([unit.size for unit in flow.dispatch.siting.fleets[fleets[0]].units])
-    return flow.total(flow.controls(sizes)) / np.array([flow.network.base_mva])
+    return flow.total(flow.controls(sizes)) / flow.base_mva
 
 
 def _ratings(dispatch: Dispatch) -> Bounds:

@@ -28,6 +28,10 @@ class Quantities(ABC):
     def __init__(self, dispatch: Dispatch, xp: Any) -> None:
         self.dispatch, self.network = dispatch, dispatch.network
         self.xp = xp  # numpy, jax.numpy or casadi; all have sqrt, fabs, fmin, fmax, exp and log
+        self.base_mva = np.array([[self.network.base_mva]])  # a Python float would be compiled in
+        # Every end, and for each the other end of its branch.
+        self.ends = np.arange(2 * len(self.network.branches.live))
+        self.other_ends = np.roll(self.ends, len(self.ends) // 2)
 
     @abstractmethod
     def total(self, values: Values) -> Values:
@@ -77,6 +81,16 @@ class Quantities(ABC):
     @abstractmethod
     def loss(self) -> Values:
         """The active loss of all branches in MW, as one row."""
+
+    @property
+    @abstractmethod
+    def series_q(self) -> Values:
+        """The Q that the series reactance of each branch in service takes."""
+
+    @property
+    @abstractmethod
+    def is_fed(self) -> Values:
+        """In a radial network, 1 at each end through which its node is fed, and 0 at the others."""
 
     @property
     @abstractmethod

@@ -41,7 +41,6 @@ class SymbolicFlow(Quantities):
         self._variant = self.dispatch.every_condition.variants[unknowns.variant]
         equations, kind = unknowns.model.equations, unknowns.kind
         self._size, self._near = len(kind), self.network.branches.end_nodes
-        self._other_end = np.roll(np.arange(len(self._near)), len(self._near) // 2)
         blocks = casadi.vertsplit(states, np.cumsum([0, *map(len, unknowns.nodes)]).tolist())
         va, vm, self._rise, self._sag, *self._drop = map(self._at_nodes, unknowns.nodes, blocks)
 
@@ -113,6 +112,23 @@ class SymbolicFlow(Quantities):
         return casadi.sum1(self._at_ends.p * self.network.base_mva)
 
     @property
+    def series_q(self) -> Values:
+        own, mutual = self._branch_powers(self._model.series_admittance)
+        return sum(casadi.vertsplit_n(own.q + mutual.q, 2))
+
+    @property
+    def is_fed(self) -> Values:
+        closed = 1 - casadi.repmat(self._are_open, 2, 1)
+        if not self.dispatch.siting.switching:
+            return closed * self._model.fed_as_given
+        # As in `Model.fed_ends`. All conditions have the same switches open.
+        found, is_slack = casadi.MX.zeros(len(self.ends)), 1.0 * (self._unknowns.kind == SLACK)
+        for _ in range(self._size - 1):
+            is_reached = _pick(self._at_nodes(self._near, found) + is_slack, self._near) > 0
+            found += closed[:, 0] * _pick(is_reached, self.other_ends) * (1 - is_reached)
+        return found * self._model.may_feed
+
+    @property
     def deviation(self) -> Values:
         nodes = self.dispatch.load_nodes
         deviation = self.vm(nodes) - self.dispatch.vd_reference
@@ -163,7 +179,7 @@ class SymbolicFlow(Quantities):
             np.r_[y.branch_values[:, 0, k], y.branch_values[:, 1, 1 - k]] for k in (0, 1)
         )
         own, mutual = (self._switched(y.switches, each, k) for k, each in enumerate((own, mutual)))
-        both, turn = size * _pick(size, self._other_end), angle - _pick(angle, self._other_end)
+        both, turn = size * _pick(size, self.other_ends), angle - _pick(angle, self.other_ends)
         product = _Power(both * casadi.cos(turn), both * casadi.sin(turn))
         square = size**2
         return (
@@ -220,7 +236,7 @@ class SymbolicFlow(Quantities):
         """
         near, far = (
             [_pick(each, nodes) for each in self._drop]
-            for nodes in (self._near, self._near[self._other_end])
+            for nodes in (self._near, self._near[self.other_ends])
         )
         at_ends = self._own.times_conjugate(*near).plus(self._mutual.times_conjugate(*far))
         caused = self._summed(at_ends).plus(self._shunt_power.times_conjugate(*self._drop))

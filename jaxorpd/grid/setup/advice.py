@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from jaxorpd.grid.case import RATING_MARGIN, Case, first_few
+from jaxorpd.grid.case import RATING_MARGIN, Case, few_of
 from jaxorpd.grid.dispatch.definition import Suggestion
 from jaxorpd.grid.dispatch.device import Device
 from jaxorpd.grid.kinds.controls import ShuntControl, SourceControl, TapControl
@@ -23,7 +23,7 @@ def notify_of_broken_q_limits(broken: Sequence[Violation], clipped: bool) -> Non
     if broken:
         remedy = "" if clipped else ", or hold it at the limit with --enforce-q-limits"
         notify(
-            f"the fixed Q of {first_few(_source(each.where) for each in broken)} is beyond its limit, "
+            f"the fixed Q of {few_of(_source(each.where) for each in broken)} is beyond its limit, "
             f"so no setting is feasible. Correct it in the network, or make it a control with "
             f"{_OWN_LIMITS} under [controls]{remedy}"
         )
@@ -59,10 +59,10 @@ def notify_of_unchecked_ratings(
     if not beyond:
         return ()
     notify(
-        f"{first_few(beyond)}: the range of Q reaches beyond sn_mva, which is no limit, as in "
+        f"{few_of(beyond)}: the range of Q reaches beyond sn_mva, which is no limit, as in "
         "pandapower. To keep within it, give a narrower min and max under [controls]"
     )
-    return (f"sn_mva of {first_few(beyond, 3)} under control",)
+    return (f"sn_mva of {few_of(beyond, 3)} under control",)
 
 
 def notify_of_unused_sources(outputs: Sequence[FixedOutput], devices: Sequence[Device]) -> None:
@@ -80,7 +80,7 @@ def notify_of_unused_sources(outputs: Sequence[FixedOutput], devices: Sequence[D
     ]
     if unused:
         notify(
-            f"the Q of {first_few(_source(each.where) for each in unused)} has a range, but is no "
+            f"the Q of {few_of(_source(each.where) for each in unused)} has a range, but is no "
             f"control. To dispatch it, put {_OWN_LIMITS} under [controls] in a study file"
         )
 
@@ -101,7 +101,7 @@ def notify_if_nothing_moves(case: Case, controls: Sequence[Control]) -> None:
         example = f', or add a shunt, as in "{_shunt_name(case, bus)}" = {{ max = {size:g} }}'
     notify(
         f"no control can move, so there is nothing to optimise: the range of "
-        f"{first_few(each.name for each in controls)} is one value. "
+        f"{few_of(each.name for each in controls)} is one value. "
         f"Under [controls] in a study file, give a wider min and max{example}"
     )
 
@@ -119,7 +119,7 @@ def notify_of_parallel_taps(case: Case, devices: Sequence[Device], named: Collec
     if groups:
         notify(
             "the taps of parallel transformers move separately, so Mvar may circulate between "
-            f"them: {first_few((' with '.join(names) for names in groups), 4)}. To keep them alike, "
+            f"them: {few_of((' with '.join(names) for names in groups), 4)}. To keep them alike, "
             f"put {quote(groups[0][0])} = {{ with = [{', '.join(map(quote, groups[0][1:]))}] }} "
             "under [controls] in a study file"
         )

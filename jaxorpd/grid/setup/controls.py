@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from jaxorpd.grid.case import Case, first_few
+from jaxorpd.grid.case import Case, few_of
 from jaxorpd.grid.dispatch.device import ControlEntry, Device, Offer
 from jaxorpd.grid.kinds.controls import CONTROLS, SourceControl, TapControl
 from jaxorpd.grid.kinds.controls.source import NoRange
@@ -43,7 +43,7 @@ def choose_controls(case: Case, entries: Entries, file: SettingsFile) -> tuple[D
         raise next(iter(unlimited.values()))
     if unlimited:
         notify(
-            f"q:* leaves out {first_few(unlimited)}, for lack of Q limits. "
+            f"q:* leaves out {few_of(unlimited)}, for lack of Q limits. "
             "To move them too, give a power_factor, or a min and max"
         )
     return tuple(devices)
@@ -116,7 +116,7 @@ def _ganged(taps: list[Device]) -> list[Device]:
     """One control for several taps, over the range that they share."""
     if len(taps) < 2:
         return taps
-    names = first_few(each.control.name for each in taps)
+    names = few_of(each.control.name for each in taps)
     lower, upper = max(t.control.lower for t in taps), min(t.control.upper for t in taps)
     if lower > upper:
         raise ValueError(f"{names} have no value in common")

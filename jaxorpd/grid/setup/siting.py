@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxorpd.grid.case import Case, first_few
+from jaxorpd.grid.case import Case, few_of
 from jaxorpd.grid.dispatch.device import Device
 from jaxorpd.grid.dispatch.siting import CAPACITOR, DG, Fleet, SitingAndSwitching, Switching
 from jaxorpd.grid.kinds.controls import TapControl
@@ -121,7 +121,7 @@ def _switching(case: Case, devices: Sequence[Device], file: SettingsFile) -> Swi
         raise file.error(["switches"], problem)
     if radial.count == len(radial.switches):
         notify(
-            f"the switches allow one radial state only, with {first_few(radial.names)} open. "
+            f"the switches allow one radial state only, with {few_of(radial.names)} open. "
             "To give the search a choice, list other branches of their loops under switches"
         )
 
@@ -135,7 +135,7 @@ def _switching(case: Case, devices: Sequence[Device], file: SettingsFile) -> Swi
     stay_open = radial.named(np.array(radial.given, float))
     if needed := [name for name, each in offered.items() if each.is_open and name not in stay_open]:
         notify(
-            f"the network as given is taken with {first_few(needed)} closed, so that every bus is fed"
+            f"the network as given is taken with {few_of(needed)} closed, so that every bus is fed"
         )
     when_open = np.array([each.when_open for each in chosen])
     return Switching(radial, np.array([each.branch for each in chosen]), when_open)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from jaxorpd.grid.case import first_few
+from jaxorpd.grid.case import few_of
 from jaxorpd.grid.kinds.controls import TapControl
 from jaxorpd.grid.network import SLACK, Network
 from jaxorpd.grid.study import DispatchStudy
@@ -29,7 +29,7 @@ def with_solvable_start(study: DispatchStudy, origin: str) -> DispatchStudy:
     given = condition_results(study.points(study.initial)[0])
     failing = [each for each in given if not each["converged"]]
     failed = [repr(each["name"]) for each in failing]
-    subject = f"in condition {first_few(failed)}" if failed else "of the base case"
+    subject = f"in condition {few_of(failed)}" if failed else "of the base case"
     problem = f"{origin}: the power flow {subject} does not converge{switching}"
     start = _solvable_setting(study)
     outlook = "It does at other settings of the controls, so it can still be optimised"

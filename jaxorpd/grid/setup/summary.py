@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from jaxorpd.grid.case import Case, first_few
+from jaxorpd.grid.case import Case, few_of
 from jaxorpd.grid.dispatch.definition import Dispatch
 from jaxorpd.grid.dispatch.device import Device
 from jaxorpd.grid.dispatch.siting import DG
@@ -34,7 +34,7 @@ def summarise(
     for members in (each.members for each in dispatch.devices if len(each.members) > 1):
         gang = " with ".join(each.control.name for each in members)
         remarks.setdefault("Moved together", []).append(gang)
-    yield from (f"{remark}: {first_few(names, 4)}" for remark, names in remarks.items() if remark)
+    yield from (f"{remark}: {few_of(names, 4)}" for remark, names in remarks.items() if remark)
     if dispatch.suggestions:
         ways = (f"{what}, by {entry}" for what, entry in dispatch.suggestions)
         yield "A study could turn on: " + "; ".join(ways)

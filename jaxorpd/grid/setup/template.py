@@ -7,6 +7,7 @@ import numpy as np
 from jaxorpd.grid.dispatch.definition import Dispatch
 from jaxorpd.grid.dispatch.device import Device
 from jaxorpd.grid.kinds.controls import CONTROLS
+from jaxorpd.grid.kinds.objectives import OBJECTIVES
 from jaxorpd.grid.network import PQ
 from jaxorpd.grid.setup.study_file import FORMAT_VERSION
 from jaxorpd.grid.setup.summary import describe_kind
@@ -20,7 +21,7 @@ _TEMPLATE = """\
 version = {version}
 network = {network}  # relative to this file
 
-objectives = ["loss"]  # one or several of loss, vd, lindex, vd2, weighted
+objectives = ["loss"]  # one or several of {objectives}
 weights = [1, 0, 100]  # of loss, vd and lindex in weighted
 vd_reference = 1.0  # pu; vd sums the load buses' distances from it
 load_scale = 1.0  # multiplies every load's P and Q
@@ -81,6 +82,9 @@ def template_text(dispatch: Dispatch, network_path: Path, out_path: Path) -> str
     half_the_load = network.base_mva * np.abs(network.nodes.load).sum() / 2
     return _TEMPLATE.format(
         version=FORMAT_VERSION,
+        objectives=", ".join(
+            name for name, kind in OBJECTIVES.items() if not kind.refusal(dispatch)
+        ),
         network=quote(relative_path(network_path, out_path)),
         size=float(f"{half_the_load or 1:.1g}"),
         bus=quote(bus),

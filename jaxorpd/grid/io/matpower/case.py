@@ -14,7 +14,7 @@ from jaxorpd.grid.case import (
     Case,
     Injection,
     SwitchOffer,
-    first_few,
+    few_of,
     islands,
 )
 from jaxorpd.grid.dispatch.device import Edit, Offer, by_field
@@ -154,7 +154,7 @@ def _with_slacks(tables: Tables) -> Tables:
         if not idle.any() and (has_type_3 or not deputies.any()):
             numbers = bus[members, c.BUS_I].astype(int)
             problem = (
-                f"is in an island with no slack bus (buses {first_few(numbers)})"
+                f"is in an island with no slack bus (buses {few_of(numbers)})"
                 if members.sum() > 1
                 else "has no branch in service and is no slack bus; type 4 leaves it out"
             )
@@ -197,7 +197,7 @@ def _magnitudes(tables: Tables) -> Float[np.ndarray, " bus"]:
     if overruled.any():
         buses = np.unique(tables.gen[overruled, c.GEN_BUS]).astype(int)
         notify(
-            f"the generators at bus {first_few(buses)} have conflicting voltage set-points; "
+            f"the generators at bus {few_of(buses)} have conflicting voltage set-points; "
             "the last one counts, as in MATPOWER"
         )
     return vm
@@ -224,7 +224,8 @@ def _branches(tables: Tables, node: Int[np.ndarray, " bus"]) -> Branches:
     branch, on = tables.branch, tables.branch_on
     live = branch[on]
     admittance = np.zeros((len(branch), 2, 2), complex)
-    series = 1 / (live[:, c.BR_R] + 1j * live[:, c.BR_X])
+    impedance = branch[:, c.BR_R] + 1j * branch[:, c.BR_X]
+    series = 1 / impedance[on]
     own = series + (_conductance(tables)[on] + 1j * live[:, c.BR_B]) / 2
     tap = _ratios(tables)[on] * np.exp(1j * np.deg2rad(live[:, c.SHIFT]))
     two_port: Complex[np.ndarray, "2 2 branch"] = np.array(
@@ -236,6 +237,7 @@ def _branches(tables: Tables, node: Int[np.ndarray, " bus"]) -> Branches:
         ids=tuple(range(1, len(branch) + 1)),
         nodes=np.where(on[:, None], node[tables.bus_rows(branch[:, :2])], -1),
         admittance=admittance,
+        impedance=impedance,
         rating=np.column_stack([rating, rating]),
         rated_by_current=np.zeros(len(branch), bool),
         angle_limits=limits.angle_limits(tables),

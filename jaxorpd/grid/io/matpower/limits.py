@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxorpd.grid.case import first_few
+from jaxorpd.grid.case import few_of
 from jaxorpd.grid.io.matpower import columns as c
 from jaxorpd.grid.io.matpower.checks import Tables
 from jaxorpd.grid.network import SLACK
@@ -152,6 +152,4 @@ def _is_version_1(tables: Tables) -> bool:
 
 def _notify_of_generators(tables: Tables, generators: Bool[np.ndarray, " gen"], what: str) -> None:
     if generators.any():
-        notify(
-            f"{tables.data.origin}: generator {first_few(np.flatnonzero(generators) + 1)}: {what}"
-        )
+        notify(f"{tables.data.origin}: generator {few_of(np.flatnonzero(generators) + 1)}: {what}")

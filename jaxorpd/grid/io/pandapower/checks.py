@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxorpd.grid.case import SAME_VOLTAGE, first_few
+from jaxorpd.grid.case import SAME_VOLTAGE, few_of
 from jaxorpd.grid.io.pandapower.document import Document
 from jaxorpd.support.errors import InputError, notify
 
@@ -118,7 +118,7 @@ class _Checker:
         if not slack_buses:
             raise self._error("no slack: no ext_grid or slack gen is in service")
         if not flags(self._net.bus.loc[slack_buses], "in_service").any():
-            raise self._error(f"no slack: bus {first_few(slack_buses)} is out of service")
+            raise self._error(f"no slack: bus {few_of(slack_buses)} is out of service")
         first: dict[int, tuple[str, float]] = {}
         for name in ("ext_grid", "gen"):
             for each in self._net[name][flags(self._net[name], "in_service")].itertuples():
@@ -170,7 +170,7 @@ class _Checker:
     def _refuse_unmodelled(self, name: str, wrong: Any, what: str) -> None:
         found = self._net[name].index[flags(self._net[name], "in_service") & wrong]
         if len(found):
-            elements = first_few(f"{name}.{index}" for index in found)
+            elements = few_of(f"{name}.{index}" for index in found)
             raise self._error(f"{elements} in service: jaxorpd does not model {what}")
 
     def _refuse(self, name: str, wrong: Any, problem: str, column: str = "") -> None:

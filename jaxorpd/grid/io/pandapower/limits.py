@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxorpd.grid.case import RATING_MARGIN, first_few
+from jaxorpd.grid.case import RATING_MARGIN, few_of
 from jaxorpd.grid.io.pandapower.checks import MODELLED, flags, numbers
 from jaxorpd.grid.io.pandapower.document import CURVE_TABLE
 from jaxorpd.grid.io.pandapower.solved import Solved
@@ -147,4 +147,4 @@ def _is_in_island(solved: Solved, name: str) -> Mask:
 
 
 def _named(net: Any, name: str, rows: Mask, most: int = 8) -> str:
-    return first_few((f"{name}.{index}" for index in net[name].index[rows]), most)
+    return few_of((f"{name}.{index}" for index in net[name].index[rows]), most)

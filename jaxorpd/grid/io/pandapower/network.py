@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float, Int
 from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.makeYbus import branch_vectors
 
-from jaxorpd.grid.case import first_few
+from jaxorpd.grid.case import few_of
 from jaxorpd.grid.io.pandapower.checks import flags, numbers
 from jaxorpd.grid.io.pandapower.solved import Solved
 from jaxorpd.grid.network import PQ, SLACK, Branches, Buses, Generators, Network, Nodes
@@ -38,7 +38,7 @@ def network_and_labels(
     unsupplied = flags(net.bus, "in_service") & (buses.node < 0)
     if unsupplied.any():
         notify(
-            f"{origin}: bus {first_few(np.array(buses.ids)[unsupplied])}: in an island with no slack, "
+            f"{origin}: bus {few_of(np.array(buses.ids)[unsupplied])}: in an island with no slack, "
             "so left out with all that is connected there, as in pandapower"
         )
     if (flags(net.xward, "in_service") & flags(net.xward, "r_ohm")).any():
@@ -101,7 +101,7 @@ def _voltage_limits(solved: Solved, origin: str) -> Float[np.ndarray, "2 node"]:
         np.fmin.at(upper, node[on], np.where((high > 0) & (high < _NO_LIMIT[1]), high, np.nan))
     if (lower > upper).any():
         buses = np.array(solved.ids["bus"])[bus_node == np.argmax(lower > upper)]
-        raise InputError(f"{origin}: at bus {first_few(buses)}, a min_vm_pu is above a max_vm_pu")
+        raise InputError(f"{origin}: at bus {few_of(buses)}, a min_vm_pu is above a max_vm_pu")
     return np.array([lower, upper])
 
 
@@ -175,10 +175,13 @@ def _branches(solved: Solved) -> tuple[Branches, Table]:
             labels[end] += [None] * count if rows is None else [solved.ids["bus"][r] for r in rows]
     parts = zip(labels["element"], labels["index"], labels["winding"], strict=True)
     ends = table[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(int)
+    r = table[:, idx_brch.BR_R] + table[:, idx_brch.BR_R_ASYM]
+    x = table[:, idx_brch.BR_X] + table[:, idx_brch.BR_X_ASYM]
     branches = Branches(
         ids=tuple(".".join(str(part) for part in each if part is not None) for each in parts),
         nodes=np.where(on[:, None], ends, -1),
         admittance=admittance,
+        impedance=r + 1j * x,
         rating=np.concatenate(rating),
         rated_by_current=np.array(by_current, bool),
     )

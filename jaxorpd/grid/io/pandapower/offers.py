@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxorpd.grid.case import first_few
+from jaxorpd.grid.case import few_of
 from jaxorpd.grid.dispatch.device import Offer
 from jaxorpd.grid.io.pandapower.checks import flags, numbers
 from jaxorpd.grid.io.pandapower.solved import Solved
@@ -42,7 +42,7 @@ def offers_and_refusals(
     for reason, names in held.items():
         cause, _, remedy = reason.partition(". ")
         if names:
-            notice = f"not a default control, as {cause}: {first_few(names)}"
+            notice = f"not a default control, as {cause}: {few_of(names)}"
             notify(f"{notice}. {remedy}" if remedy else notice)
     every |= stepped | dict(_new_shunts(network))
     return (

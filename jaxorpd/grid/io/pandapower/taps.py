@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxorpd.grid.case import first_few
+from jaxorpd.grid.case import few_of
 from jaxorpd.grid.dispatch.device import Offer
 from jaxorpd.grid.io.pandapower.checks import flags, numbers
 from jaxorpd.grid.io.pandapower.solved import Solved
@@ -53,7 +53,7 @@ def taps(solved: Solved, network: Network, name: str) -> Offers:
         if not is_idle and (tap.pos < lowest or tap.pos > highest):
             outside.append(element)
     if outside:
-        notify(f"tap_pos is outside tap_min to tap_max: {first_few(outside)}")
+        notify(f"tap_pos is outside tap_min to tap_max: {few_of(outside)}")
     for row in np.flatnonzero(np.isfinite(numbers(table, "tap2_pos"))).tolist():
         yield f"tap2:{name}.{solved.ids[name][row]}", "it is a second tap changer"
 
