@@ -32,12 +32,36 @@ class ObjectiveKind(NamedTuple):
     uses_lindex: bool = False
 
 
+def _inverse_stability_indices(flow: Quantities) -> Values:
+    """One over each branch's voltage stability index (Chakravorty and Das 2001)."""
+    branches = flow.network.branches
+    z = branches.impedance[branches.live[flow.ends % len(branches.live)], None]
+    # Each end is taken as the receiving one, and `is_fed` keeps those that are.
+    sending = flow.vm(branches.end_nodes[flow.other_ends]) ** 2
+    p, q, r, x = -flow.branch_p(flow.ends), -flow.branch_q(flow.ends), z.real, z.imag
+    index = sending**2 - 4 * (p * x - q * r) ** 2 - 4 * (p * r + q * x) * sending
+    return flow.is_fed / flow.xp.fmax(index, 1e-9)  # the floor keeps a collapse the worst value
+
+
+def _unless_radial(dispatch: Dispatch) -> str:
+    if dispatch.siting.switching or dispatch.network.is_radial:
+        return ""
+    return (
+        "vsi_inverse is defined for radial networks, and this one is meshed. "
+        'Minimise lindex instead, or let switches = "all" choose a radial state'
+    )
+
+
 _KINDS = (
     ObjectiveKind("loss", "Loss", "MW", "sum", lambda flow: flow.loss),
     ObjectiveKind("vd", "Voltage deviation", "pu", "abs", lambda flow: flow.deviation),
     ObjectiveKind("lindex", "L-index", "", "max", lambda flow: flow.lindex, uses_lindex=True),
     ObjectiveKind("vd2", "Squared voltage deviation", "pu²", "sum", lambda flow: flow.deviation**2),
     ObjectiveKind(WEIGHTED, "Weighted sum", "", "sum", None),
+    ObjectiveKind("qloss", "Reactive loss", "Mvar", "sum", lambda f: f.series_q * f.base_mva),
+    ObjectiveKind(
+        "vsi_inverse", "1 / least VSI", "", "max", _inverse_stability_indices, _unless_radial
+    ),
 )
 OBJECTIVES = {kind.name: kind for kind in _KINDS}
 # `evaluate` gives these unless it is told names. Any other is computed only if it is named.
