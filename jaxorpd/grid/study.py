@@ -62,6 +62,8 @@ class DispatchStudy(Study):
         limits = {variant: rows.limits(variant) for variant in set(conditions.variant)}
         each_limits = [limits[variant] for variant in conditions.variant]
         refusals = {name: why for name, k in OBJECTIVES.items() if (why := k.refusal(dispatch))}
+        worst = () if is_plain else (WORST_LINDEX,)
+        own = [name for name in dispatch.objectives if name not in UNASKED]
         super().__init__(
             name=dispatch.name,
             title=dispatch.title,
@@ -76,7 +78,7 @@ class DispatchStudy(Study):
             radial=dispatch.siting.switching.radial if dispatch.siting.switching else None,
             objectives={k: v for k, v in _objectives_of(dispatch).items() if k not in refusals},
             refused_objectives=refusals,
-            standard_objectives=STANDARD if is_plain else (*STANDARD, WORST_LINDEX),
+            standard_objectives=(*STANDARD, *worst, *own),
             default_objectives=dispatch.objectives,
             limits=each_limits[0] if is_plain else joined_limits(each_limits, conditions.names),
             differentiable=True,

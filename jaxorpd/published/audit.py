@@ -46,7 +46,7 @@ def audit(
     if table is None:
         vectors = [Vector("", problem.initial, {})]
     else:
-        vectors = read_vectors(Path(table), problem, shunt_unit, skipped_claims=True)
+        vectors = read_vectors(Path(table), problem, shunt_unit, skipped_claims=True, asked=asked)
     claimed = dict.fromkeys(name for vector in vectors for name in vector.claimed)
     points = problem.points(np.stack([vector.x for vector in vectors]), [*asked, *claimed])
     if isinstance(problem, Study):

@@ -33,7 +33,7 @@ class ObjectiveKind(NamedTuple):
 
 
 def _inverse_stability_indices(flow: Quantities) -> Values:
-    """One over each branch's voltage stability index (Chakravorty and Das 2001)."""
+    """One over the voltage stability index of each branch of a radial network."""
     branches = flow.network.branches
     z = branches.impedance[branches.live[flow.ends % len(branches.live)], None]
     # Each end is taken as the receiving one, and `is_fed` keeps those that are.

@@ -77,8 +77,12 @@ class Meaning(NamedTuple):
 class Names:
     """Matches the headings of a table to a problem's controls and objectives."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, asked: Sequence[str] = ()) -> None:
         self.problem, self.grid = problem, GridLookup(problem)
+        # Papers define a figure such as Qloss in several ways, so it is no claim until it is named.
+        self._objectives = [
+            n for n, o in problem.objectives.items() if not o.only_if_named or n in asked
+        ]
         self.position = {control.name: k for k, control in enumerate(problem.shown_controls)}
         # Beside vg:1@peak and vg:1@night, this gains vg:1, which sets both.
         self.controls = {control.name: control for control in problem.shown_controls}
@@ -208,10 +212,12 @@ class Names:
     def _read(self, heading: str) -> Meaning:
         if heading in self._plain_names and not _MATPOWER_TAP.fullmatch(heading):
             return Meaning("control", (heading,), "", heading)
+        if heading in self.problem.objectives and heading not in self._objectives:
+            return Meaning("objective", (heading,), "", heading)
         if folded(heading) in self._choices:
             return Meaning("other")
         # The ² of VD² is no footnote, since vd2 is an objective.
-        is_objective = folded(heading).partition(" ")[0] in self.problem.objectives
+        is_objective = folded(heading).partition(" ")[0] in self._objectives
         text = folded(heading if is_objective else _FOOTNOTE.sub("", heading))
         # Strip LaTeX and plain subscripts: $V_{G1}$, T_6_9.
         text = re.sub(r"\\(?:mathrm|text|rm)|[${}\\|*]", "", text)
@@ -280,7 +286,7 @@ class Names:
 
     def _objective(self, text: str) -> str | None:
         compact = re.sub(r"claimed|reported|[^\w∑∆]", "", text)
-        for name in self.problem.objectives:
+        for name in self._objectives:
             spellings = _OBJECTIVES.get(name, re.escape("".join(_words(folded(name)))))
             if compact and re.fullmatch(spellings, compact):
                 return name

@@ -1,6 +1,7 @@
 """From a file to control vectors in the study's units, with what is claimed for each."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from jaxorpd.problem.base import Problem
@@ -22,17 +23,22 @@ _CONDITIONS_CSV = {"condition", "weight", "load_scale", "converged"}  # headings
 
 
 def read_vectors(
-    path: Path, problem: Problem, shunt_unit: str | None = None, skipped_claims: bool = False
+    path: Path,
+    problem: Problem,
+    shunt_unit: str | None = None,
+    skipped_claims: bool = False,
+    asked: Sequence[str] = (),
 ) -> list[Vector]:
     """Read a file's vectors. Controls that one leaves out keep their initial values.
 
     Each assumption is a notice. ``skipped_claims`` appends the losses that come without settings.
+    ``asked`` are the objectives that the user named.
     """
     rest, unit = split_unit(folded(shunt_unit or ""))
     unit = rest or unit
     if shunt_unit is not None and unit not in map(str.lower, SHUNT_UNITS):
         raise unknown_name("shunt unit", shunt_unit, SHUNT_UNITS)
-    names = Names(problem)
+    names = Names(problem, asked)
     blocks = _blocks(path, names)
     count = sum(len(block.entries) for block in blocks)
     most = min(MOST_VECTORS, MOST_CELLS // len(problem.controls))

@@ -10,6 +10,7 @@ from jaxorpd.grid.results import points
 from jaxorpd.presentation.verdict import conflict
 from jaxorpd.problem.combine import binding
 from networks import case9, case_fields
+from preparing import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxorpd.Notice")
 EACH = {"vg:*": {"each": True}, "tap:*": {}, "qc:*": {}}
@@ -128,3 +129,22 @@ def test_balance_mends_a_schedule_that_is_far_from_the_load():
     with pytest.raises(jaxorpd.InputError, match='gen_scale = "balance"'):
         jaxorpd.load(case)
     assert jaxorpd.solve(jaxorpd.load(case, gen_scale="balance")).best.feasible
+
+
+def test_a_users_own_objective_keeps_the_tile_and_the_subsets_of_conditions(monkeypatch):
+    def effort(x):
+        return ((x - 0.9) ** 2).sum(axis=1)
+
+    conditions = outages("4-5", "5-6", "6-7", "7-8", "8-9", "9-4")
+    study = jaxorpd.load(case9(), conditions=conditions)
+    assert prepare(study, "pso", effort).problem.tile == study.tile > 1
+    monkeypatch.setattr(subsets, "_SMALL", 30)
+    sizes, honest = [], subsets.SubsetMaker.with_only
+    monkeypatch.setattr(
+        subsets.SubsetMaker, "with_only", lambda *a: sizes.append(len(a[1].kept)) or honest(*a)
+    )
+    result = jaxorpd.solve(study, objectives=effort, population=16, iterations=10)
+    assert sizes and max(sizes) < len(conditions)
+    assert result.best.objectives["effort"] < 0.99 * result.unpolished.objectives["effort"]
+    assert result.best.feasible
+    assert not any(each.broken for each in in_each(case9(), result.best.controls, conditions))

@@ -6,8 +6,8 @@ import pytest
 import jaxorpd
 from jaxorpd.grid.case import Adjustments
 from jaxorpd.grid.conditions.elements import Elements
+from jaxorpd.grid.dispatch.fingerprint import fingerprint_of
 from jaxorpd.grid.load import _read_case, load_dispatch
-from jaxorpd.grid.study import fingerprint_of
 from networks import MATPOWER, case9
 from small_nets import high_voltage
 

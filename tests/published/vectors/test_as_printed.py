@@ -334,3 +334,9 @@ def test_running_text_loses_no_figure_in_silence(read):
     reading = read("The best is VG 1 = 1.06 and QC10 = 4 Mvar.\nPloss 4.5", suffix=".txt")
     assert reading.changed == [{"vg:1": 1.06, "qc:10": 4}]
     assert "line 2 is taken as a remark" in reading.notices
+
+
+def test_qloss_is_a_claim_once_it_is_named(read):
+    assert read("Variable,A\nVG1,1.1\nqloss,20.5").claimed == [{"qloss": 20.5}]
+    printed = "Variable,A\nVG1,1.1\nQloss (kVAr),500"
+    assert read(printed, asked=["qloss"]).claimed == [{"qloss": 0.5}]
