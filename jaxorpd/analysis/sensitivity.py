@@ -13,9 +13,7 @@ from jaxorpd.support.errors import InputError
 
 
 def sensitivities(
-    problem: Problem,
-    x: Float[ArrayLike, " control"],
-    objectives: Sequence[str] | str | None = None,
+    problem: Problem, x: Float[ArrayLike, " control"], objectives: Sequence[str] | str | None = None
 ) -> dict[str, dict[str, float]]:
     """The exact derivatives at one point, by objective and control.
 

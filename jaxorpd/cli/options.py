@@ -20,8 +20,7 @@ StudyName = Annotated[
     ),
 ]
 EnforceQLimits = Annotated[
-    bool,
-    typer.Option("--enforce-q-limits", help="Hold generator Q limits by PV-to-PQ switching."),
+    bool, typer.Option("--enforce-q-limits", help="Hold generator Q limits by PV-to-PQ switching.")
 ]
 Scenario = Annotated[
     int | None, typer.Option(metavar="1..7", help="Feeders: which devices and switches to plan.")

@@ -16,8 +16,7 @@ from jaxorpd.feeder.planning.encoding import decode
 from jaxorpd.feeder.planning.limits import FlowLimits, FlowResults
 from jaxorpd.feeder.planning.plans import AS_GIVEN, Flows, Planning, Plans
 from jaxorpd.feeder.planning.quantities import SolvedFlows
-from jaxorpd.problem.combine import overall
-from jaxorpd.problem.groups import in_groups
+from jaxorpd.problem.combine import in_groups, overall
 from jaxorpd_kernels.limits import Feasibility
 
 Measure = Callable[[Plans], FlowResults]

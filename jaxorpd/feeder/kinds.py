@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxorpd.problem.labels import LimitLabel
+from jaxorpd.problem.point import LimitLabel
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int

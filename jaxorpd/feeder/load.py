@@ -98,7 +98,7 @@ def _validated(file: SettingsFile) -> FeederFile:
     settings = file.validate(FeederFile, FORMAT_VERSION)
     for name in settings.objectives:
         if name not in OBJECTIVES:
-            raise file.error(["objectives"], str(unknown_name("objective", name, OBJECTIVES)))
+            raise file.error(["objectives"], unknown_name("objective", name, OBJECTIVES))
     lower, upper = settings.limits.stated_band
     if lower >= upper:
         key = "vm_max" if settings.limits.vm_min is None else "vm_min"
@@ -125,7 +125,7 @@ def _listed_switches(file: SettingsFile, settings: FeederFile, script: Script) -
         return None
     for written in settings.switches:
         if line_name(written) not in lines:
-            raise file.error(["switches"], str(unknown_name("switch", written, lines.values())))
+            raise file.error(["switches"], unknown_name("switch", written, lines.values()))
     return list(dict.fromkeys(map(line_name, settings.switches)))
 
 
@@ -174,7 +174,7 @@ def _units(
     for bus in units.buses:
         if bus.lower() not in circuit.bus_nodes:
             known = map(circuit.bus_name, circuit.bus_nodes)
-            raise file.error([kind.key, "buses"], str(unknown_name("bus", bus, known)))
+            raise file.error([kind.key, "buses"], unknown_name("bus", bus, known))
         if bus.lower() not in possible:
             raise file.error([kind.key, "buses"], f"bus {bus!r} cannot take one: it needs {needs}")
     wanted = {bus.lower() for bus in units.buses}

@@ -77,7 +77,7 @@ def load_dispatch(source: Any, settings: Mapping[str, Any]) -> Dispatch:
     try:
         case = read(adjustments._replace(gen_scale=_gen_scale(study, read, adjustments, file)))
     except UnknownSwitch as error:
-        raise file.error(["switches"], str(error)) from None
+        raise file.error(["switches"], error) from None
     if (case.network.nodes.kind == SLACK).all():
         raise InputError(f"{case.name}: every energised bus is a slack, so nothing is to be solved")
     case = replace(case, network=with_study_limits(case, study.limits, file.error))

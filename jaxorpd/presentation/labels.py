@@ -2,7 +2,7 @@
 
 from jaxorpd.feeder import kinds as feeder
 from jaxorpd.grid.kinds import objectives as grid
-from jaxorpd.problem.labels import LimitLabel
+from jaxorpd.problem.point import LimitLabel
 
 _OBJECTIVES = {name: kind.label for name, kind in feeder.OBJECTIVES.items()}
 _OBJECTIVES |= {name: kind.label for name, kind in grid.OBJECTIVES.items()}

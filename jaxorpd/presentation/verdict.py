@@ -6,8 +6,7 @@ from typing import Any
 
 from jaxorpd.presentation.labels import limit_label
 from jaxorpd.problem.condition_results import condition_results, diverged, in_conditions
-from jaxorpd.problem.labels import LimitLabel
-from jaxorpd.problem.point import Point, unenforced
+from jaxorpd.problem.point import LimitLabel, Point, unenforced
 from jaxorpd.support.text import counted, listed, plural
 
 _MOST_PLACES = 6  # named for one kind of limit

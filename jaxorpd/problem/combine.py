@@ -1,15 +1,21 @@
 """From each condition's evaluation to the candidate's: mean objectives, and every limit."""
 
-from collections.abc import Sequence
-from typing import Any, overload
+import math
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from typing import Any, TypeVar, overload
 
+import jax
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxorpd.problem.condition_results import WORST
 from jaxorpd.problem.evaluation import Evaluation, Limits
 from jaxorpd_kernels.arrays import namespace
 
+In = TypeVar("In")
+Out = TypeVar("Out")
 Weights = Float[np.ndarray, " condition"]  # they add up to 1
 _TIE = 0.1  # of a tolerance
 
@@ -102,3 +108,20 @@ class _LimitNames(Sequence[str]):
 
 def _flat(array: Float[Array, "pop condition column"]) -> Float[Array, "pop condition*column"]:
     return array.reshape(len(array), array.shape[1] * array.shape[2])
+
+
+def in_groups(function: Callable[[In], Out], candidates: In, most: int) -> Out:
+    """Apply ``function`` to groups of at most ``most``. All arrays have the candidates first."""
+    arrays = jax.tree.leaves(candidates)
+    count = len(arrays[0])
+    if count <= most:
+        return function(candidates)
+    groups = math.ceil(count / most)
+    size = math.ceil(count / groups)
+    if all(namespace(each) is np for each in arrays):
+        cuts = (itemgetter(slice(first, first + size)) for first in range(0, count, size))
+        parts = [function(jax.tree.map(cut, candidates)) for cut in cuts]
+        return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+    padded = np.minimum(np.arange(groups * size), count - 1).reshape(groups, size)
+    out = lax.map(function, jax.tree.map(itemgetter(padded), candidates))
+    return jax.tree.map(lambda a: a.reshape(groups * size, *a.shape[2:])[:count], out)

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 Choice = str | tuple[str, ...]  # a bus name, or the open switches of a configuration
 CONTROL_TOLERANCE = 1e-6  # in the control's own unit, on its range and its steps
@@ -60,3 +60,13 @@ class Point:
 def unenforced(point: Point) -> list[Violation]:
     """The violations of limits that the study only reports."""
     return [Violation(**each) for each in point.details.get("unenforced", ())]
+
+
+class LimitLabel(NamedTuple):
+    """The words for a violation, as in "voltage at bus 5 is 0.9 pu" and "2 voltages are ..."."""
+
+    subject: str  # with {} for the element
+    unit: str
+    noun: str = "other limit"
+    nouns: str = "other limits"
+    fault: str = "exceeded"

@@ -121,11 +121,10 @@ class SettingsFile:
         except ValidationError as error:
             raise self._explained(error.errors()) from None
 
-    def error(self, key: Key, message: str) -> InputError:
+    def error(self, key: Key, cause: str | ValueError) -> InputError:
         """An error about the value at ``key``, such as ``["controls", 2, "min"]``."""
-        name = one_line(
-            "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in key)[1:]
-        )
+        parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in key)
+        name, message = one_line("".join(parts)[1:]), str(cause)
         if self.path is None or self._is_overridden(key):
             return InputError(f"setting {name}: {message}" if name else message)
         line = _line_of(self.text, key)

@@ -58,7 +58,7 @@ class _RunListBuilder:
     def build(self) -> RunList:
         sweep = self.sweep
         if sweep.paper is not None and sweep.paper not in PAPERS:
-            raise self.file.error(["paper"], str(unknown_name("paper", sweep.paper, PAPERS)))
+            raise self.file.error(["paper"], unknown_name("paper", sweep.paper, PAPERS))
         for number, block in enumerate(sweep.experiments or [Experiment()]):
             place: Key = ["experiments", number] if sweep.experiments else []
             self._add_experiment(_Block(self.file, sweep, block, place))

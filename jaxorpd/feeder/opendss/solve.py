@@ -10,15 +10,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from jaxorpd.feeder.circuit import GROUND, Circuit, ControlState
-from jaxorpd.feeder.opendss.base_cases import (
-    control_commands,
-    freeze_commands,
-    load_commands,
-    node_voltages,
-    read_state,
-    settle,
-    state_commands,
-)
+from jaxorpd.feeder.opendss import base_cases
 from jaxorpd.feeder.opendss.engine import FORGET_VOLTAGES, Engine, as_complex, converge, engine, run
 from jaxorpd.feeder.planning.plans import AS_GIVEN, Flows, Planning, Plans
 from jaxorpd.feeder.planning.sites import ShuntSite, UpqcLine
@@ -60,7 +52,7 @@ def plan_script(planning: Planning, row: Plans, heading: str) -> str:
         "! The plan. Each UPQC is fixed at its operating point under the nominal weather.",
         *plan.commands(),
         *(command for upqc in plan.upqcs if tolerance for command in upqc.commands()),
-        *control_commands(settled, circuit),
+        *base_cases.control_commands(settled, circuit),
         f"Set tolerance={tolerance or 1e-8}",
         "Solve",
     ]
@@ -72,7 +64,9 @@ class _Plan:
 
     def __init__(self, planning: Planning, row: Plans, condition: int = AS_GIVEN) -> None:
         self.planning, self.condition, circuit = planning, condition, planning.circuit
-        self.switch_commands = state_commands(circuit, planning.switches, ~row.is_open, row.locked)
+        self.switch_commands = base_cases.state_commands(
+            circuit, planning.switches, ~row.is_open, row.locked
+        )
         base = planning.configurations[int(row.configuration)].base
         taps = np.where(row.locked, [each.neutral for each in circuit.regulators], base.taps)
         self.start = base._replace(taps=tuple(taps.tolist()))
@@ -95,9 +89,9 @@ class _Plan:
         planning, pv = self.planning, self.planning.settings.pv
         commands = list(self.switch_commands)
         if planning.frozen:
-            commands += freeze_commands(planning.circuit, self.start)
+            commands += base_cases.freeze_commands(planning.circuit, self.start)
         if planning.conditions and self.condition != AS_GIVEN:
-            commands += load_commands(
+            commands += base_cases.load_commands(
                 planning.circuit, planning.conditions.load_scale[self.condition]
             )
         if self.pvs:
@@ -129,9 +123,9 @@ class _Plan:
     def solve(self, dss: Engine, weather: int) -> float | None:
         """Solve from the base case's taps. Returns the tolerance reached, or None on failure."""
         run(dss, [f"Edit PVSystem.{name} {self._weather(weather)}" for name in self.pvs])
-        run(dss, control_commands(self.start, self.planning.circuit))
+        run(dss, base_cases.control_commands(self.start, self.planning.circuit))
         dss.YMatrix.SolverOptions(_KEEP_FACTORISATION)
-        return settle(dss, lambda: self._flow(dss))
+        return base_cases.settle(dss, lambda: self._flow(dss))
 
     def _flow(self, dss: Engine) -> float | None:
         for upqc in self.upqcs:
@@ -150,13 +144,13 @@ class _Plan:
 
     def controls(self, dss: Engine) -> ControlState:
         """The present taps and banks. Frozen banks, which the engine omits, are as at the start."""
-        found = read_state(dss, self.planning.circuit)
+        found = base_cases.read_state(dss, self.planning.circuit)
         return found._replace(banks=self.start.banks | found.banks)
 
     def record(self, dss: Engine, flows: Flows, at: tuple[int, int]) -> None:
         circuit = self.planning.circuit
         flows.converged[at], flows.loss[at] = True, dss.Circuit.Losses()[0]
-        flows.voltages[at] = voltages = node_voltages(dss, circuit)
+        flows.voltages[at] = voltages = base_cases.node_voltages(dss, circuit)
         controls = self.controls(dss)
         flows.taps[at], flows.closed[at] = controls.taps, controls.closed(circuit)
         for upqc in self.upqcs:

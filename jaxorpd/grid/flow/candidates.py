@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxorpd.grid.dispatch.conditions import Conditions
 from jaxorpd.grid.flow.evaluator import Mode, RowEvaluator
 from jaxorpd.grid.flow.quantities import SolvedTile
-from jaxorpd.problem.groups import in_groups
+from jaxorpd.problem.combine import in_groups
 from jaxorpd_kernels import placement
 
 Out = TypeVar("Out")

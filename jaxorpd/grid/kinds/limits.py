@@ -12,8 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxorpd.grid.network import PQ, PV, SLACK, ElementId
-from jaxorpd.problem.labels import LimitLabel
-from jaxorpd.problem.point import CONTROL_TOLERANCE
+from jaxorpd.problem.point import CONTROL_TOLERANCE, LimitLabel
 
 if TYPE_CHECKING:
     from jaxorpd.grid.dispatch.definition import Dispatch

@@ -118,7 +118,7 @@ class SymbolicFlow(Quantities):
 
     @property
     def is_fed(self) -> Values:
-        closed = 1 - casadi.repmat(self._are_open, 2, 1)
+        closed = 1 - _pick(self._are_open, self.ends % (len(self.ends) // 2))
         if not self.dispatch.siting.switching:
             return closed * self._model.fed_as_given
         # As in `Model.fed_ends`. All conditions have the same switches open.
@@ -182,10 +182,7 @@ class SymbolicFlow(Quantities):
         both, turn = size * _pick(size, self.other_ends), angle - _pick(angle, self.other_ends)
         product = _Power(both * casadi.cos(turn), both * casadi.sin(turn))
         square = size**2
-        return (
-            _Power(square * own[0], square * -own[1]),
-            product.times_conjugate(*mutual),
-        )
+        return (_Power(square * own[0], square * -own[1]), product.times_conjugate(*mutual))
 
     def _switched(
         self, switches: Switches, closed: Complex[np.ndarray, " end"], is_mutual: int

@@ -91,7 +91,7 @@ def _sites(case: Case, buses: Sequence[str] | None, file: SettingsFile, key: str
         raise file.error([key], "there is no load bus to put a unit at")
     for bus in buses:
         if bus not in node_of:
-            raise file.error([key, "buses"], str(unknown_name("bus", bus, node_of)))
+            raise file.error([key, "buses"], unknown_name("bus", bus, node_of))
         if node_of[bus] < 0 or network.nodes.kind[node_of[bus]] != PQ:
             why = "is not energised" if node_of[bus] < 0 else "holds its voltage, so it is no site"
             raise file.error([key, "buses"], f"bus {bus} {why}")

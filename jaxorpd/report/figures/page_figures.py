@@ -7,19 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxorpd.report.content import (
-    Axis,
-    Band,
-    Box,
-    ColoredPoints,
-    Labels,
-    Layer,
-    Numbers,
-    Panel,
-    Rule,
-    Series,
-    Surface,
-)
+from jaxorpd.report import content
 
 Json = dict[str, Any]
 _PIXELS_PER_POINT = 1.9
@@ -28,7 +16,7 @@ _UNDER_THE_TOOLBAR = {"y": 1, "yref": "container", "yanchor": "top", "pad": {"t"
 _MARKERS_IN_3D = {"circle", "square", "diamond", "x"}
 
 
-def figure(panel: Panel) -> Json:
+def figure(panel: content.Panel) -> Json:
     layout: Json = {
         "title": {"text": _escaped(panel.title), "font": {"size": 14}} | _UNDER_THE_TOOLBAR,
         "font": {"family": "system-ui, sans-serif", "size": 13, "color": "#222"},
@@ -37,7 +25,7 @@ def figure(panel: Panel) -> Json:
         "legend": {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"},
         "hovermode": "closest",
         "hoverlabel": {"align": "left", "bgcolor": "white", "font": {"size": 11}},
-        "shapes": [_shape(layer) for layer in panel.layers if isinstance(layer, Rule)],
+        "shapes": [_shape(layer) for layer in panel.layers if isinstance(layer, content.Rule)],
     }
     axes = {"xaxis": _axis(panel.x), "yaxis": _axis(panel.y)}
     for name in ("x", "y"):
@@ -59,7 +47,7 @@ def figure(panel: Panel) -> Json:
         layout["scene"] = scene | {"aspectmode": "cube", "camera": camera}
     else:
         layout |= axes
-    data = [_trace(layer) for layer in panel.layers if not isinstance(layer, Rule)]
+    data = [_trace(layer) for layer in panel.layers if not isinstance(layer, content.Rule)]
     if panel.is_map:
         for trace in data:
             trace.setdefault("hoverinfo", "skip")  # A map's coordinates would say nothing.
@@ -72,7 +60,7 @@ def _escaped(text: str) -> str:
     return html.escape(text, quote=False).replace("\n", "<br>")
 
 
-def _axis(axis: Axis) -> Json:
+def _axis(axis: content.Axis) -> Json:
     options: Json = {
         "title": {"text": _escaped(axis.label), "standoff": 8},
         "type": "log" if axis.log else "linear",
@@ -91,9 +79,9 @@ def _axis(axis: Axis) -> Json:
     return options
 
 
-def _log_ticks(panel: Panel, name: str) -> Json:
+def _log_ticks(panel: content.Panel, name: str) -> Json:
     """Sparse ticks for a logarithmic axis. Plotly would label every digit, and they collide."""
-    drawn = [getattr(each, name) for each in panel.layers if isinstance(each, Series)]
+    drawn = [getattr(each, name) for each in panel.layers if isinstance(each, content.Series)]
     values = np.concatenate([[], *drawn])
     values = values[np.isfinite(values) & (values > 0)]
     decades = np.ptp(np.log10(values)) if len(values) else 0
@@ -103,21 +91,23 @@ def _log_ticks(panel: Panel, name: str) -> Json:
     return {"dtick": "D2" if decades < most else 1 + int(decades / (2.4 * most))}
 
 
-def _room_for_rules(panel: Panel) -> list[float | None]:
+def _room_for_rules(panel: content.Panel) -> list[float | None]:
     """Values for the y axis to include, or Plotly would hide the lowest rule on its edge."""
-    rules = [each.value for each in panel.layers if isinstance(each, Rule) and each.axis == "y"]
+    rules = [
+        each.value for each in panel.layers if isinstance(each, content.Rule) and each.axis == "y"
+    ]
     if not rules:
         return []
-    values = np.concatenate([rules, *(e.y for e in panel.layers if isinstance(e, Series))])
+    values = np.concatenate([rules, *(e.y for e in panel.layers if isinstance(e, content.Series))])
     margin = 0.04 * np.ptp(values[np.isfinite(values)])
     return _numbers([min(rules) - margin, max(rules) + margin])
 
 
-def _numbers(values: Numbers) -> list[float | None]:
+def _numbers(values: content.Numbers) -> list[float | None]:
     return [float(f"{value:.9g}") if np.isfinite(value) else None for value in values]
 
 
-def _shape(rule: Rule) -> Json:
+def _shape(rule: content.Rule) -> Json:
     along = "y" if rule.axis == "x" else "x"
     return {
         "type": "line",
@@ -130,12 +120,12 @@ def _shape(rule: Rule) -> Json:
 
 
 @singledispatch
-def _trace(layer: Layer) -> Json:
+def _trace(layer: content.Layer) -> Json:
     raise TypeError(f"a {type(layer).__name__} is not drawn as a trace")
 
 
 @_trace.register
-def _series(series: Series) -> Json:
+def _series(series: content.Series) -> Json:
     style = series.style
     trace: Json = _scatter(series.x, series.y) | {
         "mode": "+".join(compress(["lines", "markers"], [style.dash, style.marker])),
@@ -158,7 +148,7 @@ def _series(series: Series) -> Json:
 
 
 @_trace.register
-def _colored_points(points: ColoredPoints) -> Json:
+def _colored_points(points: content.ColoredPoints) -> Json:
     low, high = points.axis.limits or (None, None)
     title = {"text": _escaped(points.axis.label), "side": "right"}
     marker = {
@@ -172,7 +162,7 @@ def _colored_points(points: ColoredPoints) -> Json:
 
 
 @_trace.register
-def _labels(labels: Labels) -> Json:
+def _labels(labels: content.Labels) -> Json:
     font = {"color": labels.color, "size": labels.size * _PIXELS_PER_POINT}
     return _scatter(labels.x, labels.y) | {
         "text": list(map(_escaped, labels.texts)),
@@ -185,7 +175,7 @@ def _labels(labels: Labels) -> Json:
 
 
 @_trace.register
-def _band(band: Band) -> Json:
+def _band(band: content.Band) -> Json:
     shown = np.isfinite(band.low) & np.isfinite(band.high)
     x, low, high = (np.asarray(each)[shown] for each in (band.x, band.low, band.high))
     outline = _scatter([*x, *x[::-1]], [*low, *high[::-1]])
@@ -194,7 +184,7 @@ def _band(band: Band) -> Json:
 
 
 @_trace.register
-def _box(box: Box) -> Json:
+def _box(box: content.Box) -> Json:
     names = ("lowerfence", "q1", "median", "q3", "upperfence")
     numbers = {name: [value] for name, value in zip(names, _numbers(box.numbers), strict=True)}
     shape = {"orientation": "h", "width": 0.6, "showlegend": False, "hoverinfo": "x"}
@@ -203,12 +193,12 @@ def _box(box: Box) -> Json:
 
 
 @_trace.register
-def _surface(surface: Surface) -> Json:
+def _surface(surface: content.Surface) -> Json:
     points = dict(zip("xyz", map(_numbers, surface.points.T), strict=True))
     corners = dict(zip("ijk", surface.triangles.T.tolist(), strict=True))
     options = {"colorscale": "Viridis", "showscale": False, "opacity": 0.75, "hoverinfo": "skip"}
     return {"type": "mesh3d", "intensity": points["z"]} | points | corners | options
 
 
-def _scatter(x: Numbers, y: Numbers) -> Json:
+def _scatter(x: content.Numbers, y: content.Numbers) -> Json:
     return {"type": "scatter", "x": _numbers(x), "y": _numbers(y), "showlegend": False}

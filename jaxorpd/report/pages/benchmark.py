@@ -10,25 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxorpd.benchmark.file import Benchmark, Device, Measurement, read_benchmark
-from jaxorpd.report.content import (
-    BLACK,
-    Axis,
-    Cell,
-    Chart,
-    Layer,
-    Panel,
-    Report,
-    Section,
-    Series,
-    Style,
-    Table,
-)
+from jaxorpd.report import content
 from jaxorpd.report.figures.styles import line_style, point_style
 
 _TASKS = {"evaluate": "Evaluation alone", "run": "Whole runs"}
-_POPULATION, _BUSES = Axis("Population", log=True), Axis("Buses", log=True)
-_SPEED, _MEMORY = Axis("Candidates per second", log=True), Axis("Peak memory (MB)", log=True)
-_CROSSOVER = Style(BLACK, marker="circle", size=9, hollow=True)
+_POPULATION, _BUSES = content.Axis("Population", log=True), content.Axis("Buses", log=True)
+_SPEED, _MEMORY = (
+    content.Axis("Candidates per second", log=True),
+    content.Axis("Peak memory (MB)", log=True),
+)
+_CROSSOVER = content.Style(content.BLACK, marker="circle", size=9, hollow=True)
 
 Curves = Mapping[str, Sequence[tuple[float, float]]]  # by device, points in the order of x
 Measured = Mapping[str, Sequence[Measurement]]  # by device
@@ -41,21 +32,21 @@ class Crossover(NamedTuple):
     above: str
 
 
-def benchmark_report(paths: Sequence[Path]) -> Report:
+def benchmark_report(paths: Sequence[Path]) -> content.Report:
     files = {path: read_benchmark(path) for path in paths}
     measured: dict[str, list[Measurement]] = defaultdict(list)
     for path, benchmark in files.items():
         for each in benchmark.measurements:
             measured[_name(each.device, path, files)].append(each)
-    sections = [Section("Machines", [_machines_table(files), *_skipped_tables(files)])]
+    sections = [content.Section("Machines", [_machines_table(files), *_skipped_tables(files)])]
     for task, title in _TASKS.items():
         of_task = {name: [m for m in each if m.task == task] for name, each in measured.items()}
         if any(of_task.values()):
-            sections.append(Section(title, list(_task_items(title, of_task)), prefix=task))
+            sections.append(content.Section(title, list(_task_items(title, of_task)), prefix=task))
     warnings = []
     if len({(each.algorithm, each.iterations) for each in files.values()}) > 1:
         warnings.append("The files' whole runs differ in their algorithm or its iterations.")
-    return Report("Speed and memory by device", sections, warnings)
+    return content.Report("Speed and memory by device", sections, warnings)
 
 
 def crossovers(curves: Curves) -> list[Crossover]:
@@ -83,7 +74,7 @@ def _name(device: Device, path: Path, files: Mapping[Path, Benchmark]) -> str:
     return f"{path.stem if len({p.stem for p in others}) == len(others) else path}, {name}"
 
 
-def _task_items(title: str, measured: Measured) -> Iterator[Chart | Table | str]:
+def _task_items(title: str, measured: Measured) -> Iterator[content.Chart | content.Table | str]:
     every = [m for each in measured.values() for m in each]
     studies = list(dict.fromkeys(m.study for m in sorted(every, key=lambda m: m.buses)))
 
@@ -100,19 +91,19 @@ def _task_items(title: str, measured: Measured) -> Iterator[Chart | Table | str]
     columns = 2 if len(studies) == 4 else min(len(studies), 3)
     panels = [_panel(_POPULATION, _SPEED, curves, study) for study, curves in speeds.items()]
     caption = f"{title}: throughput against population, the median of the repeats."
-    yield Chart("throughput", caption, panels, columns)
+    yield content.Chart("throughput", caption, panels, columns)
     yield from _crossover_items(speeds, devices=sum(map(bool, measured.values())))
 
     memory = against_population(_megabytes)
     panels = [_panel(_POPULATION, _MEMORY, curves, study) for study, curves in memory.items()]
     caption = f"{title}: peak memory, of the process on a CPU and of the devices on a GPU."
-    yield Chart("memory", caption, panels, columns)
+    yield content.Chart("memory", caption, panels, columns)
     if len(studies) > 1:
         yield _size_chart(title, measured)
     yield _measurements_table(title, measured)
 
 
-def _size_chart(title: str, measured: Measured) -> Chart:
+def _size_chart(title: str, measured: Measured) -> content.Chart:
     fastest: dict[str, dict[int, float]] = {name: {} for name in measured}
     for name, each in measured.items():
         for m in sorted(each, key=lambda m: m.candidates_per_second):
@@ -129,24 +120,28 @@ def _size_chart(title: str, measured: Measured) -> Chart:
         _panel(_BUSES, _SPEED, speeds, "At the fastest population"),
         _panel(_BUSES, _MEMORY, memory, f"At a population of {common:,}"),
     ]
-    return Chart("network-size", f"{title}: throughput and memory by network size.", panels, 2)
+    return content.Chart(
+        "network-size", f"{title}: throughput and memory by network size.", panels, 2
+    )
 
 
-def _panel(x: Axis, y: Axis, curves: Curves, title: str) -> Panel:
-    layers: list[Layer] = []
+def _panel(x: content.Axis, y: content.Axis, curves: Curves, title: str) -> content.Panel:
+    layers: list[content.Layer] = []
     for style_index, (name, points) in enumerate(curves.items()):
         if points:
             style = replace(line_style(style_index), marker=point_style(style_index).marker)
-            layers.append(Series([x for x, _ in points], [y for _, y in points], style, name))
+            layers.append(
+                content.Series([x for x, _ in points], [y for _, y in points], style, name)
+            )
     if y is _SPEED and (found := crossovers(curves)):
         hover = [f"{each.above} is faster above {each.x:,.0f}" for each in found]
         where = [each.x for each in found], [each.y for each in found]
-        layers.append(Series(*where, _CROSSOVER, "Crossover", hover=hover))
-    return Panel(x, y, layers, title=title)
+        layers.append(content.Series(*where, _CROSSOVER, "Crossover", hover=hover))
+    return content.Panel(x, y, layers, title=title)
 
 
-def _crossover_items(speeds: Mapping[str, Curves], devices: int) -> Iterator[Table | str]:
-    rows: list[list[Cell]] = [
+def _crossover_items(speeds: Mapping[str, Curves], devices: int) -> Iterator[content.Table | str]:
+    rows: list[list[content.Cell]] = [
         [study, round(each.x), each.below, each.above]
         for study, curves in speeds.items()
         for each in crossovers(curves)
@@ -154,7 +149,7 @@ def _crossover_items(speeds: Mapping[str, Curves], devices: int) -> Iterator[Tab
     if rows:
         caption = "Crossovers between devices, interpolated on logarithmic axes."
         header = ["Study", "Population", "Faster below", "Faster above"]
-        yield Table("crossovers", caption, header, rows)
+        yield content.Table("crossovers", caption, header, rows)
     elif devices > 1:
         yield "There is no crossover between the devices within the populations measured."
 
@@ -165,8 +160,8 @@ def _megabytes(measurement: Measurement) -> float:
     )  # A device that does not report it gives 0.
 
 
-def _measurements_table(title: str, measured: Measured) -> Table:
-    rows: list[list[Cell]] = [
+def _measurements_table(title: str, measured: Measured) -> content.Table:
+    rows: list[list[content.Cell]] = [
         [
             *(name, m.study, m.buses, m.population, m.candidates_per_second),
             *(len(m.seconds), 100 * m.spread, m.compile_seconds, _megabytes(m)),
@@ -177,11 +172,11 @@ def _measurements_table(title: str, measured: Measured) -> Table:
     formats = {"Spread (%)": ".0f", "Compiling (s)": ".1f", "Memory (MB)": ".0f"}
     header = ["Device", "Study", "Buses", "Population", "Candidates/s", "Repeats", *formats]
     caption = f"{title}. The spread is the slowest repeat less the fastest, over the median."
-    return Table("measurements", caption, header, rows, formats | {"Candidates/s": ".0f"})
+    return content.Table("measurements", caption, header, rows, formats | {"Candidates/s": ".0f"})
 
 
-def _machines_table(files: Mapping[Path, Benchmark]) -> Table:
-    rows: list[list[Cell]] = [
+def _machines_table(files: Mapping[Path, Benchmark]) -> content.Table:
+    rows: list[list[content.Cell]] = [
         [
             *(path.name, each.created[:10], each.hardware.get("processor")),
             *(each.hardware.get("cores"), each.hardware.get("system")),
@@ -191,15 +186,15 @@ def _machines_table(files: Mapping[Path, Benchmark]) -> Table:
         for path, each in files.items()
     ]
     header = ["File", "Date", "Processor", "Cores", "System", "jaxorpd", "JAX", "Whole runs"]
-    return Table("machines", "Where each file was measured.", header, rows)
+    return content.Table("machines", "Where each file was measured.", header, rows)
 
 
-def _skipped_tables(files: Mapping[Path, Benchmark]) -> Iterator[Table]:
-    rows: list[list[Cell]] = [
+def _skipped_tables(files: Mapping[Path, Benchmark]) -> Iterator[content.Table]:
+    rows: list[list[content.Cell]] = [
         [_name(s.device, path, files), s.study, s.task, s.population, s.reason]
         for path, each in files.items()
         for s in each.skipped
     ]
     if rows:
         header = ["Device", "Study", "Task", "Population", "Reason"]
-        yield Table("skipped", "What was not measured.", header, rows)
+        yield content.Table("skipped", "What was not measured.", header, rows)

@@ -240,9 +240,7 @@ def _by_node(
     side, item = np.nonzero(nodes != count - 1)
     signs, items = np.append(1.0 - 2 * side, 0.0), np.append(item, 0)
     return row_sums(
-        nodes[side, item],
-        count,
-        lambda k: scaled(take(currents, items[k]), signs[k][:, None]),
+        nodes[side, item], count, lambda k: scaled(take(currents, items[k]), signs[k][:, None])
     )
 
 

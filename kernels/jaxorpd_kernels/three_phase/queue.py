@@ -35,10 +35,7 @@ class _Progress(NamedTuple):
 
 
 def solve_all(
-    prepare: Prepare,
-    summarise: Summarise[Out],
-    rows: Float[Array, "flow column"],
-    lanes: int,
+    prepare: Prepare, summarise: Summarise[Out], rows: Float[Array, "flow column"], lanes: int
 ) -> Out:
     """Solve and summarise each flow, on all devices. A row's first number is its configuration."""
     order = jnp.argsort(rows[:, 0], stable=True)
