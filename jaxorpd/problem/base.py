@@ -40,8 +40,8 @@ class Problem(ControlSpace, ABC):
     limits: Limits = field(default_factory=Limits)
     differentiable: bool = False
     compromise: Literal["fuzzy", "topsis"] = "fuzzy"
-    best_known: Mapping[str, float] = field(default_factory=dict)  # for display only
-    solvable: Float[np.ndarray, " control"] | None = None  # given if ``initial`` diverges
+    best_known: Mapping[str, float] = field(default_factory=dict)  # only shown; no optimiser reads it
+    solvable: Float[np.ndarray, " control"] | None = None  # a start, if `initial` diverges
     tile: int = 1  # a CPU evaluates this many candidates in the time of one
     backend: str = "jax"  # or "opendss"
     capabilities: Capabilities["Problem"] = field(default_factory=Capabilities)
@@ -74,7 +74,7 @@ class Problem(ControlSpace, ABC):
 
     @property
     def identity(self) -> Any:
-        """All that ``traced`` depends on, or None if that includes a user's code."""
+        """A key for the cache of compiled code, or None if ``traced`` includes a user's code."""
         return None
 
     @abstractmethod
@@ -154,6 +154,6 @@ class Problem(ControlSpace, ABC):
 
 
 def padded(x: Float[np.ndarray, "pop control"]) -> Float[np.ndarray, "row control"]:
-    """To a power of four, so that fronts of most sizes share a compiled function."""
+    """Repeat the last row up to a power of four, so that most sizes share compiled code."""
     rows = 1 if len(x) == 1 else 4 ** max(3, math.ceil(math.log(len(x), 4)))
     return x[np.minimum(np.arange(max(rows, len(x))), len(x) - 1)]

@@ -6,17 +6,17 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from pathlib import Path
 from typing import Any, TypedDict, TypeGuard
 
-DIGITS = 6  # significant ones, as figures are printed
+DIGITS = 6  # significant digits, as figures are printed
 INTERRUPTED = "the proof was interrupted"
 STORED_FILE = Path(__file__).resolve().parents[1] / "data" / "studies" / "bounds.json"
 
 
 class LossBound(TypedDict):
-    """It covers every point that counts as feasible, so it allows for the limits' tolerances."""
+    """A loss that no feasible point can beat, even one that uses up the limits' tolerances."""
 
     loss: float | None  # MW, rounded down
     infeasible: bool  # it is proven that no setting meets the limits
-    relaxation: str  # that gave the proof, or empty
+    relaxation: str  # the one that gave the proof, or empty
     note: str  # why there is no figure, or why it is weaker than it might be
 
 
@@ -49,12 +49,12 @@ def read_bound(stored: dict[str, Any]) -> LossBound:
 
 @functools.cache
 def stored_bounds() -> dict[str, dict[str, Any]]:
-    """By built-in study. `python -m bench.bound --store` writes them."""
+    """The bounds of the built-in studies, which `python -m bench.bound --store` writes."""
     return json.loads(STORED_FILE.read_text("utf-8"))
 
 
 def in_words(bound: LossBound, found: float | None = None, subject: str = "The loss found") -> str:
-    """``found`` is the loss of a feasible point."""
+    """The bound as a sentence, with the gap to ``found``, the loss of a feasible point."""
     least, note = bound["loss"], bound["note"]
     if bound["infeasible"]:
         why = note or "even a relaxation of them has no solution. Widen them, or add controls"
@@ -68,4 +68,4 @@ def in_words(bound: LossBound, found: float | None = None, subject: str = "The l
     if found is not None and found > 0:
         gap = Context(2, ROUND_CEILING).create_decimal(100 * (found - least) / found)
         text += f" {subject} can be bettered by at most {gap:f} %."
-    return text + f" Note that {note}." * bool(note)
+    return f"{text} Note that {note}." if note else text

@@ -1,4 +1,4 @@
-"""From each condition's evaluation to the candidate's: mean objectives, and every limit."""
+"""Combines a candidate's evaluations in all conditions: mean objectives, and every limit."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,12 +21,14 @@ _TIE = 0.1  # of a tolerance
 
 
 def in_one_condition(objectives: Sequence[str]) -> tuple[str, ...]:
+    """The objectives to compute in each condition: `lindex_worst` needs `lindex` there."""
     return tuple(dict.fromkeys(name.removesuffix(WORST) for name in objectives))
 
 
 def overall(
     name: str, values: Float[Any, "*pop condition"], weights: Weights
 ) -> Float[Any, "*pop"]:
+    """An objective over the conditions that have a weight: its mean, or its worst value."""
     counted = np.flatnonzero(weights)
     if name.endswith(WORST):
         return values[..., counted].max(axis=-1)
@@ -36,7 +38,7 @@ def overall(
 def combined(
     each: Evaluation, weights: Weights, objectives: Sequence[str], excess: Float[Array, " pop"]
 ) -> Evaluation:
-    """The arrays of ``each`` begin ``[pop, condition]``. ``excess`` is what all have in common."""
+    """One evaluation of arrays that begin ``[pop, condition]``. ``excess`` is counted once."""
     xp, counted = namespace(each.converged), np.flatnonzero(weights)
     converged, parts = each.converged.all(axis=1), {n: n.removesuffix(WORST) for n in objectives}
 
@@ -65,11 +67,11 @@ def binding(
     weights: Weights,
     settings: Int[np.ndarray, " condition"],
 ) -> Bool[np.ndarray, "side condition limit"]:
-    """The limits that are just met. ``beyond`` is their excess, in tolerances.
+    """Which limits are just met in which conditions. ``beyond`` is their excess, in tolerances.
 
-    Many conditions hardly change a limit, as at a bus far from an outage. Such twins have the same
-    ``settings`` and the same excess ``elsewhere``, at another candidate, and only the tightest of
-    them binds. In a tie, that is one with a weight.
+    Many conditions hardly change a limit, as at a bus far from an outage. They show by having the
+    same ``settings``, and the same excess ``elsewhere``, at another candidate. Only the tightest
+    of them counts as binding, and in a tie that is one with a weight.
     """
     is_met = np.abs(beyond) <= 1
     room = np.where(is_met, np.maximum(-beyond, 0) + _TIE * (weights == 0)[:, None], np.inf)
@@ -81,13 +83,13 @@ def binding(
 
 
 def joined_limits(each: Sequence[Limits], names: Sequence[str]) -> Limits:
-    """Every condition has the same limits, with bounds of its own."""
+    """The limits of all conditions in one list. Each has the same ones, with its own bounds."""
     lower, upper, tolerance = (np.concatenate([one[k] for one in each]) for k in (1, 2, 3))
     return Limits(_LimitNames(each[0].names, names), lower, upper, tolerance)
 
 
 class _LimitNames(Sequence[str]):
-    """Made as they are read, since a year of hours has millions."""
+    """The names of joined limits, made as they are read, since a year of hours has millions."""
 
     def __init__(self, limits: Sequence[str], conditions: Sequence[str]) -> None:
         self._limits, self._conditions = limits, conditions

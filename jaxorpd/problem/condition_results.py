@@ -23,7 +23,7 @@ class Voltage(TypedDict):
 
 
 class ConditionResult(TypedDict):
-    """The figures are missing where the power flow does not converge."""
+    """A point in one condition. The figures are missing if its power flow does not converge."""
 
     name: str
     weight: float  # its share in the objectives
@@ -41,7 +41,7 @@ class ConditionResult(TypedDict):
 
 
 def condition_results(point: Point) -> list[ConditionResult]:
-    """Empty for a study without conditions."""
+    """The point's result in each condition; none for a study without conditions."""
     return point.details.get("conditions", [])
 
 

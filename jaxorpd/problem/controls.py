@@ -18,7 +18,7 @@ from jaxorpd.support.errors import InputError, unknown_name
 from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.limits import control_excess
 
-MOST_UNITS = 50  # of one kind, to be sited
+MOST_UNITS = 50  # new units of one kind
 _ABSENT_SHARE = 0.1  # of the unit interval, for a size whose range does not start at 0
 
 
@@ -62,7 +62,7 @@ class Control:
 
 
 class Unit(NamedTuple):
-    """Where a new unit's controls stand. At a size of 0 it is not built, whatever its range."""
+    """The places of a new unit's controls. A size of 0 leaves it out, whatever its range."""
 
     size: int
     site: int
@@ -71,12 +71,12 @@ class Unit(NamedTuple):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class ControlSpace:
-    """All that can be said of candidates without evaluating them."""
+    """The controls of a problem, and all that can be done with candidates short of evaluating."""
 
     name: str
     controls: tuple[Control, ...]
     sited: tuple[Unit, ...] = ()
-    radial: Radial | None = None  # its controls are the last
+    radial: Radial | None = None  # the switches, whose controls are the last
     conditions: list[str] = field(default_factory=list)  # their names; empty for a plain study
 
     @property
@@ -85,7 +85,7 @@ class ControlSpace:
 
     @cached_property
     def shown_controls(self) -> tuple[Control, ...]:
-        """As files have them: the open switches are one setting, whose states are not listed."""
+        """The controls as files show them, where all the open switches are one setting."""
         if not self.radial:
             return self.controls
         given = self.radial.named(self.initial[self.switch_slots])
@@ -163,7 +163,7 @@ class ControlSpace:
         return xp.where(self._is_size & (x == 0), 0.0, nearest) if self.sited else nearest
 
     def repaired(self, x: Float[np.ndarray, "pop control"]) -> Float[np.ndarray, "pop control"]:
-        """With the switches that are really open in place of those that were asked for."""
+        """The candidates with the switches that are really open, in place of those asked for."""
         if not self.radial:
             return x
         asked = x[:, self.switch_slots]
@@ -207,7 +207,7 @@ class ControlSpace:
                 nearest = round(c.lower + round((value - c.lower) / c.step) * c.step, 10)
                 if abs(value - nearest) > CONTROL_TOLERANCE:
                     found.append(Violation("control_grid", c.name, value, nearest))
-        # A mesh is stated by a value beyond the range, also where the states are listed.
+        # A switch's control beyond its range stands for a meshed network.
         slots = {control.name for control in self.controls[self.switch_slots]}
         slots |= {c.name for c in self.controls if c.name == SWITCHES and len(c.choices) > c.levels}
         meshed = [each for each in found if each.where in slots and each.what == "control_max"]
@@ -274,12 +274,13 @@ class ControlSpace:
 
 
 def loop_controls(radial: Radial) -> list[Control]:
+    """A control for each loop of the network, which chooses its open switch."""
     given = enumerate(radial.given, 1)
     return [Control.categorical(f"open{k}", radial.names, switch) for k, switch in given]
 
 
 def _bus_index(control: Control, value: Any) -> int:
-    """A bus by its name in any letter case, or by the number that a spreadsheet made of it."""
+    """A site's index, by its name in any letter case, or the number that a sheet made of it."""
     whole = isinstance(value, float) and value.is_integer()
     name = str(int(value) if whole else value).strip().lower()
     folded = [str(choice).lower() for choice in control.choices]

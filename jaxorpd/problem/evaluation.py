@@ -30,7 +30,7 @@ class Limits(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """What a population costs. A candidate that did not converge has NaN objectives."""
+    """The objectives and feasibility of a population. Divergence gives NaN objectives."""
 
     objectives: dict[str, Float[Array, " pop"]]
     violation: Float[Array, " pop"]  # summed excess over limits; 0 if feasible, inf if diverged

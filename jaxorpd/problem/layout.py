@@ -32,7 +32,7 @@ class Layout:
     devices: tuple[Device, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        """Links are columns, since a network has many."""
+        """The layout for JSON. Its links are stored as columns, since a network has many."""
         return {
             "buses": self.buses,
             "coordinates": self.coordinates,

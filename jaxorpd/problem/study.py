@@ -44,5 +44,5 @@ class Study(Problem):
         """The network with ``x`` applied, as text by file name."""
 
     def cross_checked(self, points: Sequence[Point]) -> list[Point]:
-        """The points to report, with an oracle's figures in their details where there is one."""
+        """The points to report, with another tool's figures in their details if there is one."""
         return list(points)
