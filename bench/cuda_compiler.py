@@ -165,7 +165,7 @@ class Compiled:
         from jaxlib import _hlo, _jax
 
         parts = (
-            f"{'ENTRY ' * (found[2] == name)}{found[0].removeprefix('ENTRY ')}"
+            f"{'ENTRY ' if found[2] == name else ''}{found[0].removeprefix('ENTRY ')}"
             for found in _COMPUTATION.finditer(self.text)
         )
         text = re.sub(r"stack_frame_id=\d+", "", "\n".join(["HloModule part", *parts]))

@@ -40,7 +40,7 @@ class Problem(ControlSpace, ABC):
     limits: Limits = field(default_factory=Limits)
     differentiable: bool = False
     compromise: Literal["fuzzy", "topsis"] = "fuzzy"
-    best_known: Mapping[str, float] = field(default_factory=dict)  # only shown; no optimiser reads it
+    best_known: Mapping[str, float] = field(default_factory=dict)  # for display only
     solvable: Float[np.ndarray, " control"] | None = None  # a start, if `initial` diverges
     tile: int = 1  # a CPU evaluates this many candidates in the time of one
     backend: str = "jax"  # or "opendss"
