@@ -91,7 +91,7 @@ def test_no_feasible_point_of_a_random_network_lies_below_the_bound(seed):
         settings["controls.vg:3"] = False
     case = hemmed_in(case, solved, rng, room)
     if room < 0.01:
-        for each in load_dispatch(case, settings).controls:
+        for each in load_dispatch(case, settings).devices:
             if not isinstance(each, VoltageControl):
                 name, given = each.control.name, each.control.initial
                 settings[f"controls.{name}"] = {"min": given - 1e-4, "max": given + 1e-3}
