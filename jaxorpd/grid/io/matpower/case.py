@@ -90,8 +90,9 @@ def matpower_case(data: CaseData, name: str, adjustments: Adjustments) -> Case:
     unchecked = tuple(limits.unchecked(tables))
     limits.notify_of_fillers(tables)
     q_limits = limits.q_limits(tables)
-    if adjustments.clip_q:
-        tables = _with_fixed_q_within(q_limits, tables)
+    if adjustments.clip_q:  # On PQ buses, as runpf does when it enforces Q limits.
+        fixed = tables.gen_on & (_kinds(tables)[tables.bus_rows(tables.gen[:, c.GEN_BUS])] == PQ)
+        tables.gen[fixed, c.QG] = np.clip(tables.gen[:, c.QG], *q_limits)[fixed]
     node = np.where(tables.bus_on, np.cumsum(tables.bus_on) - 1, -1)
     network = Network(
         base_mva=tables.base_mva,
@@ -102,11 +103,10 @@ def matpower_case(data: CaseData, name: str, adjustments: Adjustments) -> Case:
     )
     network = carry_phase_shifts(network, np.deg2rad(tables.branch[:, c.SHIFT]))
     offers, refusals = _offers(tables, network, names)
-    file = MatpowerFile(tables, _labels(tables))
-    unused = tuple(limits.unused(tables))
+    file = MatpowerFile(tables, _labels(tables, network))
     return Case(
         *(name, network, file, offers, refusals, names, ()),
-        unused=unused,
+        unused=tuple(limits.unused(tables)),
         unchecked=unchecked,
         switches=switches,
         has_ties=has_ties,
@@ -125,14 +125,6 @@ def _injections(tables: Tables, network: Network) -> Iterator[Injection]:
         name = f"{buses[row]}#{ranks[row]}" if units[buses[row]] > 1 else str(buses[row])
         node, power = int(generators.node[row]), complex(base * generators.power[row])
         yield Injection(name, "gen", node, power, row, has_curve=has_curve[row])
-
-
-def _with_fixed_q_within(q_limits: Float[np.ndarray, "2 gen"], tables: Tables) -> Tables:
-    """Clip the Q of generators on PQ buses, as runpf does when it enforces Q limits."""
-    gen = tables.gen.copy()
-    fixed = tables.gen_on & (_kinds(tables)[tables.bus_rows(gen[:, c.GEN_BUS])] == PQ)
-    gen[fixed, c.QG] = np.clip(gen[:, c.QG], *q_limits)[fixed]
-    return replace(tables, gen=gen)
 
 
 def _kinds(tables: Tables) -> Int[np.ndarray, " bus"]:
@@ -207,7 +199,8 @@ def _generators(
     tables: Tables, node: Int[np.ndarray, " bus"], q_limits: Float[np.ndarray, "2 gen"]
 ) -> Generators:
     gen, on, base = tables.gen, tables.gen_on, tables.base_mva
-    (q_min, q_max), (p_min, p_max) = q_limits / base, limits.p_limits(tables) / base
+    q_min, q_max = q_limits / base
+    p_min, p_max = limits.power_limits(tables, c.PMIN, c.PMAX) / base
     power = np.where(on[:, None], gen[:, [c.PG, c.QG]], 0.0) / base
     return Generators(
         ids=tuple(range(1, len(gen) + 1)),
@@ -274,7 +267,6 @@ def _offers(
     voltages, taps, shunts, refusals = {}, {}, {}, dict[str, str]()
     at = tables.bus_rows(tables.gen[tables.gen_on, c.GEN_BUS]).tolist()
     set_point = dict(zip(at, tables.gen[tables.gen_on, c.VG].tolist(), strict=True))
-    per_mvar = 1j / network.base_mva
     buses = zip(network.buses.ids, network.buses.node.tolist(), strict=True)
     for row, (bus, node) in enumerate(buses):
         if node < 0:
@@ -288,10 +280,9 @@ def _offers(
             refusals[f"q:{bus}"] = f"bus {bus} holds its voltage, so its Q follows from vg:{bus}"
             voltages[f"vg:{bus}"] = Offer(partial(VoltageControl, node=node), set_point[row], "pu")
         size = float(tables.bus[row, c.BS])
-        make = partial(ShuntControl, node=node, admittance=per_mvar)
-        shunts[f"qc:{bus}"] = Offer(
-            make, size, "Mvar", min(size, 0.0), max(size, 0.0), by_default=size != 0
-        )
+        make = partial(ShuntControl, node=node, admittance=1j / network.base_mva)
+        lower, upper = min(size, 0.0), max(size, 0.0)
+        shunts[f"qc:{bus}"] = Offer(make, size, "Mvar", lower, upper, by_default=size != 0)
     branches = zip(branch_names, _ratios(tables).tolist(), tables.branch_on, strict=True)
     for row, (name, ratio, on) in enumerate(branches):
         if on:
@@ -303,23 +294,15 @@ def _offers(
     return voltages | taps | shunts, refusals
 
 
-def _labels(tables: Tables) -> dict[str, Table]:
-    def numbers(column: np.ndarray) -> list[int]:
-        return column.astype(int).tolist()
-
-    buses: Table = {"bus": numbers(tables.bus[:, c.BUS_I])}
+def _labels(tables: Tables, network: Network) -> dict[str, Table]:
+    buses: Table = {"bus": list(network.buses.ids)}
     names = np.ravel(tables.data.fields.get("bus_name", ()))
     if len(names) == len(tables.bus):
         buses["name"] = [str(name) for name in names]
+    gen_bus = tables.gen[:, c.GEN_BUS].astype(int).tolist()
+    from_bus, to_bus = tables.branch[:, :2].T.astype(int).tolist()
     return {
         "buses": buses,
-        "generators": {
-            "generator": list(range(1, len(tables.gen) + 1)),
-            "bus": numbers(tables.gen[:, c.GEN_BUS]),
-        },
-        "branches": {
-            "branch": list(range(1, len(tables.branch) + 1)),
-            "from_bus": numbers(tables.branch[:, c.F_BUS]),
-            "to_bus": numbers(tables.branch[:, c.T_BUS]),
-        },
+        "generators": {"generator": list(network.generators.ids), "bus": gen_bus},
+        "branches": {"branch": list(network.branches.ids), "from_bus": from_bus, "to_bus": to_bus},
     }

@@ -106,10 +106,8 @@ def _table(data: CaseData, name: str) -> np.ndarray:
     if table.size == 0:
         raise InputError(f"{place}: mpc.{name} is empty")
     if table.shape[1] < width:
-        raise InputError(
-            f"{place}: mpc.{name} has {table.shape[1]} columns and needs {width}: "
-            + c.HEADINGS[name]
-        )
+        needs = f"needs {width}: {c.HEADINGS[name]}"
+        raise InputError(f"{place}: mpc.{name} has {table.shape[1]} columns and {needs}")
     return table
 
 
@@ -122,13 +120,10 @@ def _check_references(tables: Tables) -> None:
     tables.refuse("bus", repeated, "is listed twice")
     known_type = np.isin(tables.bus[:, c.BUS_TYPE], (1, 2, 3, 4))
     tables.refuse("bus", ~known_type, "has type {type}, which is not 1, 2, 3 or 4")
-    for table, column, cell in (
-        ("gen", c.GEN_BUS, "{bus}"),
-        ("branch", c.F_BUS, "{fbus}"),
-        ("branch", c.T_BUS, "{tbus}"),
-    ):
+    for table, column in (("gen", c.GEN_BUS), ("branch", c.F_BUS), ("branch", c.T_BUS)):
+        name = c.HEADINGS[table].split()[column]
         known = np.isin(getattr(tables, table)[:, column], numbers)
-        tables.refuse(table, ~known, f"refers to unknown bus {cell}")
+        tables.refuse(table, ~known, f"refers to unknown bus {{{name}}}")
 
 
 def check_values(tables: Tables) -> None:

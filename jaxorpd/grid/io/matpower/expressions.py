@@ -156,10 +156,8 @@ class Expressions:
         lines: list[int] = []
         while not tokens.at(closing):
             if tokens.next.kind == "end":
-                raise tokens.error(
-                    f"the file ends inside the matrix that begins on line {first_line}; "
-                    "is it truncated?"
-                )
+                place = f"inside the matrix that begins on line {first_line}"
+                raise tokens.error(f"the file ends {place}; is it truncated?")
             if tokens.accept(";", "\n"):
                 continue
             line = tokens.line
@@ -168,10 +166,8 @@ class Expressions:
             if tokens.next.kind == "end" or not block.size:
                 continue
             if blocks and (width := blocks[0].shape[1]) != block.shape[1]:
-                raise tokens.error(
-                    f"this row has {block.shape[1]} values, and the rows above it have {width}",
-                    line,
-                )
+                why = f"this row has {block.shape[1]} values, and the rows above it have {width}"
+                raise tokens.error(why, line)
             self._budget.spend(0.1 * block.size + 10)  # The 10 is for the row's own array.
             blocks.append(block)
             lines += [line] * len(block)

@@ -97,9 +97,7 @@ def _repmat(budget: Budget, value: Value, rows: Value, columns: Value | None = N
 
 
 def _filled(fill: float, budget: Budget, rows: Value = 1.0, columns: Value | None = None) -> Value:
-    sizes = (
-        v.as_numbers(rows).ravel() if columns is None else [v.as_number(rows), v.as_number(columns)]
-    )
+    sizes = v.as_numbers(rows).flat if columns is None else list(map(v.as_number, (rows, columns)))
     if len(sizes) not in (1, 2) or not all(0 <= n < 2**31 and n % 1 == 0 for n in sizes):
         raise ScriptError("a matrix's size must be two whole numbers")
     shape = int(sizes[0]), int(sizes[-1])

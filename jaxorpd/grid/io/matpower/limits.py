@@ -25,12 +25,6 @@ _UNCHECKED_FIELDS = {
     "storage": "storage units",
     "switch": "switches",
 }
-_EMPTY_CURVE = (
-    "the capability curve leaves no range of Q at the scheduled Pg, so only Qmin and Qmax count"
-)
-_CURVE_AT_SLACK = (
-    "the capability curve is read at the scheduled Pg, although the slack's P will differ"
-)
 
 
 def voltage_limits(tables: Tables) -> Float[np.ndarray, "2 bus"]:
@@ -42,8 +36,11 @@ def voltage_limits(tables: Tables) -> Float[np.ndarray, "2 bus"]:
     return np.where(unset, np.nan, limits).T
 
 
-def p_limits(tables: Tables) -> Float[np.ndarray, "2 gen"]:
-    return _power_limits(tables, c.PMIN, c.PMAX)
+def power_limits(tables: Tables, lower: int, upper: int) -> Float[np.ndarray, "2 gen"]:
+    """Two columns of the generators' limits, in MW or Mvar. They are infinite where unlimited."""
+    limits = tables.gen[:, [lower, upper]]
+    largest = _FILLER_POWER if _is_from_pandapower(tables) else _UNLIMITED_POWER
+    return np.where(np.abs(limits) < largest, limits, [-np.inf, np.inf]).T
 
 
 def has_curve(tables: Tables) -> Bool[np.ndarray, " gen"]:
@@ -55,7 +52,7 @@ def has_curve(tables: Tables) -> Bool[np.ndarray, " gen"]:
 
 def q_limits(tables: Tables) -> Float[np.ndarray, "2 gen"]:
     """Qmin and Qmax in Mvar, narrowed by any capability curve at the scheduled P."""
-    gen, box = tables.gen, _power_limits(tables, c.QMIN, c.QMAX)
+    gen, box = tables.gen, power_limits(tables, c.QMIN, c.QMAX)
     at_slack = tables.bus[tables.bus_rows(gen[:, c.GEN_BUS]), c.BUS_TYPE] == SLACK
     if _has_filler_limits(tables):
         box[:, at_slack & (box == 0).all(axis=0)] = [[-np.inf], [np.inf]]
@@ -67,8 +64,11 @@ def q_limits(tables: Tables) -> Float[np.ndarray, "2 gen"]:
         lower = np.fmax(box[0], low1 + share * (low2 - low1))
         upper = np.fmin(box[1], high1 + share * (high2 - high1))
     is_empty = (lower > upper + 1e-9) | ((high1 <= low1) & (high2 <= low2) & (box[0] < box[1]))
-    _notify_of_generators(tables, curved & is_empty, _EMPTY_CURVE)
-    _notify_of_generators(tables, curved & ~is_empty & at_slack, _CURVE_AT_SLACK)
+    for which, problem in (
+        (is_empty, "leaves no range of Q at the scheduled Pg, so only Qmin and Qmax count"),
+        (~is_empty & at_slack, "is read at the scheduled Pg, although the slack's P will differ"),
+    ):
+        _notify_of_generators(tables, curved & which, f"the capability curve {problem}")
     return np.where(curved & ~is_empty, [np.fmin(lower, upper), upper], box)
 
 
@@ -123,12 +123,6 @@ def unused(tables: Tables) -> Iterator[str]:
         yield "ramp rates and participation factors"
     if any(np.size(tables.data.fields.get(name, ())) for name in ("gencost", "dclinecost", "N")):
         yield "costs"
-
-
-def _power_limits(tables: Tables, lower: int, upper: int) -> Float[np.ndarray, "2 gen"]:
-    limits = tables.gen[:, [lower, upper]]
-    largest = _FILLER_POWER if _is_from_pandapower(tables) else _UNLIMITED_POWER
-    return np.where(np.abs(limits) < largest, limits, [-np.inf, np.inf]).T
 
 
 def _is_from_pandapower(tables: Tables) -> bool:

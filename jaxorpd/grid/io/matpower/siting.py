@@ -29,9 +29,8 @@ def with_switches_closed(
     row_of = {alias: row for row, each in enumerate(aliases) for alias in each}
     row_of |= {name: row for row, name in enumerate(names)}
     if tuple(asked) == ALL_SWITCHES:
-        rows = np.flatnonzero(
-            np.isin(branch[:, c.TAP], (0, 1)) & (branch[:, c.SHIFT] == 0)
-        ).tolist()
+        is_line = np.isin(branch[:, c.TAP], (0, 1)) & (branch[:, c.SHIFT] == 0)
+        rows = np.flatnonzero(is_line).tolist()
     else:
         if unknown := [name for name in asked if name not in row_of]:
             raise UnknownSwitch(str(unknown_name("branch", unknown[0], names)))

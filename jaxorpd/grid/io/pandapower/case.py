@@ -12,20 +12,14 @@ import numpy as np
 from jaxorpd.grid.case import SAME_VOLTAGE, Adjustments, Case
 from jaxorpd.grid.dispatch.device import Edit, by_field
 from jaxorpd.grid.dispatch.siting import DG
-from jaxorpd.grid.io.pandapower import limits
+from jaxorpd.grid.io.pandapower import limits, switches
 from jaxorpd.grid.io.pandapower.checks import check_net, flags, numbers
-from jaxorpd.grid.io.pandapower.coordinates import bus_coordinates
 from jaxorpd.grid.io.pandapower.document import Document
 from jaxorpd.grid.io.pandapower.injections import injections, scaled_cells
 from jaxorpd.grid.io.pandapower.network import load_shares, network_and_labels
 from jaxorpd.grid.io.pandapower.offers import is_bank, offers_and_refusals
 from jaxorpd.grid.io.pandapower.solved import solve
-from jaxorpd.grid.io.pandapower.switches import (
-    SwitchedBranch,
-    switch_offers,
-    switched_branches,
-    table_and_index,
-)
+from jaxorpd.grid.io.pandapower.switches import SwitchedBranch, table_and_index
 from jaxorpd.grid.io.pandapower.taps import as_ratio_taps
 from jaxorpd.grid.network import ElementId, Network
 from jaxorpd.problem.study import Table
@@ -46,7 +40,7 @@ class PandapowerFile:
     switched: tuple[SwitchedBranch, ...] = ()  # the document has them closed
 
     def coordinates(self) -> Mapping[int | str, tuple[float, float]]:
-        return bus_coordinates(self.document)
+        return self.document.coordinates()
 
     def export(
         self, edits: Sequence[Edit], vm: list[float], va_deg: list[float], qg: list[float]
@@ -109,11 +103,8 @@ class PandapowerFile:
                 self._add_shunt(changes, f"qc:{element}", index, mvar)
 
     def _add_shunt(self, changes: _Changes, name: str, bus: ElementId, mvar: float) -> None:
-        cells = {
-            "vn_kv": float(self._frames["bus"].vn_kv[bus]),
-            "q_mvar": -float(mvar),
-            "p_mw": 0.0,
-        }
+        kv = float(self._frames["bus"].vn_kv[bus])
+        cells = {"vn_kv": kv, "q_mvar": -float(mvar), "p_mw": 0.0}
         cells |= {"step": 1, "max_step": 1, "step_dependency_table": False}
         self._add(changes, "shunt", name, bus, cells)
 
@@ -137,7 +128,7 @@ def pandapower_case(source: Any, adjustments: Adjustments) -> Case:
     check_net(net, document)
     origin = document.origin
     has_ties = not (flags(net.line, "in_service").all() and flags(net.switch, "closed").all())
-    switched = tuple(switched_branches(net, adjustments.switches)) if adjustments.switches else ()
+    switched = tuple(switches.branches(net, adjustments.switches)) if adjustments.switches else ()
     changes = _adjusted_cells(net, adjustments, origin)
     for each in (each for each in switched if each.is_open):
         for index, cells in each.cells(closed=True).items():
@@ -157,7 +148,7 @@ def pandapower_case(source: Any, adjustments: Adjustments) -> Case:
         outputs=tuple(limits.fixed_outputs(solved, net, origin)),
         unused=tuple(limits.unused(net)),
         unchecked=tuple(limits.unchecked(solved, net, origin)),
-        switches=tuple(switch_offers(net, network, switched)),
+        switches=tuple(switches.offers(net, network, switched)),
         has_ties=has_ties,
         injections=functools.partial(injections, solved, network),
         load_shares=functools.partial(load_shares, solved),

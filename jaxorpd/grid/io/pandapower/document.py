@@ -7,10 +7,11 @@ it finds in place of a table. This module does none of that.
 import copy
 import functools
 import json
+import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ import pandas as pd
 from pandapower.io_utils import PPJSONEncoder
 
 from jaxorpd.grid.case import LARGEST_NETWORK_FILE, check_size
+from jaxorpd.grid.network import ElementId
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import one_line, read_text
 
@@ -37,6 +39,8 @@ CURVE_TABLE = "q_capability_curve_table"
 _SCALARS = ("name", "f_hz", "sn_mva", "version", "format_version")
 # Tables of objects and coordinates, which no power flow reads.
 _UNREAD = ("controller", "characteristic", "group", "bus_geodata", "line_geodata", "output_writer")
+_UNREADABLE = (ValueError, LookupError, TypeError, OverflowError, RecursionError)
+_create_net_once = functools.cache(pandapower.create_empty_network)
 
 
 @dataclass(frozen=True)
@@ -109,6 +113,17 @@ class Document:
             frame[column] = self._typed(frame[column], str(dtype), name)
         return frame.assign(geo=None) if "geo" in frame else frame
 
+    def coordinates(self) -> dict[ElementId, tuple[float, float]]:
+        """Each bus's x and y, from pandapower 3's ``geo`` or version 2's ``bus_geodata``."""
+        coordinates = {}
+        for name in ("bus_geodata", "bus"):
+            for bus, row in self._rows_if_readable(name).items():
+                with suppress(*_UNREADABLE):  # No power flow needs them, so bad ones are skipped.
+                    x, y = map(float, _point(row["geo"]) if name == "bus" else (row["x"], row["y"]))
+                    if math.isfinite(x) and math.isfinite(y):
+                        coordinates[bus] = x, y
+        return coordinates
+
     def edited(self, changes: Mapping[str, Mapping[int, Mapping[str, Any]]]) -> "Document":
         """A copy with cells set, by table, index and column. Missing rows and columns are added."""
         entries = dict(self.entries)
@@ -154,6 +169,14 @@ class Document:
                 return table
         raise InputError(f"{self.origin}: the table {one_line(name, 40)} is damaged")
 
+    def _rows_if_readable(self, name: str) -> dict[ElementId, dict]:
+        try:
+            table = json.loads(self.entries[name]["_object"])
+            rows = (dict(zip(table["columns"], row, strict=True)) for row in table["data"])
+            return dict(zip(table["index"], rows, strict=True))
+        except _UNREADABLE:
+            return {}
+
     def _typed(self, column: pd.Series, dtype: str, table: str) -> pd.Series:
         if not _PLAIN_DTYPE.fullmatch(dtype):
             return column.infer_objects() if column.notna().any() else column
@@ -173,13 +196,12 @@ class Document:
 
 
 def empty_net() -> Any:
-    return copy.deepcopy(_empty_net())
+    """A copy of one empty net, since creating a net takes ten times as long."""
+    return copy.deepcopy(_create_net_once(add_stdtypes=False))
 
 
-@functools.cache
-def _empty_net() -> Any:
-    """The one net that `empty_net` copies, since creating a net takes ten times as long."""
-    return pandapower.create_empty_network(add_stdtypes=False)
+def _point(geojson: str | dict) -> list[float]:
+    return (json.loads(geojson) if isinstance(geojson, str) else geojson)["coordinates"][:2]
 
 
 def _is_read(name: str, net: Any) -> bool:

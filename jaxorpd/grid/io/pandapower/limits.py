@@ -118,7 +118,9 @@ def unchecked(solved: Solved, net: Any, origin: str) -> Iterator[str]:
         yield from report(name, is_live(solved, name) & beyond, "sn_mva", why)
     steps = is_live(solved, "shunt") & (numbers(net.shunt, "step") > numbers(net.shunt, "max_step"))
     yield from report("shunt", steps, "max_step", "is below step, so step ends the range")
-    if (cut_off := flags(net.load, "in_service") & _is_in_island(solved, "load")).any():
+    at = solved.net.load.bus.to_numpy(int)
+    in_island = flags(solved.net.bus, "in_service")[at] & (solved.nodes(at) < 0)
+    if (cut_off := flags(net.load, "in_service") & in_island).any():
         yield f"the voltage of {_named(net, 'load', cut_off, 3)}, which no slack supplies"
 
 
@@ -139,11 +141,6 @@ def _limits(table: Any, column: str) -> Float[np.ndarray, "2 element"]:
 
 def is_live(solved: Solved, name: str) -> Mask:
     return flags(solved.net[name], "in_service") & (solved.nodes(solved.net[name].bus) >= 0)
-
-
-def _is_in_island(solved: Solved, name: str) -> Mask:
-    buses, at = solved.net.bus, solved.net[name].bus
-    return np.isin(at, buses.index[flags(buses, "in_service")]) & (solved.nodes(at) < 0)
 
 
 def _named(net: Any, name: str, rows: Mask, most: int = 8) -> str:

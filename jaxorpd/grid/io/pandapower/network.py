@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Complex, Float, Int
 from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.makeYbus import branch_vectors
@@ -15,7 +16,6 @@ from jaxorpd.grid.network import PQ, SLACK, Branches, Buses, Generators, Network
 from jaxorpd.problem.study import Table
 from jaxorpd.support.errors import InputError, notify
 
-WINDINGS = ("hv", "mv", "lv")
 _SOURCES = ("ext_grid", "gen", "xward")
 _NO_LIMIT = (0.0, 2.0)  # pu; what create_bus puts in the voltage limits that it is not given
 
@@ -130,9 +130,8 @@ def _generators(
     power = column("p_mw", 0.0, prefix="res_")
     if not solved.converged:  # a slack's result means nothing then
         power[: gens.start] = 0
-        power[gens] = np.where(
-            flags(net.gen, "slack"), numbers(net.gen, "p_mw") / base, power[gens]
-        )
+        scheduled = numbers(net.gen, "p_mw") / base
+        power[gens] = np.where(flags(net.gen, "slack"), scheduled, power[gens])
     generators = Generators(
         ids=tuple(map("{}.{}".format, labels["element"], labels["index"])),
         node=node,
@@ -153,13 +152,12 @@ def _branches(solved: Solved) -> tuple[Branches, Table]:
     admittance[on] = np.moveaxis(np.array([[y_ff, y_ft], [y_tf, y_tt]]), -1, 0)
     for row, star in enumerate(solved.inner_nodes("trafo3w")):
         if star >= 0:
-            winding = next(w for w in range(3) if on[_winding_branch(solved, row, w)])
-            branch, star_end = _winding_branch(solved, row, winding), int(winding == 0)
+            branch = next(each for each in solved.windings(row) if on[each])
+            star_end = int(branch == solved.windings(row)[0])
             admittance[branch, star_end, star_end] += _shunts(solved)[star]  # its iron losses
     rating, by_current = [np.zeros((0, 2))], []
-    labels: Table = {
-        key: [] for key in ("element", "index", "winding", "name", "from_bus", "to_bus")
-    }
+    headings = ("element", "index", "winding", "name", "from_bus", "to_bus")
+    labels: Table = {heading: [] for heading in headings}
     for block in _blocks(solved):
         count, elements = len(block.rows), net[block.table].iloc[block.rows]
         share = numbers(elements, "max_loading_percent", 0.0) / 100
@@ -188,10 +186,6 @@ def _branches(solved: Solved) -> tuple[Branches, Table]:
     return branches, labels
 
 
-def _winding_branch(solved: Solved, row: int, winding: int) -> int:
-    return solved.first_branch("trafo3w") + winding * len(solved.net.trafo3w) + row
-
-
 def _rates_power(net: Any) -> bool:
     return net.user_pf_options.get("trafo_loading") == "power"
 
@@ -200,29 +194,26 @@ def _blocks(solved: Solved) -> Iterator[_BranchBlock]:
     """The blocks of branches, in pandapower's order."""
     net, kv = solved.net, numbers(solved.net.bus, "vn_kv")
 
-    def ampacity(table: Any, ka: np.ndarray, *ends: str) -> tuple[Any, ...]:
-        return tuple(np.sqrt(3) * ka * kv[table[end].to_numpy(int)] for end in ends)
-
     def winding(table: Any, mva: np.ndarray, side: str) -> np.ndarray:
         off_nominal = kv[table[f"{side}_bus"].to_numpy(int)] / numbers(table, f"vn_{side}_kv")
         return mva if _rates_power(net) else mva * off_nominal
 
     for name in net["_pd2ppc_lookups"]["branch"]:
-        table = net[name][net["_impedance_bb_switches"]] if name == "switch" else net[name]
+        is_switch = name == "switch"
+        table = net[name][net["_impedance_bb_switches"]] if is_switch else net[name]
         rows = table.index.to_numpy()
         derating = numbers(table, "df", 1) * numbers(table, "parallel", 1)
-        if name == "line":
-            rating = ampacity(table, numbers(table, "max_i_ka") * derating, "from_bus", "to_bus")
-            yield _BranchBlock(name, rows, (table.from_bus, table.to_bus), rating)
-        elif name == "switch":
-            rating = ampacity(table, numbers(table, "in_ka"), "bus", "element")
-            yield _BranchBlock(name, rows, (table.bus, table.element), rating)
+        if name in ("line", "switch"):
+            ka = numbers(table, "in_ka") if is_switch else numbers(table, "max_i_ka") * derating
+            ends = (table.bus, table.element) if is_switch else (table.from_bus, table.to_bus)
+            rating = tuple(np.sqrt(3) * ka * kv[end.to_numpy(int)] for end in ends)
+            yield _BranchBlock(name, rows, ends, rating)
         elif name == "trafo":
             mva = numbers(table, "sn_mva") * derating
             rating = winding(table, mva, "hv"), winding(table, mva, "lv")
             yield _BranchBlock(name, rows, (table.hv_bus, table.lv_bus), rating)
         elif name == "trafo3w":
-            for side in WINDINGS:
+            for side in ("hv", "mv", "lv"):
                 order = 1 if side == "hv" else -1  # power flows from hv to the star point
                 rating = winding(table, numbers(table, f"sn_{side}_mva"), side), np.inf
                 buses = table[f"{side}_bus"], None
@@ -233,8 +224,5 @@ def _blocks(solved: Solved) -> Iterator[_BranchBlock]:
 
 
 def names_in(table: Any) -> list[str | None]:
-    if "name" not in table:
-        return [None] * len(table)
-    return [
-        None if gap else str(name) for name, gap in zip(table.name, table.name.isna(), strict=True)
-    ]
+    names = table.get("name", [None] * len(table))
+    return [None if gap else str(name) for name, gap in zip(names, pd.isna(names), strict=True)]

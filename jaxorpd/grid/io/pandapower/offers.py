@@ -45,14 +45,9 @@ def offers_and_refusals(
             notice = f"not a default control, as {cause}: {few_of(names)}"
             notify(f"{notice}. {remedy}" if remedy else notice)
     every |= stepped | dict(_new_shunts(network))
-    return (
-        {name: each for name, each in every.items() if isinstance(each, Offer)},
-        {
-            name: f"{name} is no control: {why}"
-            for name, why in every.items()
-            if isinstance(why, str)
-        },
-    )
+    offers = {name: each for name, each in every.items() if isinstance(each, Offer)}
+    refusals = {n: f"{n} is no control: {why}" for n, why in every.items() if n not in offers}
+    return offers, refusals
 
 
 def is_bank(shunt: Any) -> Any:
@@ -68,9 +63,8 @@ def _voltages(solved: Solved, network: Network) -> Offers:
     pinned = set(generators.node[first_gen:][np.flatnonzero(marked[1])].tolist())
     remarks = [_EXT_GRID_REMARK if each else "" for each in marked[0]] + [""] * len(marked[1])
     # Extended wards come last and are left out: their inner voltage is part of an equivalent.
-    for element, node, vm, remark in zip(
-        generators.ids, generators.node.tolist(), set_points, remarks, strict=False
-    ):
+    sources = zip(generators.ids, generators.node.tolist(), set_points, remarks, strict=False)
+    for element, node, vm, remark in sources:
         name = f"vg:{element}"
         if node < 0:
             yield name, IDLE
@@ -100,18 +94,12 @@ def _shunts(solved: Solved) -> Offers:
             stepped = banks[row] and mvar[row] != 0
             conductance = mw[row] / mvar[row] if stepped else 0.0
             admittance = complex(per_unit[row] * (conductance + 1j))
-            yield (
-                name,
-                Offer(
-                    make=partial(ShuntControl, node=node, admittance=admittance),
-                    initial=float(mvar[row] * step[row]) + 0.0,
-                    unit="Mvar",
-                    lower=min(0.0, float(size[row])),
-                    upper=max(0.0, float(size[row])),
-                    step=float(abs(mvar[row])) if stepped else 0.0,
-                    by_default=bool(size[row]),
-                ),
-            )
+            make = partial(ShuntControl, node=node, admittance=admittance)
+            initial = float(mvar[row] * step[row]) + 0.0
+            lower, upper = min(0.0, float(size[row])), max(0.0, float(size[row]))
+            per_step = float(abs(mvar[row])) if stepped else 0.0
+            offer = Offer(make, initial, "Mvar", lower, upper, per_step, by_default=bool(size[row]))
+            yield name, offer
 
 
 def _new_shunts(network: Network) -> Offers:

@@ -1,6 +1,7 @@
 """Lets pandapower build its own bus-branch model, so each element means what it does there."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,8 +52,10 @@ class Solved:
         """The star point of each trafo3w, or the source of each xward."""
         return self.nodes(self.net["_pd2ppc_lookups"]["aux"].get(table, []))
 
-    def first_branch(self, table: str) -> int:
-        return int(self.net["_pd2ppc_lookups"]["branch"][table][0])
+    def windings(self, row: int) -> range:
+        """The branches of one trafo3w: those of its hv, mv and lv windings."""
+        start, stop = self.net["_pd2ppc_lookups"]["branch"]["trafo3w"]
+        return range(start + row, stop, len(self.net.trafo3w))
 
     def results(self) -> dict[str, pd.DataFrame]:
         """pandapower's result tables, under the user's indices."""
@@ -65,6 +68,7 @@ class Solved:
 
 def solve(net: Any, origin: str) -> Solved:
     """Run runpp. If it diverges, the result still has the model, with its starting voltages."""
+    runpp = partial(pandapower.runpp, max_iteration=30, numba=False, lightsim2grid=False)
     with pandapower_errors(origin, "cannot solve it"):
         solved = Solved(_renumbered(net), {name: net[name].index.tolist() for name in MODELLED})
         stored = {name: solved.net[name].copy() for name in map("res_{}".format, MODELLED)}
@@ -72,17 +76,13 @@ def solve(net: Any, origin: str) -> Solved:
         for start in ("auto", "results" if has_voltages else "dc", "flat"):
             solved.net.update({name: table.copy() for name, table in stored.items()})
             try:
-                _runpp(solved.net, init=start)
+                runpp(solved.net, init=start)
             except (pandapower.LoadflowNotConverged, FloatingPointError):
                 continue
             return solved
         # Any mismatch is within this tolerance, so runpp takes no step.
-        _runpp(solved.net, init="auto", tolerance_mva=np.inf)
+        runpp(solved.net, init="auto", tolerance_mva=np.inf)
     return replace(solved, converged=False)
-
-
-def _runpp(net: Any, **options: Any) -> None:
-    pandapower.runpp(net, max_iteration=30, numba=False, lightsim2grid=False, **options)
 
 
 def _renumbered(net: Any) -> Any:

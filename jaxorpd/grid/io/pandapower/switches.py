@@ -31,15 +31,14 @@ class SwitchedBranch(NamedTuple):
         return {index: {column: closed} for index in self.indices}
 
 
-def switched_branches(net: Any, asked: Sequence[str]) -> list[SwitchedBranch]:
+def branches(net: Any, asked: Sequence[str]) -> list[SwitchedBranch]:
     """The branches that a study names. "all" is the lines with switches, or else every line."""
     switches_of: dict[str, list[int]] = {}
     for each in net.switch.itertuples():
         branch = f"switch.{each.Index}" if each.et == "b" else f"{SWITCHED[each.et]}.{each.element}"
         switches_of.setdefault(branch, []).append(each.Index)
-    branch_of = {
-        f"{table}.{k}": f"{table}.{k}" for table in _BRANCH_TABLES for k in net[table].index
-    }
+    every = (f"{table}.{k}" for table in _BRANCH_TABLES for k in net[table].index)
+    branch_of = {branch: branch for branch in every}
     branch_of |= {f"switch.{k}": branch for branch, own in switches_of.items() for k in own}
     if tuple(asked) == ALL_SWITCHES:
         lines = [f"line.{index}" for index in net.line.index]
@@ -50,9 +49,7 @@ def switched_branches(net: Any, asked: Sequence[str]) -> list[SwitchedBranch]:
         if name not in branch_of:
             raise UnknownSwitch(str(unknown_name("switch or branch", name, branch_of)))
         named.setdefault(branch_of[name], []).append(name)
-    found = (
-        _of_branch(net, branch, own, switches_of.get(branch, [])) for branch, own in named.items()
-    )
+    found = (_of_branch(net, each, own, switches_of.get(each, [])) for each, own in named.items())
     return [each for each in found if _has_buses(net, each.branch)]
 
 
@@ -81,9 +78,7 @@ def _has_buses(net: Any, branch: str) -> bool:
     return all(net.bus.in_service[net[table][column][index]] for column in columns)
 
 
-def switch_offers(
-    net: Any, network: Network, every: Sequence[SwitchedBranch]
-) -> Iterator[SwitchOffer]:
+def offers(net: Any, network: Network, every: Sequence[SwitchedBranch]) -> Iterator[SwitchOffer]:
     """The offers in a network that has them closed. A branch open at one end is still charged."""
     row_of = {str(name): row for row, name in enumerate(network.branches.ids)}
     stays_charged = not net.user_pf_options.get("neglect_open_switch_branches")

@@ -101,13 +101,8 @@ def _why_no_control(tap: _Tap, name: str) -> str:
 
 def _offer(tap: _Tap, branch: int) -> Offer:
     slope = tap.step_percent / 100 * np.exp(1j * np.deg2rad(np.nan_to_num(tap.step_degree)))
-    make = partial(
-        TapControl,
-        branch=branch,
-        end=int(tap.side != "hv"),
-        offset=complex(1 - slope * tap.neutral),
-        slope=complex(slope),
-    )
+    end, offset = int(tap.side != "hv"), complex(1 - slope * tap.neutral)
+    make = partial(TapControl, branch=branch, end=end, offset=offset, slope=complex(slope))
     known = bool(np.isfinite([tap.min, tap.max]).all())
     first, last = sorted((tap.min, tap.max)) if known else (None, None)
     initial = tap.pos if np.isfinite(tap.pos) else tap.neutral
