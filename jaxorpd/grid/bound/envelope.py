@@ -57,11 +57,10 @@ def envelope_of(model: Model) -> Envelope:
     held = np.where(is_control, controls[:, equations.set_point], np.abs(equations.start))
     band = by_node("vm")
     # A generator that has switched is within its band, and one that has not at its set-point.
-    switches = (
-        dispatch.enforce_q_limits & (kind == PV) & np.isfinite(dispatch.q_limits).any(axis=(0, 2))
-    )
+    has_q_limit = np.isfinite(dispatch.q_limits).any(axis=(0, 2))
+    switches = dispatch.enforce_q_limits & (kind == PV) & has_q_limit
     either = [np.minimum(held[0], band[0]), np.maximum(held[1], band[1])]
-    vm = np.where(kind == PQ, band, np.where(switches, either, held))
+    vm = np.maximum(np.where(kind == PQ, band, np.where(switches, either, held)), 0)
 
     admittances = np.bincount(y.rows, np.abs(y.values))
     mismatch = _OUTWARD * (2 * TOLERANCE + _MISMATCH_ROUND_OFF * admittances)
@@ -70,9 +69,7 @@ def envelope_of(model: Model) -> Envelope:
     p += np.where(kind == SLACK, by_node("pg") - scheduled, 0)
     q += np.where(kind == PQ, 0, by_node("qg"))
     rated, (_, rating) = limits["branch_mva"]
-    return Envelope(
-        controls, np.maximum(vm, 0), p + mismatch, q + mismatch, rated, rating, *limits["angle"]
-    )
+    return Envelope(controls, vm, p + mismatch, q + mismatch, rated, rating, *limits["angle"])
 
 
 def _injections(schedule: Schedule, controls: Ranges) -> Float[np.ndarray, "2 2 node"]:
@@ -93,9 +90,8 @@ def check_controls(dispatch: Dispatch) -> None:
     unknown = [each.control for each in dispatch.devices if type(each) not in _CONTROLS]
     if unknown := [*unknown, *dispatch.siting.controls]:
         raise Beyond(f"the relaxation has no model of a control like {unknown[0].name}")
-    tapped = [
-        tap.branch for d in dispatch.devices if isinstance(d, TapControl) for tap in d.members
-    ]
+    taps = (each for each in dispatch.devices if isinstance(each, TapControl))
+    tapped = [member.branch for tap in taps for member in tap.members]
     if len(set(tapped)) < len(tapped):
         raise Beyond("the relaxation has no model of a branch with two controlled taps")
 

@@ -11,6 +11,7 @@ from scipy import sparse
 from jaxorpd.grid.bound.conic import Cones
 
 Linear: TypeAlias = sparse.csr_array  # Each row is a complex linear combination of the phasors.
+Pairs = Int[np.ndarray, "pair 2"]  # The edges of a graph of phasors.
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ class Constraints:
         """Require each 2 x 2 Hermitian matrix to be positive semidefinite, as a rotated cone."""
         self.norm_at_most([w11 - w22, 2 * w12, 2j * w12], w11 + w22, [0] * 4)
 
-    def pairs(self) -> Int[np.ndarray, "pair 2"]:
+    def pairs(self) -> Pairs:
         """The sparsity graph's edges: the pairs of phasors whose product is in some constraint."""
         terms = _joined(0, [r.forms for r in self.ranges] + [c.forms for c in self.conic])
         pairs = np.sort(np.column_stack([terms.left, terms.right]), axis=1)

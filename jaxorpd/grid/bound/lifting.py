@@ -15,14 +15,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxorpd.grid.bound.conic import Cones, Conic, Vector, svec_entries
-from jaxorpd.grid.bound.forms import ConeConstraint, Constraints, Forms, interleaved
+from jaxorpd.grid.bound.forms import ConeConstraint, Constraints, Forms, Pairs, interleaved
 from jaxorpd.grid.bound.scaling import clique_scaling
 from jaxorpd_kernels.sparse.ordering import eliminate
 
 _NARROW = 1e-5  # A narrower range has no usable interior, so the solver gets it as an equality.
 
 
-def chordal_cliques(count: int, pairs: Int[np.ndarray, "pair 2"]) -> list[list[int]]:
+def chordal_cliques(count: int, pairs: Pairs) -> list[list[int]]:
     """The maximal cliques of a chordal extension of the graph with these edges."""
     cliques: list[list[int]] = []
     containing: defaultdict[int, list[set[int]]] = defaultdict(list)
@@ -35,14 +35,12 @@ def chordal_cliques(count: int, pairs: Int[np.ndarray, "pair 2"]) -> list[list[i
     return cliques
 
 
-def has_loop(count: int, pairs: Int[np.ndarray, "pair 2"]) -> bool:
+def has_loop(count: int, pairs: Pairs) -> bool:
     graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (count, count))
     return len(pairs) + connected_components(graph, directed=False)[0] > count
 
 
-def cliques_up_to(
-    size: int, cliques: Sequence[list[int]], pairs: Int[np.ndarray, "pair 2"]
-) -> list[list[int]]:
+def cliques_up_to(size: int, cliques: Sequence[list[int]], pairs: Pairs) -> list[list[int]]:
     """The cliques of at most this size, and as cliques of two the edges that they do not cover."""
     kept = [each for each in cliques if len(each) <= size]
     covered = {pair for each in kept for pair in itertools.combinations(each, 2)}

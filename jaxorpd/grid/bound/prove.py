@@ -1,7 +1,6 @@
 """Proves a lower bound on the loss, by solving the SOCP and SDP relaxations that are affordable."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -30,8 +29,7 @@ Stopped = Callable[[], bool]
 Progress = Callable[[int, int], object]
 
 
-@dataclass(frozen=True)
-class _Stage:
+class _Stage(NamedTuple):
     name: str
     relaxation: Relaxation
     constraints: Constraints
@@ -146,9 +144,8 @@ def _bound_on_unlimited(socp: _Stage, stopped: Stopped) -> float:
     bounds = _solve(stage, negative, stopped).of_cost
     totals = [-value / (1 - rate) for value, rate in bounds if rate < 0.5 and np.isfinite(value)]
     if not totals:
-        raise Beyond(
-            "some voltages have no upper limit, and none follows from the rest. Give vm_max"
-        )
+        problem = "some voltages have no upper limit, and none follows from the rest. Give vm_max"
+        raise Beyond(problem)
     return max(min(totals), 0.0)
 
 

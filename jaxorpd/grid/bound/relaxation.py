@@ -21,6 +21,7 @@ from jaxorpd.grid.network import SLACK
 
 Nodes = Int[np.ndarray, " pick"]
 Magnitudes = Float[np.ndarray, " row"]
+Admittances = Complex[np.ndarray, " branch"]
 Ratios = Complex[np.ndarray, "2 row"]  # The two ends of a line segment in the complex plane.
 
 # Wider limits are dropped: they harm the conditioning, and the bound is valid without them.
@@ -73,9 +74,8 @@ class Relaxation:
         self._current = scaled(y_self, v_near) + scaled(y_mutual, v_far)
         self._flow = times_conjugate(v_near, self._current)
         self.loss = self._flow.summed(np.zeros(2 * count, int), 1)
-        self.impedances = _impedances(
-            terminal.reshape(2, -1), y_self[:count], y_mutual[:count], self.phasors
-        )
+        ends = terminal.reshape(2, -1)
+        self.impedances = _impedances(ends, y_self[:count], y_mutual[:count], self.phasors)
 
     def constraints(self, current_limited: Nodes) -> Constraints:
         """All constraints. With tap currents, these nodes' injected currents are limited too."""
@@ -199,10 +199,7 @@ class Relaxation:
 
 
 def _impedances(
-    ends: Int[np.ndarray, "2 branch"],
-    y_self: Complex[np.ndarray, " branch"],
-    y_mutual: Complex[np.ndarray, " branch"],
-    phasors: int,
+    ends: Int[np.ndarray, "2 branch"], y_self: Admittances, y_mutual: Admittances, phasors: int
 ) -> sparse.csr_array:
     """The impedances between phasors, for scaling. An off-nominal ratio or shift adds to them."""
     size = np.abs(y_mutual)

@@ -84,7 +84,6 @@ def _for_semidefinite_cones(parent: Cliques, factor: Factors) -> sparse.csr_arra
         for right, by_right in terms:
             source = place[left[:, row], right[:, column]]
             value = by_left[:, row] * by_right[:, column] * weight / weight[source]
-            matrix += sparse.csr_array(
-                (value.ravel(), (np.arange(total), (first + source).ravel())), matrix.shape
-            )
+            places = np.arange(total), (first + source).ravel()
+            matrix += sparse.csr_array((value.ravel(), places), matrix.shape)
     return matrix

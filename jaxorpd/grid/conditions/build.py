@@ -10,13 +10,8 @@ from jaxorpd.conditions.entries import Entry, checked_weights, described, entrie
 from jaxorpd.grid.case import Case, few_of
 from jaxorpd.grid.conditions.elements import Elements
 from jaxorpd.grid.conditions.outages import Added, Outage, outage_of, single_outages
-from jaxorpd.grid.conditions.per_condition_controls import (
-    Entries,
-    SourceRanges,
-    candidate_controls,
-    leaders,
-)
-from jaxorpd.grid.conditions.powers import Powers
+from jaxorpd.grid.conditions.per_condition_controls import SourceRanges, candidate_controls, leaders
+from jaxorpd.grid.conditions.powers import Entries, Powers
 from jaxorpd.grid.conditions.variants import limits_of, variant_of
 from jaxorpd.grid.dispatch.conditions import NO_BRANCH, Conditions
 from jaxorpd.grid.dispatch.definition import Dispatch
@@ -45,11 +40,9 @@ def with_conditions(
     added = single_outages(study.outages, case, elements, file) if study.outages else Added([], [])
     entries = listed + added.entries
     weights = checked_weights(entries, file)
-    if len(entries) * len(network.nodes.kind) > _MOST_VOLTAGES:
-        most = _MOST_VOLTAGES // len(network.nodes.kind)
-        raise file.error(
-            [], f"{len(entries):,} conditions are over this network's limit of {most:,}"
-        )
+    if len(entries) > (most := _MOST_VOLTAGES // len(network.nodes.kind)):
+        problem = f"{len(entries):,} conditions are over this network's limit of {most:,}"
+        raise file.error([], problem)
     outages = [outage_of(each, network, elements) for each in entries]
     for each, outage in zip(entries, outages, strict=True):
         own = each.keys.limits

@@ -84,7 +84,7 @@ def _branches_by_islanding(case: Case) -> tuple[list[str], list[str]]:
     import networkx
 
     ends, buses = case.network.branches.nodes, set(case.network.buses.node.tolist())
-    live = np.flatnonzero(ends[:, 0] >= 0).tolist()
+    live = case.network.branches.live.tolist()
     graph = networkx.MultiGraph(ends[live].tolist())
     bridges = set(map(frozenset, networkx.bridges(graph)))
     meshed, splitting = list[str](), list[str]()
@@ -102,7 +102,7 @@ def _without_islands(entry: Entry[GridCondition], network: Network, out: list[in
     still has a voltage.
     """
     nodes, branches = network.nodes, network.branches
-    live = np.setdiff1d(np.flatnonzero(branches.nodes[:, 0] >= 0), out)
+    live = np.setdiff1d(branches.live, out)
     links = coo_array((np.ones(len(live)), branches.nodes[live].T), (len(nodes.kind),) * 2)
     island = connected_components(links, directed=False)[1]
     is_cut = ~np.isin(island, island[nodes.kind == SLACK])

@@ -4,26 +4,22 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
-from jaxorpd.conditions.entries import Entry
 from jaxorpd.grid.case import Case
 from jaxorpd.grid.conditions.elements import Elements
-from jaxorpd.grid.conditions.powers import Powers
+from jaxorpd.grid.conditions.powers import Entries, Powers, Values
 from jaxorpd.grid.dispatch.definition import Dispatch
 from jaxorpd.grid.dispatch.device import ControlEntry
 from jaxorpd.grid.kinds.controls import SourceControl
-from jaxorpd.grid.setup.study_file import GridCondition
 from jaxorpd.problem.controls import Control
 from jaxorpd.support.errors import unknown_name
 
-Entries = Sequence[Entry[GridCondition]]
+Leaders = Int[np.ndarray, " condition"]  # The condition whose values each one takes.
 
 
-def leaders(
-    entries: Entries, load: Float[np.ndarray, " condition"]
-) -> Int[np.ndarray, " condition"]:
-    """The condition whose values each takes: itself, or without a weight, the nearest in load."""
+def leaders(entries: Entries, load: Values) -> Leaders:
+    """A condition leads itself. Without a weight, it follows the one named or nearest in load."""
     weighted = np.flatnonzero([each.keys.weight for each in entries]).tolist()
     named = {entries[k].name.casefold(): k for k in weighted}
     found = np.arange(len(entries))
@@ -33,9 +29,8 @@ def leaders(
             raise each.error(["follows"], "only a condition with the weight 0 follows another")
         if asked and asked.casefold() not in named:
             known = [entries[k].name for k in weighted]
-            raise each.error(
-                ["follows"], str(unknown_name("condition with a weight", asked, known))
-            )
+            unknown = unknown_name("condition with a weight", asked, known)
+            raise each.error(["follows"], str(unknown))
         if not each.keys.weight:
             nearest = weighted[np.abs(load[weighted] - load[k]).argmin()]
             found[k] = named[asked.casefold()] if asked else nearest
@@ -44,7 +39,7 @@ def leaders(
 
 def candidate_controls(
     entries: Entries,
-    leader: Int[np.ndarray, " condition"],
+    leader: Leaders,
     dispatch: Dispatch,
     asked: Sequence[ControlEntry],
     ranges: "SourceRanges",
@@ -53,9 +48,7 @@ def candidate_controls(
     found: list[Control] = []
     picks = np.zeros((len(entries), len(dispatch.controls)), int)
     is_out = np.zeros(picks.shape, bool)
-    sources = {
-        k: each for k, each in enumerate(dispatch.devices) if isinstance(each, SourceControl)
-    }
+    sources = {k: d for k, d in enumerate(dispatch.devices) if isinstance(d, SourceControl)}
     for k, (shared, keys) in enumerate(zip(dispatch.controls, asked, strict=True)):
         owner_of = leader if keys.get("each") else np.zeros_like(leader)
         owners, copy = np.unique(owner_of, return_inverse=True)
@@ -76,7 +69,7 @@ class SourceRanges:
 
     def __init__(self, entries: Entries, case: Case, elements: Elements, powers: Powers) -> None:
         self._entries, self._case, self._elements, self._powers = entries, case, elements, powers
-        self._active: dict[str, Float[np.ndarray, " condition"]] = {}
+        self._active: dict[str, Values] = {}
 
     def is_out(self, name: str) -> Bool[np.ndarray, " condition"]:
         out = np.array([self._powers.is_out(k) for k in self._elements.of_source(name)])

@@ -17,6 +17,7 @@ from jaxorpd.problem.point import Violation
 from jaxorpd.support.errors import notify
 from jaxorpd_kernels.balanced.schedule import Sources
 
+Entries = Sequence[Entry[GridCondition]]
 Values = Float[np.ndarray, " condition"]
 _P, _Q = 0, 1
 NOTHING_TO_BALANCE = f'"{BALANCE}" finds no scheduled generation that could be scaled to the load'
@@ -38,7 +39,7 @@ class Powers:
 
     def __init__(
         self,
-        entries: Sequence[Entry[GridCondition]],
+        entries: Entries,
         outages: Sequence[Outage],
         elements: Elements,
         network: Network,

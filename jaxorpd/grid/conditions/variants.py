@@ -26,16 +26,14 @@ def variant_of(
     """The case's network with a condition's limits, and without the generators ``out``."""
     limits = limits_of(entry.keys)
     own = with_study_limits(case, limits, entry.error)
-    generators, is_out = own.generators, np.isin(np.arange(len(own.generators.ids)), out)
-    generators = replace(
-        generators, node=np.where(is_out, -1, generators.node), power=generators.power * ~is_out
-    )
+    is_out = np.isin(np.arange(len(own.generators.ids)), out)
+    node = np.where(is_out, -1, own.generators.node)
     kind = own.nodes.kind
-    kind = np.where((kind == PV) & ~np.isin(np.arange(len(kind)), generators.node), PQ, kind)
+    kind = np.where((kind == PV) & ~np.isin(np.arange(len(kind)), node), PQ, kind)
     own = replace(
         own,
         nodes=replace(own.nodes, kind=kind, load_shares=case.load_shares(kind)),
-        generators=generators,
+        generators=replace(own.generators, node=node, power=own.generators.power * ~is_out),
         branches=replace(own.branches, rating=own.branches.rating * limits.rating_scale),
     )
     return _with_set_point_limits(with_every_voltage_limit(own, ()), case.network, devices)
@@ -47,11 +45,9 @@ def _with_set_point_limits(own: Network, study: Network, devices: Sequence[Devic
     vm_min, vm_max = own.nodes.vm_min.copy(), own.nodes.vm_max.copy()
     for each in devices:
         if isinstance(each, VoltageControl) and own.nodes.kind[each.node] != PQ:
-            ends = (
-                (vm_min, usual.vm_min, each.control.lower),
-                (vm_max, usual.vm_max, each.control.upper),
-            )
-            for band, before, end in ends:
+            lower = vm_min, usual.vm_min, each.control.lower
+            upper = vm_max, usual.vm_max, each.control.upper
+            for band, before, end in (lower, upper):
                 move = band[each.node] - before[each.node]
                 band[each.node] = (max if move > 0 else min)(band[each.node], end) if move else end
     return replace(own, nodes=replace(own.nodes, vm_min=vm_min, vm_max=vm_max))
