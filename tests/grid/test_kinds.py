@@ -4,6 +4,7 @@ Other tests hold the arrays to PYPOWER and pandapower.
 """
 
 import functools
+import itertools
 
 import casadi
 import numpy as np
@@ -13,6 +14,8 @@ import pytest
 from jaxorpd.grid.dispatch.device import Edit
 from jaxorpd.grid.flow.evaluator import RowEvaluator
 from jaxorpd.grid.io.matpower import columns as c
+from jaxorpd.grid.io.matpower.case import MatpowerFile
+from jaxorpd.grid.io.pandapower.case import PandapowerFile
 from jaxorpd.grid.kinds.controls import CONTROLS
 from jaxorpd.grid.kinds.limits import LIMITS
 from jaxorpd.grid.kinds.objectives import OBJECTIVES
@@ -119,9 +122,9 @@ def in_casadi(nlp, x, *expressions):
 
 def test_the_studies_here_have_every_kind():
     studies = [make() for make in STUDIES]
-    devices = {type(each) for study in studies for each in study.dispatch.devices}
+    devices = {(type(each), type(s.dispatch.file)) for s in studies for each in s.dispatch.devices}
     limits = {each.kind for study in studies for each in RowEvaluator(study.dispatch).constraints}
-    assert [kind.prefix for kind in CONTROLS if kind not in devices] == []
+    assert set(itertools.product(CONTROLS, (MatpowerFile, PandapowerFile))) - devices == set()
     assert [kind.name for kind in LIMITS if kind not in limits] == []
     assert set(OBJECTIVES) - {name for study in studies for name in study.objectives} == set()
 

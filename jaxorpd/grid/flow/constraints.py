@@ -77,7 +77,7 @@ def constraints_of_kind(kind: limits.LimitKind, dispatch: Dispatch) -> Iterator[
         return
     shape = len(bounds.at), len(dispatch.every_condition.variants)
     # Transposed, an array by element alone broadcasts over the variants.
-    lower, upper = (np.broadcast_to(np.transpose(end), shape[::-1]).T for end in bounds[2:4])
+    lower, upper = (np.broadcast_to(np.transpose(b), shape[::-1]).T for b in bounds[2:4])
     if bounds.tolerance is not None:
         tolerance = np.full(shape, bounds.tolerance)
     elif kind.label.unit in _POWER_UNITS:
@@ -88,8 +88,8 @@ def constraints_of_kind(kind: limits.LimitKind, dispatch: Dispatch) -> Iterator[
     is_limited = np.isfinite([lower, upper]).any(axis=(0, 2))
     for enforced in (True, False):
         if len(rows := np.flatnonzero(is_limited & (bounds.enforced == enforced))):
-            where, ends = [bounds.where[k] for k in rows.tolist()], (lower[rows], upper[rows])
-            yield Constraint(kind, where, bounds.at[rows], *ends, tolerance[rows], scale, enforced)
+            where, band = [bounds.where[k] for k in rows.tolist()], (lower[rows], upper[rows])
+            yield Constraint(kind, where, bounds.at[rows], *band, tolerance[rows], scale, enforced)
 
 
 def power_tolerance(

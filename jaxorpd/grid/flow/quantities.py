@@ -55,6 +55,9 @@ class SolvedTile(Quantities):
     def qg(self, nodes: Indices) -> Values:
         return take(self.surplus, nodes).imag
 
+    def is_closed(self, ends: Indices) -> Values:
+        return 1 - take(self._y.are_open(self.x), ends % len(self._y.branch_nodes))
+
     def branch_p(self, ends: Indices) -> Values:
         return take(self.xp.concatenate(self.branch_powers).real, ends)
 
@@ -84,7 +87,7 @@ class SolvedTile(Quantities):
 
     @property
     def is_fed(self) -> Values:
-        closed = self.xp.tile(self._y.are_open(self.x) == 0, (2, 1))
+        closed = self.is_closed(self.ends) > 0
         if self.dispatch.siting.switching:
             return self.model.fed_ends(closed)
         return closed * self.model.fed_as_given  # only one of parallel branches can be out

@@ -24,9 +24,9 @@ _NO_LIMITS = np.array([-np.inf, np.inf])[:, None, None]
 
 
 class Bounds(NamedTuple):
-    """The elements that a limit applies to, and its two ends in pu or radians.
+    """The elements that a limit applies to, and its two bounds in pu or radians.
 
-    Each end is one number, an array by element, or an array by element and variant. It is
+    Each bound is one number, an array by element, or an array by element and variant. It is
     infinite where there is no limit.
     """
 
@@ -45,7 +45,9 @@ class LimitKind(NamedTuple):
     label: LimitLabel  # its unit must be one that flow/constraints.py can convert from pu
     bounds: Callable[[Dispatch], Bounds | None]  # None if the study has no such limit
     values: Callable[[Quantities, Indices], Values]  # given the elements' `at`
-    listed_as: str  # in a study's summary; empty if setup/summary.py words it itself
+    # Its words in a study's summary, with {key} for a key under [limits]. They are empty if
+    # setup/summary.py has a sentence of its own.
+    listed_as: str
     has_sides: bool = True  # otherwise a violation is called by the name alone
     penalised: bool = False  # its excess adds to the objective `weighted`
     of_controls_alone: bool = False  # so that it is the same in every condition

@@ -22,7 +22,8 @@ class Quantities(ABC):
     """A solved power flow, in pu and radians. Each quantity is computed only if it is used.
 
     ``nodes`` and ``branches`` are places in the arrays of the network. ``ends`` are places in
-    ``network.branches.end_nodes``, which lists both ends of each branch in service.
+    ``network.branches.end_nodes``, which lists both ends of each branch that is in service in the
+    file. A switch or an outage may still open such a branch.
     """
 
     def __init__(self, dispatch: Dispatch, xp: Any) -> None:
@@ -60,6 +61,10 @@ class Quantities(ABC):
     @abstractmethod
     def qg(self, nodes: Indices) -> Values:
         """The Q of all the generators at each PV or slack node."""
+
+    @abstractmethod
+    def is_closed(self, ends: Indices) -> Values:
+        """1 at each end, or 0 where a switch or an outage has opened its branch."""
 
     @abstractmethod
     def branch_p(self, ends: Indices) -> Values:

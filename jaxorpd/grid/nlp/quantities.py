@@ -84,6 +84,9 @@ class SymbolicFlow(Quantities):
     def qg(self, nodes: Indices) -> Values:
         return _pick(self._surplus.q, nodes)
 
+    def is_closed(self, ends: Indices) -> Values:
+        return 1 - _pick(self._are_open, ends % (len(self.ends) // 2))
+
     def branch_p(self, ends: Indices) -> Values:
         return _pick(self._at_ends.p, ends)
 
@@ -118,7 +121,7 @@ class SymbolicFlow(Quantities):
 
     @property
     def is_fed(self) -> Values:
-        closed = 1 - _pick(self._are_open, self.ends % (len(self.ends) // 2))
+        closed = self.is_closed(self.ends)
         if not self.dispatch.siting.switching:
             return closed * self._model.fed_as_given
         # As in `Model.fed_ends`. All conditions have the same switches open.

@@ -115,7 +115,9 @@ def _limits(dispatch: Dispatch, network: Network, outputs: Sequence[FixedOutput]
     (enforced if dispatch.limits["slack_p"] else reported).append("slack P")
     for kind in (kind for kind in LIMITS if kind.listed_as):
         for each in constraints_of_kind(kind, dispatch):
-            (enforced if each.enforced else reported).append(kind.listed_as)
+            (enforced if each.enforced else reported).append(
+                kind.listed_as.format(**dispatch.limits)
+            )
     if dispatch.fixed_unenforced:
         reported.append("scheduled powers")
     yield "Limits enforced: " + ("; ".join(enforced) or "none")
