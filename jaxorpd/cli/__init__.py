@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from jaxorpd import __version__
-from jaxorpd.cli import algorithms, bench, evaluate, init, report, reproduce, solve, studies, sweep
+from jaxorpd.cli import bench, evaluate, init, lists, report, solve, sweep
 from jaxorpd.cli.failures import GuardedCommands
 
 app = typer.Typer(
@@ -23,11 +23,11 @@ app = typer.Typer(
 app.command()(solve.solve)
 app.command()(evaluate.evaluate)
 app.command()(init.init)
-app.command()(studies.studies)
-app.command()(algorithms.algorithms)
+app.command()(lists.studies)
+app.command()(lists.algorithms)
 app.command()(sweep.sweep)
 app.command()(report.report)
-app.command()(reproduce.reproduce)
+app.command()(sweep.reproduce)
 app.command()(bench.bench)
 
 

@@ -11,7 +11,7 @@ from jaxorpd.cli.terminal import progress_bar, say, say_json, say_table, say_wra
 from jaxorpd.support.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxorpd.benchmark.file import Benchmark, Measurement
+    from jaxorpd.benchmark.file import Benchmark
 
 
 def bench(
@@ -57,21 +57,18 @@ def bench(
 
 
 def _show(measured: "Benchmark") -> None:
-    devices = {
-        (m.device.kind, m.device.count, m.device.name): m.device for m in measured.measurements
-    }
-    for (kind, count, name), device in devices.items():
-        say(f"{kind}: {count} x {name}", style="bold")
-        rows = [_row(each) for each in measured.measurements if each.device == device]
+    rows_by_device: dict[str, list[list[str]]] = {}
+    for m in measured.measurements:
+        speed = [f"{m.candidates_per_second:,.0f}", f"{m.spread:.0%}"]
+        overhead = [f"{m.compile_seconds:.1f}", f"{m.peak_memory_bytes / 1e6:,.0f}"]
+        row = [m.study, m.task, f"{m.population:,}", *speed, *overhead]
+        device = f"{m.device.kind}: {m.device.count} x {m.device.name}"
+        rows_by_device.setdefault(device, []).append(row)
+    for device, rows in rows_by_device.items():
+        say(device, style="bold")
         header = ["study", "task", "population", "candidates/s", "spread", "compile s", "peak MB"]
         say_table(header, rows, left=2)
     for cell in measured.skipped:
         say_wrapped(f"Skipped {cell.study}, {cell.task}, {cell.population:,}: {cell.reason}")
     versions = ", ".join(f"{name} {measured.versions[name]}" for name in ("jaxorpd", "jax"))
     say(f"A run is {measured.iterations} iterations of {measured.algorithm}. {versions}.")
-
-
-def _row(m: "Measurement") -> list[str]:
-    speed = [f"{m.candidates_per_second:,.0f}", f"{m.spread:.0%}"]
-    overhead = [f"{m.compile_seconds:.1f}", f"{m.peak_memory_bytes / 1e6:,.0f}"]
-    return [m.study, m.task, f"{m.population:,}", *speed, *overhead]

@@ -1,17 +1,13 @@
 """`jaxorpd evaluate`."""
 
-import dataclasses
-from typing import TYPE_CHECKING, Annotated
+from dataclasses import replace
+from typing import Annotated
 
 from typer import Argument, Context, Option
 
 from jaxorpd.cli import options
 from jaxorpd.cli.terminal import say_json
 from jaxorpd.support.errors import InputError
-
-if TYPE_CHECKING:
-    from jaxorpd.problem.base import Problem
-    from jaxorpd.problem.point import Point
 
 
 def evaluate(
@@ -67,28 +63,24 @@ def evaluate(
         weights=options.parse_weights(weights),
     )
 
+    from jaxorpd.analysis import sensitivity
     from jaxorpd.cli.audit_view import say_points
     from jaxorpd.published.audit import audit
     from jaxorpd.runs.load import load
+    from jaxorpd.support import devices
 
-    options.start_computing(context, device)
+    context.with_resource(devices.using(device))
     study = load(source, **settings)
     asked = options.objective_names(objective)
     points = audit(study, vectors, objectives=asked, shunt_unit=shunt_unit, bound=bound)
-    if sensitivities:
-        points = [_with_sensitivities(study, point) for point in points]
+    for k, point in enumerate(points):
+        if sensitivities and point.converged:
+            vector = study.vector(point.controls)
+            table = sensitivity.sensitivities(study, vector, tuple(point.objectives))
+            points[k] = replace(point, details=point.details | {"sensitivities": table})
     if not as_json:
         say_points(points, study, as_given=vectors is None)
         return
     units = {name: study.units[name] for name in points[0].objectives}
     records = [point.to_dict() for point in points]
     say_json({"study": study.name, "backend": study.backend, "units": units, "points": records})
-
-
-def _with_sensitivities(study: "Problem", point: "Point") -> "Point":
-    from jaxorpd.analysis.sensitivity import sensitivities
-
-    if not point.converged:
-        return point
-    table = sensitivities(study, study.vector(point.controls), tuple(point.objectives))
-    return dataclasses.replace(point, details=point.details | {"sensitivities": table})

@@ -14,13 +14,8 @@ from jaxorpd.cli.terminal import complain, warn
 from jaxorpd.support.errors import InputError, Notice, cause_of, is_user_error
 
 FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
-_BAD_PATH = (
-    FileExistsError,
-    FileNotFoundError,
-    IsADirectoryError,
-    NotADirectoryError,
-    PermissionError,
-)
+_WRONG_KIND = (IsADirectoryError, NotADirectoryError)  # a folder for a file, or the reverse
+_BAD_PATH = (FileExistsError, FileNotFoundError, PermissionError, *_WRONG_KIND)
 
 
 class GuardedCommands(TyperGroup):

@@ -33,9 +33,8 @@ def init(
     if out.suffix.lower() != ".toml":
         raise InputError(f"{out}: a study file's name must end in .toml")
     if os.path.lexists(out) and not force:
-        raise InputError(
-            f"{out} exists. Choose another name with --out, or overwrite with --force."
-        )
+        advice = "Choose another name with --out, or overwrite with --force."
+        raise InputError(f"{out} exists. {advice}")
     copy = write_study(network, out)
     say(f"Wrote {out}" + (f", with its network in {copy}." if copy else "."))
     say(f"Edit it, then run: jaxorpd solve {shlex.quote(str(out))}")

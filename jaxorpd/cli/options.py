@@ -32,28 +32,19 @@ Device = Annotated[str | None, typer.Option(metavar="cpu|gpu", help="Where to co
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 
 
-def start_computing(context: typer.Context, device: str | None) -> None:
-    """Compute on this device for the rest of the command."""
-    from jaxorpd.support import devices
-
-    context.with_resource(devices.using(device))
-
-
 def split_settings(assignments: Sequence[str] | None) -> tuple[dict[str, Any], dict[str, Any]]:
     """Read each ``--set NAME=VALUE``. Return the algorithm's settings, and the study's."""
-    given: dict[str, Any] = {}
+    of_algorithm: dict[str, Any] = {}
+    of_study: dict[str, Any] = {}
     for assignment in assignments or ():
         name, _, text = (part.strip() for part in assignment.partition("="))
         if not (name and text):
             raise InputError(f"--set takes NAME=VALUE, not {assignment!r}")
-        if name in given:
+        given = of_study if name.startswith(_STUDY_PREFIX) else of_algorithm
+        if (key := name.removeprefix(_STUDY_PREFIX)) in given:
             raise InputError(f"--set gives {name} twice")
-        given[name] = _value(text)
-    of_study = {name for name in given if name.startswith(_STUDY_PREFIX)}
-    return (
-        {name: value for name, value in given.items() if name not in of_study},
-        {n.removeprefix(_STUDY_PREFIX): value for n, value in given.items() if n in of_study},
-    )
+        given[key] = _value(text)
+    return of_algorithm, of_study
 
 
 @contextmanager
@@ -91,9 +82,8 @@ def parse_weights(text: str | None) -> tuple[float, ...] | None:
     try:
         return tuple(map(float, plain_punctuation(text).strip("[]() ").split(",")))
     except ValueError:
-        raise InputError(
-            f"--weights takes numbers between commas, as in 2,1,1, not {text!r}"
-        ) from None
+        message = f"--weights takes numbers between commas, as in 2,1,1, not {text!r}"
+        raise InputError(message) from None
 
 
 def _value(text: str) -> Any:

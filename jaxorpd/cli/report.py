@@ -21,8 +21,12 @@ def report(
     ] = None,
 ) -> None:
     """Write report.html, with each figure as PDF and PNG and each table as CSV and LaTeX."""
+    write_and_announce(sources, out)
+
+
+def write_and_announce(sources: list[Path], out: Path | None = None, stderr: bool = False) -> None:
     from jaxorpd.report import write_report
 
     with progress_bar("report") as progress:
         page = write_report(sources, progress, out=out)
-    say(f"Report: {page}")
+    say(f"Report: {page}", stderr=stderr)

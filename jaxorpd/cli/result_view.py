@@ -1,14 +1,18 @@
 """The result of a run on the terminal."""
 
+from collections.abc import Iterator
+from pathlib import Path
+
 from jaxorpd.cli.conditions_view import say_conditions
 from jaxorpd.cli.point_view import say_details, say_limits, say_settings, say_study
 from jaxorpd.cli.terminal import say, say_table, say_wrapped, signed_percent, significant
-from jaxorpd.presentation.condition_text import averaging
+from jaxorpd.presentation.condition_text import averaging, by_condition
 from jaxorpd.presentation.tables import front_ends, objective_rows, percent_change, with_unit
 from jaxorpd.presentation.verdict import where_diverged
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.condition_results import condition_results
 from jaxorpd.problem.point import Point
+from jaxorpd.runs.folder import CONDITIONS_FILE
 from jaxorpd.runs.result import Result
 from jaxorpd.support.text import counted
 
@@ -52,6 +56,20 @@ def say_result(result: Result, problem: Problem) -> None:
         from jaxorpd.report.advice import run_advice
 
         say_wrapped(run_advice(result), "bold" if result.is_out_of_reach else None)
+
+
+def what_files_hold(written: list[Path], best: Point) -> Iterator[str]:
+    """Explain the files of a study with conditions, where no one file is the solved network."""
+    if CONDITIONS_FILE not in [path.name for path in written]:
+        return
+    networks = [path.name for path in written if path.stem == "best"]
+    for name in networks:
+        shared = "the settings that all conditions share"
+        changes = "the plan, at its own load" if name == "best.dss" else shared
+        yield f"  {name} is the network as given, with {changes}."
+        yield "  The tables of its elements are solved for it, and not for a condition."
+    settings = " and own settings" if networks and by_condition(best.controls, best) else ""
+    yield f"  {CONDITIONS_FILE} has each condition's figures{settings}."
 
 
 def _say_run(result: Result) -> None:

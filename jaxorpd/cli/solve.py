@@ -1,22 +1,20 @@
 """`jaxorpd solve`."""
 
-from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Option
 
 from jaxorpd.cli import options
 from jaxorpd.cli.failures import INFEASIBLE
+from jaxorpd.cli.report import write_and_announce
 from jaxorpd.cli.terminal import progress_bar, say, say_json, warn
 from jaxorpd.optimizers.registry import DEFAULT
 from jaxorpd.presentation.labels import OBJECTIVE_NAMES
 from jaxorpd.support.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxorpd.problem.base import Problem
-    from jaxorpd.problem.point import Point
     from jaxorpd.runs.result import Result
 
 
@@ -96,13 +94,15 @@ def solve(
         raise InputError("--out needs the name of a folder")
     folder = Path(out) if out else None
 
+    from jaxorpd.cli.result_view import say_result, what_files_hold
     from jaxorpd.runs.bounds import with_bound
     from jaxorpd.runs.folder import check_folder, save
     from jaxorpd.runs.load import load
     from jaxorpd.runs.options import RunOptions
     from jaxorpd.runs.solve import prepare
+    from jaxorpd.support import devices
 
-    options.start_computing(context, device)
+    context.with_resource(devices.using(device))
     with progress_bar(algorithm) as progress:
         with options.study_keys_explained(parameters):
             run = prepare(load(source, **settings), RunOptions.among(context.params | parsed))
@@ -117,23 +117,22 @@ def solve(
         if folder:
             written = save(result, run.study, folder, force=force, study_settings=settings)
     finally:
-        _show(result, run.study, as_json)
+        if as_json:
+            _say_as_json(result)
+        else:
+            say_result(result, run.study)
     if folder:
-        say(f"Saved in {folder}", *_what_files_hold(written, result.best), stderr=True)
+        say(f"Saved in {folder}", *what_files_hold(written, result.best), stderr=True)
         if report and not result.interrupted:
-            _write_report(folder)
+            write_and_announce([folder], stderr=True)
     if not result.best.feasible:
         raise typer.Exit(INFEASIBLE)
 
 
-def _show(result: "Result", study: "Problem", as_json: bool) -> None:
-    from jaxorpd.cli.result_view import say_result
+def _say_as_json(result: "Result") -> None:
     from jaxorpd.runs.record import result_fields
 
-    if not as_json:
-        say_result(result, study)
-        return
-    fields: dict[str, Any] = result_fields(result)
+    fields = result_fields(result)
     del fields["history"], fields["fronts"]
     say_json(fields)
     if result.interrupted:
@@ -143,28 +142,3 @@ def _show(result: "Result", study: "Problem", as_json: bool) -> None:
 
         advice = run_advice(result)
         warn(f"no feasible point was found: `best` is the least-violating one. {advice}")
-
-
-def _what_files_hold(written: list[Path], best: "Point") -> Iterator[str]:
-    """Explain the files of a study with conditions, where no one file is the solved network."""
-    from jaxorpd.presentation.condition_text import by_condition
-    from jaxorpd.runs.folder import CONDITIONS_FILE
-
-    if CONDITIONS_FILE not in [path.name for path in written]:
-        return
-    networks = [path.name for path in written if path.stem == "best"]
-    for name in networks:
-        shared = "the settings that all conditions share"
-        changes = "the plan, at its own load" if name == "best.dss" else shared
-        yield f"  {name} is the network as given, with {changes}."
-        yield "  The tables of its elements are solved for it, and not for a condition."
-    settings = " and own settings" if networks and by_condition(best.controls, best) else ""
-    yield f"  {CONDITIONS_FILE} has each condition's figures{settings}."
-
-
-def _write_report(folder: Path) -> None:
-    from jaxorpd.report import write_report
-
-    with progress_bar("report") as progress:
-        page = write_report(folder, progress)
-    say(f"Report: {page}", stderr=True)

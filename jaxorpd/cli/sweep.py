@@ -1,5 +1,7 @@
-"""`jaxorpd sweep`."""
+"""`jaxorpd sweep`, and `jaxorpd reproduce`, which runs the sweep of a paper."""
 
+import csv
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -38,19 +40,40 @@ def sweep(
     Each finished run is stored at once. The same command goes on after an interruption, and adds
     only what is missing after the file has changed. The exit code is 1 if a run failed.
     """
-    result = start(file, out, report, workers=workers, scheduler=scheduler, device=device)
+    result = _start(file, out, report, workers=workers, scheduler=scheduler, device=device)
     _say_overview(result)
-    finish(result, report)
+    _finish(result, report)
 
 
-def start(file: Path, out: str, report: bool, **where: Any) -> "SweepResult":
+def reproduce(
+    paper: Annotated[str, typer.Argument(metavar="apopso|popso|hybrid", help="Which paper.")],
+    out: Out,
+    quick: Annotated[bool, typer.Option("--quick", help="Run only a small part.")] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    device: Device = None,
+) -> None:
+    """Run a paper's experiment, and compare with what it prints.
+
+    This is an ordinary sweep. Its file is named at the end, to copy and change.
+    """
+    from jaxorpd.published.papers import sweep_file
+
+    file = sweep_file(paper, quick)
+    result = _start(file, out, report=True, workers=workers, scheduler=scheduler, device=device)
+    _say_comparison(result.folder / "tables" / "paper-comparison.csv")
+    say(f"Sweep file: {file}")
+    _finish(result, report=True)
+
+
+def _start(file: Path, out: str, report: bool, **where: Any) -> "SweepResult":
     from jaxorpd.experiments import run_and_report
     from jaxorpd.sweeps.run import Executor
 
     return run_and_report(file, out, Executor(**where), report, progress_bar)
 
 
-def finish(result: "SweepResult", report: bool) -> None:
+def _finish(result: "SweepResult", report: bool) -> None:
     """Say what was done and where it is, and exit with 1 if a run failed."""
     _say_advice(result)
     say(f"Runs: {result.ran} new, {result.reused} already stored, {len(result.failures)} failed.")
@@ -96,3 +119,18 @@ def _say_overview(result: "SweepResult") -> None:
         header = ["study", "objective", "algorithm", "budget", "feasible"]
         say_table([*header, "best", "median", "worst"], rows, left=3)
         say("")
+
+
+def _say_comparison(path: Path) -> None:
+    if path.is_file():
+        header, *rows = csv.reader(path.read_text("utf-8").splitlines())
+        say_table(header, [[_short(cell) for cell in row] for row in rows], left=3)
+        say("")
+
+
+def _short(cell: str) -> str:
+    from jaxorpd.report.tables.formats import cell_text
+
+    with suppress(ValueError):
+        return cell_text(float(cell))
+    return {"true": "yes", "false": "no"}.get(cell, cell)

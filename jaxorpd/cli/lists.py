@@ -1,4 +1,4 @@
-"""`jaxorpd algorithms`."""
+"""`jaxorpd studies` and `jaxorpd algorithms`, which list what is built in."""
 
 from dataclasses import asdict
 from typing import Annotated, Any
@@ -6,10 +6,29 @@ from typing import Annotated, Any
 from typer import Argument
 
 from jaxorpd.cli import options
-from jaxorpd.cli.terminal import say, say_json, say_table, say_wrapped
+from jaxorpd.cli.terminal import quoted, say, say_json, say_table, say_wrapped
 from jaxorpd.optimizers.registry import ALGORITHMS, DEFAULT, find
 
 _OBJECTIVES = {"single": "one", "multi": "any"}
+
+
+def studies(as_json: options.Json = False) -> None:
+    """List the built-in studies, with their best-known values and the bounds on their loss."""
+    from jaxorpd.runs.load import built_in_studies
+
+    listed = built_in_studies()
+    if as_json:
+        say_json([each._asdict() for each in listed])
+        return
+    say_table(["study", "title"], [[each.name, each.title] for each in listed], left=2)
+    rows = []
+    for each in listed:
+        if each.best_known:  # The built-in studies have them for these three objectives only.
+            known = [quoted(each.best_known.get(name)) for name in ("loss", "vd", "lindex")]
+            rows.append([each.name, *known, quoted(each.bound.get("loss"))])
+    say("")
+    say_table(["best known", "loss (MW)", "vd (pu)", "lindex", "loss bound (MW)"], rows)
+    say("No setting within a study's limits has a loss below its bound.")
 
 
 def algorithms(
