@@ -21,12 +21,9 @@ def case_advice(case: Case) -> str:
     counts = "; ".join(f"{e.name}, {len(e.feasible)} of {len(e.trials)}" for e in failing)
     points = [trial.point for each in failing for trial in each.trials if not trial.feasible]
     is_tried = all(each.polished or each.group.algorithm == AUTO for each in failing)
-    remedies = _remedies(
-        points,
-        [each.settings for each in failing],
-        polish="" if is_tried else "polish = true",
-        attainable=any(trial.feasible for trial in case.trials),
-    )
+    polish = "" if is_tried else "polish = true"
+    attainable = any(trial.feasible for trial in case.trials)
+    remedies = _remedies(points, [each.settings for each in failing], polish, attainable)
     if is_out_of_reach(case.bound):
         remedies = _proven(case.bound, points[0])
     return " ".join([f"Few runs are feasible on {case.title} ({counts}).", *remedies])

@@ -54,10 +54,8 @@ def _check_free(folder: Path, source: Path | None) -> None:
     if main and source and main.samefile(source):
         return
     if main or ((folder / PAGE_FILE).exists() and not (folder / REPORT_LIST).exists()):
-        held = main.name if main else PAGE_FILE
-        raise InputError(
-            f"{folder} holds another {held}. Choose a folder for the report with --out"
-        )
+        advice = "Choose a folder for the report with --out"
+        raise InputError(f"{folder} holds another {main.name if main else PAGE_FILE}. {advice}")
 
 
 def _benchmarks(path: Path) -> list[Path]:
@@ -66,9 +64,7 @@ def _benchmarks(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
     stored = {file: read_json(file) for file in sorted(path.glob("*.json"))}
-    files = [
-        f for f, each in stored.items() if isinstance(each, dict) and each.get("format") == FORMAT
-    ]
-    if not files:
+    objects = {file: each for file, each in stored.items() if isinstance(each, dict)}
+    if not (files := [file for file, each in objects.items() if each.get("format") == FORMAT]):
         raise InputError(f"{path} holds no {RESULT_FILE}, no {MANIFEST_FILE} and no benchmark file")
     return files

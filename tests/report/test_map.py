@@ -72,7 +72,7 @@ def test_a_pandapower_nets_layout_is_its_own():
 
 def test_a_grids_map_shows_voltages_controls_and_violations(grid_run):
     before, after = item(run_report(grid_run), Chart, "map").panels
-    places = placement(grid_run.layout).places
+    places, _ = placement(grid_run.layout)
     for panel, profile in zip((before, after), grid_run.profiles.values(), strict=True):
         (shades,) = (each for each in panel.layers if isinstance(each, ColoredPoints))
         assert shades.values.tolist() == profile["vm"]

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxorpd.presentation.condition_text import limits_text, states
 from jaxorpd.problem.condition_results import WORST, ConditionResult, condition_results
-from jaxorpd.report.content import BLACK, Axis, Band, Chart, Layer, Panel, Series, Style
+from jaxorpd.report.content import Axis, Band, Chart, Layer, Panel, Series, Style
 from jaxorpd.report.figures.styles import STAGE_COLORS, VERMILION, spans
 from jaxorpd.report.stored import STAGES, objective_title
 from jaxorpd.runs.result import Result
@@ -17,7 +17,7 @@ from jaxorpd.support.text import shortened
 _FEW, _SOME, _MANY = 7, 60, 300  # conditions; the more there are, the finer they are drawn
 _LONGEST_NAME = 18
 _SHIFTS = {"initial": -0.12, "best": 0.12}  # along the axis, so that no range hides the other
-_BINDS = Style(BLACK, marker="diamond", size=6, hollow=True)
+_BINDS = Style(marker="diamond", size=6, hollow=True)
 _FAILS = Style(VERMILION, marker="x", size=5)
 
 

@@ -14,8 +14,8 @@ from jaxorpd.report.figures.styles import point_style
 from jaxorpd.report.stored import front_values, objective_title, objective_values, setting_text
 from jaxorpd.runs.result import Result
 
-_STAR = Style(BLACK, marker="star", size=12, hollow=True)  # Hollow, so that its neighbours show.
-_DOTS = Style(BLACK, marker="circle", size=2)
+_STAR = Style(marker="star", size=12, hollow=True)  # Hollow, so that its neighbours show.
+_DOTS = Style(marker="circle", size=2)
 _MOST_SETTINGS_SHOWN = 120
 _LONGEST_EDGE = 0.5  # of a triangle, in units of the front's ranges: longer ones bridge a gap
 
@@ -31,7 +31,7 @@ class Front:
     def points(self, columns: Sequence[int]) -> Series:
         return _series(self.values[:, columns], self.style, self.name, self.hover)
 
-    def star(self, columns: Sequence[int], label: str, color: str = _STAR.color) -> Series:
+    def star(self, columns: Sequence[int], label: str, color: str = BLACK) -> Series:
         best = self.result.best
         where = objective_values(best, self.result.objectives)[None, columns]
         hover = [f"Compromise\n{_described(best, self.result)}"]

@@ -34,10 +34,8 @@ def history_charts(result: Result) -> Iterator[Chart | str]:
     polish = " The whole polish is drawn as one last step." if result.unpolished else ""
     run = f"{result.algorithm} on {result.study}"
     if len(result.fronts) == 1 and result.front:
-        yield (
-            f"There is no figure of hypervolume against evaluations: {result.algorithm} made its "
-            "front in one step."
-        )
+        why = f"{result.algorithm} made its front in one step"
+        yield f"There is no figure of hypervolume against evaluations: {why}."
     elif result.fronts and result.front:
         caption = f"The hypervolume of the front of {run}, relative to all its fronts together."
         yield Chart("convergence", caption + polish, [_hypervolume_panel(result)], height=2.3)

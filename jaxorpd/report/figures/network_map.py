@@ -12,17 +12,7 @@ from jaxorpd.problem.condition_results import condition_results
 from jaxorpd.problem.layout import Device, Layout
 from jaxorpd.problem.names import ControlName
 from jaxorpd.problem.point import Point
-from jaxorpd.report.content import (
-    BLACK,
-    Axis,
-    Chart,
-    ColoredPoints,
-    Labels,
-    Layer,
-    Panel,
-    Series,
-    Style,
-)
+from jaxorpd.report.content import Axis, Chart, ColoredPoints, Labels, Layer, Panel, Series, Style
 from jaxorpd.report.figures.placement import is_open, placement
 from jaxorpd.report.figures.styles import BLUE, GREY, ORANGE, PURPLE, VERMILION, Positions, segments
 from jaxorpd.report.stored import STAGES, StoredRun, is_unbuilt, setting_text
@@ -33,7 +23,7 @@ _MOST_MARKED = 100  # controls of one kind, beyond which their marks hide the vo
 _LABEL_ROOM = (0.08, 0.03)  # of the map's size; units that are closer share one label
 _LEAST_SPAN = 0.01  # pu, or the colours would show round-off
 _MARKS = {
-    "voltage": ("Voltage set-point", Style(BLACK, marker="square", hollow=True)),
+    "voltage": ("Voltage set-point", Style(marker="square", hollow=True)),
     "tap": ("Tap", Style(PURPLE, marker="diamond", hollow=True)),
     "shunt": ("Reactive source", Style(BLUE, marker="triangle-up", hollow=True)),
     "pv": ("New PV unit", Style(ORANGE, marker="triangle-up", hollow=True)),
@@ -131,7 +121,7 @@ class _Drawing:
 
     def marks(self) -> Iterator[Layer]:
         around = max(1.5 * self.size + 1, 4)
-        source = Style(BLACK, marker="circle", size=around + 5, hollow=True)
+        source = Style(marker="circle", size=around + 5, hollow=True)
         yield self._points([(k,) for k in self.layout.sources], source, "Source")
         yield from self._devices(around)
         if outside := self._outside_limits():

@@ -37,8 +37,12 @@ def figure(panel: content.Panel) -> Json:
         axes["xaxis"]["tickangle"] = -90
     if ends := _room_for_rules(panel):
         axes["yaxis"]["autorangeoptions"] = {"include": ends}
+    data = [_trace(layer) for layer in panel.layers if not isinstance(layer, content.Rule)]
     if panel.is_map:
         axes = {"xaxis": {"visible": False}, "yaxis": {"visible": False, "scaleanchor": "x"}}
+        for trace in data:
+            trace.setdefault("hoverinfo", "skip")  # A map's coordinates would say nothing.
+            trace.pop("legendgroup", None)
     if panel.z:
         camera = {"eye": {"x": 1.5, "y": 1.5, "z": 0.7}, "center": {"z": -0.2}}
         scene = axes | {"zaxis": _axis(panel.z)}
@@ -47,11 +51,6 @@ def figure(panel: content.Panel) -> Json:
         layout["scene"] = scene | {"aspectmode": "cube", "camera": camera}
     else:
         layout |= axes
-    data = [_trace(layer) for layer in panel.layers if not isinstance(layer, content.Rule)]
-    if panel.is_map:
-        for trace in data:
-            trace.setdefault("hoverinfo", "skip")  # A map's coordinates would say nothing.
-            trace.pop("legendgroup", None)
     return {"data": data, "layout": layout}
 
 
@@ -93,14 +92,12 @@ def _log_ticks(panel: content.Panel, name: str) -> Json:
 
 def _room_for_rules(panel: content.Panel) -> list[float | None]:
     """Values for the y axis to include, or Plotly would hide the lowest rule on its edge."""
-    rules = [
-        each.value for each in panel.layers if isinstance(each, content.Rule) and each.axis == "y"
-    ]
-    if not rules:
+    rules = [layer for layer in panel.layers if isinstance(layer, content.Rule)]
+    if not (levels := [rule.value for rule in rules if rule.axis == "y"]):
         return []
-    values = np.concatenate([rules, *(e.y for e in panel.layers if isinstance(e, content.Series))])
+    values = np.concatenate([levels, *(e.y for e in panel.layers if isinstance(e, content.Series))])
     margin = 0.04 * np.ptp(values[np.isfinite(values)])
-    return _numbers([min(rules) - margin, max(rules) + margin])
+    return _numbers([min(levels) - margin, max(levels) + margin])
 
 
 def _numbers(values: content.Numbers) -> list[float | None]:

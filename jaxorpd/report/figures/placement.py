@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -17,14 +16,12 @@ _MOST_LAID_OUT = 200  # buses; the layout's time grows with their square
 _NO_LENGTH = 1e-9  # Stands for a length of 0, which a sparse graph reads as no link.
 
 
-class Placement(NamedTuple):
-    places: Positions
-    given: float  # the share of the buses that are at the file's coordinates
-
-
 @functools.lru_cache(maxsize=4)
-def placement(layout: Layout) -> Placement:
-    """The file's coordinates if it places half of the buses, or else Kamada and Kawai's layout."""
+def placement(layout: Layout) -> tuple[Positions, float]:
+    """Each bus's place, and the share of the buses that are at the file's coordinates.
+
+    Unless the file places half of the buses, they all follow Kamada and Kawai's layout.
+    """
     graph = _graph(len(layout.buses), layout.links, [1.0] * len(layout.links)).sign()
     named = np.array(layout.buses) != ""
     drawn = named | (graph.sum(axis=0) > 0)  # The node behind an open switch has no name or link.
@@ -32,7 +29,7 @@ def placement(layout: Layout) -> Placement:
     given = float(np.isfinite(places[named, 0]).mean())
     places[drawn] = _filled_in(places[drawn] if given >= 0.5 else _laid_out(graph), graph)
     places[~drawn] = places[drawn].mean(axis=0)
-    return Placement(places, given if given >= 0.5 else 0.0)
+    return places, given if given >= 0.5 else 0.0
 
 
 def is_open(link: Link, point: Point) -> bool:

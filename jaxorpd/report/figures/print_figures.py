@@ -13,20 +13,7 @@ import numpy as np
 from matplotlib import patheffects, ticker
 from matplotlib.figure import Figure
 
-from jaxorpd.report.content import (
-    Axis,
-    Band,
-    Box,
-    Chart,
-    ColoredPoints,
-    Labels,
-    Layer,
-    Numbers,
-    Panel,
-    Rule,
-    Series,
-    Surface,
-)
+from jaxorpd.report import content
 from jaxorpd.support.text import one_line, shortened
 
 COLUMN_WIDTH, PAGE_WIDTH = 3.5, 7.16  # inches
@@ -58,7 +45,7 @@ _MARKERS = {"circle": "o", "square": "s", "diamond": "D", "star": "*", "x": "X"}
 _MARKERS |= {"triangle-up": "^", "triangle-down": "v"}
 
 
-def render(chart: Chart) -> dict[str, bytes]:
+def render(chart: content.Chart) -> dict[str, bytes]:
     """The chart's files by suffix."""
     with mpl.style.context("default"), mpl.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -71,7 +58,7 @@ def render(chart: Chart) -> dict[str, bytes]:
     return {"png": png.getvalue(), "pdf": pdf.getvalue()}
 
 
-def _figure(chart: Chart) -> Figure:
+def _figure(chart: content.Chart) -> Figure:
     columns = min(chart.columns, len(chart.panels))
     rows = math.ceil(len(chart.panels) / columns)
     width = PAGE_WIDTH if chart.wide or columns > 1 else COLUMN_WIDTH
@@ -81,13 +68,14 @@ def _figure(chart: Chart) -> Figure:
         axes = figure.add_subplot(rows, columns, number, projection="3d" if panel.z else None)
         for layer in panel.layers:
             handle = _draw(layer, axes)
-            if isinstance(layer, Series | Rule) and layer.label:
+            if isinstance(layer, content.Series | content.Rule) and layer.label:
                 legend.setdefault(layer.label, handle)
         letter = f"({_letters(number)}) " if len(chart.panels) > 1 else ""
         title = letter + shortened(panel.title, _LONGEST_NAME)
         axes.set_title(title, loc="left", y=0.9 if panel.z else None)
         _frame(axes, panel, width / columns)
-    if colored := [each for each in chart.panels[-1].layers if isinstance(each, ColoredPoints)]:
+    last_layers = chart.panels[-1].layers
+    if colored := [each for each in last_layers if isinstance(each, content.ColoredPoints)]:
         scale = colored[0].axis
         colors = mpl.cm.ScalarMappable(mpl.colors.Normalize(*scale.limits or ()), _COLOR_MAP)
         bar = figure.colorbar(colors, ax=figure.axes, label=scale.label, shrink=0.85, aspect=30)
@@ -112,14 +100,11 @@ def _letters(number: int) -> str:
 def _around_labels(figure: Any) -> dict[str, Any]:
     """Options that cut a 3-D picture to fit its axis labels, which the layout overlooks."""
     labels = [axis.label for axes in figure.axes for axis in (axes.xaxis, axes.yaxis, axes.zaxis)]
-    return {
-        "bbox_inches": "tight",
-        "bbox_extra_artists": labels + figure.legends,
-        "pad_inches": 0.04,
-    }
+    artists = labels + figure.legends
+    return {"bbox_inches": "tight", "bbox_extra_artists": artists, "pad_inches": 0.04}
 
 
-def _frame(axes: Any, panel: Panel, width: float) -> None:
+def _frame(axes: Any, panel: content.Panel, width: float) -> None:
     if panel.is_map:
         axes.set_aspect("equal", adjustable="datalim")
         axes.set_axis_off()
@@ -146,7 +131,7 @@ def _frame(axes: Any, panel: Panel, width: float) -> None:
             axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
 
 
-def _scale(axes: Any, name: str, scale: Axis, width: float) -> None:
+def _scale(axes: Any, name: str, scale: content.Axis, width: float) -> None:
     axis = getattr(axes, f"{name}axis")
     axis.set_label_text(one_line(scale.label, 80))
     if scale.log:
@@ -192,30 +177,30 @@ class _AsManyAsFit(ticker.MaxNLocator):
         return ticks
 
 
-def _draw(layer: Layer, axes: Any) -> Any:
+def _draw(layer: content.Layer, axes: Any) -> Any:
     """Add a layer to the axes. For a series or a rule, return its handle for the legend."""
     match layer:
-        case Series():
+        case content.Series():
             return _draw_series(layer, axes)
-        case Rule(axis, value, _, color, is_solid):
+        case content.Rule(axis, value, _, color, is_solid):
             across = axes.axvline if axis == "x" else axes.axhline
             return across(value, color=color, linestyle="-" if is_solid else ":", linewidth=0.9)
-        case ColoredPoints(x, y, values, scale, size):
+        case content.ColoredPoints(x, y, values, scale, size):
             norm = mpl.colors.Normalize(*scale.limits or ())
             axes.scatter(x, y, size**2, values, cmap=_COLOR_MAP, norm=norm, linewidths=0, zorder=3)
-        case Band(x, low, high, color):
+        case content.Band(x, low, high, color):
             low, high = _with_gaps(low), _with_gaps(high)
             axes.fill_between(x, low, high, color=color, alpha=0.2, linewidth=0)
-        case Surface(xyz, triangles):
+        case content.Surface(xyz, triangles):
             axes.plot_trisurf(*xyz.T, triangles=triangles, cmap=_COLOR_MAP, alpha=0.75, linewidth=0)
-        case Labels():
+        case content.Labels():
             _draw_labels(layer, axes)
-        case Box():
+        case content.Box():
             _draw_box(layer, axes)
     return None
 
 
-def _draw_series(series: Series, axes: Any) -> Any:
+def _draw_series(series: content.Series, axes: Any) -> Any:
     style = series.style
     (line,) = axes.plot(
         *(_with_gaps(each) for each in (series.x, series.y, series.z) if each is not None),
@@ -233,7 +218,7 @@ def _draw_series(series: Series, axes: Any) -> Any:
     return line
 
 
-def _draw_labels(labels: Labels, axes: Any) -> None:
+def _draw_labels(labels: content.Labels, axes: Any) -> None:
     halo = [patheffects.withStroke(linewidth=1.5, foreground="white")] if labels.size > 5 else []
     font = {"color": labels.color, "size": labels.size, "path_effects": halo, "ha": "center"}
     rise, edge = (-labels.distance, "top") if labels.below else (labels.distance, "bottom")
@@ -242,7 +227,7 @@ def _draw_labels(labels: Labels, axes: Any) -> None:
         axes.annotate(shown, at, (0, rise), textcoords="offset points", va=edge, zorder=5, **font)
 
 
-def _draw_box(box: Box, axes: Any) -> None:
+def _draw_box(box: content.Box, axes: Any) -> None:
     least, lower, median, upper, greatest = box.numbers
     fill = mpl.colors.to_rgba(box.color, 0.25)
     outline = {"color": box.color, "linewidth": 0.9}
@@ -253,7 +238,7 @@ def _draw_box(box: Box, axes: Any) -> None:
     axes.use_sticky_edges = False
 
 
-def _with_gaps(values: Numbers) -> np.ndarray:
+def _with_gaps(values: content.Numbers) -> np.ndarray:
     """Replace infinities by NaN, where Matplotlib leaves a gap."""
     numbers = np.asarray(values, float)
     return np.where(np.isfinite(numbers), numbers, np.nan)

@@ -11,18 +11,7 @@ from jaxorpd.problem.point import Point
 from jaxorpd.published.audit import audit
 from jaxorpd.published.papers import printed_figures, printed_vectors
 from jaxorpd.report.cases import Case, Method
-from jaxorpd.report.content import (
-    BLACK,
-    Axis,
-    Cell,
-    Chart,
-    Layer,
-    Panel,
-    Section,
-    Series,
-    Style,
-    Table,
-)
+from jaxorpd.report.content import Axis, Cell, Chart, Layer, Panel, Section, Series, Style, Table
 from jaxorpd.report.figures.styles import point_style
 from jaxorpd.report.stored import objective_title
 from jaxorpd.report.tables.case_tables import METRICS
@@ -170,7 +159,7 @@ def _loss_panel(points: Mapping[str, Point], unit: str) -> Panel:
     }
     everything = np.array(list(losses.values()), float)
     ends = [np.nanmin(everything), np.nanmax(everything)]
-    layers: list[Layer] = [Series(ends, ends, Style(BLACK, "dot", width=0.9), "Equal")]
+    layers: list[Layer] = [Series(ends, ends, Style(dash="dot", width=0.9), "Equal")]
     for number, (name, feasible) in enumerate({"Feasible": True, "Infeasible": False}.items()):
         if labels := [label for label, point in points.items() if point.feasible == feasible]:
             x, y = np.array([losses[label] for label in labels], float).T

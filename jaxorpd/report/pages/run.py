@@ -7,8 +7,7 @@ from jaxorpd.report.advice import run_advice
 from jaxorpd.report.content import Cell, Report, Section, Table
 from jaxorpd.report.figures.front import Front, front_charts
 from jaxorpd.report.figures.history import history_charts
-from jaxorpd.report.pages.conditions import condition_items
-from jaxorpd.report.pages.point import objectives_table, point_items
+from jaxorpd.report.pages.point import condition_items, objectives_table, point_items
 from jaxorpd.report.stored import StoredRun, objective_title, setting_text
 from jaxorpd.runs.result import Result
 

@@ -12,9 +12,8 @@ from jaxorpd.report.cases import Case, read_cases
 from jaxorpd.report.content import Cell, Chart, Report, Section, Table
 from jaxorpd.report.figures import case_charts
 from jaxorpd.report.figures.front import Front, front_charts
-from jaxorpd.report.pages.conditions import condition_items
 from jaxorpd.report.pages.paper import paper_section
-from jaxorpd.report.pages.point import objectives_table, point_items
+from jaxorpd.report.pages.point import condition_items, objectives_table, point_items
 from jaxorpd.report.stored import StoredRun
 from jaxorpd.report.tables import case_tables, comparison
 from jaxorpd.runs.record import load_result

@@ -6,15 +6,8 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
-from jaxorpd.analysis.statistics import (
-    Comparison,
-    Ranking,
-    Weibull,
-    friedman,
-    kruskal_wallis,
-    summarise,
-    wilcoxon_pairs,
-)
+from jaxorpd.analysis import statistics
+from jaxorpd.analysis.statistics import Comparison, Ranking, Weibull, summarise, wilcoxon_pairs
 from jaxorpd.presentation.tables import percent_change
 from jaxorpd.report.cases import Case, Method
 from jaxorpd.report.content import Cell, Table
@@ -121,7 +114,7 @@ def wilcoxon_table(case: Case) -> Table:
 
 
 def ranks_table(case: Case) -> Table:
-    test = kruskal_wallis([method.scores for method in case.methods])
+    test = statistics.kruskal_wallis([method.scores for method in case.methods])
     runs = len(case.trials)
     subject = f"Kruskal-Wallis ranks of {case.measure} among all {runs} runs on {case.study}"
     return _ranking_table("ranks", [method.name for method in case.methods], test, subject)
@@ -137,7 +130,7 @@ def friedman_items(cases: Sequence[Case]) -> Iterator[Table | str]:
     for group in groups:
         medians = [{each.name: np.median(each.scores) for each in case.methods} for case in group]
         names = list(medians[0])
-        test = friedman(np.array([[block[name] for name in names] for block in medians]))
+        test = statistics.friedman(np.array([[block[name] for name in names] for block in medians]))
         subject = f"Friedman ranks of the median run in {len(group)} cases"
         table = _ranking_table("friedman", names, test, subject)
         titles = "; ".join(case.title for case in group)
@@ -188,8 +181,8 @@ def trials_table(case: Case) -> Table:
 
 
 def _summary_cells(scores: np.ndarray) -> list[Cell]:
-    runs, feasible, *statistics = astuple(summarise(scores))
-    return [runs, feasible, 100 * feasible / runs, *statistics]
+    runs, feasible, *figures = astuple(summarise(scores))
+    return [runs, feasible, 100 * feasible / runs, *figures]
 
 
 def _ranking_table(name: str, methods: Sequence[str], test: Ranking, subject: str) -> Table:

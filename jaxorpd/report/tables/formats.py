@@ -38,13 +38,7 @@ def cell_text(cell: Cell) -> str:
 def text_rows(table: Table) -> list[list[str]]:
     """The cells as text, in the format that the table asks for in a column."""
     formats = [table.formats.get(name) for name in table.header]
-    return [
-        [
-            f"{cell:z#,{spec}}".removesuffix(".") if spec and _is_real(cell) else cell_text(cell)
-            for cell, spec in zip(row, formats, strict=True)
-        ]
-        for row in table.rows
-    ]
+    return [[_formatted(*pair) for pair in zip(row, formats, strict=True)] for row in table.rows]
 
 
 def numeric_columns(table: Table) -> list[bool]:
@@ -66,5 +60,7 @@ def as_csv(table: Table) -> str:
     return csv_text(columns)
 
 
-def _is_real(cell: Cell) -> bool:
-    return isinstance(cell, float) and math.isfinite(cell)
+def _formatted(cell: Cell, spec: str | None) -> str:
+    if spec and isinstance(cell, float) and math.isfinite(cell):
+        return f"{cell:z#,{spec}}".removesuffix(".")
+    return cell_text(cell)
