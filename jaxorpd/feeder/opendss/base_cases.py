@@ -8,18 +8,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxorpd.feeder.circuit import Circuit, Configuration, ControlState, Element, Regulator
-from jaxorpd.feeder.opendss.engine import (
-    FORGET_VOLTAGES,
-    Engine,
-    as_complex,
-    converge,
-    each_enabled,
-    engine,
-    engine_error,
-    moving_controls,
-    numbers,
-    run,
-)
+from jaxorpd.feeder.opendss.engine import FORGET_VOLTAGES, Engine, as_complex, engine, engine_error
 from jaxorpd.feeder.opendss.read import MOST_CONTROL_ROUNDS, close_commands
 from jaxorpd.feeder.opendss.read_controls import bank_commands
 from jaxorpd.feeder.planning.topology import Closed, Supply
@@ -87,7 +76,7 @@ def solved_at_loads(
     found = {}
     with engine([*circuit.script.snapshot, *commands, FORGET_VOLTAGES]) as dss:
         for scale in scales:
-            run(dss, [*load_commands(circuit, scale), *control_commands(given.base, circuit)])
+            dss.run([*load_commands(circuit, scale), *control_commands(given.base, circuit)])
             if not (tolerance := settle(dss)):
                 break
             found[scale] = node_voltages(dss, circuit), tolerance
@@ -108,7 +97,7 @@ def _why_unsolved(circuit: Circuit, commands: list[str]) -> str:
     with engine([*circuit.script.snapshot, *commands, FORGET_VOLTAGES]) as dss:
         settle(dss)
         with suppress(engine_error()):
-            if converge(dss) and (names := moving_controls(dss)):
+            if dss.converge() and (names := dss.moving_controls()):
                 return f"its controls never settle in OpenDSS: {names} kept moving; widen the band"
     return "the base case does not converge in OpenDSS"
 
@@ -119,9 +108,9 @@ def _solved(
     circuit = supply.circuit
     commands = state_commands(circuit, supply.switches, state, locked)
     with engine(circuit.script.snapshot) as dss:
-        run(dss, [*commands, FORGET_VOLTAGES])
+        dss.run([*commands, FORGET_VOLTAGES])
         start = read_state(dss, circuit)
-        run(dss, control_commands(start, circuit))
+        dss.run(control_commands(start, circuit))
         if not (tolerance := settle(dss)):
             return None
         return Configuration(
@@ -155,7 +144,7 @@ def settle(dss: Engine, solve_flow: Callable[[], float | None] | None = None) ->
     dss.Solution.InitSnap()
     try:
         for _ in range(MOST_CONTROL_ROUNDS):
-            tolerance = solve_flow() if solve_flow else converge(dss)
+            tolerance = solve_flow() if solve_flow else dss.converge()
             if tolerance is None or dss.Solution.ControlMode() == -1:
                 return tolerance
             dss.Solution.ControlIterations(dss.Solution.ControlIterations() + 1)
@@ -171,12 +160,12 @@ def read_state(dss: Engine, circuit: Circuit) -> ControlState:
     taps, banks = [], {}
     for regulator in circuit.regulators:
         dss.Circuit.SetActiveElement(regulator.transformer)
-        taps.append(numbers(dss, "taps")[regulator.tap_winding])
-    for control in each_enabled(dss, "capcontrol"):
+        taps.append(dss.numbers("taps")[regulator.tap_winding])
+    for control in dss.each_enabled("capcontrol"):
         name = "capacitor." + dss.Properties.Value("capacitor").lower()
         dss.Circuit.SetActiveElement(name)
         is_open = dss.CktElement.IsOpen(1, 0)
-        states = tuple(0 if is_open else int(state) for state in numbers(dss, "states"))
+        states = tuple(0 if is_open else int(state) for state in dss.numbers("states"))
         banks[control] = name, states
     return ControlState(tuple(taps), banks)
 

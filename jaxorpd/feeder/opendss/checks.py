@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxorpd.feeder.circuit import Circuit, LoadBranch, Script, Wiring
-from jaxorpd.feeder.opendss.engine import Engine, each_enabled, number
+from jaxorpd.feeder.opendss.engine import Engine
 from jaxorpd.feeder.wiring.levels import ROOT_3, Section, are_rated_for, corrected_bases, fits
 from jaxorpd.feeder.wiring.no_load import NoLoadFlow
 from jaxorpd.support.errors import InputError, notify
@@ -34,8 +34,8 @@ def check_supply(dss: Engine, path: Path, wiring: Wiring, script: Script) -> Non
 
 def _why_dead(dss: Engine) -> str:
     solved_at = dss.Solution.Frequency()
-    for name in each_enabled(dss, "vsource"):
-        if (hertz := number(dss, "frequency")) != solved_at:
+    for name in dss.each_enabled("vsource"):
+        if (hertz := dss.number("frequency")) != solved_at:
             return (
                 f"The frequency of {name} is {hertz:g} Hz, but the circuit is solved at "
                 f"{solved_at:g} Hz. Put `Set DefaultBaseFrequency={hertz:g}` before `New Circuit`."

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxorpd.feeder.circuit import LoadBranch
-from jaxorpd.feeder.opendss.engine import Engine, as_complex, is_set, number, numbers, text
+from jaxorpd.feeder.opendss.engine import Engine, as_complex
 
 Law = np.ndarray  # [region, (a, b, c)] per unit of rated power, as in `LoadBranch`
 
@@ -32,12 +32,12 @@ _DEFAULT_VOLTS = 12470 / math.sqrt(3)  # follows from the kv of a load that give
 
 def load_branches(dss: Engine, nodes: Int[np.ndarray, " conductor"]) -> list[LoadBranch]:
     """The branches of the active load."""
-    model = int(number(dss, "model"))
-    edges = (number(dss, "vlowpu"), number(dss, "vminpu"), number(dss, "vmaxpu"))
+    model = int(dss.number("model"))
+    edges = (dss.number("vlowpu"), dss.number("vminpu"), dss.number("vmaxpu"))
     edges = (edges[0], max(edges[:2]), max(edges))
     pairs, volts = _connection(dss, nodes)
-    rated = complex(number(dss, "kw"), number(dss, "kvar")) * 1e3 / len(pairs)
-    varies = text(dss, "status") == "variable"
+    rated = complex(dss.number("kw"), dss.number("kvar")) * 1e3 / len(pairs)
+    varies = dss.text("status") == "variable"
     scale = dss.Solution.LoadMult() if varies else 1.0
     has_default_kv = math.isclose(volts, _DEFAULT_VOLTS)
     # Two things show only in the load's admittance: its growth, and a default of 7,200 V.
@@ -47,7 +47,7 @@ def load_branches(dss: Engine, nodes: Int[np.ndarray, " conductor"]) -> list[Loa
         volts = math.sqrt(abs(scale * rated) / siemens)
     shapes, exponential, cut_off = _shapes(*edges), (0j, 0.0, 0.0), 0.0
     if model == _ZIP:
-        *weights, cut_off = numbers(dss, "zipv")
+        *weights, cut_off = dss.numbers("zipv")
         parts = np.stack([shapes[name] for name in ("impedance", "current", "power")], axis=-1)
         active, reactive = parts @ weights[:3], parts @ weights[3:]
         active[0] = reactive[0] = shapes["impedance"][0]
@@ -57,14 +57,14 @@ def load_branches(dss: Engine, nodes: Int[np.ndarray, " conductor"]) -> list[Loa
     if has_fixed_q := model in (6, 7):  # it ignores the load multiplier
         law.imag[1:] = rated.imag * reactive[1:]
     if model == 4:
-        exponential = (scale * rated, number(dss, "cvrwatts"), number(dss, "cvrvars"))
+        exponential = (scale * rated, dss.number("cvrwatts"), dss.number("cvrvars"))
     terms = _as_tuples(law), exponential, cut_off, (varies, varies and not has_fixed_q)
     return [LoadBranch(pair, volts, edges, *terms) for pair in pairs]
 
 
 def _branch_siemens(dss: Engine) -> float:
     """The admittance of one branch of the active load at its rated voltage."""
-    other_end = 1 if text(dss, "conn") == "delta" else dss.CktElement.NumConductors() - 1
+    other_end = 1 if dss.text("conn") == "delta" else dss.CktElement.NumConductors() - 1
     return abs(as_complex(dss.CktElement.YPrim())[other_end])
 
 
@@ -72,10 +72,10 @@ def generator_branches(
     dss: Engine, name: str, nodes: Int[np.ndarray, " conductor"]
 ) -> list[LoadBranch] | None:
     """The branches of the active generator, PV system or store; None if it has no such law."""
-    kind, model = name.partition(".")[0], int(number(dss, "model"))
+    kind, model = name.partition(".")[0], int(dss.number("model"))
     if model not in _GENERATOR_MODELS or (kind != "generator" and not _follows_grid(dss, model)):
         return None
-    edges = (0.0, number(dss, "vminpu"), number(dss, "vmaxpu"))
+    edges = (0.0, dss.number("vminpu"), dss.number("vmaxpu"))
     pairs, volts = _connection(dss, nodes)
     drawn = -_output(dss, name, model) / len(pairs)
     active, reactive = (_shapes(*edges)[shape] for shape in _GENERATOR_MODELS[model])
@@ -84,8 +84,8 @@ def generator_branches(
 
 
 def _follows_grid(dss: Engine, model: int) -> bool:
-    special = is_set(dss, "balanced") or is_set(dss, "limitcurrent")
-    return model <= 2 and not special and text(dss, "controlmode") == "gfl"
+    special = dss.is_set("balanced") or dss.is_set("limitcurrent")
+    return model <= 2 and not special and dss.text("controlmode") == "gfl"
 
 
 def _output(dss: Engine, name: str, model: int) -> complex:
@@ -94,10 +94,10 @@ def _output(dss: Engine, name: str, model: int) -> complex:
     if kind == "pvsystem":
         dss.PVsystems.Name(own_name)
         return 1e3 * complex(dss.PVsystems.kW(), dss.PVsystems.kvar())
-    scaled = kind == "generator" and text(dss, "status") == "variable"
+    scaled = kind == "generator" and dss.text("status") == "variable"
     scale = dss.Solution.GenMult() if scaled else 1.0
     q_scale = 1.0 if model in (4, 5) else scale  # a fixed Q ignores the multiplier
-    return 1e3 * complex(scale * number(dss, "kw"), q_scale * number(dss, "kvar"))
+    return 1e3 * complex(scale * dss.number("kw"), q_scale * dss.number("kvar"))
 
 
 def _connection(
@@ -105,8 +105,8 @@ def _connection(
 ) -> tuple[list[tuple[int, int]], float]:
     """The node pairs of the active element, and the rated voltage across each."""
     phases, ends = dss.CktElement.NumPhases(), nodes.tolist()
-    volts = 1e3 * number(dss, "kv")
-    if text(dss, "conn") == "delta":
+    volts = 1e3 * dss.number("kv")
+    if dss.text("conn") == "delta":
         return [(ends[k], ends[(k + 1) % len(ends)]) for k in range(phases)], volts
     to_neutral = volts / math.sqrt(3) if phases in (2, 3) else volts
     return [(end, ends[-1]) for end in ends[:phases]], to_neutral

@@ -8,21 +8,7 @@ from jaxtyping import Complex
 
 from jaxorpd.feeder.circuit import GROUND, Circuit, Element, LoadBranch, Script, Wiring
 from jaxorpd.feeder.opendss.checks import check_supply, checked_bases, notify_of_misrated
-from jaxorpd.feeder.opendss.engine import (
-    FORGET_VOLTAGES,
-    Engine,
-    as_complex,
-    converge,
-    each_enabled,
-    engine,
-    engine_error,
-    explain,
-    is_set,
-    names_in,
-    numbers,
-    run,
-    text,
-)
+from jaxorpd.feeder.opendss.engine import FORGET_VOLTAGES, Engine, as_complex, engine, engine_error
 from jaxorpd.feeder.opendss.power_laws import generator_branches, load_branches
 from jaxorpd.feeder.opendss.read_controls import read_capacitor_controls, read_regulators
 from jaxorpd.feeder.wiring.levels import find_sections
@@ -53,11 +39,11 @@ def read_circuit(path: Path, script: Script, switches: list[str] | None) -> Circ
         with engine(script.snapshot) as dss:
             script = replace(script, commands=script.commands + _prepare(dss))
             # A regulator that is fed backwards may never settle until it is locked.
-            if not converge(dss):
+            if not dss.converge():
                 raise InputError(f"{path}: the base case does not converge in OpenDSS")
             return _read(dss, path, script, switches)
     except engine_error() as error:
-        raise InputError(f"{path}: OpenDSS cannot solve it: {explain(error)}") from None
+        raise InputError(f"{path}: OpenDSS cannot solve it: {Engine.explain(error)}") from None
 
 
 def _prepare(dss: Engine) -> tuple[str, ...]:
@@ -65,13 +51,13 @@ def _prepare(dss: Engine) -> tuple[str, ...]:
     commands = [f"Set maxiterations={MOST_ITERATIONS} maxcontroliter={MOST_CONTROL_ROUNDS}"]
     if dss.Solution.ControlMode() != -1:
         commands.append("Set controlmode=static")
-    run(dss, [*commands, "MakeBusList"])
+    dss.run([*commands, "MakeBusList"])
     # With a load that is open, OpenDSS at times diverges and at times does not.
-    later = [f"Disable {name}" for name in each_enabled(dss, "load") if _is_cut_off(dss)]
-    if gear := [kind for kind in _SWITCHGEAR if list(each_enabled(dss, kind))]:
+    later = [f"Disable {name}" for name in dss.each_enabled("load") if _is_cut_off(dss)]
+    if gear := [kind for kind in _SWITCHGEAR if list(dss.each_enabled(kind))]:
         # Switchgear acts once, on the base case. If it acted on plans, it could shed load.
         later += ["Solve", *(f"Disable {kind}.*" for kind in gear)]
-    run(dss, [*later, FORGET_VOLTAGES])
+    dss.run([*later, FORGET_VOLTAGES])
     return (*commands, *later)
 
 
@@ -92,10 +78,10 @@ def _bus_bases(dss: Engine) -> dict[str, float]:
 def _read(dss: Engine, path: Path, script: Script, switches: list[str] | None) -> Circuit:
     reader = _Reader(dss)
     bases, voltages = _bus_bases(dss), as_complex(dss.Circuit.AllBusVolts())
-    elements = {name: reader.element(name) for name in each_enabled(dss, *_PASSIVE, *_SOURCES)}
+    elements = {name: reader.element(name) for name in dss.each_enabled(*_PASSIVE, *_SOURCES)}
     source_currents = reader.source_currents(elements)
     branches, loads, load_kw = reader.branches()
-    reader.unsupported += each_enabled(dss, *_ONLY_IN_OPENDSS)
+    reader.unsupported += dss.each_enabled(*_ONLY_IN_OPENDSS)
     regulators = read_regulators(dss, elements, reader.index, reader.unsupported)
     capacitor_controls = read_capacitor_controls(dss, elements, reader.element, reader.unsupported)
     closed = reader.closed_switches(elements, _marked(dss) if switches is None else switches)
@@ -132,7 +118,7 @@ def _lengths_km(dss: Engine) -> dict[str, float]:
     for code in dss.LineCodes.AllNames() if dss.LineCodes.Count() else ():
         dss.LineCodes.Name(code)
         code_units[code] = int(dss.LineCodes.Units())
-    for name in names_in(dss, "line"):
+    for name in dss.names_in("line"):
         dss.Lines.Name(name.partition(".")[2])
         if unit := int(dss.Lines.Units()) or code_units.get(dss.Lines.LineCode()):
             lengths[name] = dss.Lines.Length() * _KM_PER_UNIT[unit]
@@ -142,14 +128,14 @@ def _lengths_km(dss: Engine) -> dict[str, float]:
 def _marked(dss: Engine) -> list[str]:
     """The lines that the file marks as switches, gives a switch control, or leaves open."""
     controlled = set()
-    for name in names_in(dss, "swtcontrol"):
+    for name in dss.names_in("swtcontrol"):
         dss.Circuit.SetActiveElement(name)
-        controlled.add(text(dss, "switchedobj"))
+        controlled.add(dss.text("switchedobj"))
     marked = []
-    for name in names_in(dss, "line"):
+    for name in dss.names_in("line"):
         dss.Circuit.SetActiveElement(name)
         is_open = dss.CktElement.IsOpen(1, 0) or dss.CktElement.IsOpen(2, 0)
-        if is_set(dss, "switch") or name in controlled or is_open:
+        if dss.is_set("switch") or name in controlled or is_open:
             marked.append(name)
     return marked
 
@@ -183,7 +169,7 @@ class _Reader:
         for terminal in range(1, len(buses) + 1):
             if active.IsOpen(terminal, 0):
                 closed &= [not active.IsOpen(terminal, k + 1) for k in range(len(closed))]
-        kv, ratios = (tuple(numbers(dss, key)) if key else () for key in _RATED.get(kind, ("", "")))
+        kv, ratios = (tuple(dss.numbers(key)) if key else () for key in _RATED.get(kind, ("", "")))
         in_series = kind in ("reactor", "capacitor") and len(set(buses)) > 1
         element = Element(
             name=name,
@@ -194,8 +180,8 @@ class _Reader:
             closed=closed,
             is_series=kind in ("line", *_TRANSFORMERS) or in_series,
             amps=active.NormalAmps() if kind in ("line", "transformer") else 0.0,
-            is_switch=kind == "line" and is_set(dss, "switch"),
-            delta=_deltas(text(dss, "conns")) if kind in _TRANSFORMERS else (),
+            is_switch=kind == "line" and dss.is_set("switch"),
+            delta=_deltas(dss.text("conns")) if kind in _TRANSFORMERS else (),
             kv=kv,
             ratios=ratios,
         )
@@ -204,7 +190,7 @@ class _Reader:
     def source_currents(self, elements: dict[str, Element]) -> Complex[np.ndarray, " node"]:
         """Norton currents: what a source's admittance alone would draw, less what it does."""
         currents = np.zeros(len(self.index) + 1, complex)
-        for name in each_enabled(self.dss, *_SOURCES):
+        for name in self.dss.each_enabled(*_SOURCES):
             source, active = elements[name], self.dss.CktElement
             norton = source.admittance @ as_complex(active.Voltages())
             np.add.at(currents, source.nodes.ravel(), norton - as_complex(active.Currents()))
@@ -213,13 +199,13 @@ class _Reader:
     def branches(self) -> tuple[tuple[LoadBranch, ...], list[LoadBranch], float]:
         """Every load and generator, the loads alone, and their rated kW."""
         dss, branches, loads, load_kw = self.dss, [], [], 0.0
-        for name in each_enabled(dss, "load", "generator", "pvsystem", "storage"):
+        for name in dss.each_enabled("load", "generator", "pvsystem", "storage"):
             nodes = self.nodes()[1][0]
             found: list[LoadBranch] | None
             if name.startswith("load."):
                 found = load_branches(dss, nodes)
                 loads += found
-                load_kw += float(text(dss, "kw"))
+                load_kw += float(dss.text("kw"))
             else:
                 found = generator_branches(dss, name, nodes)
             if found is None or dss.CktElement.IsOpen(1, 0):
@@ -231,7 +217,7 @@ class _Reader:
     def closed_switches(self, elements: dict[str, Element], names: list[str]) -> dict[str, Element]:
         opened = [name for name in names if name not in elements or not elements[name].closed.all()]
         if opened:
-            run(self.dss, (command for name in opened for command in close_commands(name)))
+            self.dss.run(command for name in opened for command in close_commands(name))
             self.dss.Solution.BuildYMatrix(1, True)
         return {name: self.element(name) if name in opened else elements[name] for name in names}
 

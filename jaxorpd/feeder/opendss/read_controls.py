@@ -7,16 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Int
 
 from jaxorpd.feeder.circuit import GROUND, CapacitorControl, Element, Pick, Regulator
-from jaxorpd.feeder.opendss.engine import (
-    Engine,
-    as_complex,
-    each_enabled,
-    is_set,
-    number,
-    numbers,
-    run,
-    text,
-)
+from jaxorpd.feeder.opendss.engine import Engine, as_complex
 
 _PICKS: dict[str, Pick] = {"max": "max", "min": "min", "avg": "mean"}
 
@@ -26,14 +17,14 @@ def read_regulators(
 ) -> tuple[Regulator, ...]:
     """Read all regulators. Those that the JAX solver lacks are also added to ``unsupported``."""
     found: list[Regulator] = []
-    for name in each_enabled(dss, "regcontrol"):
-        target = text(dss, "transformer")
+    for name in dss.each_enabled("regcontrol"):
+        target = dss.text("transformer")
         names = [f"{kind}.{target}" for kind in ("transformer", "autotrans")]
         transformer = next((elements[each] for each in names if each in elements), None)
         if transformer is None:
             continue
         shared = any(other.transformer == transformer.name for other in found)
-        if is_set(dss, "reversible") or is_set(dss, "cogen"):
+        if dss.is_set("reversible") or dss.is_set("cogen"):
             unsupported.append(f"{name} (reversible)")
         elif shared or transformer.kind == "autotrans" or not transformer.closed.all():
             unsupported.append(name)
@@ -42,33 +33,33 @@ def read_regulators(
 
 
 def _regulator(dss: Engine, name: str, transformer: Element, index: Mapping[str, int]) -> Regulator:
-    winding, tap_winding = (int(number(dss, key)) - 1 for key in ("winding", "tapwinding"))
-    conductors, pick = _chosen_phases(text(dss, "ptphase"), transformer.phases)
-    remote = text(dss, "bus")
+    winding, tap_winding = (int(dss.number(key)) - 1 for key in ("winding", "tapwinding"))
+    conductors, pick = _chosen_phases(dss.text("ptphase"), transformer.phases)
+    remote = dss.text("bus")
     relay = {
-        "pt_ratio": number(dss, "ptratio"),
-        "sensed_ratio": number(dss, "remoteptratio" if remote else "ptratio"),
-        "target": number(dss, "vreg"),
-        "band": number(dss, "band"),
-        "limit": number(dss, "vlimit") or math.inf,
-        "delay": number(dss, "delay"),
+        "pt_ratio": dss.number("ptratio"),
+        "sensed_ratio": dss.number("remoteptratio" if remote else "ptratio"),
+        "target": dss.number("vreg"),
+        "band": dss.number("band"),
+        "limit": dss.number("vlimit") or math.inf,
+        "delay": dss.number("delay"),
     }
-    per_amp = 0.0 if remote else 1 / number(dss, "ctprim")
-    drop = number(dss, "ldc_z") * per_amp
-    compensator = 0j if drop else complex(number(dss, "r"), number(dss, "x")) * per_amp
-    most_steps, inverse_time = int(number(dss, "maxtapchange")), is_set(dss, "inversetime")
-    reversible = is_set(dss, "reversible") and not is_set(dss, "cogen")
+    per_amp = 0.0 if remote else 1 / dss.number("ctprim")
+    drop = dss.number("ldc_z") * per_amp
+    compensator = 0j if drop else complex(dss.number("r"), dss.number("x")) * per_amp
+    most_steps, inverse_time = int(dss.number("maxtapchange")), dss.is_set("inversetime")
+    reversible = dss.is_set("reversible") and not dss.is_set("cogen")
 
     delta, phases = transformer.delta[winding], transformer.phases
     ends = transformer.nodes[winding]
     sensed = local = _across(ends, phases, delta)
     if remote:
         sensed, conductors = _remote(remote, index, delta), (0,)
-    run(dss, [f"Edit {transformer.name} wdg={winding + 1}"])
-    volts = 1e3 * number(dss, "kv") / (1 if delta or phases == 1 else math.sqrt(3))
-    run(dss, [f"Edit {transformer.name} wdg={tap_winding + 1}"])
-    low, high, tap = number(dss, "mintap"), number(dss, "maxtap"), numbers(dss, "taps")[tap_winding]
-    step = (high - low) / max(number(dss, "numtaps"), 1)
+    dss.run([f"Edit {transformer.name} wdg={winding + 1}"])
+    volts = 1e3 * dss.number("kv") / (1 if delta or phases == 1 else math.sqrt(3))
+    dss.run([f"Edit {transformer.name} wdg={tap_winding + 1}"])
+    low, high, tap = dss.number("mintap"), dss.number("maxtap"), dss.numbers("taps")[tap_winding]
+    step = (high - low) / max(dss.number("numtaps"), 1)
     return Regulator(
         name=name,
         transformer=transformer.name,
@@ -97,11 +88,11 @@ def _untapped(
 ) -> Complex[np.ndarray, " port"]:
     """The part of a winding's admittance that stays when halving the tap quadruples the rest."""
     edit = f"Edit {transformer.name} wdg={winding + 1} tap="
-    run(dss, [f"{edit}{tap / 2!r}"])
+    dss.run([f"{edit}{tap / 2!r}"])
     dss.Solution.BuildYMatrix(1, False)
     dss.Circuit.SetActiveElement(transformer.name)
     halved = as_complex(dss.CktElement.YPrim()).reshape(transformer.admittance.shape)
-    run(dss, [f"{edit}{tap!r}"])
+    dss.run([f"{edit}{tap!r}"])
     tapped = np.repeat(np.arange(len(transformer.nodes)) == winding, transformer.nodes.shape[1])
     return np.where(tapped, np.diag(4 * transformer.admittance - halved) / 3, 0)
 
@@ -132,13 +123,13 @@ def read_capacitor_controls(
 ) -> tuple[CapacitorControl, ...]:
     """Read the capacitor controls. Those that the JAX solver lacks go to ``unsupported``."""
     found: list[CapacitorControl] = []
-    for name in each_enabled(dss, "capcontrol"):
-        capacitor, monitored = f"capacitor.{text(dss, 'capacitor')}", text(dss, "element")
+    for name in dss.each_enabled("capcontrol"):
+        capacitor, monitored = f"capacitor.{dss.text('capacitor')}", dss.text("element")
         if capacitor not in elements:
             continue
-        kind, remote = text(dss, "type"), text(dss, "vbus")
+        kind, remote = dss.text("type"), dss.text("vbus")
         dss.Circuit.SetActiveElement(capacitor)
-        steps, delta = number(dss, "numsteps"), text(dss, "conn") == "delta"
+        steps, delta = dss.number("numsteps"), dss.text("conn") == "delta"
         known = kind in ("voltage", "current", "kvar", "powerfactor") and not remote
         plain = steps == 1 and not elements[capacitor].is_series
         shared = any(other.capacitor.name == capacitor for other in found)
@@ -147,7 +138,7 @@ def read_capacitor_controls(
         if not (known and plain and sensed) or shared:
             unsupported.append(name)
             continue
-        run(dss, bank_commands(capacitor, (1,)))
+        dss.run(bank_commands(capacitor, (1,)))
         dss.Solution.BuildYMatrix(1, False)
         switched_in = read_element(capacitor)
         found.append(_capacitor_control(dss, name, switched_in, elements[monitored], delta))
@@ -167,22 +158,22 @@ def _capacitor_control(
     dss: Engine, name: str, capacitor: Element, monitored: Element, delta: bool
 ) -> CapacitorControl:
     dss.Circuit.SetActiveElement(capacitor.name)
-    rated_var = 1e3 * sum(numbers(dss, "kvar"))
+    rated_var = 1e3 * sum(dss.numbers("kvar"))
     dss.Circuit.SetActiveElement(name)
-    kind, terminal = text(dss, "type"), int(number(dss, "terminal")) - 1
-    pt_ratio, ends = number(dss, "ptratio"), monitored.nodes[terminal]
-    on, off = number(dss, "onsetting"), number(dss, "offsetting")
+    kind, terminal = dss.text("type"), int(dss.number("terminal")) - 1
+    pt_ratio, ends = dss.number("ptratio"), monitored.nodes[terminal]
+    on, off = dss.number("onsetting"), dss.number("offsetting")
     if kind == "powerfactor":
         on, off = (value + 2 if value < 0 else value for value in (on, off))
-    scale = {"voltage": pt_ratio, "current": number(dss, "ctratio"), "kvar": 1e3}.get(kind, 1.0)
+    scale = {"voltage": pt_ratio, "current": dss.number("ctratio"), "kvar": 1e3}.get(kind, 1.0)
     override = (0.0, math.inf)
-    if is_set(dss, "voltoverride") and kind != "voltage":
-        override = (pt_ratio * number(dss, "vmin"), pt_ratio * number(dss, "vmax"))
-    phases, voltage_pick = _chosen_phases(text(dss, "ptphase"), monitored.phases)
-    between_phases = delta and text(dss, "ptphase") not in _PICKS
+    if dss.is_set("voltoverride") and kind != "voltage":
+        override = (pt_ratio * dss.number("vmin"), pt_ratio * dss.number("vmax"))
+    phases, voltage_pick = _chosen_phases(dss.text("ptphase"), monitored.phases)
+    between_phases = delta and dss.text("ptphase") not in _PICKS
     others = [ends[(k + 1) % capacitor.phases] if between_phases else GROUND for k in phases]
     shared_phases = min(capacitor.phases, monitored.phases)
-    conductors, current_pick = _chosen_phases(text(dss, "ctphase"), shared_phases)
+    conductors, current_pick = _chosen_phases(dss.text("ctphase"), shared_phases)
     return CapacitorControl(
         name=name,
         capacitor=capacitor,
@@ -191,13 +182,13 @@ def _capacitor_control(
         kind=kind,
         on=on * scale,
         off=off * scale,
-        least_var=rated_var * number(dss, "pctminkvar") / 100,
+        least_var=rated_var * dss.number("pctminkvar") / 100,
         override=override,
         sensed=np.stack([ends[list(phases)], others], axis=1),
         voltage_pick=voltage_pick,
         conductors=conductors if kind == "current" else tuple(range(len(ends))),
         current_pick=current_pick,
-        on_delay=number(dss, "delay"),
-        off_delay=number(dss, "delayoff"),
-        dead_time=number(dss, "deadtime"),
+        on_delay=dss.number("delay"),
+        off_delay=dss.number("delayoff"),
+        dead_time=dss.number("deadtime"),
     )

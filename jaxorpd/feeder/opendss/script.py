@@ -12,15 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxorpd.feeder.circuit import Script
-from jaxorpd.feeder.opendss.engine import (
-    FRESH_START,
-    Engine,
-    engine,
-    engine_error,
-    explain,
-    moving_controls,
-    property_names,
-)
+from jaxorpd.feeder.opendss.engine import FRESH_START, Engine, engine, engine_error, property_names
 from jaxorpd.feeder.opendss.syntax import Argument, fully_named, spelt_out, split, statements
 from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.text import one_line, read_text
@@ -113,7 +105,7 @@ class _Reader:
             try:
                 self.execute([self.substituted(each) for each in arguments])
             except engine_error() as error:
-                raise self.error(f"OpenDSS rejects it: {explain(error)}") from None
+                raise self.error(f"OpenDSS rejects it: {Engine.explain(error)}") from None
         self.open_files.pop()
         self.folder = path.parent
 
@@ -187,7 +179,7 @@ class _Reader:
             most = self.dss.Solution.MaxControlIterations()
             raise self.error(
                 f"OpenDSS stops after maxcontroliter={most} rounds, with "
-                f"{moving_controls(self.dss) or 'a control'} still moving. Raise it with `Set "
+                f"{self.dss.moving_controls() or 'a control'} still moving. Raise it with `Set "
                 "maxcontroliter=100` before this line, or widen the band of a control that hunts."
             ) from None
 

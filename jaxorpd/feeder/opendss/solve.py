@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxorpd.feeder.circuit import GROUND, Circuit, ControlState
 from jaxorpd.feeder.opendss import base_cases
-from jaxorpd.feeder.opendss.engine import FORGET_VOLTAGES, Engine, as_complex, converge, engine, run
+from jaxorpd.feeder.opendss.engine import FORGET_VOLTAGES, Engine, as_complex, engine
 from jaxorpd.feeder.planning.plans import AS_GIVEN, Flows, Planning, Plans
 from jaxorpd.feeder.planning.sites import ShuntSite, UpqcLine
 from jaxorpd.feeder.settings import PvSettings, UpqcSettings
@@ -122,8 +122,8 @@ class _Plan:
 
     def solve(self, dss: Engine, weather: int) -> float | None:
         """Solve from the base case's taps. Returns the tolerance reached, or None on failure."""
-        run(dss, [f"Edit PVSystem.{name} {self._weather(weather)}" for name in self.pvs])
-        run(dss, base_cases.control_commands(self.start, self.planning.circuit))
+        dss.run([f"Edit PVSystem.{name} {self._weather(weather)}" for name in self.pvs])
+        dss.run(base_cases.control_commands(self.start, self.planning.circuit))
         dss.YMatrix.SolverOptions(_KEEP_FACTORISATION)
         return base_cases.settle(dss, lambda: self._flow(dss))
 
@@ -131,7 +131,7 @@ class _Plan:
         for upqc in self.upqcs:
             upqc.gap, upqc.pace = 0.0, FIRST_GAIN
         for count in range(_MOST_UPQC_ITERATIONS):
-            if (tolerance := converge(dss)) is None:
+            if (tolerance := dss.converge()) is None:
                 return None
             settings = [upqc.wanted(dss, self.planning.settings.upqc) for upqc in self.upqcs]
             pairs = list(zip(self.upqcs, settings, strict=True))
