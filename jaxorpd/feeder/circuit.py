@@ -14,6 +14,9 @@ from jaxtyping import Bool, Complex, Float, Int
 GROUND = -1
 # Which of its sensed phases a control acts on. With a single phase, all three are the same.
 Pick = Literal["max", "min", "mean"]
+Voltages = Complex[np.ndarray, " node"]  # to earth
+NodeVolts = Float[np.ndarray, " node"]  # magnitudes or bases
+Admittance = Complex[np.ndarray, "port port"]  # of one element, terminal by terminal
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Element:
     name: str  # class.name
     buses: tuple[str, ...]
     nodes: Int[np.ndarray, "terminal conductor"]
-    admittance: Complex[np.ndarray, "port port"]  # terminal by terminal
+    admittance: Admittance
     phases: int
     closed: Bool[np.ndarray, " conductor"]  # true if it is closed at every terminal
     is_series: bool  # not a shunt or a source, which OpenDSS leaves out of the loss
@@ -62,7 +65,7 @@ class Element:
         return self.name.partition(".")[0]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LoadBranch:
     """One phase of a load, generator, PV system or store, between two nodes.
 
@@ -73,7 +76,7 @@ class LoadBranch:
     nodes: tuple[int, int]
     volts: float
     edges: tuple[float, float, float]
-    law: tuple[tuple[complex, complex, complex], ...]  # (a, b, c) in each of the four regions
+    law: Complex[np.ndarray, "4 3"]  # (a, b, c) in each of the four regions
     # An exponential load's P u^m + jQ u^n between the upper edges, as (P + jQ, m, n).
     exponential: tuple[complex, float, float] = (0j, 0.0, 0.0)
     cut_off: float = 0.0  # pu, below which a ZIP load fades out
@@ -140,7 +143,7 @@ class Service(NamedTuple):
     is_energised: Bool[np.ndarray, " node"]  # a phase that is live, or that a switch can make so
     is_neutral: Bool[np.ndarray, " node"]
     reference: Int[np.ndarray, " node"]  # a neutral, another phase or ``GROUND``
-    volts: Float[np.ndarray, " node"]  # what 1 pu is between the two
+    volts: NodeVolts  # what 1 pu is between the two
     delta_volts: dict[str, float]  # between phases, at the buses that have no star point
 
     def per_unit(self, voltages: Complex[np.ndarray, "*shape node"]) -> np.ndarray:
@@ -191,7 +194,7 @@ class Wiring:
 class Circuit(Wiring):
     script: Script  # leaves the engine with the feeder as given, ready to solve
     given_nodes: int  # how many exist as given; the rest appear once a switch is closed
-    base_volts: Float[np.ndarray, " node"]  # from a phase to the star point
+    base_volts: NodeVolts  # from a phase to the star point
     service: Service
     usual_band: tuple[float, float]  # pu, by the file's normvminpu and normvmaxpu
     branches: tuple[LoadBranch, ...]
@@ -217,9 +220,7 @@ class Circuit(Wiring):
         windings, conductors = self.elements[regulator.transformer].nodes.shape
         return np.repeat(np.arange(windings) == regulator.tap_winding, conductors)
 
-    def tapped_admittance(
-        self, regulator: Regulator, tap: float
-    ) -> Complex[np.ndarray, "port port"]:
+    def tapped_admittance(self, regulator: Regulator, tap: float) -> Admittance:
         """The part of a transformer's admittance that its tap changes."""
         transformer = self.elements[regulator.transformer]
         scale = np.where(self.tapped(regulator), regulator.tap / tap, 1.0)
@@ -274,6 +275,6 @@ class Configuration:
     locked: tuple[bool, ...]  # by regulator: fed backwards, and so held at neutral
     start: ControlState  # as in the file
     base: ControlState  # where they settle in the base case
-    voltages: Complex[np.ndarray, " node"]
+    voltages: Voltages
     loss: float  # watts
     tolerance: float  # pu, which OpenDSS reached for these voltages

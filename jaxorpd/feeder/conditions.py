@@ -19,9 +19,8 @@ def with_conditions(
 ) -> Planning:
     weights, circuit = checked_weights(entries, file), planning.circuit
     if len(entries) > (most := _MOST_VOLTAGES // len(circuit.nodes)):
-        raise file.error(
-            [], f"{len(entries):,} conditions are over this feeder's limit of {most:,}"
-        )
+        problem = f"{len(entries):,} conditions are over this feeder's limit of {most:,}"
+        raise file.error([], problem)
     keys = [e.keys.model_copy(update={"name": e.name, "file": "", "sheet": None}) for e in entries]
     settings = planning.settings.model_copy(update={"conditions": tuple(keys)})
     for number, each in enumerate(entries, 1):
@@ -37,12 +36,11 @@ def with_conditions(
             "or its controls never settle",
         )
     solved[1.0] = given.voltages, given.tolerance
-    voltages, tolerance = map(np.array, zip(*(solved[s] for s in [1.0, *scales]), strict=True))
+    with_given = [1.0, *scales]
+    voltages, tolerance = map(np.array, zip(*(solved[s] for s in with_given), strict=True))
     usual = planning.weather
     weather = [usual if k.irradiance is None else usual.with_sun(k.irradiance) for k in keys]
-    conditions = Conditions(
-        weights, np.array([1.0, *scales]), (usual, *weather), voltages, tolerance
-    )
+    conditions = Conditions(weights, np.array(with_given), (usual, *weather), voltages, tolerance)
     return replace(planning, settings=settings, conditions=conditions)
 
 

@@ -98,10 +98,8 @@ def _bands(planning: Planning, limits: FlowLimits) -> str:
 
 def _band(limits: LimitSettings, band: VoltageBand) -> str:
     lower, upper = limits.stated_band
-    widened = np.count_nonzero((band.lower < lower) | (band.upper > upper))
-    if not widened:
-        return f"{lower:g}-{upper:g} pu"
-    return (
-        f"{lower:g}-{upper:g} pu, widened at {_nodes(widened)} starting outside, "
-        f"as far as {band.lower.min():g}-{band.upper.max():g} pu"
-    )
+    text = f"{lower:g}-{upper:g} pu"
+    if widened := np.count_nonzero((band.lower < lower) | (band.upper > upper)):
+        widest = f"{band.lower.min():g}-{band.upper.max():g} pu"
+        text += f", widened at {_nodes(widened)} starting outside, as far as {widest}"
+    return text

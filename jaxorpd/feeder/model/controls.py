@@ -87,6 +87,7 @@ def capacitor_arrays(planning: Planning) -> Capacitors | None:
     line_used = _not_padding(line_nodes)
     currents = [_monitored_currents(circuit, each, line_used.shape[1]) for each in configurations]
     line_ports, line_values = _as_rows(np.array(currents))
+    line_ends = np.concatenate([line.nodes.ravel() for line in lines])
     return Capacitors(
         port_nodes=nodes[used],
         port_owner=np.repeat(np.arange(len(banks)), [bank.nodes.size for bank in banks])[used],
@@ -96,9 +97,7 @@ def capacitor_arrays(planning: Planning) -> Capacitors | None:
         sensed_used=_not_padding([each.sensed for each in controls]),
         line_nodes=_padded(line_nodes) % size,
         line_used=line_used,
-        line_currents=Rows(
-            np.concatenate([line.nodes.ravel() for line in lines])[line_ports] % size, line_values
-        ),
+        line_currents=Rows(line_ends[line_ports] % size, line_values),
         kind=_column(_KINDS[each.kind] for each in controls),
         voltage_pick=_column(_PICKS[each.voltage_pick] for each in controls),
         current_pick=_column(_PICKS[each.current_pick] for each in controls),

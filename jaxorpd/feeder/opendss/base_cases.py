@@ -107,8 +107,7 @@ def _solved(
 ) -> Configuration | None:
     circuit = supply.circuit
     commands = state_commands(circuit, supply.switches, state, locked)
-    with engine(circuit.script.snapshot) as dss:
-        dss.run([*commands, FORGET_VOLTAGES])
+    with engine([*circuit.script.snapshot, *commands, FORGET_VOLTAGES]) as dss:
         start = read_state(dss, circuit)
         dss.run(control_commands(start, circuit))
         if not (tolerance := settle(dss)):
@@ -142,7 +141,7 @@ def settle(dss: Engine, solve_flow: Callable[[], float | None] | None = None) ->
     """Run OpenDSS's control loop. Returns the last flow's tolerance, or None on failure."""
     dss.CtrlQueue.ClearQueue()
     dss.Solution.InitSnap()
-    try:
+    with suppress(engine_error()):
         for _ in range(MOST_CONTROL_ROUNDS):
             tolerance = solve_flow() if solve_flow else dss.converge()
             if tolerance is None or dss.Solution.ControlMode() == -1:
@@ -151,8 +150,6 @@ def settle(dss: Engine, solve_flow: Callable[[], float | None] | None = None) ->
             dss.Solution.SampleDoControlActions()
             if dss.Solution.ControlActionsDone():
                 return tolerance
-    except engine_error():
-        return None
     return None
 
 

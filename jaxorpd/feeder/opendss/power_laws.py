@@ -58,8 +58,8 @@ def load_branches(dss: Engine, nodes: Int[np.ndarray, " conductor"]) -> list[Loa
         law.imag[1:] = rated.imag * reactive[1:]
     if model == 4:
         exponential = (scale * rated, dss.number("cvrwatts"), dss.number("cvrvars"))
-    terms = _as_tuples(law), exponential, cut_off, (varies, varies and not has_fixed_q)
-    return [LoadBranch(pair, volts, edges, *terms) for pair in pairs]
+    follows = varies, varies and not has_fixed_q
+    return [LoadBranch(pair, volts, edges, law, exponential, cut_off, follows) for pair in pairs]
 
 
 def _branch_siemens(dss: Engine) -> float:
@@ -80,7 +80,7 @@ def generator_branches(
     drawn = -_output(dss, name, model) / len(pairs)
     active, reactive = (_shapes(*edges)[shape] for shape in _GENERATOR_MODELS[model])
     law = drawn.real * active + 1j * drawn.imag * reactive
-    return [LoadBranch(pair, volts, edges, _as_tuples(law)) for pair in pairs]
+    return [LoadBranch(pair, volts, edges, law) for pair in pairs]
 
 
 def _follows_grid(dss: Engine, model: int) -> bool:
@@ -133,7 +133,3 @@ def _shapes(low: float, least: float, most: float) -> dict[str, Law]:
         "fixed": (impedance, power, impedance),
     }
     return {name: np.array([impedance, *rows], float) for name, rows in regions.items()}
-
-
-def _as_tuples(law: Law) -> tuple[tuple[complex, complex, complex], ...]:
-    return tuple((a, b, c) for a, b, c in law.tolist())

@@ -36,19 +36,8 @@ def _regulator(dss: Engine, name: str, transformer: Element, index: Mapping[str,
     winding, tap_winding = (int(dss.number(key)) - 1 for key in ("winding", "tapwinding"))
     conductors, pick = _chosen_phases(dss.text("ptphase"), transformer.phases)
     remote = dss.text("bus")
-    relay = {
-        "pt_ratio": dss.number("ptratio"),
-        "sensed_ratio": dss.number("remoteptratio" if remote else "ptratio"),
-        "target": dss.number("vreg"),
-        "band": dss.number("band"),
-        "limit": dss.number("vlimit") or math.inf,
-        "delay": dss.number("delay"),
-    }
     per_amp = 0.0 if remote else 1 / dss.number("ctprim")
     drop = dss.number("ldc_z") * per_amp
-    compensator = 0j if drop else complex(dss.number("r"), dss.number("x")) * per_amp
-    most_steps, inverse_time = int(dss.number("maxtapchange")), dss.is_set("inversetime")
-    reversible = dss.is_set("reversible") and not dss.is_set("cogen")
 
     delta, phases = transformer.delta[winding], transformer.phases
     ends = transformer.nodes[winding]
@@ -60,6 +49,8 @@ def _regulator(dss: Engine, name: str, transformer: Element, index: Mapping[str,
     dss.run([f"Edit {transformer.name} wdg={tap_winding + 1}"])
     low, high, tap = dss.number("mintap"), dss.number("maxtap"), dss.numbers("taps")[tap_winding]
     step = (high - low) / max(dss.number("numtaps"), 1)
+    untapped = _untapped(dss, transformer, tap_winding, tap)
+    dss.Circuit.SetActiveElement(name)
     return Regulator(
         name=name,
         transformer=transformer.name,
@@ -68,18 +59,23 @@ def _regulator(dss: Engine, name: str, transformer: Element, index: Mapping[str,
         tap=tap,
         tap_range=(low, high),
         tap_step=step or 1.0,
-        most_steps=most_steps,
+        most_steps=int(dss.number("maxtapchange")),
         local=local[[0] if remote else list(conductors)],
         sensed=sensed[list(conductors)],
         conductors=conductors,
         pick=pick,
         winding_volts=volts,
-        compensator=compensator,
+        pt_ratio=dss.number("ptratio"),
+        sensed_ratio=dss.number("remoteptratio" if remote else "ptratio"),
+        target=dss.number("vreg"),
+        band=dss.number("band"),
+        limit=dss.number("vlimit") or math.inf,
+        compensator=0j if drop else complex(dss.number("r"), dss.number("x")) * per_amp,
         drop_per_amp=drop,
-        inverse_time=inverse_time,
-        reversible=reversible,
-        untapped=_untapped(dss, transformer, tap_winding, tap),
-        **relay,
+        delay=dss.number("delay"),
+        inverse_time=dss.is_set("inversetime"),
+        reversible=dss.is_set("reversible") and not dss.is_set("cogen"),
+        untapped=untapped,
     )
 
 
@@ -148,10 +144,8 @@ def read_capacitor_controls(
 def bank_commands(capacitor: str, states: tuple[int, ...]) -> list[str]:
     """The commands that put a bank's steps in these states."""
     steps = " ".join(map(str, states))
-    return [
-        f"Edit {capacitor} states=[{steps}]",
-        f"{'Close' if any(states) else 'Open'} {capacitor} 1",
-    ]
+    verb = "Close" if any(states) else "Open"
+    return [f"Edit {capacitor} states=[{steps}]", f"{verb} {capacitor} 1"]
 
 
 def _capacitor_control(

@@ -63,10 +63,8 @@ class _Plan:
     """One plan as OpenDSS commands, and the loop that solves it."""
 
     def __init__(self, planning: Planning, row: Plans, condition: int = AS_GIVEN) -> None:
-        self.planning, self.condition, circuit = planning, condition, planning.circuit
-        self.switch_commands = base_cases.state_commands(
-            circuit, planning.switches, ~row.is_open, row.locked
-        )
+        self.planning, self.row, self.condition = planning, row, condition
+        circuit = planning.circuit
         base = planning.configurations[int(row.configuration)].base
         taps = np.where(row.locked, [each.neutral for each in circuit.regulators], base.taps)
         self.start = base._replace(taps=tuple(taps.tolist()))
@@ -75,32 +73,28 @@ class _Plan:
             f"{self.prefix}pv{k + 1}": (kw, planning.pv_sites[site])
             for k, kw, site in _installed(row.pv_kw, row.pv_site)
         }
-        self.capacitors = [
-            _capacitor(circuit, f"{self.prefix}cap{k + 1}", kvar, planning.capacitor_sites[site])
-            for k, kvar, site in _installed(row.capacitor_kvar, row.capacitor_site)
-        ]
-        self.most_kw = circuit.load_kw + float(row.pv_kw.sum() + row.upqc_kvar.sum())
         self.upqcs = [
             _Upqc(circuit, f"{self.prefix}upqc{k + 1}", k, planning.upqc_lines[line], kvar)
             for k, kvar, line in _installed(row.upqc_kvar, row.upqc_line)
         ]
 
     def commands(self) -> list[str]:
-        planning, pv = self.planning, self.planning.settings.pv
-        commands = list(self.switch_commands)
+        planning, circuit, row = self.planning, self.planning.circuit, self.row
+        commands = base_cases.state_commands(circuit, planning.switches, ~row.is_open, row.locked)
         if planning.frozen:
-            commands += base_cases.freeze_commands(planning.circuit, self.start)
-        if planning.conditions and self.condition != AS_GIVEN:
-            commands += base_cases.load_commands(
-                planning.circuit, planning.conditions.load_scale[self.condition]
-            )
+            commands += base_cases.freeze_commands(circuit, self.start)
+        if (conditions := planning.conditions) and self.condition != AS_GIVEN:
+            commands += base_cases.load_commands(circuit, conditions.load_scale[self.condition])
+        pv = planning.settings.pv
         if self.pvs:
             commands.append(_curve(f"{self.prefix}heat", pv.temperature_curve))
             commands.append(_curve(f"{self.prefix}efficiency", pv.efficiency_curve))
-        for name, (kw, site) in self.pvs.items():
-            commands.append(self._pv_system(name, kw, site, pv))
-        commands += self.capacitors
-        commands += [command for upqc in self.upqcs for command in upqc.definition(self.most_kw)]
+        commands += [self._pv_system(name, kw, site, pv) for name, (kw, site) in self.pvs.items()]
+        for k, kvar, site in _installed(row.capacitor_kvar, row.capacitor_site):
+            name = f"{self.prefix}cap{k + 1}"
+            commands.append(_capacitor(circuit, name, kvar, planning.capacitor_sites[site]))
+        most_kw = circuit.load_kw + float(row.pv_kw.sum() + row.upqc_kvar.sum())
+        commands += [command for upqc in self.upqcs for command in upqc.definition(most_kw)]
         if self.upqcs:
             commands += ["MakeBusList", *(upqc.base_voltage() for upqc in self.upqcs)]
         return [*commands, FORGET_VOLTAGES]

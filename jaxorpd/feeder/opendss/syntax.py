@@ -26,7 +26,7 @@ class Argument(NamedTuple):
 def split(line: str) -> list[Argument]:
     """The arguments of a line. As in OpenDSS, they end at a comment or at an empty value."""
     arguments: list[Argument] = []
-    tokens = _tokens(line)
+    tokens = (match.groups() for match in _TOKEN.finditer(line))
     for token, delimiter in tokens:
         argument = Argument("", token)
         if delimiter == "=":
@@ -66,10 +66,3 @@ def statements(source: str) -> Iterator[tuple[int, list[Argument]]]:
             in_comment = "*/" not in line
         elif arguments := split(line):
             yield number, arguments
-
-
-def _tokens(line: str) -> Iterator[tuple[str, str]]:
-    position = 0
-    while (match := _TOKEN.match(line, position)) and match.end() > position:
-        position = match.end()
-        yield match[1], match[2]

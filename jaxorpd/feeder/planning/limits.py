@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxorpd.feeder.circuit import Voltages
 from jaxorpd.feeder.kinds import LIMITS, OBJECTIVES, FlowFigures
 from jaxorpd.feeder.planning.plans import AS_GIVEN, Planning
 from jaxorpd.feeder.planning.quantities import Quantities, Quantity, SolvedFlows
@@ -121,10 +122,10 @@ def _voltage_bands(planning: Planning) -> list[VoltageBand]:
     references = service.reference[nodes] % (len(circuit.nodes) + 1)
     base_volts = service.volts[nodes]
 
-    def band(condition: int) -> VoltageBand:
+    def band(condition: int, voltages: Voltages) -> VoltageBand:
         limits = planning.settings.limits_in(condition)
-        given = service.vm(planning.voltages_in(condition))
-        given = np.where(live[planning.given], given, 1.0)[nodes]  # 1 where only plans supply it
+        # A node that only plans supply counts as 1 pu.
+        given = np.where(live[planning.given], service.vm(voltages), 1.0)[nodes]
         steps = np.round(given, 6) / _WIDENING
         lower = np.minimum(USUAL_BAND[0], np.round(np.floor(steps + 1e-9) * _WIDENING, 6))
         upper = np.maximum(USUAL_BAND[1], np.round(np.ceil(steps - 1e-9) * _WIDENING, 6))
@@ -134,4 +135,6 @@ def _voltage_bands(planning: Planning) -> list[VoltageBand]:
             upper[:] = limits.vm_max
         return VoltageBand(nodes, references, base_volts, given, lower, upper)
 
-    return [band(k) for k in range(1 + len(planning.settings.conditions))]
+    if planning.conditions:
+        return [band(k, voltages) for k, voltages in enumerate(planning.conditions.voltages)]
+    return [band(AS_GIVEN, planning.configurations[planning.given].voltages)]

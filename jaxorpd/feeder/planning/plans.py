@@ -51,12 +51,6 @@ class Planning:
     def weather_in(self, condition: int) -> Weather:
         return self.conditions.weather[condition] if self.conditions else self.weather
 
-    def voltages_in(self, condition: int) -> Complex[np.ndarray, " node"]:
-        """The voltages of the feeder as given, at a condition's load."""
-        if self.conditions:
-            return self.conditions.voltages[condition]
-        return self.configurations[self.given].voltages
-
     @property
     def weights(self) -> Float[np.ndarray, " condition"]:
         return self.conditions.weights if self.conditions else np.ones(1)

@@ -16,7 +16,7 @@ _DEAD_VOLTS = 1.0
 
 
 class SolvedFlows(NamedTuple):
-    """SolvedFlows flows along the last axis, with what their plans changed in the network."""
+    """Solved flows along the last axis, with what their plans changed in the network."""
 
     voltages: Complex[Any, "node flow"]  # the last node is the earth
     is_open: Bool[Any, "switch flow"]
@@ -41,19 +41,16 @@ class SolvedFlows(NamedTuple):
         return cls(voltages, is_open, by_flow(flows.taps, axes), lines, by_flow(flows.boost, axes))
 
 
-class LineLoading(NamedTuple):
+class LineLoading:
     """The loading of all lines, which are padded to the same number of conductors."""
 
-    names: list[str]
-    buses: list[tuple[str, ...]]
     nodes: Int[np.ndarray, "port line"]
     admittance: Complex[np.ndarray, "2 port port line"]  # when closed, and when open
     switch: Int[np.ndarray, " line"]  # its index among the switches, or their count if it is none
     amps: Float[np.ndarray, " line"]  # infinite without a rating
     upqc_places: Int[np.ndarray, "2 site"]  # the line, and the first port at the near end
 
-    @classmethod
-    def of(cls, planning: Planning) -> "LineLoading":
+    def __init__(self, planning: Planning) -> None:
         circuit, number = planning.circuit, {name: k for k, name in enumerate(planning.switches)}
         states = zip(planning.switches, planning.are_open.T, strict=True)
         closable = [name for name, is_open in states if planning.zone_graph or not is_open.all()]
@@ -61,25 +58,21 @@ class LineLoading(NamedTuple):
         order = dict.fromkeys([*circuit.elements, *circuit.switches])
         lines = [used[name] for name in order if name in used and used[name].kind == "line"]
         width = max((line.nodes.shape[1] for line in lines), default=1)
-        nodes = np.full((2 * width, len(lines)), GROUND)
-        admittance = np.zeros((2, len(nodes), *nodes.shape), complex)
+        self.names = [circuit.element_name(line.name) for line in lines]
+        self.buses = [line.buses for line in lines]
+        self.nodes = np.full((2 * width, len(lines)), GROUND)
+        self.admittance = np.zeros((2, 2 * width, *self.nodes.shape), complex)
         for k, line in enumerate(lines):
             ports = (np.arange(line.nodes.shape[1]) + np.array([[0], [width]])).ravel()
-            nodes[ports, k] = line.nodes.ravel()
-            admittance[0, ports[:, None], ports, k] = line.admittance
+            self.nodes[ports, k] = line.nodes.ravel()
+            self.admittance[0, ports[:, None], ports, k] = line.admittance
             if line.name in number and (left := circuit.when_open(line.name)):
-                admittance[1, ports[:, None], ports, k] = left.admittance
+                self.admittance[1, ports[:, None], ports, k] = left.admittance
+        self.switch = np.array([number.get(line.name, len(number)) for line in lines], int)
+        self.amps = np.array([line.amps if line.amps > 0 else np.inf for line in lines])
         place = {line.name: k for k, line in enumerate(lines)}
         places = [(place[each.line.name], each.terminal * width) for each in planning.upqc_lines]
-        return cls(
-            names=[circuit.element_name(line.name) for line in lines],
-            buses=[line.buses for line in lines],
-            nodes=nodes,
-            admittance=admittance,
-            switch=np.array([number.get(line.name, len(number)) for line in lines], int),
-            amps=np.array([line.amps if line.amps > 0 else np.inf for line in lines]),
-            upqc_places=np.array(places, int).reshape(-1, 2).T,
-        )
+        self.upqc_places = np.array(places, int).reshape(-1, 2).T
 
     def __call__(self, solved: SolvedFlows) -> Float[Any, "line flow"]:
         """Each line's largest current in percent of its rating."""
@@ -99,36 +92,35 @@ class LineLoading(NamedTuple):
         return ends, xp.where(is_open, charging, _product(closed, ends))
 
 
-class TransformerLoading(NamedTuple):
+class TransformerLoading:
     """The loading of the transformers that have a rating."""
 
-    names: list[str]
     nodes: Int[np.ndarray, "port transformer"]
     admittance: Complex[np.ndarray, "phase port transformer"]  # gives the first winding's currents
     regulator: Int[np.ndarray, "port transformer"]  # whose tap scales the port, or their count
     taps: Float[np.ndarray, " regulator"]  # at which the admittances hold
     amps: Float[np.ndarray, " transformer"]
 
-    @classmethod
-    def of(cls, planning: Planning) -> "TransformerLoading":
+    def __init__(self, planning: Planning) -> None:
         circuit, regulators = planning.circuit, planning.circuit.regulators
         rated = [each for each in circuit.elements.values() if each.delta and each.amps > 0]
         phases = max((each.phases for each in rated), default=1)
-        nodes = np.full((max((each.nodes.size for each in rated), default=1), len(rated)), GROUND)
-        admittance = np.zeros((phases, *nodes.shape), complex)
-        owner = np.full(nodes.shape, len(regulators))
+        width = max((each.nodes.size for each in rated), default=1)
+        self.names = [circuit.element_name(each.name) for each in rated]
+        self.nodes = np.full((width, len(rated)), GROUND)
+        self.admittance = np.zeros((phases, *self.nodes.shape), complex)
+        self.regulator = np.full(self.nodes.shape, len(regulators))
         number = {each.transformer: k for k, each in enumerate(regulators)}
         for k, each in enumerate(rated):
             ports, block = slice(each.nodes.size), each.admittance
             if each.name in number:
                 regulator = regulators[number[each.name]]
-                owner[np.flatnonzero(circuit.tapped(regulator)), k] = number[each.name]
+                self.regulator[np.flatnonzero(circuit.tapped(regulator)), k] = number[each.name]
                 block = circuit.tapped_admittance(regulator, regulator.tap)
-            nodes[ports, k] = each.nodes.ravel()
-            admittance[: each.phases, ports, k] = block[: each.phases]
-        names = [circuit.element_name(each.name) for each in rated]
-        taps, amps = [each.tap for each in regulators], [each.amps for each in rated]
-        return cls(names, nodes, admittance, owner, np.array(taps), np.array(amps))
+            self.nodes[ports, k] = each.nodes.ravel()
+            self.admittance[: each.phases, ports, k] = block[: each.phases]
+        self.taps = np.array([each.tap for each in regulators])
+        self.amps = np.array([each.amps for each in rated])
 
     def __call__(self, solved: SolvedFlows) -> Float[Any, "transformer flow"]:
         """The largest current in each first winding, in percent of its rating."""
@@ -138,25 +130,21 @@ class TransformerLoading(NamedTuple):
         return _largest(currents * scale[: len(currents)]) * (100 / self.amps[:, None])
 
 
-class Unbalance(NamedTuple):
+class Unbalance:
     """The voltage unbalance of the three-phase buses."""
 
-    names: list[str]
     nodes: Int[np.ndarray, "3 bus"]
 
-    @classmethod
-    def of(cls, planning: Planning) -> "Unbalance":
+    def __init__(self, planning: Planning) -> None:
         circuit, found = planning.circuit, {}
         live = set(Supply(circuit, planning.switches).needed())  # Dead phases have induced volts.
         for bus, nodes in circuit.bus_nodes.items():
-            phases = {
-                circuit.numbers[n]: n
-                for n in nodes
-                if circuit.service.is_energised[n] and n in live
-            }
+            energised = [node for node in nodes if circuit.service.is_energised[node]]
+            phases = {circuit.numbers[node]: node for node in energised if node in live}
             if {1, 2, 3} <= phases.keys():
                 found[circuit.bus_name(bus)] = [phases[1], phases[2], phases[3]]
-        return cls(list(found), np.array(list(found.values()), int).reshape(-1, 3).T)
+        self.names = list(found)
+        self.nodes = np.array(list(found.values()), int).reshape(-1, 3).T
 
     def __call__(self, solved: SolvedFlows) -> Float[Any, "bus flow"]:
         """The negative sequence in percent of the positive, whichever way the phases turn."""
@@ -165,26 +153,25 @@ class Unbalance(NamedTuple):
         return 100 * xp.minimum(one, other) / xp.maximum(xp.maximum(one, other), _DEAD_VOLTS)
 
 
-class ReverseFlow(NamedTuple):
+class ReverseFlow:
     """The reverse flow at the buses that have a voltage source."""
 
-    names: list[str]
     nodes: Int[np.ndarray, "port bus"]
     admittance: Complex[np.ndarray, "port port bus"]
     currents: Complex[np.ndarray, "port bus"]  # of their Norton equivalents
 
-    @classmethod
-    def of(cls, planning: Planning) -> "ReverseFlow":
+    def __init__(self, planning: Planning) -> None:
         circuit, by_bus = planning.circuit, dict[str, list[Element]]()
         for source in circuit.sources:
             by_bus.setdefault(source.buses[0], []).append(source)
         joined = [_joined(sources) for sources in by_bus.values()]
-        nodes = np.full((max(len(ports) for ports, _ in joined), len(joined)), GROUND)
-        admittance = np.zeros((len(nodes), *nodes.shape), complex)
+        self.names = list(map(circuit.bus_name, by_bus))
+        self.nodes = np.full((max(len(ports) for ports, _ in joined), len(joined)), GROUND)
+        self.admittance = np.zeros((len(self.nodes), *self.nodes.shape), complex)
         for k, (ports, block) in enumerate(joined):
-            nodes[: len(ports), k], admittance[: len(ports), : len(ports), k] = ports, block
-        currents = np.append(circuit.source_currents, 0)[nodes]
-        return cls(list(map(circuit.bus_name, by_bus)), nodes, admittance, currents)
+            self.nodes[: len(ports), k] = ports
+            self.admittance[: len(ports), : len(ports), k] = block
+        self.currents = np.append(circuit.source_currents, 0)[self.nodes]
 
     def __call__(self, solved: SolvedFlows) -> Float[Any, "bus flow"]:
         """The kW that flow back into the sources, summed over the phases."""
@@ -202,10 +189,10 @@ class Quantities:
     def __init__(self, planning: Planning) -> None:
         self.planning = planning
 
-    line_loading = cached_property(lambda self: LineLoading.of(self.planning))
-    transformer_loading = cached_property(lambda self: TransformerLoading.of(self.planning))
-    unbalance = cached_property(lambda self: Unbalance.of(self.planning))
-    reverse_flow = cached_property(lambda self: ReverseFlow.of(self.planning))
+    line_loading = cached_property(lambda self: LineLoading(self.planning))
+    transformer_loading = cached_property(lambda self: TransformerLoading(self.planning))
+    unbalance = cached_property(lambda self: Unbalance(self.planning))
+    reverse_flow = cached_property(lambda self: ReverseFlow(self.planning))
 
 
 def _joined(sources: list[Element]) -> tuple[np.ndarray, np.ndarray]:

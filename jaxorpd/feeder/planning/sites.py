@@ -53,20 +53,18 @@ class Sites:
         circuit: Circuit,
         configurations: Sequence[Configuration],
         given: int,
-        zone_graph: ZoneGraph | None,
+        graph: ZoneGraph | None,
     ) -> None:
         self.circuit, service = circuit, circuit.service
         trees = [feed_tree(circuit, each.elements.values()) for each in configurations]
         self._tree = trees[given]
         self._barred = {name for each in configurations for name in each.open}
-        self._barred |= set(zone_graph.names if zone_graph else ())
+        self._barred |= set(graph.names if graph else ())
         self._barred |= {control.monitored for control in circuit.capacitor_controls}
         self.shunts: dict[str, ShuntSite] = {}
         self.upqc: dict[str, list[UpqcLine]] = {}  # by configuration, or by the zone's entry
         for bus, feed in self._tree.items():
-            nodes = [node for node in circuit.bus_nodes[bus] if circuit.service.is_energised[node]][
-                :3
-            ]
+            nodes = [node for node in circuit.bus_nodes[bus] if service.is_energised[node]][:3]
             delta = bus in service.delta_volts
             if len(nodes) >= (2 if delta else 1):
                 volts = service.delta_volts[bus] if delta else service.volts[nodes[0]]
@@ -75,9 +73,7 @@ class Sites:
             if nodes and self._takes_upqc(feed):
                 lines = [line for tree in trees if (line := self._feeding_line(tree, bus))]
                 if len(lines) == len(trees):
-                    self.upqc[bus] = (
-                        self._by_entry(zone_graph, bus, *lines) if zone_graph else lines
-                    )
+                    self.upqc[bus] = self._by_entry(graph, bus, *lines) if graph else lines
 
     def usual(self, buses: Mapping[str, object]) -> list[str]:
         """The default buses: those at the main voltage, which has most of its three-phase buses."""
@@ -91,12 +87,12 @@ class Sites:
         main = max(count, key=lambda volts: (three_phase[volts], count[volts]), default=None)
         return [bus for bus in buses if bus in level and level[bus] == main]
 
-    def _by_entry(self, zone_graph: ZoneGraph, bus: str, given: UpqcLine) -> list[UpqcLine]:
+    def _by_entry(self, graph: ZoneGraph, bus: str, given: UpqcLine) -> list[UpqcLine]:
         """The UPQC's line for each entry. If none in the zone feeds the bus, it keeps ``given``."""
         beyond = given.line.buses[given.terminal]
         return [
             self._feeding_line(tree, bus) or self._feeding_line(tree, beyond) or given
-            for tree in zone_graph.trees
+            for tree in graph.trees
         ]
 
     def _takes_upqc(self, feed: Feed) -> bool:

@@ -173,9 +173,8 @@ def feed_tree(
     found = {source.buses[0]: Feed(source, None) for source in circuit.sources}
     found |= {bus: Feed(element, None) for bus, element in (roots or {}).items()}
     children: dict[str | None, list[str]] = {None: list(found)}
-    waiting = deque(found)
-    while waiting:
-        here = waiting.popleft()
+    waiting = list(found)
+    for here in waiting:
         for element in attached.get(here, []):
             for bus in element.buses:
                 if bus not in found:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxorpd.feeder.circuit import Circuit, Element, Regulator
+from jaxorpd.feeder.circuit import Circuit, Element
 from jaxorpd.feeder.planning.topology import NO_STATE, Feed, Supply, feed_tree, joins
 from jaxorpd.problem.radial import MOST_SWITCHES, Radial, Switch, UnionFind
 from jaxorpd.support.errors import InputError
@@ -95,7 +95,8 @@ class ZoneGraph:
             entries = self.entries[zone := self.regulator_zones[k]]
             if acting and entries and self.circuit.can_run_away(regulator):
                 ends = [each.nodes for each in entries]
-                sensed = self._sensed(regulator, zone)
+                senses_own_zone = self.zone_of[self.circuit.bus_of(regulator.sensed.max())] == zone
+                sensed = regulator.sensed if senses_own_zone else regulator.local
                 locks[: len(ends), k] = supply.fed_backwards_from(regulator, sensed, ends)
         return locks
 
@@ -103,11 +104,6 @@ class ZoneGraph:
     def regulator_zones(self) -> Int[np.ndarray, " regulator"]:
         transformers = (self.circuit.elements[each.transformer] for each in self.circuit.regulators)
         return np.array([self.zone_of[each.buses[0]] for each in transformers], int)
-
-    def _sensed(self, regulator: Regulator, zone: int) -> np.ndarray:
-        """The nodes that a regulator senses, or its winding's if those lie in another zone."""
-        bus = self.circuit.bus_of(regulator.sensed.max())
-        return regulator.sensed if self.zone_of[bus] == zone else regulator.local
 
     @cached_property
     def _entry_tables(self) -> Int[np.ndarray, "2 entry zone"]:

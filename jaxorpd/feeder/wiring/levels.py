@@ -49,7 +49,7 @@ def find_sections(no_load: NoLoadFlow) -> list[Section]:
         if root in visited or not no_load.live[feed.nodes[terminal]].any():
             continue
         section = Section([root], feed, upstream, _phase_volts(no_load, feed, terminal))
-        section.ratings += _rating(no_load, section, feed, terminal)
+        section.ratings += _rating(no_load, section.volts, feed, terminal)
         visited.add(root)
         for bus in section.buses:
             new = [each for each in dict.fromkeys(neighbours.get(bus, ())) if each not in visited]
@@ -57,7 +57,7 @@ def find_sections(no_load: NoLoadFlow) -> list[Section]:
             visited.update(new)
             for element, winding in windings.get(bus, ()):
                 if (element, winding) != (feed, terminal):
-                    section.ratings += _rating(no_load, section, element, winding)
+                    section.ratings += _rating(no_load, section.volts, element, winding)
                 if element.closed.any():
                     waiting += [(element, k, section) for k in range(len(element.buses))]
         sections.append(section)
@@ -123,20 +123,18 @@ def _phase_volts(no_load: NoLoadFlow, feed: Element, terminal: int) -> float:
     return float(widest / ROOT_3 if in_delta and widest > least / 2 else least)
 
 
-def _rating(
-    no_load: NoLoadFlow, section: Section, element: Element, terminal: int
-) -> Iterator[float]:
-    """The volts of a phase by a source's or a winding's rating, unless it is dead."""
+def _rating(no_load: NoLoadFlow, volts: float, element: Element, terminal: int) -> Iterator[float]:
+    """A source's or live winding's rated phase volts, in a section with ``volts`` at no load."""
     rated = 1e3 * element.kv[terminal]
     across = abs(np.subtract(*no_load.voltages[element.nodes[terminal][[0, -1]]]))
     if element.kind == "vsource":
-        yield rated * _nearest_share(section.volts / rated)
+        yield rated * _nearest_share(volts / rated)
     elif element.phases > 1:
         yield rated / ROOT_3
     elif element.kind == "autotrans":
         yield rated
-    elif across > section.volts / 2:
-        yield rated * _nearest_share(section.volts / across)
+    elif across > volts / 2:
+        yield rated * _nearest_share(volts / across)
 
 
 def _nearest_share(share: float) -> float:

@@ -43,7 +43,7 @@ def find_service(
                 # A winding with nothing on it has no customers, and the earth at its star point.
                 is_bare = len(section.buses) == len(section.ratings) == 1
                 if len(phases) == 1 and phases[0] not in loaded:
-                    _to_a_phase_at_the_feed(service, no_load, section, bus, phases[0])
+                    _to_a_phase_at_the_feed(service, no_load, section.buses[0], phases[0])
                 elif len(phases) > 1 and (loaded.intersection(phases) or not is_bare):
                     _between_phases(service, bus, phases, set(phases) - to_earth)
             else:
@@ -63,15 +63,13 @@ def _between_phases(service: Service, bus: str, phases: list[int], measured: set
             service.reference[node], service.volts[node] = following, service.delta_volts[bus]
 
 
-def _to_a_phase_at_the_feed(
-    service: Service, no_load: NoLoadFlow, section: Section, bus: str, node: int
-) -> None:
-    """Measure a lone wire, which has no other phase beside it, to a phase at the feed."""
-    phases = [k for k in no_load.wiring.bus_nodes[section.buses[0]] if service.is_energised[k]]
+def _to_a_phase_at_the_feed(service: Service, no_load: NoLoadFlow, feed: str, node: int) -> None:
+    """Measure a lone wire, which has no other phase beside it, to a phase at the bus ``feed``."""
+    phases = [k for k in no_load.wiring.bus_nodes[feed] if service.is_energised[k]]
     if phases:
         apart = np.abs(no_load.voltages[phases] - no_load.voltages[node])
         service.reference[node] = phases[apart.argmax()]
-        service.volts[node] = service.delta_volts[bus]
+        service.volts[node] = service.delta_volts[no_load.wiring.bus_of(node)]
 
 
 def _neutral_scores(
