@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxorpd.feeder.kinds import OBJECTIVES
 from jaxorpd.feeder.model.solver import Solver
 from jaxorpd.feeder.opendss.solve import solve_in_opendss
-from jaxorpd.feeder.planning.encoding import decode
+from jaxorpd.feeder.planning.encoding import Vectors, decode
 from jaxorpd.feeder.planning.limits import FlowLimits, FlowResults
 from jaxorpd.feeder.planning.plans import AS_GIVEN, Flows, Planning, Plans
 from jaxorpd.feeder.planning.quantities import SolvedFlows
@@ -29,9 +29,7 @@ class Backend:
     limits: FlowLimits
     solver: Solver | None  # without it, OpenDSS solves every flow
 
-    def solve(
-        self, x: Float[np.ndarray, "pop control"], weathers: int = 1, condition: int = AS_GIVEN
-    ) -> tuple[Plans, Flows]:
+    def solve(self, x: Vectors, weathers: int, condition: int = AS_GIVEN) -> tuple[Plans, Flows]:
         """The candidates' plans, and their whole flows in the study's first ``weathers``."""
         plans = decode(self.planning, x)
         solve = self.solver.solve if self.solver else partial(solve_in_opendss, self.planning)

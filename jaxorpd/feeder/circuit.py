@@ -4,6 +4,7 @@ Names are in lower case, as OpenDSS keeps them. Nodes are indices, with ``GROUND
 """
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -16,6 +17,8 @@ GROUND = -1
 Pick = Literal["max", "min", "mean"]
 Voltages = Complex[np.ndarray, " node"]  # to earth
 NodeVolts = Float[np.ndarray, " node"]  # magnitudes or bases
+Bases = Mapping[str, float]  # volts by bus
+LoadVolts = Mapping[str, list[float]]  # by bus, the rated volts of each load there
 Admittance = Complex[np.ndarray, "port port"]  # of one element, terminal by terminal
 
 

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Complex, Int
 from scipy import sparse
 
-from jaxorpd.feeder.circuit import GROUND
+from jaxorpd.feeder.circuit import GROUND, Admittance
 
-Block = tuple[Int[np.ndarray, " port"], Complex[np.ndarray, "port port"]]
+Block = tuple[Int[np.ndarray, " port"], Admittance]
 
 
 def summed(blocks: Iterable[Block], size: int) -> sparse.csr_array:

@@ -14,6 +14,7 @@ from jaxorpd.feeder.backend import Backend, Measure, in_c_order
 from jaxorpd.feeder.kinds import OBJECTIVES, STANDARD_OBJECTIVES
 from jaxorpd.feeder.opendss.solve import plan_script
 from jaxorpd.feeder.planning import encoding
+from jaxorpd.feeder.planning.encoding import Vectors
 from jaxorpd.feeder.planning.quantities import Quantities
 from jaxorpd.feeder.results import tables
 from jaxorpd.feeder.results.cross_check import cross_checks
@@ -103,7 +104,7 @@ class FeederStudy(Study):
         candidates = np.asarray(self._as_candidates(self.initial if x is None else x))
         rows = candidates.reshape(-1, len(self.controls))
 
-        def solved(group: Float[np.ndarray, "pop control"], condition: int) -> PowerFlow:
+        def solved(group: Vectors, condition: int) -> PowerFlow:
             return tables.power_flow(self._quantities, *self._backend.solve(group, 1, condition))
 
         groups = _groups(rows, _PLANS_AT_ONCE)
@@ -131,7 +132,7 @@ class FeederStudy(Study):
 
     def tables(self, x: Float[np.ndarray, " control"]) -> dict[str, Table]:
         """The tables at the file's own load, and one with a row for each condition, if any."""
-        plans, flows = self._backend.solve(np.atleast_2d(self._as_candidates(x)))
+        plans, flows = self._backend.solve(np.atleast_2d(self._as_candidates(x)), 1)
         found = tables.network_tables(self._quantities, plans.row(0), flows.row(0))
         if self.conditions:
             found["conditions"] = tables.condition_rows(self.planning, self.points(x)[0])
@@ -148,9 +149,7 @@ class FeederStudy(Study):
         heading = one_line(f"A plan for {self.name}, written by jaxorpd.")
         return {"best.dss": plan_script(self.planning, plans.row(0), heading)}
 
-    def traced(
-        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
-    ) -> Evaluation:
+    def traced(self, x: Vectors, objectives: tuple[str, ...], detail: bool) -> Evaluation:
         evaluate = partial(self._evaluation, self._backend.measure, objectives)
         return _with_detail(x, _as_one_population(evaluate)(x), detail)
 
@@ -160,14 +159,12 @@ class FeederStudy(Study):
         measure = partial(self._backend.measure_from_host, singly=batch == "one")
 
         @np.errstate(all="ignore")  # A plan that diverged has NaN.
-        def evaluate(x: Float[np.ndarray, "pop control"]) -> Evaluation:
+        def evaluate(x: Vectors) -> Evaluation:
             return _with_detail(x, self._evaluation(measure, objectives, x), detail)
 
         return evaluate
 
-    def _evaluation(
-        self, measure: Measure, objectives: tuple[str, ...], x: Float[Any, "pop control"]
-    ) -> Evaluation:
+    def _evaluation(self, measure: Measure, objectives: tuple[str, ...], x: Vectors) -> Evaluation:
         """Objectives are means over the samples. Limits hold in each and in the nominal weather."""
         xp, plans, samples = namespace(x), encoding.decode(self.planning, x), self.planning.samples
         costs, verdict = measure(plans)
@@ -182,9 +179,7 @@ class FeederStudy(Study):
         costs = {name: xp.where(converged, costs[name], np.nan) for name in objectives}
         return Evaluation(costs, loose, converged, feasible=loose == 0, strict_violation=strict)
 
-    def _point_builders(
-        self, x: Float[np.ndarray, "pop control"], shown: Sequence[str]
-    ) -> list[PointBuilder]:
+    def _point_builders(self, x: Vectors, shown: Sequence[str]) -> list[PointBuilder]:
         """Solve one condition at a time, so that more conditions hold no more voltages."""
         backend, weathers = self._backend, self.planning.weathers
         plans, flows = backend.solve(x, weathers)
@@ -215,11 +210,11 @@ class FeederStudy(Study):
         return x
 
 
-def _groups(x: Float[np.ndarray, "pop control"], size: int) -> list[np.ndarray]:
+def _groups(x: Vectors, size: int) -> list[np.ndarray]:
     return [x[first : first + size] for first in range(0, len(x), size)]
 
 
-def _with_detail(x: Float[Any, "pop control"], evaluation: Evaluation, detail: bool) -> Evaluation:
+def _with_detail(x: Vectors, evaluation: Evaluation, detail: bool) -> Evaluation:
     """A feeder has no smooth detail: each objective is its only term, and no limit is listed."""
     if not detail:
         return evaluation

@@ -20,6 +20,7 @@ from jaxorpd_kernels.three_phase.flow import Network
 from jaxorpd_kernels.three_phase.lu import Matrix, factorise, solve_each
 from jaxorpd_kernels.three_phase.switched import Switched, Terms
 
+Pattern = Int[np.ndarray, "2 entry"]  # the rows and columns of a sparse matrix
 # A node that may be left floating is earthed by this many siemens, plus a share of its admittance.
 _LEAK, _LEAK_SHARE = 1e-10, 1e-14
 
@@ -102,9 +103,7 @@ def assemble_switches(planning: Planning, network: Network) -> tuple[Network, Sw
     return network._replace(loss_pairs=pairs, loss_weights=loss_weights[:1]), switched
 
 
-def _terms(
-    by_state: dict[int, sparse.csr_array], pattern: Int[np.ndarray, "2 entry"], size: int
-) -> Terms:
+def _terms(by_state: dict[int, sparse.csr_array], pattern: Pattern, size: int) -> Terms:
     keys, parts = pattern[0] * size + pattern[1], []
     order = np.argsort(keys)
     for state, matrix in by_state.items():
@@ -114,19 +113,17 @@ def _terms(
     return Terms(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _element_blocks(
-    circuit: Circuit, configuration: Configuration
-) -> tuple[list[Block], list[Block]]:
+def _element_blocks(circuit: Circuit, state: Configuration) -> tuple[list[Block], list[Block]]:
     """The admittances in a configuration's base case: those that count as loss, and the rest."""
-    admittances = {name: each.admittance for name, each in configuration.elements.items()}
-    for regulator, tap in zip(circuit.regulators, configuration.base.taps, strict=True):
+    admittances = {name: each.admittance for name, each in state.elements.items()}
+    for regulator, tap in zip(circuit.regulators, state.base.taps, strict=True):
         tapped = circuit.tapped_admittance(regulator, tap)
         admittances[regulator.transformer] = tapped + np.diag(regulator.untapped)
-    closed = configuration.base.closed(circuit)
+    closed = state.base.closed(circuit)
     for control, is_closed in zip(circuit.capacitor_controls, closed, strict=True):
         admittances[control.capacitor.name] = control.capacitor.admittance * is_closed
     blocks: dict[bool, list[Block]] = {True: [], False: []}
-    for name, element in configuration.elements.items():
+    for name, element in state.elements.items():
         blocks[element.is_series].append((element.nodes.ravel(), admittances[name]))
     return blocks[True], blocks[False]
 
@@ -151,7 +148,7 @@ def _loss_weights(blocks: Sequence[Block], conductance: sparse.csr_array) -> spa
 
 def _on_one_pattern(
     matrices: Sequence[sparse.csr_array], symmetric: bool = True
-) -> tuple[Int[np.ndarray, "2 entry"], np.ndarray]:
+) -> tuple[Pattern, np.ndarray]:
     """Where any of the matrices has an entry, and each one's values there."""
     pattern = sum(map(abs, matrices), sparse.csr_array(matrices[0].shape))
     if symmetric:

@@ -6,11 +6,11 @@ so there the matrix leans towards the chord: the load's plain admittance, as Ope
 """
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from jaxorpd.feeder.circuit import Circuit
+from jaxorpd.feeder.circuit import Circuit, NodeVolts, Voltages
 from jaxorpd.feeder.node_matrix import between
 from jaxorpd_kernels.three_phase.devices import Branches
 
@@ -50,10 +50,7 @@ def nonlinear(branches: Branches, scaled: bool) -> Branches | None:
 
 
 def linearised(
-    branches: Branches,
-    passive: sparse.csr_array,
-    voltages: Complex[np.ndarray, " node"],
-    base_volts: Float[np.ndarray, " node"],
+    branches: Branches, passive: sparse.csr_array, voltages: Voltages, base_volts: NodeVolts
 ) -> Linear:
     """The loads as near their tangent as converges even if they all turn into admittances."""
     (chord, tangent), size = _chord_and_tangent(branches, voltages), passive.shape[0]
@@ -66,14 +63,12 @@ def linearised(
     return chord
 
 
-def plain_admittances(branches: Branches, voltages: Complex[np.ndarray, " node"]) -> Linear:
+def plain_admittances(branches: Branches, voltages: Voltages) -> Linear:
     """The loads' chords, which also converge in switch states far from that of ``voltages``."""
     return _chord_and_tangent(branches, voltages)[0]
 
 
-def _chord_and_tangent(
-    branches: Branches, voltages: Complex[np.ndarray, " node"]
-) -> tuple[Linear, Linear]:
+def _chord_and_tangent(branches: Branches, voltages: Voltages) -> tuple[Linear, Linear]:
     across = voltages[branches.nodes[0]] - voltages[branches.nodes[1]]
     u = np.maximum(np.abs(across) / branches.volts, 1e-6)
     region = (u > branches.edges).sum(axis=0)

@@ -32,6 +32,7 @@ from jaxorpd_kernels.three_phase.reduction import reduce_in_stages
 from jaxorpd_kernels.three_phase.tables import Configuration
 from jaxorpd_kernels.tiling import CPU_TILE
 
+ByUnit = Float[Array, "unit tile"]
 _QUEUE = 2048  # flows that one call has room for
 _FEW_LANES = 4  # for a search that asks for one plan at a time
 AGREEMENT = 1e-6  # pu, between the base cases here and in OpenDSS, beyond round-off
@@ -261,10 +262,7 @@ class Solver:
         return Tile(network, pv, upqc, shunts, columns.taps, columns.closed > 0, scale)
 
     def _shunts(
-        self,
-        sites: Sequence[ShuntSite],
-        power: Float[Array, "unit tile"],
-        site: Float[Array, "unit tile"],
+        self, sites: Sequence[ShuntSite], power: ByUnit, site: ByUnit
     ) -> tuple[Array, Array, Array]:
         """The node pairs of each unit, its rated volts, and its power in each phase."""
         nodes, site = np.full((len(sites), 3, 2), GROUND), site.astype(int)
@@ -277,7 +275,7 @@ class Solver:
             power[:, None] / _looked_up((nodes != GROUND)[:, None, :, 0].sum(axis=2), site),
         )
 
-    def _upqc(self, rating: Float[Array, "unit tile"], line: Int[Array, "unit tile"]) -> Upqc:
+    def _upqc(self, rating: ByUnit, line: Int[Array, "unit tile"]) -> Upqc:
         lines, width = self.planning.upqc_lines, self.planning.conductors
         nodes = np.full((len(lines), 2 * width), GROUND, np.int32)
         admittance = np.zeros((len(lines), 2 * width, 2 * width), complex)

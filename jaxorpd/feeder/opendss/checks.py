@@ -1,13 +1,12 @@
 """Checks for faults that OpenDSS passes silently: no supply, wrong bases and misrated loads."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
 
-from jaxorpd.feeder.circuit import Circuit, LoadBranch, Script, Wiring
+from jaxorpd.feeder.circuit import Bases, Circuit, LoadBranch, LoadVolts, NodeVolts, Script, Wiring
 from jaxorpd.feeder.opendss.engine import Engine
 from jaxorpd.feeder.wiring.levels import ROOT_3, Section, are_rated_for, corrected_bases, fits
 from jaxorpd.feeder.wiring.no_load import NoLoadFlow
@@ -48,10 +47,10 @@ def checked_bases(
     wiring: Wiring,
     script: Script,
     sections: list[Section],
-    bases: Mapping[str, float],
+    bases: Bases,
     loads: Sequence[LoadBranch],
-    given_volts: Float[np.ndarray, " node"],
-) -> tuple[Float[np.ndarray, " node"], tuple[str, ...]]:
+    given_volts: NodeVolts,
+) -> tuple[NodeVolts, tuple[str, ...]]:
     """Each node's base in volts, and the commands that give OpenDSS those that were corrected."""
     given = {bus: bases.get(bus, 0.0) for bus in wiring.bus_nodes}
     load_volts: dict[str, list[float]] = {}
@@ -66,10 +65,9 @@ def checked_bases(
     if not all(given[bus] for bus in corrected):
         notify(f"{path}: buses without a base voltage take it from the source and transformers")
     # OpenDSS gives a dead bus the first base in its list, which is no fault of the file.
-    live = {
-        bus for bus in corrected if given_volts[wiring.bus_nodes[bus]].max() > 0.1 * corrected[bus]
-    }
-    if wrong := {bus: v for bus, v in corrected.items() if given[bus] and bus in live}:
+    at_bus = wiring.bus_nodes
+    live = {bus: v for bus, v in corrected.items() if given_volts[at_bus[bus]].max() > 0.1 * v}
+    if wrong := {bus: v for bus, v in live.items() if given[bus]}:
         whose = "its voltage bases" if stated else "it lists no voltage bases, and OpenDSS's own"
         notify(
             f"{path}: {whose} contradict the source and transformers, whose ratings "
@@ -102,7 +100,7 @@ def notify_of_misrated(
         )
 
 
-def _changes(script: Script, given: Mapping[str, float], corrected: Mapping[str, float]) -> str:
+def _changes(script: Script, given: Bases, corrected: Bases) -> str:
     groups: dict[str, list[str]] = {}
     for bus, volts in corrected.items():
         change = f"{ROOT_3 * volts / 1e3:.4g} kV for {ROOT_3 * given[bus] / 1e3:.4g}"
@@ -111,11 +109,7 @@ def _changes(script: Script, given: Mapping[str, float], corrected: Mapping[str,
     return "; ".join(shown[:_MOST_LEVELS]) + ("; and others" if len(shown) > _MOST_LEVELS else "")
 
 
-def _hint_from_loads(
-    load_volts: Mapping[str, list[float]],
-    given: Mapping[str, float],
-    corrected: Mapping[str, float],
-) -> str:
+def _hint_from_loads(load_volts: LoadVolts, given: Bases, corrected: Bases) -> str:
     """A hint that the source may be what is wrong, if loads are rated for the base as given."""
     for bus in corrected.keys() & load_volts.keys():
         loads = np.array(load_volts[bus])

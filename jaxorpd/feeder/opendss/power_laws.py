@@ -8,6 +8,7 @@ from jaxtyping import Int
 from jaxorpd.feeder.circuit import LoadBranch
 from jaxorpd.feeder.opendss.engine import Engine, as_complex
 
+Terminal = Int[np.ndarray, " conductor"]  # the node at each conductor
 Law = np.ndarray  # [region, (a, b, c)] per unit of rated power, as in `LoadBranch`
 
 # The law of P and of Q, by model.
@@ -30,7 +31,7 @@ _ZIP = 8
 _DEFAULT_VOLTS = 12470 / math.sqrt(3)  # follows from the kv of a load that gives none
 
 
-def load_branches(dss: Engine, nodes: Int[np.ndarray, " conductor"]) -> list[LoadBranch]:
+def load_branches(dss: Engine, nodes: Terminal) -> list[LoadBranch]:
     """The branches of the active load."""
     model = int(dss.number("model"))
     edges = (dss.number("vlowpu"), dss.number("vminpu"), dss.number("vmaxpu"))
@@ -68,9 +69,7 @@ def _branch_siemens(dss: Engine) -> float:
     return abs(as_complex(dss.CktElement.YPrim())[other_end])
 
 
-def generator_branches(
-    dss: Engine, name: str, nodes: Int[np.ndarray, " conductor"]
-) -> list[LoadBranch] | None:
+def generator_branches(dss: Engine, name: str, nodes: Terminal) -> list[LoadBranch] | None:
     """The branches of the active generator, PV system or store; None if it has no such law."""
     kind, model = name.partition(".")[0], int(dss.number("model"))
     if model not in _GENERATOR_MODELS or (kind != "generator" and not _follows_grid(dss, model)):
@@ -100,9 +99,7 @@ def _output(dss: Engine, name: str, model: int) -> complex:
     return 1e3 * complex(scale * dss.number("kw"), q_scale * dss.number("kvar"))
 
 
-def _connection(
-    dss: Engine, nodes: Int[np.ndarray, " conductor"]
-) -> tuple[list[tuple[int, int]], float]:
+def _connection(dss: Engine, nodes: Terminal) -> tuple[list[tuple[int, int]], float]:
     """The node pairs of the active element, and the rated voltage across each."""
     phases, ends = dss.CktElement.NumPhases(), nodes.tolist()
     volts = 1e3 * dss.number("kv")

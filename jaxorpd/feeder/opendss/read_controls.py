@@ -9,11 +9,12 @@ from jaxtyping import Complex, Int
 from jaxorpd.feeder.circuit import GROUND, CapacitorControl, Element, Pick, Regulator
 from jaxorpd.feeder.opendss.engine import Engine, as_complex
 
+Elements = Mapping[str, Element]  # by class.name
 _PICKS: dict[str, Pick] = {"max": "max", "min": "min", "avg": "mean"}
 
 
 def read_regulators(
-    dss: Engine, elements: Mapping[str, Element], index: Mapping[str, int], unsupported: list[str]
+    dss: Engine, elements: Elements, index: Mapping[str, int], unsupported: list[str]
 ) -> tuple[Regulator, ...]:
     """Read all regulators. Those that the JAX solver lacks are also added to ``unsupported``."""
     found: list[Regulator] = []
@@ -112,10 +113,7 @@ def _chosen_phases(choice: str, phases: int) -> tuple[tuple[int, ...], Pick]:
 
 
 def read_capacitor_controls(
-    dss: Engine,
-    elements: Mapping[str, Element],
-    read_element: Callable[[str], Element],
-    unsupported: list[str],
+    dss: Engine, elements: Elements, read_element: Callable[[str], Element], unsupported: list[str]
 ) -> tuple[CapacitorControl, ...]:
     """Read the capacitor controls. Those that the JAX solver lacks go to ``unsupported``."""
     found: list[CapacitorControl] = []

@@ -13,6 +13,8 @@ from jaxorpd.problem.radial import switch_numbers
 from jaxorpd.support.errors import InputError
 from jaxorpd_kernels.arrays import namespace
 
+Vectors = Float[Any, "pop control"]  # a candidate in each row, in NumPy or JAX
+
 
 def controls_of(planning: Planning) -> tuple[Control, ...]:
     """The size and bus of each PV unit, UPQC and capacitor, then the switches. Sizes start at 0."""
@@ -34,7 +36,7 @@ def controls_of(planning: Planning) -> tuple[Control, ...]:
     return tuple(controls)
 
 
-def decode(planning: Planning, x: Float[Any, "pop control"]) -> Plans:
+def decode(planning: Planning, x: Vectors) -> Plans:
     """The candidates' plans, in NumPy or JAX. An index that is not valid counts as the nearest."""
     xp, upqc_buses = namespace(x), planning.settings.upqc.buses or ()
     x = xp.where(xp.isfinite(x), x, 0.0)
@@ -71,7 +73,7 @@ def decode(planning: Planning, x: Float[Any, "pop control"]) -> Plans:
     )
 
 
-def plan_costs(planning: Planning, x: Float[Any, "pop control"], plans: Plans) -> dict[str, Any]:
+def plan_costs(planning: Planning, x: Vectors, plans: Plans) -> dict[str, Any]:
     """Every objective that depends on the plans alone."""
     # UPQCs on one line act as one, but each is bought at its own size.
     upqc_kvar = namespace(x).maximum(_columns(planning, x)[1][:, ::2], 0)
@@ -81,7 +83,7 @@ def plan_costs(planning: Planning, x: Float[Any, "pop control"], plans: Plans) -
     return {name: kind.of_plan(figures) for name, kind in OBJECTIVES.items() if kind.of_plan}
 
 
-def _columns(planning: Planning, x: Float[Any, "pop control"]) -> list[Any]:
+def _columns(planning: Planning, x: Vectors) -> list[Any]:
     """The columns of the PV units, the UPQCs, the capacitors and the switches."""
     return namespace(x).split(x, 2 * np.cumsum(planning.settings.unit_counts), axis=1)
 

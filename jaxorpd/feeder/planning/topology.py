@@ -17,6 +17,7 @@ from jaxorpd.problem.radial import UnionFind
 NO_STATE = "no state of the listed switches is radial and feeds every load"
 
 Closed = tuple[bool, ...]  # by switch
+NodeLists = Sequence[list[int]]
 
 
 class _Rule(NamedTuple):
@@ -86,15 +87,13 @@ class Supply:
         return self._backwards(regulator, regulator.sensed, fed, len(states))
 
     def fed_backwards_from(
-        self, regulator: Regulator, sensed: np.ndarray, ends: Sequence[list[int]]
+        self, regulator: Regulator, sensed: np.ndarray, ends: NodeLists
     ) -> Bool[np.ndarray, " end"]:
         """As ``fed_backwards`` with all switches open, for a supply at each of ``ends`` in turn."""
         fed = self._reach_from(ends, [*self.switches, regulator.transformer])
         return self._backwards(regulator, sensed, fed, len(ends))
 
-    def feeds_all(
-        self, ends: Sequence[list[int]], needed: Sequence[list[int]]
-    ) -> Bool[np.ndarray, " end"]:
+    def feeds_all(self, ends: NodeLists, needed: NodeLists) -> Bool[np.ndarray, " end"]:
         """Whether a supply at each of ``ends`` reaches its ``needed``, with all switches open."""
         fed = self._reach_from(ends, self.switches)
         return np.array([bool(_all_fed(fed, nodes, 1 << k)) for k, nodes in enumerate(needed)])
@@ -119,7 +118,7 @@ class Supply:
             fed[node] = all_states
         return self._spread(fed, closed, all_states)
 
-    def _reach_from(self, ends: Sequence[list[int]], cut: Iterable[str]) -> list[int]:
+    def _reach_from(self, ends: NodeLists, cut: Iterable[str]) -> list[int]:
         fed = [0] * len(self.circuit.nodes)
         for k, nodes in enumerate(ends):
             for node in set(nodes) - {GROUND}:

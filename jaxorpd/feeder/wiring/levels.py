@@ -1,13 +1,15 @@
 """The sections between transformers, and the base voltage that their ratings allow."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxorpd.feeder.circuit import Element
+from jaxorpd.feeder.circuit import Bases, Element, LoadVolts
 from jaxorpd.feeder.wiring.no_load import NoLoadFlow
+
+Volts = float | np.ndarray
 
 ROOT_3 = math.sqrt(3)
 # The largest ratio between a base and a rating. A 440 V winding on a 400 V network is usual.
@@ -65,10 +67,7 @@ def find_sections(no_load: NoLoadFlow) -> list[Section]:
 
 
 def corrected_bases(
-    sections: list[Section],
-    given: Mapping[str, float],
-    load_volts: Mapping[str, list[float]],
-    stated: bool,
+    sections: list[Section], given: Bases, load_volts: LoadVolts, stated: bool
 ) -> dict[str, float]:
     """The rated volts of each bus whose base is missing, or fits no source or transformer.
 
@@ -103,9 +102,7 @@ def are_rated_for(loads: np.ndarray, base: float, apart: float = _MOST_APART) ->
     return bool(fits(loads[:, None], _MULTIPLES * base, apart).any())
 
 
-def fits(
-    volts: float | np.ndarray, rated: float | np.ndarray, apart: float = _MOST_APART
-) -> np.ndarray:
+def fits(volts: Volts, rated: Volts, apart: float = _MOST_APART) -> np.ndarray:
     return np.maximum(volts, rated) <= apart * np.minimum(volts, rated)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Complex
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from jaxorpd.feeder.circuit import Element, Wiring
+from jaxorpd.feeder.circuit import Admittance, Element, Wiring
 from jaxorpd.feeder.node_matrix import summed
 
 _STIFFEST = 1e4  # S; the round-off of a stiffer jumper would earth a floating section
@@ -70,7 +70,7 @@ def _factorised(elements: Iterable[Element], size: int) -> SuperLU:
     return splu(sparse.csc_array(matrix + leaks))
 
 
-def _bare(element: Element) -> Complex[np.ndarray, "port port"]:
+def _bare(element: Element) -> Admittance:
     """An element's admittance without its taps and its charging."""
     count = element.nodes.shape[1]
     if element.delta:

@@ -1,14 +1,15 @@
 """Finds between which conductors the customers of each bus are connected."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxorpd.feeder.circuit import GROUND, Service, Wiring
+from jaxorpd.feeder.circuit import GROUND, NodeVolts, Service, Wiring
 from jaxorpd.feeder.wiring.levels import ROOT_3, Section
 from jaxorpd.feeder.wiring.no_load import LIVE_SHARE, NoLoadFlow
 
+NodeMask = Bool[np.ndarray, " node"]
 _HIGH_LEG = 1.5  # pu to earth; the far corner of a delta that is earthed mid-side has 1.73
 # A section floats if the way back through the earth has this many times the impedance of that
 # between phases, and also this share of the load's. The second test rules out an ideal source.
@@ -16,10 +17,7 @@ _TIMES_THE_PHASES, _SHARE_OF_THE_LOAD = 10, 0.3
 
 
 def find_service(
-    no_load: NoLoadFlow,
-    sections: list[Section],
-    base_volts: Float[np.ndarray, " node"],
-    given_volts: Float[np.ndarray, " node"],
+    no_load: NoLoadFlow, sections: list[Section], base_volts: NodeVolts, given_volts: NodeVolts
 ) -> Service:
     """Find each node's reference. ``given_volts`` are to earth, in the loaded feeder as given."""
     wiring, least = no_load.wiring, LIVE_SHARE * base_volts
@@ -72,9 +70,7 @@ def _to_a_phase_at_the_feed(service: Service, no_load: NoLoadFlow, feed: str, no
         service.volts[node] = service.delta_volts[no_load.wiring.bus_of(node)]
 
 
-def _neutral_scores(
-    wiring: Wiring, sections: list[Section], is_energised: Bool[np.ndarray, " node"]
-) -> np.ndarray:
+def _neutral_scores(wiring: Wiring, sections: list[Section], is_energised: NodeMask) -> np.ndarray:
     """Score each node, with 0 if it is no neutral. A bus's neutral has its highest score.
 
     A neutral is a conductor without voltage that loads return on, or that a line carries beside
