@@ -1,14 +1,15 @@
 """Finds between which conductors the customers of each bus are connected."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxorpd.feeder.circuit import GROUND, Service, Wiring
+from jaxorpd.feeder.circuit import GROUND, NodeVolts, Service, Wiring
 from jaxorpd.feeder.wiring.levels import ROOT_3, Section
 from jaxorpd.feeder.wiring.no_load import LIVE_SHARE, NoLoadFlow
 
+NodeMask = Bool[np.ndarray, " node"]
 _HIGH_LEG = 1.5  # pu to earth; the far corner of a delta that is earthed mid-side has 1.73
 # A section floats if the way back through the earth has this many times the impedance of that
 # between phases, and also this share of the load's. The second test rules out an ideal source.
@@ -16,10 +17,7 @@ _TIMES_THE_PHASES, _SHARE_OF_THE_LOAD = 10, 0.3
 
 
 def find_service(
-    no_load: NoLoadFlow,
-    sections: list[Section],
-    base_volts: Float[np.ndarray, " node"],
-    given_volts: Float[np.ndarray, " node"],
+    no_load: NoLoadFlow, sections: list[Section], base_volts: NodeVolts, given_volts: NodeVolts
 ) -> Service:
     """Find each node's reference. ``given_volts`` are to earth, in the loaded feeder as given."""
     wiring, least = no_load.wiring, LIVE_SHARE * base_volts
@@ -43,7 +41,7 @@ def find_service(
                 # A winding with nothing on it has no customers, and the earth at its star point.
                 is_bare = len(section.buses) == len(section.ratings) == 1
                 if len(phases) == 1 and phases[0] not in loaded:
-                    _to_a_phase_at_the_feed(service, no_load, section, bus, phases[0])
+                    _to_a_phase_at_the_feed(service, no_load, section.buses[0], phases[0])
                 elif len(phases) > 1 and (loaded.intersection(phases) or not is_bare):
                     _between_phases(service, bus, phases, set(phases) - to_earth)
             else:
@@ -63,20 +61,16 @@ def _between_phases(service: Service, bus: str, phases: list[int], measured: set
             service.reference[node], service.volts[node] = following, service.delta_volts[bus]
 
 
-def _to_a_phase_at_the_feed(
-    service: Service, no_load: NoLoadFlow, section: Section, bus: str, node: int
-) -> None:
-    """Measure a lone wire, which has no other phase beside it, to a phase at the feed."""
-    phases = [k for k in no_load.wiring.bus_nodes[section.buses[0]] if service.is_energised[k]]
+def _to_a_phase_at_the_feed(service: Service, no_load: NoLoadFlow, feed: str, node: int) -> None:
+    """Measure a lone wire, which has no other phase beside it, to a phase at the bus ``feed``."""
+    phases = [k for k in no_load.wiring.bus_nodes[feed] if service.is_energised[k]]
     if phases:
         apart = np.abs(no_load.voltages[phases] - no_load.voltages[node])
         service.reference[node] = phases[apart.argmax()]
-        service.volts[node] = service.delta_volts[bus]
+        service.volts[node] = service.delta_volts[no_load.wiring.bus_of(node)]
 
 
-def _neutral_scores(
-    wiring: Wiring, sections: list[Section], is_energised: Bool[np.ndarray, " node"]
-) -> np.ndarray:
+def _neutral_scores(wiring: Wiring, sections: list[Section], is_energised: NodeMask) -> np.ndarray:
     """Score each node, with 0 if it is no neutral. A bus's neutral has its highest score.
 
     A neutral is a conductor without voltage that loads return on, or that a line carries beside
