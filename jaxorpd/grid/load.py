@@ -46,9 +46,8 @@ def load_grid(source: Any, settings: Mapping[str, Any]) -> DispatchStudy:
     is_ours = isinstance(source, Path) and source.is_relative_to(DATA_FOLDER) and not settings
     if is_ours or study.converges_as_given():
         return study
-    return with_solvable_start(
-        study, str(source if isinstance(source, str | PathLike) else study.name)
-    )
+    origin = source if isinstance(source, str | PathLike) else study.name
+    return with_solvable_start(study, str(origin))
 
 
 def study_template(network_path: Path, out_path: Path) -> str:

@@ -28,7 +28,7 @@ from jaxorpd.grid.results.power_flow import PowerFlow, power_flow_of
 from jaxorpd.problem.base import Batch, Evaluator
 from jaxorpd.problem.capabilities import Capabilities
 from jaxorpd.problem.combine import combined, in_one_condition, joined_limits
-from jaxorpd.problem.controls import Unit
+from jaxorpd.problem.controls import AnyCandidates, Unit, Vector
 from jaxorpd.problem.evaluation import Evaluation, Objective
 from jaxorpd.problem.layout import Layout
 from jaxorpd.problem.nlp import Nlp
@@ -153,13 +153,11 @@ class DispatchStudy(Study):
         """Solve each candidate, or the network as given. Works under jit, vmap and grad."""
         return self._for_any_shape(self._power_flow, self.initial if x is None else x)
 
-    def points(
-        self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()
-    ) -> list[Point]:
+    def points(self, x: AnyCandidates, objectives: Sequence[str] = ()) -> list[Point]:
         rows = np.atleast_2d(np.asarray(self._as_candidates(x)))
         return self._builder.points(rows, self.shown_objectives(objectives))
 
-    def tables(self, x: Float[np.ndarray, " control"]) -> dict[str, Table]:
+    def tables(self, x: Vector) -> dict[str, Table]:
         """The tables of the written network, and one with a row for each condition."""
         edits = self.dispatch.edits(self._builder.written_controls(x))
         every = tables.network_tables(self.dispatch, self._builder.written_flow(x), edits)
@@ -167,44 +165,37 @@ class DispatchStudy(Study):
             every["conditions"] = tables.table_of_conditions(self.dispatch, x, self.points(x)[0])
         return every
 
-    def voltage_profile(self, x: Float[np.ndarray, " control"]) -> Table:
+    def voltage_profile(self, x: Vector) -> Table:
         """With conditions, it is that of the largest weight, with the lowest and highest in any."""
         profile = tables.voltage_profile(self.dispatch.network, self._builder.written_flow(x))
         if not self.conditions:
             return profile
         at = self.dispatch.network.buses.node
         vm = next(self._builder.solved(np.asarray(x)[None])).vm[:, at[at >= 0]]
-        own = {
-            "vm": vm[self._solver.conditions.heaviest],
-            "vm_low": vm.min(0),
-            "vm_high": vm.max(0),
-        }
+        heaviest = vm[self._solver.conditions.heaviest]
+        own = {"vm": heaviest, "vm_low": vm.min(0), "vm_high": vm.max(0)}
         return profile | {name: each.tolist() for name, each in own.items()}
 
     def layout(self) -> Layout:
         return layout_of(self.dispatch)
 
-    def export(self, x: Float[np.ndarray, " control"]) -> dict[str, str]:
+    def export(self, x: Vector) -> dict[str, str]:
         flow = self._builder.written_flow(x)
         edits = self.dispatch.edits(self._builder.written_controls(x))
         solved = flow.vm.tolist(), flow.va_deg.tolist(), flow.qg.tolist()
         return self.dispatch.file.export(edits, *solved)
 
-    def traced(
-        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
-    ) -> Evaluation:
+    def traced(self, x: AnyCandidates, objectives: tuple[str, ...], detail: bool) -> Evaluation:
         return self._evaluator_in("traced", objectives, detail)(x)
 
     def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, batch: Batch) -> Evaluator:
         if batch == "few":
-            mode = self._solver.mode_for_few
-            return lambda x: self._evaluator_in(mode(len(x)), objectives, detail)(x)
+            mode_for = self._solver.mode_for_few
+            return lambda x: self._evaluator_in(mode_for(len(x)), objectives, detail)(x)
         if placement.accelerator_memory() is not None:
             return super()._new_evaluator(objectives, detail, batch)
-        is_one_row = batch == "one" and not self.conditions
-        return self._evaluator_in(
-            "compiled for one" if is_one_row else "compiled", objectives, detail
-        )
+        mode: Mode = "compiled for one" if batch == "one" and not self.conditions else "compiled"
+        return self._evaluator_in(mode, objectives, detail)
 
     def _evaluator_in(
         self, mode: Mode, objectives: tuple[str, ...], detail: bool
@@ -226,18 +217,18 @@ class DispatchStudy(Study):
             lambda group: combined(solve(group), weights, objectives, excess(group.T)), x, detail
         )
 
-    def _power_flow(self, x: Float[Array, "pop control"]) -> PowerFlow:
+    def _power_flow(self, x: AnyCandidates) -> PowerFlow:
         if not self._is_on_host(x):
             return self._power_flow_jitted(x)
         is_many = not self.conditions and len(x) > _FEW
         mode = "compiled" if is_many else self._solver.mode_for_few(len(x))
         return jax.device_put(self._power_flow_in(mode, np.asarray(x)))
 
-    def _traced_power_flow(self, x: Float[Array, "pop control"]) -> PowerFlow:
+    def _traced_power_flow(self, x: AnyCandidates) -> PowerFlow:
         is_few = not self.conditions and len(x) <= _FEW
         return self._power_flow_in("traced carefully" if is_few else "traced", x)
 
-    def _power_flow_in(self, mode: Mode, x: Float[Any, "pop control"]) -> PowerFlow:
+    def _power_flow_in(self, mode: Mode, x: AnyCandidates) -> PowerFlow:
         if not self.conditions:
             return self._rows.solver(mode, "power flow", power_flow_of)(x)
         solve = self._solver.by_condition(mode, "power flow", power_flow_of)

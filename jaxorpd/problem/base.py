@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxorpd.problem.capabilities import Capabilities
-from jaxorpd.problem.controls import ControlSpace
+from jaxorpd.problem.controls import AnyCandidates, Candidates, ControlSpace, Vector
 from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
 from jaxorpd.problem.point import Point
 from jaxorpd.support.devices import explaining_lack_of_memory
@@ -23,7 +23,7 @@ from jaxorpd_kernels import placement
 from jaxorpd_kernels.tiling import in_pieces
 
 Out = TypeVar("Out")
-Evaluator = Callable[[Float[np.ndarray, "pop control"]], Evaluation]  # NumPy in, and NumPy out
+Evaluator = Callable[[Candidates], Evaluation]  # NumPy in, and NumPy out
 # How an evaluator will be called: often with populations, often with one candidate, or so seldom
 # and with so few candidates that compiling for their number does not pay.
 Batch = Literal["many", "one", "few"]
@@ -41,7 +41,7 @@ class Problem(ControlSpace, ABC):
     differentiable: bool = False
     compromise: Literal["fuzzy", "topsis"] = "fuzzy"
     best_known: Mapping[str, float] = field(default_factory=dict)  # for display only
-    solvable: Float[np.ndarray, " control"] | None = None  # a start, if `initial` diverges
+    solvable: Vector | None = None  # a start, if `initial` diverges
     tile: int = 1  # a CPU evaluates this many candidates in the time of one
     backend: str = "jax"  # or "opendss"
     capabilities: Capabilities["Problem"] = field(default_factory=Capabilities)
@@ -50,7 +50,7 @@ class Problem(ControlSpace, ABC):
         return f"<{type(self).__name__} {self.name!r}: {len(self.controls)} controls>"
 
     @property
-    def start(self) -> Float[np.ndarray, " control"]:
+    def start(self) -> Vector:
         """Where a local search begins."""
         return self.initial if self.solvable is None else self.solvable
 
@@ -78,9 +78,7 @@ class Problem(ControlSpace, ABC):
         return None
 
     @abstractmethod
-    def traced(
-        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
-    ) -> Evaluation:
+    def traced(self, x: AnyCandidates, objectives: tuple[str, ...], detail: bool) -> Evaluation:
         """The work behind ``evaluate`` as plain JAX code, for others to compile."""
 
     def evaluator(
@@ -93,9 +91,7 @@ class Problem(ControlSpace, ABC):
         return self._evaluators[key]
 
     @abstractmethod
-    def points(
-        self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()
-    ) -> list[Point]:
+    def points(self, x: AnyCandidates, objectives: Sequence[str] = ()) -> list[Point]:
         """Evaluate for people: the standard objectives and those named, and every violation."""
 
     def check_objectives(self, objectives: Sequence[str] | str) -> tuple[str, ...]:
@@ -123,9 +119,7 @@ class Problem(ControlSpace, ABC):
 
         return lambda x: jax.tree.map(np.asarray, program(x.shape)(x))
 
-    def _evaluate(
-        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
-    ) -> Evaluation:
+    def _evaluate(self, x: AnyCandidates, objectives: tuple[str, ...], detail: bool) -> Evaluation:
         if self.identity is None or not self._is_on_host(x):
             return self._jitted(x, objectives, detail)
         return jax.device_put(self.evaluator(objectives, detail)(np.asarray(x)))
@@ -143,7 +137,7 @@ class Problem(ControlSpace, ABC):
     def _jitted(self) -> Callable[[Array, tuple[str, ...], bool], Evaluation]:
         return jax.jit(self.traced, static_argnums=(1, 2))
 
-    def _for_any_shape(self, function: Callable[[Float[Array, "pop control"]], Out], x: Any) -> Out:
+    def _for_any_shape(self, function: Callable[[AnyCandidates], Out], x: Any) -> Out:
         """Apply a jitted function of a population to one candidate, or to a stack of any size."""
         candidates = self._as_candidates(x)
         batch = candidates.shape[:-1]
@@ -153,7 +147,7 @@ class Problem(ControlSpace, ABC):
         return jax.tree.map(lambda array: array.reshape(batch + array.shape[1:]), flat)
 
 
-def padded(x: Float[np.ndarray, "pop control"]) -> Float[np.ndarray, "row control"]:
+def padded(x: Candidates) -> Float[np.ndarray, "row control"]:
     """Repeat the last row up to a power of four, so that most sizes share compiled code."""
     rows = 1 if len(x) == 1 else 4 ** max(3, math.ceil(math.log(len(x), 4)))
     return x[np.minimum(np.arange(max(rows, len(x))), len(x) - 1)]

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxorpd.problem.bound import LossBound
+from jaxorpd.problem.controls import Candidates
 from jaxorpd.problem.nlp import Nlp
 
 P = TypeVar("P", covariant=True)  # always `Problem`, whose module imports this one
-Candidates = Float[np.ndarray, "pop control"]
 
 
 class Subset(NamedTuple):

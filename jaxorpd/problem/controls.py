@@ -18,6 +18,9 @@ from jaxorpd.support.errors import InputError, unknown_name
 from jaxorpd_kernels.arrays import namespace
 from jaxorpd_kernels.limits import control_excess
 
+Vector = Float[np.ndarray, " control"]  # one candidate
+Candidates = Float[np.ndarray, "pop control"]
+AnyCandidates = Float[Any, "pop control"]  # in NumPy or in JAX
 MOST_UNITS = 50  # new units of one kind
 _ABSENT_SHARE = 0.1  # of the unit interval, for a size whose range does not start at 0
 
@@ -138,12 +141,11 @@ class ControlSpace:
         unit = xp.minimum(xp.maximum(unit, 0.0), 1.0)
         above = unit * (upper - lower)
         if step.any():
-            above = xp.where(
-                step > 0, xp.minimum(xp.floor(unit * levels), levels - 1) * step, above
-            )
+            level = xp.minimum(xp.floor(unit * levels), levels - 1)
+            above = xp.where(step > 0, level * step, above)
         return xp.minimum(lower + above, upper)
 
-    def sample(self, key: PRNGKeyArray, population: int) -> Float[Array, "pop control"]:
+    def sample(self, key: PRNGKeyArray, population: int) -> AnyCandidates:
         """Uniform random candidates, in range and on the steps."""
         if not isinstance(population, int | np.integer) or population < 1:
             raise InputError(f"population must be a whole number from 1, not {population!r}")
@@ -162,7 +164,7 @@ class ControlSpace:
         nearest = xp.where(step > 0, xp.minimum(on_step, upper), inside)
         return xp.where(self._is_size & (x == 0), 0.0, nearest) if self.sited else nearest
 
-    def repaired(self, x: Float[np.ndarray, "pop control"]) -> Float[np.ndarray, "pop control"]:
+    def repaired(self, x: Candidates) -> Candidates:
         """The candidates with the switches that are really open, in place of those asked for."""
         if not self.radial:
             return x
@@ -170,13 +172,11 @@ class ControlSpace:
         opened = self.radial.opened(asked.T).T
         return np.hstack([x[:, : self.switch_slots.start], np.where(opened < 0, asked, opened)])
 
-    def radial_as_asked(
-        self, x: Float[np.ndarray, "pop control"]
-    ) -> Float[np.ndarray, "some control"]:
+    def radial_as_asked(self, x: Candidates) -> Float[np.ndarray, "some control"]:
         """The candidates whose switches need no repair."""
         return x[(x == self.repaired(x)).all(axis=1)]
 
-    def named(self, x: Float[np.ndarray, " control"]) -> dict[str, float | Choice]:
+    def named(self, x: Vector) -> dict[str, float | Choice]:
         """One vector as files show it."""
         first = self.switch_slots.start
         named = {
@@ -196,7 +196,7 @@ class ControlSpace:
                 x[columns] = self._as_number(self.controls[columns.start], value)
         return x
 
-    def control_violations(self, x: Float[np.ndarray, " control"]) -> list[Violation]:
+    def control_violations(self, x: Vector) -> list[Violation]:
         found = []
         for c, value in zip(self.controls, self._with_absent_in_range(x).tolist(), strict=True):
             if value < c.lower - CONTROL_TOLERANCE:

@@ -7,10 +7,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxorpd.problem.base import Batch, Evaluator, Problem, padded
-from jaxorpd.problem.capabilities import Candidates, Capabilities, ConditionSubsets, Subset
+from jaxorpd.problem.capabilities import Capabilities, ConditionSubsets, Subset
+from jaxorpd.problem.controls import AnyCandidates, Candidates
 from jaxorpd.problem.evaluation import Evaluation, Objective
 from jaxorpd.problem.function import Function, apply_all, check_functions
 from jaxorpd.problem.point import Point
@@ -32,9 +33,7 @@ class Extended(Problem):
             )
         check_functions(functions, len(base.controls))
         self.base, self._functions = base, dict(functions)
-        inherited: dict[str, Any] = {
-            field.name: getattr(base, field.name) for field in fields(Problem)
-        }
+        inherited = {field.name: getattr(base, field.name) for field in fields(Problem)}
         inherited["objectives"] = {**base.objectives, **dict.fromkeys(functions, Objective())}
         inherited["capabilities"] = self._passed_on(base.capabilities)
         super().__init__(**inherited)
@@ -45,43 +44,33 @@ class Extended(Problem):
 
     def _passed_on(self, offered: Capabilities[Problem]) -> Capabilities[Problem]:
         """All that the base offers but its sparse programme, which cannot hold a user's code."""
-        subsets, reweighted, smooth = (
-            offered.subsets,
-            offered.with_weights,
-            offered.smooth_equivalent,
-        )
+        reweighted, smooth = offered.with_weights, offered.smooth_equivalent
         return replace(
             offered,
             nlp=None,
-            subsets=_ExtendedSubsets(self, subsets) if subsets else None,
+            subsets=_ExtendedSubsets(self, offered.subsets) if offered.subsets else None,
             with_weights=(lambda weights: self.around(reweighted(weights))) if reweighted else None,
             smooth_equivalent=(lambda: self.around(smooth())) if smooth else None,
         )
 
-    def traced(
-        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
-    ) -> Evaluation:
+    def traced(self, x: AnyCandidates, objectives: tuple[str, ...], detail: bool) -> Evaluation:
         out = self.base.traced(x, self._inherited(objectives), detail)
         return _joined(objectives, out, *apply_all(self._functions, x))
 
-    def _evaluate(
-        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
-    ) -> Evaluation:
+    def _evaluate(self, x: AnyCandidates, objectives: tuple[str, ...], detail: bool) -> Evaluation:
         out = self.base.evaluate(x, self._inherited(objectives), detail=detail)
         return _joined(objectives, out, *self._own(x))
 
     def _new_evaluator(self, objectives: tuple[str, ...], detail: bool, batch: Batch) -> Evaluator:
         inherited = self.base.evaluator(self._inherited(objectives), detail, batch)
 
-        def evaluate(x: Float[np.ndarray, "pop control"]) -> Evaluation:
+        def evaluate(x: Candidates) -> Evaluation:
             own = jax.device_get(self._own(padded(x) if batch == "few" else x))
             return _joined(objectives, inherited(x), *jax.tree.map(lambda a: a[: len(x)], own))
 
         return evaluate
 
-    def points(
-        self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()
-    ) -> list[Point]:
+    def points(self, x: AnyCandidates, objectives: Sequence[str] = ()) -> list[Point]:
         points = self.base.points(x, self._inherited(objectives))
         values, finite = jax.device_get(self._own(padded(np.asarray(self._as_candidates(x)))))
         for row, point in enumerate(points):
@@ -96,7 +85,7 @@ class Extended(Problem):
         return points
 
     @functools.partial(jax.jit, static_argnums=0)
-    def _own(self, x: Float[Array, "pop control"]) -> tuple[dict[str, Array], Array]:
+    def _own(self, x: AnyCandidates) -> tuple[dict[str, Array], Array]:
         return apply_all(self._functions, x)
 
     def _inherited(self, objectives: Sequence[str]) -> tuple[str, ...]:

@@ -7,16 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array
 
 from jaxorpd.problem.base import Problem, padded
-from jaxorpd.problem.controls import Control
+from jaxorpd.problem.controls import AnyCandidates, Control, Vector
 from jaxorpd.problem.evaluation import Evaluation, Limits, Objective
 from jaxorpd.problem.point import Point, Violation
 from jaxorpd.support.errors import InputError
 from jaxorpd_kernels.limits import check_limits
 
-Function = Callable[[Float[Array, "pop control"]], Any]  # of a population, in physical units
+Function = Callable[[AnyCandidates], Any]  # of a population, in physical units
 Functions = Function | Sequence[Function] | Mapping[str, Function]
 
 
@@ -58,9 +58,7 @@ class FunctionProblem(Problem):
             differentiable=differentiable,
         )
 
-    def traced(
-        self, x: Float[Array, "pop control"], objectives: tuple[str, ...], detail: bool
-    ) -> Evaluation:
+    def traced(self, x: AnyCandidates, objectives: tuple[str, ...], detail: bool) -> Evaluation:
         values, converged = apply_all(self._functions, x)
         columns = [jnp.reshape(each(x), (len(x), -1)) for each in self._constraints.values()]
         limited = jnp.concatenate([jnp.zeros((len(x), 0)), *columns], axis=1)
@@ -76,14 +74,12 @@ class FunctionProblem(Problem):
             **verdict._asdict(),
         )
 
-    def points(
-        self, x: Float[ArrayLike, "pop control"], objectives: Sequence[str] = ()
-    ) -> list[Point]:
+    def points(self, x: AnyCandidates, objectives: Sequence[str] = ()) -> list[Point]:
         rows = np.asarray(self._as_candidates(x))
         out = self.evaluator(self.shown_objectives(objectives), detail=True)(padded(rows))
         return [self._point(vector, out, row) for row, vector in enumerate(rows)]
 
-    def _point(self, x: Float[np.ndarray, " control"], out: Any, row: int) -> Point:
+    def _point(self, x: Vector, out: Any, row: int) -> Point:
         converged, limited = bool(out.converged[row]), out.limited[row]
         broken = [
             Violation("constraint", self.limits.names[k], float(limited[k]), 0.0)

@@ -5,10 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from jaxtyping import Float
-
 from jaxorpd.problem.base import Problem
+from jaxorpd.problem.controls import Vector
 from jaxorpd.problem.layout import Layout
 from jaxorpd.problem.point import Point
 
@@ -28,11 +26,11 @@ class Study(Problem):
         """A hash of all that decides a result: the network's contents and every setting."""
 
     @abstractmethod
-    def tables(self, x: Float[np.ndarray, " control"]) -> dict[str, Table]:
+    def tables(self, x: Vector) -> dict[str, Table]:
         """The solved network by table name, under the user's own identifiers."""
 
     @abstractmethod
-    def voltage_profile(self, x: Float[np.ndarray, " control"]) -> Table:
+    def voltage_profile(self, x: Vector) -> Table:
         """The columns bus, vm, vm_min and vm_max in pu, and phase for a feeder."""
 
     @abstractmethod
@@ -40,7 +38,7 @@ class Study(Problem):
         """What a map needs of the network. It solves nothing and places nothing."""
 
     @abstractmethod
-    def export(self, x: Float[np.ndarray, " control"]) -> dict[str, str]:
+    def export(self, x: Vector) -> dict[str, str]:
         """The network with ``x`` applied, as text by file name."""
 
     def cross_checked(self, points: Sequence[Point]) -> list[Point]:

@@ -90,8 +90,7 @@ def check_controls(dispatch: Dispatch) -> None:
     unknown = [each.control for each in dispatch.devices if type(each) not in _CONTROLS]
     if unknown := [*unknown, *dispatch.siting.controls]:
         raise Beyond(f"the relaxation has no model of a control like {unknown[0].name}")
-    taps = (each for each in dispatch.devices if isinstance(each, TapControl))
-    tapped = [member.branch for tap in taps for member in tap.members]
+    tapped = [each.branch for _, each in dispatch.members if isinstance(each, TapControl)]
     if len(set(tapped)) < len(tapped):
         raise Beyond("the relaxation has no model of a branch with two controlled taps")
 

@@ -78,6 +78,11 @@ class Dispatch:
         """The controls in force in one condition: the devices', and then those of the siting."""
         return *(each.control for each in self.devices), *self.siting.controls
 
+    @property
+    def members(self) -> list[tuple[int, Device]]:
+        """Every device that moves, joined taps too, with the place of its control."""
+        return [(row, each) for row, device in enumerate(self.devices) for each in device.members]
+
     @cached_property
     def every_condition(self) -> Conditions:
         """Its conditions. A plain study has one, which is the network as given."""
@@ -87,19 +92,15 @@ class Dispatch:
     def inputs(self) -> Inputs:
         """What each row of an expanded candidate does to the network."""
         inputs = Inputs(self.network, len(self.controls))
-        for row, device in enumerate(self.devices):
-            for member in device.members:
-                member.wire(row, inputs)
+        for row, device in self.members:
+            device.wire(row, inputs)
         self.siting.wire(inputs, self.network.base_mva)
         self.every_condition.wire(inputs)
         return inputs
 
     def edits(self, x: Float[np.ndarray, " control"]) -> list[Edit]:
         """All that one setting of the ``controls`` changes in the user's network."""
-        members = [
-            (row, each) for row, device in enumerate(self.devices) for each in device.members
-        ]
-        edits = [edit for row, each in members for edit in each.edits(float(x[row]))]
+        edits = [edit for row, each in self.members for edit in each.edits(float(x[row]))]
         return edits + self.siting.edits(x, self.controls, self.network)
 
     def by_variant(self, of: Callable[[Network], Any]) -> Shaped[np.ndarray, "... variant"]:

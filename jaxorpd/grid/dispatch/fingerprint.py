@@ -12,10 +12,7 @@ from jaxorpd.grid.dispatch.definition import ENFORCED, Dispatch
 from jaxorpd.support.programs import identity_of
 
 # These fields of a dispatch decide no result.
-_ONLY_SHOWN = (
-    *("name", "file", "title", "summary", "best_known", "suggestions"),
-    *("fixed_unenforced", "unchecked"),
-)
+_ONLY_SHOWN = "name file title summary best_known suggestions fixed_unenforced unchecked"
 # Stored results and bounds.json hold fingerprints, so these lists must never change. Any other
 # field counts too, but only where it differs from its default.
 _RELEASED = {
@@ -41,8 +38,8 @@ _RELEASED = {
 }
 _LEFT_OUT = {
     "Dispatch": _ONLY_SHOWN,
-    "SitingAndSwitching": ("controls",),  # they are listed with the devices' controls
-    "Branches": ("impedance",),  # the admittances tell it
+    "SitingAndSwitching": "controls",  # they are listed with the devices' controls
+    "Branches": "impedance",  # the admittances tell it
 }
 
 
@@ -61,7 +58,7 @@ def fingerprint_of(dispatch: Dispatch) -> str:
 
 def program_identity(dispatch: Dispatch) -> str:
     """An exact hash of all that the compiled evaluation depends on."""
-    blank: dict[str, Any] = dict.fromkeys(_ONLY_SHOWN)
+    blank: dict[str, Any] = dict.fromkeys(_ONLY_SHOWN.split())
     return identity_of(dataclasses.replace(dispatch, **blank))
 
 
@@ -72,7 +69,7 @@ def _leaves(value: Any) -> Iterator[Any]:
         listed = _RELEASED.get(kind, "").split()
         yield from _leaves([attrgetter(name)(value) for name in listed])
         for field in dataclasses.fields(value):
-            if field.name not in (*listed, *_LEFT_OUT.get(kind, ())):
+            if field.name not in (*listed, *_LEFT_OUT.get(kind, "").split()):
                 held = getattr(value, field.name)
                 if not np.array_equal(held, field.default):  # type: ignore[arg-type]
                     yield from _leaves([kind, field.name, held])

@@ -14,7 +14,7 @@ from jaxtyping import Complex, Float, Int
 from jaxorpd.grid.dispatch.device import Edit
 from jaxorpd.grid.dispatch.inputs import Inputs
 from jaxorpd.grid.network import ElementId, Network
-from jaxorpd.problem.controls import Control, Unit
+from jaxorpd.problem.controls import Control, Unit, Vector
 from jaxorpd.problem.point import CONTROL_TOLERANCE
 from jaxorpd.problem.radial import Radial
 from jaxorpd_kernels.arrays import namespace
@@ -97,9 +97,7 @@ class SitingAndSwitching:
         xp, rows = namespace(x), [x]
         for fleet in self.fleets:
             sites = np.arange(len(fleet.nodes))[:, None]
-            at = [
-                xp.round(xp.clip(x[unit.site], 0, len(sites) - 1)) == sites for unit in fleet.units
-            ]
+            at = [xp.round(xp.clip(x[u.site], 0, len(sites) - 1)) == sites for u in fleet.units]
             for sizes in fleet.sizes(x):
                 rows.append(sum(here * size for here, size in zip(at, sizes, strict=True)))
         if self.switching:
@@ -107,9 +105,7 @@ class SitingAndSwitching:
             rows.append(radial.are_open(x[-radial.count :]).astype(float))
         return xp.concatenate(rows)
 
-    def edits(
-        self, x: Float[np.ndarray, " control"], controls: Sequence[Control], network: Network
-    ) -> list[Edit]:
+    def edits(self, x: Vector, controls: Sequence[Control], network: Network) -> list[Edit]:
         """The units to add and the switches to open. ``controls`` are all those of ``x``."""
         edits, bus_named = [], {str(bus): bus for bus in network.buses.ids}
         for fleet in self.fleets:

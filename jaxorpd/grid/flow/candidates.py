@@ -5,17 +5,15 @@ from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
-from jaxtyping import Float
 
 from jaxorpd.grid.dispatch.conditions import Conditions
 from jaxorpd.grid.flow.evaluator import Mode, RowEvaluator
 from jaxorpd.grid.flow.quantities import SolvedTile
 from jaxorpd.problem.combine import in_groups
+from jaxorpd.problem.controls import AnyCandidates, Candidates
 from jaxorpd_kernels import placement
 
 Out = TypeVar("Out")
-Candidates = Float[Any, "pop control"]
 
 _NUMBERS_AT_ONCE = 2**21  # in the rows on a CPU, and in what they give
 _MOST_UNCOMPILED = 2**18  # voltages; a few such calls take NumPy as long as compiling does
@@ -36,24 +34,24 @@ class CandidateSolver:
 
     def by_condition(
         self, mode: Mode, key: Any, of_tile: Callable[[SolvedTile], Out]
-    ) -> Callable[[Candidates], Out]:
+    ) -> Callable[[AnyCandidates], Out]:
         """As ``RowEvaluator.solver``, for candidates. Its arrays begin ``[pop, condition]``."""
         solve, count = self.rows.solver(mode, key, of_tile), len(self.conditions.names)
 
-        def solved(x: Candidates) -> Out:
+        def solved(x: AnyCandidates) -> Out:
             out, shape = solve(self.conditions.rows(x)), (count, len(x))
             return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]).swapaxes(0, 1), out)
 
         return solved
 
     def in_groups(
-        self, function: Callable[[Candidates], Out], x: Candidates, detailed: bool = False
+        self, function: Callable[[AnyCandidates], Out], x: AnyCandidates, detailed: bool = False
     ) -> Out:
         """``function(x)``, computed for as many candidates at a time as memory allows."""
         return in_groups(function, x, self._at_once(detailed))
 
     def one_by_one(
-        self, key: Any, of_tile: Callable[[SolvedTile], Out], x: Float[np.ndarray, "pop control"]
+        self, key: Any, of_tile: Callable[[SolvedTile], Out], x: Candidates
     ) -> Iterator[Out]:
         """Each candidate's detailed result in turn. Its arrays begin ``[condition]``."""
         solve = self.by_condition(self.mode_for_few(len(x)), key, of_tile)

@@ -124,6 +124,5 @@ class Model:
             return Schedule(generation, nodes.load, sources)
         steady_q = (dispatch.node_kinds != PQ) & np.any(shares, axis=(0, 1))[1][:, None]
         every = np.max(shares, axis=0)  # a variant has a node's own shares, or zeros
-        return Schedule(
-            generation, nodes.load, sources, every, steady_q if steady_q.any() else None
-        )
+        steady = steady_q if steady_q.any() else None
+        return Schedule(generation, nodes.load, sources, every, steady)

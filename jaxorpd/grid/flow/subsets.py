@@ -15,9 +15,10 @@ from jaxtyping import Float, Int
 from jaxorpd.grid.dispatch.conditions import Conditions
 from jaxorpd.grid.flow.candidates import CandidateSolver
 from jaxorpd.problem.base import Problem
-from jaxorpd.problem.capabilities import Candidates, Subset
+from jaxorpd.problem.capabilities import Subset
 from jaxorpd.problem.combine import in_one_condition, overall
 from jaxorpd.problem.condition_results import WORST
+from jaxorpd.problem.controls import Candidates
 from jaxorpd.problem.evaluation import Evaluation
 
 _SMALL = 1500  # nodes times conditions; up to here, one round with all of them is quickest

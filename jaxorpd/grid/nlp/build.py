@@ -49,9 +49,7 @@ def nlp_of(rows: RowEvaluator, conditions: Conditions, objectives: Collection[st
         return columns[:, np.argsort(order)[np.searchsorted(np.sort(order), which)].tolist()]
 
     def by_state(of: Callable[[Unknowns], np.ndarray]) -> np.ndarray:
-        return np.concatenate(
-            [np.tile(of(a), len(b)) for a, b in zip(unknowns, members, strict=True)]
-        )
+        return np.hstack([np.tile(of(a), len(b)) for a, b in zip(unknowns, members, strict=True)])
 
     def terms(name: str) -> Expression:
         kind, counted = kinds[name], np.flatnonzero(weights)

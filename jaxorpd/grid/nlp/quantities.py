@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
-from jaxtyping import Complex, Int
+from jaxtyping import Int
 
 from jaxorpd.grid.kinds.quantities import Indices, Quantities, Values
 from jaxorpd.grid.network import PQ, SLACK
 from jaxorpd.grid.nlp.unknowns import Unknowns
 from jaxorpd.problem.nlp import Expression
-from jaxorpd_kernels.balanced.admittance import Admittance, Switches
+from jaxorpd_kernels.balanced.admittance import Admittance
 
+_PARTS = np.real, np.imag
 _ROUNDING = 0.1  # of a rating: the radius that rounds the tip of |S|, far from the limit
 _LINDEX_ROUNDING = 1e-4  # the same for the L-index of an unloaded bus
 
@@ -171,36 +172,27 @@ class SymbolicFlow(Quantities):
         """What enters each end: the part from its own voltage, and that from the other end's."""
         taps, ends = y.taps, len(self._near)
         position, tapped = _pick(self._x, taps.control), taps.end * (ends // 2) + taps.branch
-        real, imag = (
-            part(taps.offset) + part(taps.slope) * position for part in (np.real, np.imag)
-        )
+        real, imag = (part(taps.offset) + part(taps.slope) * position for part in _PARTS)
         shrink = 1 + _sums(tapped, ends, 1 / casadi.sqrt(real**2 + imag**2) - 1)
         size, angle = _pick(self._vm, self._near) * shrink, _pick(self._va, self._near)
         if taps.offset.imag.any() or taps.slope.imag.any():
             angle -= _sums(tapped, ends, casadi.atan2(imag, real))
-        own, mutual = (
-            np.r_[y.branch_values[:, 0, k], y.branch_values[:, 1, 1 - k]] for k in (0, 1)
-        )
-        own, mutual = (self._switched(y.switches, each, k) for k, each in enumerate((own, mutual)))
+        own, mutual = self._admittances(y, is_mutual=0), self._admittances(y, is_mutual=1)
         both, turn = size * _pick(size, self.other_ends), angle - _pick(angle, self.other_ends)
         product = _Power(both * casadi.cos(turn), both * casadi.sin(turn))
         square = size**2
         return (_Power(square * own[0], square * -own[1]), product.times_conjugate(*mutual))
 
-    def _switched(
-        self, switches: Switches, closed: Complex[np.ndarray, " end"], is_mutual: int
-    ) -> Any:
-        """The real and imaginary parts of each end's admittance."""
-        control, branch, change = switches
+    def _admittances(self, y: Admittance, is_mutual: int) -> Any:
+        """The real and imaginary parts of each end's own or mutual admittance."""
+        control, branch, change = y.switches
+        closed = np.r_[y.branch_values[:, 0, is_mutual], y.branch_values[:, 1, 1 - is_mutual]]
         if not len(branch):
             return [closed.real, closed.imag]
         ends = np.r_[branch, branch + len(closed) // 2]
         is_open = _pick(self._x, np.tile(control, 2))
         change = np.r_[change[:, 0, is_mutual], change[:, 1, 1 - is_mutual]]
-        return [
-            _sums(ends, len(closed), is_open * part(change)) + part(closed)
-            for part in (np.real, np.imag)
-        ]
+        return [_sums(ends, len(closed), is_open * part(change)) + part(closed) for part in _PARTS]
 
     @cached_property
     def _shunt_power(self) -> _Power:
@@ -208,7 +200,7 @@ class SymbolicFlow(Quantities):
         moved = _pick(self._x, y.shunts.control) - y.shunts.given
         g, b = (
             self._at_nodes(y.shunts.node, moved * part(y.shunts.admittance)) + part(y.shunt_values)
-            for part in (np.real, np.imag)
+            for part in _PARTS
         )
         return _Power(g * self._vm**2, -b * self._vm**2)
 
@@ -219,7 +211,7 @@ class SymbolicFlow(Quantities):
         shares = self._variant.nodes.load_shares
         control, node, power, given, steady = schedule.sources
         moved = _pick(self._x, control) - given
-        for k, part in enumerate((np.real, np.imag)):
+        for k, part in enumerate(_PARTS):
             load = part(schedule.load) - self._at_nodes(node, moved * part(power * ~steady))
             if shares is not None:
                 current, impedance = shares[:, k]
@@ -234,10 +226,8 @@ class SymbolicFlow(Quantities):
 
         The unknown drop is (V - E) / V, whose magnitude is the L-index.
         """
-        near, far = (
-            [_pick(each, nodes) for each in self._drop]
-            for nodes in (self._near, self._near[self.other_ends])
-        )
+        near = [_pick(each, self._near) for each in self._drop]
+        far = [_pick(each, self._near[self.other_ends]) for each in self._drop]
         at_ends = self._own.times_conjugate(*near).plus(self._mutual.times_conjugate(*far))
         caused = self._summed(at_ends).plus(self._shunt_power.times_conjugate(*self._drop))
         return caused.plus(self._net_load)

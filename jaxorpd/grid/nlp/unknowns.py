@@ -59,9 +59,8 @@ class Unknowns:
         off[np.abs(off) < _HELD] = 0
         rise, sag = np.maximum(off, 0), np.maximum(-off, 0)
         blocks = np.angle(voltage), np.abs(voltage), rise, sag, drop.real, drop.imag
-        return np.concatenate(
-            [block[..., at] for block, at in zip(blocks, self.nodes, strict=True)], axis=-1
-        )
+        picked = [block[..., at] for block, at in zip(blocks, self.nodes, strict=True)]
+        return np.concatenate(picked, axis=-1)
 
 
 def _may_hold_beyond_limits(dispatch: Dispatch) -> Bool[np.ndarray, " node"]:

@@ -23,11 +23,11 @@ from jaxorpd.problem.condition_results import (
     ConditionResult,
     Element,
 )
+from jaxorpd.problem.controls import Candidates, Vector
 from jaxorpd.problem.point import CONTROL_TOLERANCE, Point, Violation
 from jaxorpd_kernels.balanced.equations import magnitude
 
 _REMEMBERED_VOLTAGES = 2**16
-Vector = Float[np.ndarray, " control"]
 
 
 class SolvedRows(NamedTuple):
@@ -53,14 +53,12 @@ class PointBuilder:
         self._remembered = lru_cache(maxsize=3)(self._solved_together)
         self._latest_flows: dict[bytes, PowerFlow] = {}
 
-    def points(self, x: Float[np.ndarray, "pop control"], shown: Sequence[str]) -> list[Point]:
+    def points(self, x: Candidates, shown: Sequence[str]) -> list[Point]:
         has_room = len(x) * len(self._conditions.names) <= MOST_CONDITION_RESULTS or len(x) == 1
         pairs = zip(x, self.solved(x, shown), strict=True)
         return [self._point(row, solved, shown, has_room) for row, solved in pairs]
 
-    def solved(
-        self, x: Float[np.ndarray, "pop control"], objectives: Sequence[str] = ()
-    ) -> Iterator[SolvedRows]:
+    def solved(self, x: Candidates, objectives: Sequence[str] = ()) -> Iterator[SolvedRows]:
         names = in_one_condition([*UNASKED, *objectives])
         if not self._conditions.is_plain:
             return self._solver.one_by_one(("points", names), partial(self._of_tile, names), x)
@@ -117,12 +115,10 @@ class PointBuilder:
                 objectives[name] = float(overall(name, each, conditions.weights))
         broken, unenforced = self._violations(solved)
         violations += [*dispatch.fixed_violations, *broken]
-        is_switched = (
-            self._off_set_point(x, solved) if conditions.is_plain else self._switched(solved)
-        )
+        at_limit = self._off_set_point(x, solved) if conditions.is_plain else self._switched(solved)
         given = {
             "weakest_bus": self._weakest_bus(solved) if converged else None,
-            "switched": list(is_switched),
+            "switched": list(at_limit),
             "unmendable": len(dispatch.fixed_violations),
             "unchecked": list(dispatch.unchecked),
         }

@@ -50,9 +50,8 @@ def power_flow_of(flow: SolvedTile) -> PowerFlow:
         *(at_from.real, at_from.imag, at_to.real, at_to.imag),
         _pick(percent, branch_row, np.nan),
     )
-    return PowerFlow._make(
-        [*(xp.where(flow.converged, field, np.nan) for field in fields), flow.converged]
-    )
+    solved = [xp.where(flow.converged, field, np.nan) for field in fields]
+    return PowerFlow._make([*solved, flow.converged])
 
 
 def _generation(flow: SolvedTile) -> tuple[Float[Array, "gen pop"], Float[Array, "gen pop"]]:

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxorpd.grid.dispatch.definition import Dispatch
 from jaxorpd.grid.dispatch.device import Edit
 from jaxorpd.grid.network import PQ, PV, SLACK, Network
 from jaxorpd.grid.results.power_flow import PowerFlow
 from jaxorpd.problem.condition_results import condition_results, conditions_table
+from jaxorpd.problem.controls import Vector
 from jaxorpd.problem.point import Point
 from jaxorpd.problem.study import Table
 
@@ -72,9 +72,7 @@ def voltage_profile(network: Network, flow: PowerFlow) -> Table:
     return buses | {name: _cells(column) for name, column in columns.items()}
 
 
-def table_of_conditions(
-    dispatch: Dispatch, x: Float[np.ndarray, " control"], point: Point
-) -> Table:
+def table_of_conditions(dispatch: Dispatch, x: Vector, point: Point) -> Table:
     """A row for each condition, with the controls that have a value for each."""
     conditions = dispatch.every_condition
     values = conditions.rows(np.asarray(x)[None])

@@ -113,9 +113,7 @@ def notify_of_parallel_taps(case: Case, devices: Sequence[Device], named: Collec
         if isinstance(each, TapControl) and _moves(each.control):
             ends = _buses_joined(case, each.branch)
             by_ends.setdefault(ends, []).append(each.control.name)
-    groups = [
-        names for names in by_ends.values() if len(names) > 1 and not set(names) <= set(named)
-    ]
+    groups = [names for names in by_ends.values() if len(names) > 1 and set(names) - set(named)]
     if groups:
         notify(
             "the taps of parallel transformers move separately, so Mvar may circulate between "

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxorpd.grid.case import few_of
 from jaxorpd.grid.kinds.controls import TapControl
 from jaxorpd.grid.network import SLACK, Network
 from jaxorpd.grid.study import DispatchStudy
 from jaxorpd.problem.condition_results import condition_results
+from jaxorpd.problem.controls import Candidates, Vector
 from jaxorpd.support.errors import InputError, notify
 
 _VOLTAGES_TO_TRY = 20_000  # in random settings; few, since a flow that diverges is slow
@@ -49,7 +49,7 @@ def with_solvable_start(study: DispatchStudy, origin: str) -> DispatchStudy:
     return study.changed(start=tuple(start.tolist()))
 
 
-def _solvable_setting(study: DispatchStudy) -> Float[np.ndarray, " control"] | None:
+def _solvable_setting(study: DispatchStudy) -> Vector | None:
     """The setting with the fewest violations in the first batch of trials that has any solved."""
     for shares in _trials(study):
         x = np.unique(study.from_unit(shares), axis=0)
@@ -95,14 +95,12 @@ def _both_totals(network: Network) -> str:
     return f"Its generators are scheduled for {scheduled}, and its load is {load}"
 
 
-def _trials(study: DispatchStudy) -> Iterator[Float[np.ndarray, "pop control"]]:
+def _trials(study: DispatchStudy) -> Iterator[Candidates]:
     """Settings to try, as shares of each range. High set-points and shunts hold off a collapse."""
     is_tap = np.array([each.parts.kind == TapControl.prefix for each in study.controls])
     span = study.upper - study.lower
     given = (study.initial - study.lower) / np.where(span > 0, span, 1.0)
-    yield np.array(
-        [np.where(is_tap, taps, others) for taps in (given, 0.5) for others in (1.0, 0.5)]
-    )
+    yield np.array([np.where(is_tap, taps, rest) for taps in (given, 0.5) for rest in (1.0, 0.5)])
     # On a large network, only settings near the given ones may converge.
     yield np.array([np.where(is_tap, given, given + way * (1 - given)) for way in (0.2, 0.5)])
     yield np.array([np.where(is_tap, taps, 1.0) for taps in (0.0, 1.0)])

@@ -18,6 +18,7 @@ Voltage = Annotated[float, Field(ge=0, le=10)]  # pu; the cap catches kV and per
 Amount = Annotated[float, Field(ge=0, le=1e12)]
 Size = Annotated[float, Field(gt=0, le=1e12)]
 Power = Annotated[float, Field(ge=-1e12, le=1e12)]  # MW or Mvar
+Texts = Annotated[tuple[str, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 
 
 def _a_scale_or_balance(given: Any) -> Any:
@@ -49,12 +50,7 @@ class ControlRange(_Ranges):
     use: bool = True
     each: bool | None = None  # a value for each condition that has a weight
     power_factor: Annotated[float, Field(gt=0, le=1)] | None = None  # a source's lowest
-    followers: tuple[str, ...] | None = Field(None, alias="with")
-
-    @field_validator("followers", mode="before")
-    @classmethod
-    def _one_or_several(cls, names: Any) -> Any:
-        return [names] if isinstance(names, str) else names
+    followers: Texts | None = Field(None, alias="with")
 
 
 class BusLimits(_Ranges):
@@ -146,7 +142,7 @@ class CapacitorSettings(Settings):
 class StudyFile(Settings):
     title: str = ""
     network: str = ""
-    objectives: tuple[str, ...] = Field(("loss",), min_length=1)
+    objectives: Texts = Field(("loss",), min_length=1)
     vd_reference: Annotated[Voltage, Field(gt=0)] = 1.0
     weights: tuple[Amount, ...] = (1.0, 0.0, 100.0)
     load_scale: Scale = 1.0
@@ -166,11 +162,6 @@ class StudyFile(Settings):
     def _names_for_out(cls, given: Any) -> Any:
         given = given.split(",") if isinstance(given, str) else given
         return {"out": given} if isinstance(given, list | tuple) else given
-
-    @field_validator("objectives", mode="before")
-    @classmethod
-    def _one_or_several(cls, names: Any) -> Any:
-        return [names] if isinstance(names, str) else names
 
     @field_validator("objectives")
     @classmethod

@@ -81,10 +81,8 @@ def _network_line(dispatch: Dispatch, settings: StudyFile) -> str:
 
 def _describe_siting(dispatch: Dispatch) -> Iterator[str]:
     for fleet in dispatch.siting.fleets:
-        first = fleet.units[0]
-        size, site, *factor = (
-            dispatch.controls[k] for k in (first.size, first.site, *first.others)
-        )
+        first, controls = fleet.units[0], dispatch.controls
+        size, site, *factor = (controls[k] for k in (first.size, first.site, *first.others))
         noun = "new generator" if fleet.kind == DG else "new capacitor"
         parts = [_counted(len(fleet.units), noun), _span([(size.lower, size.upper)], size.unit)]
         if size.step:
@@ -94,9 +92,8 @@ def _describe_siting(dispatch: Dispatch) -> Iterator[str]:
         if fleet.q_per_p:
             least = f"{math.cos(math.atan(fleet.q_per_p)):.6g}"
             span = f"{least} to {factor[0].upper:g}" if factor else least
-            parts.append(
-                f"{'supplying' if fleet.q_per_p > 0 else 'drawing'} Q at a power factor of {span}"
-            )
+            way = "supplying" if fleet.q_per_p > 0 else "drawing"
+            parts.append(f"{way} Q at a power factor of {span}")
         yield ", ".join([*parts, f"at any of {_counted(len(site.choices), 'bus')}"])
     if dispatch.siting.switching:
         radial = dispatch.siting.switching.radial
@@ -115,9 +112,8 @@ def _limits(dispatch: Dispatch, network: Network, outputs: Sequence[FixedOutput]
     (enforced if dispatch.limits["slack_p"] else reported).append("slack P")
     for kind in (kind for kind in LIMITS if kind.listed_as):
         for each in constraints_of_kind(kind, dispatch):
-            (enforced if each.enforced else reported).append(
-                kind.listed_as.format(**dispatch.limits)
-            )
+            words = kind.listed_as.format(**dispatch.limits)
+            (enforced if each.enforced else reported).append(words)
     if dispatch.fixed_unenforced:
         reported.append("scheduled powers")
     yield "Limits enforced: " + ("; ".join(enforced) or "none")

@@ -62,10 +62,8 @@ def template_text(dispatch: Dispatch, network_path: Path, out_path: Path) -> str
     network = dispatch.network
     at = network.buses.node
     # Examples are set at a load bus that has no shunt yet.
-    fitness = np.where(
-        at < 0, -1, (network.nodes.kind[at] == PQ) + (network.nodes.shunt[at] == 0) / 2
-    )
-    bus = network.buses.ids[int(fitness.argmax())]
+    fitness = (network.nodes.kind[at] == PQ) + (network.nodes.shunt[at] == 0) / 2
+    bus = network.buses.ids[int(np.where(at < 0, -1, fitness).argmax())]
     is_matpower = network_path.suffix.lower() != ".json"
     labels = dispatch.file.labels["branches"]
     branch = (
@@ -76,9 +74,7 @@ def template_text(dispatch: Dispatch, network_path: Path, out_path: Path) -> str
     new_shunt = Control(f"qc:{bus}" if is_matpower else f"qc:bus.{bus}", 0, 5, step=1)
     lines = [line for kind in CONTROLS for line in _control_lines(kind, dispatch)]
     lines.append(f"# {_entry(new_shunt)}  # a new shunt, in Mvar; negative for a reactor")
-    lines += [
-        f"# {each.entry}  # {each.what}" for each in dispatch.suggestions if "q:" in each.entry
-    ]
+    lines += [f"# {entry}  # {what}" for what, entry in dispatch.suggestions if "q:" in entry]
     half_the_load = network.base_mva * np.abs(network.nodes.load).sum() / 2
     return _TEMPLATE.format(
         version=FORMAT_VERSION,
@@ -95,17 +91,10 @@ def template_text(dispatch: Dispatch, network_path: Path, out_path: Path) -> str
 
 def _control_lines(kind: type[Device], dispatch: Dispatch) -> list[str]:
     alike = [each for each in dispatch.devices if type(each) is kind]
-    if not alike:
-        return []
+    controls = [each.control for each in alike]
     if len(alike) <= _MOST_LISTED:
-        return [
-            f"{_entry(each.control)}  # {each.control.unit}; now {each.control.initial:g}"
-            for each in alike
-        ]
-    return [
-        f'"{kind.prefix}:*" = {{}}  # {describe_kind(kind, alike)}',
-        f"# {_entry(alike[0].control)}",
-    ]
+        return [f"{_entry(each)}  # {each.unit}; now {each.initial:g}" for each in controls]
+    return [f'"{kind.prefix}:*" = {{}}  # {describe_kind(kind, alike)}', f"# {_entry(controls[0])}"]
 
 
 def _entry(control: Control) -> str:
