@@ -74,9 +74,8 @@ def checked_weights(
 ) -> Float[np.ndarray, " condition"]:
     """Check the conditions' number, names and weights, and give the weights as shares of 1."""
     if len(entries) > MOST_CONDITIONS:
-        raise file.error(
-            [], f"{len(entries):,} conditions are over the limit of {MOST_CONDITIONS:,}"
-        )
+        message = f"{len(entries):,} conditions are over the limit of {MOST_CONDITIONS:,}"
+        raise file.error([], message)
     seen: dict[str, Entry[Keys]] = {}
     for each in entries:
         if seen.setdefault(each.name.casefold(), each) is not each:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from jaxorpd.conditions import table_cells
 from jaxorpd.conditions.headings import ColumnOf, Heading, is_heading, read_heading
-from jaxorpd.conditions.table_cells import CellError, Cells, in_hours, texts
+from jaxorpd.conditions.table_cells import CellError, Cells, CellUnits, Values, in_hours, texts
 from jaxorpd.conditions.table_layout import Table, find_table
 from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.text import listed, one_line
@@ -41,8 +41,8 @@ def read_rows(
     table = find_table(path, sheet, functools.cache(lambda cell: is_heading(cell, column_of)))
     columns = _columns(table, column_of)
     _check_headings(table, [column.heading for column in columns], keys)
-    names = _names([each.cells for each in columns if each.heading.meaning == "name"], table)
-    values = _values(table, [each for each in columns if each.heading.meaning != "name"])
+    names = _names([c.cells for c in columns if c.heading.meaning == "name"], len(table.rows))
+    values = _values(table, [c for c in columns if c.heading.meaning != "name"])
 
     def by_row(is_power: bool) -> list[dict[str, Any]]:
         chosen = {h.meaning: each for h, each in values.items() if h.is_power == is_power}
@@ -52,10 +52,8 @@ def read_rows(
         ]
 
     given, powers = by_row(is_power=False), by_row(is_power=True)
-    rows = [
-        Row(table.place(row), {"name": name} | given[row], powers[row])
-        for row, name in enumerate(names)
-    ]
+    named = [{"name": name} | each for name, each in zip(names, given, strict=True)]
+    rows = [Row(table.place(row), named[row], powers[row]) for row in range(len(names))]
     empty = [repr(row.keys["name"]) for row in rows if len(row.keys) == 1 and not row.powers]
     if empty and not any(heading.meaning == "out" for heading in values):
         notify(f"{table.source}: no value is given for {listed(empty)}, so the defaults hold")
@@ -93,10 +91,7 @@ def _columns(table: Table, column_of: ColumnOf) -> list[_Column]:
         is_count = texts(index.cells) == [str(row) for row in range(len(table.rows))]
         columns = columns if is_count else [index, *columns]
     meanings = {column.heading.meaning for column in columns}
-    return [
-        _hours(table, each, meanings) if each.heading.meaning == "hours" else each
-        for each in columns
-    ]
+    return [_hours(table, c, meanings) if c.heading.meaning == "hours" else c for c in columns]
 
 
 def _hours(table: Table, column: _Column, meanings: set[str]) -> _Column:
@@ -126,21 +121,18 @@ def _check_headings(table: Table, headings: list[Heading], keys: Collection[str]
             raise _error(table.source, text, f"the column {seen[identity]!r} gives {meaning} too")
         seen[identity] = text
     if all(heading.meaning == "name" for heading in headings):
-        raise InputError(
-            f"{table.source}: it has only names. It needs a column such as load_scale or pd:5"
-        )
+        message = "it has only names. It needs a column such as load_scale or pd:5"
+        raise InputError(f"{table.source}: {message}")
 
 
-def _names(columns: list[Cells], table: Table) -> list[str]:
+def _names(columns: list[Cells], count: int) -> list[str]:
     """Join the columns of names. A row without one gets its number, and a repeat gets "(2)"."""
     parts = [texts(cells) for cells in columns]
     for part in parts[:-1]:  # a date may stand only beside the first hour of its day
         for row in range(1, len(part)):
             part[row] = part[row] or (part[row - 1] if parts[-1][row] else "")
-    names = [
-        " ".join(filter(None, (part[row] for part in parts))) or str(row + 1)
-        for row in range(len(table.rows))
-    ]
+    joined = (" ".join(filter(None, (part[row] for part in parts))) for row in range(count))
+    names = [name or str(number) for number, name in enumerate(joined, 1)]
     given, times = set(names), Counter[str]()
     for row, name in enumerate(names):
         times[name] += 1
@@ -205,17 +197,14 @@ def _title_prefix(table: Table, headings: list[Heading]) -> str:
     return "k"
 
 
-def _converted(
-    values: list[float | None], cell_units: dict[int, str], unit: str, wanted: str
-) -> list[float | None]:
+def _converted(values: Values, cell_units: CellUnits, unit: str, wanted: str) -> Values:
     """The values in the ``wanted`` unit. They are in ``unit``, or in their cell's if it has one."""
 
     def divisor(given: str) -> float:
         size = conversion_factor(given, wanted, None)
         if size is None:
-            takes = {"mw": "MW or kW", "mvar": "Mvar or kvar"}.get(
-                wanted, "a multiple such as 0.85 or 85%. Powers need a column for each element"
-            )
+            multiple = "a multiple such as 0.85 or 85%. Powers need a column for each element"
+            takes = {"mw": "MW or kW", "mvar": "Mvar or kvar"}.get(wanted, multiple)
             raise ValueError(f"it cannot be in {given!r}. It takes {takes}")
         return round(1 / size)  # 85 / 100 is exactly 0.85, which a product may miss
 
@@ -228,9 +217,7 @@ def _converted(
     ]
 
 
-def _ratios(
-    table: Table, heading: Heading, values: list[float | None], cell_units: dict[int, str]
-) -> list[float | None]:
+def _ratios(table: Table, heading: Heading, values: Values, cell_units: CellUnits) -> Values:
     """Weights, scales or voltage limits as plain ratios. An implausible scale is refused."""
     is_weight = heading.meaning == "weight"
     unit = "" if is_weight and heading.unit != "%" else heading.unit

@@ -12,6 +12,8 @@ from jaxorpd.tables.cells import ambiguous_mark, decimal_marks, is_not_given, re
 from jaxorpd.tables.units import folded
 
 Cells = Sequence[Any]
+Values = list[float | None]  # None for an empty cell or a dash
+CellUnits = dict[int, str]  # by row, for the cells that carry a unit
 
 _NO_OUTAGE = ("none", "no", "nan", "intact", "base", "base case", "n-0")
 _CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d))?")
@@ -45,9 +47,8 @@ def outages(cells: Cells) -> list[list[str] | None]:
     lists = []
     for row, (cell, text) in enumerate(zip(cells, texts(cells), strict=True)):
         if isinstance(cell, date | time):
-            raise CellError(
-                row, "Excel has made a date of it. Format the column as text and type it again"
-            )
+            message = "Excel has made a date of it. Format the column as text and type it again"
+            raise CellError(row, message)
         text = plain_punctuation(cell.replace("\n", ";") if isinstance(cell, str) else text)
         if is_not_given(text) or folded(text) in _NO_OUTAGE:
             text = ""
@@ -86,24 +87,19 @@ def joined(cells: Cells) -> str:
 
 def marks_in(cells: Cells, text: str, is_small: bool, known: set[str]) -> set[str]:
     """The decimal marks, beyond those ``known``, that a column uses beyond doubt."""
-    return {
-        mark
-        for mark in {".", ","} - known
-        if mark in text and any(mark in decimal_marks([cell], is_small) for cell in cells)
-    }
+    possible = [mark for mark in {".", ","} - known if mark in text]
+    return {mark for mark in possible if any(mark in decimal_marks([c], is_small) for c in cells)}
 
 
-def numbers(
-    cells: Cells, text: str, is_small: bool, marks: set[str]
-) -> tuple[list[float | None], dict[int, str]]:
-    """Each value, or None for an empty cell or a dash, and by row the units that cells carry."""
+def numbers(cells: Cells, text: str, is_small: bool, marks: set[str]) -> tuple[Values, CellUnits]:
+    """A column's values and its cells' own units. ``text`` is the column, ``joined``."""
     # Beside 850, and with no sure decimal mark in the table, 1.500 may well be 1500.
     if not marks and re.search(r"(?m)^\d{1,3}\.\d{3}$", text) and re.search(r"(?m)^\d{3}$", text):
         row = next(row for row, cell in enumerate(cells) if "." in str(cell))
         raise CellError(row, ambiguous_mark(cells[row], "."))
     if (plain := _plain_numbers(cells, text, marks)) is not None:
         return plain, {}
-    values: list[float | None] = []
+    values: Values = []
     units = {}
     for row, cell in enumerate(cells):
         if isinstance(cell, str) and not plain_punctuation(cell).strip("- "):
@@ -119,7 +115,7 @@ def numbers(
     return values, units
 
 
-def _plain_numbers(cells: Cells, text: str, marks: set[str]) -> list[float | None] | None:
+def _plain_numbers(cells: Cells, text: str, marks: set[str]) -> Values | None:
     """Read a column quickly if it has only bare numbers as text and empty cells, or give None."""
     if text.count("\n") != len(cells) - 1 or not text or "_" in text:
         return None

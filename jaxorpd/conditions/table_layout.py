@@ -87,7 +87,7 @@ def _text_sheet(path: Path, is_heading: IsHeading) -> Sheet:
     top = text[:1_000_000].split("\n", _TOP)[:_TOP]
     separator = sheets.declared_separator(text) or _separator(top, is_heading)
     sheets.check_cell_count(text, separator, path, MOST_CELLS)
-    sheet = sheets.as_sheet("", sheets.csv_rows(text, separator, path), path, "", MOST_CELLS)
+    sheet = sheets.as_sheet(sheets.csv_rows(text, separator, path), path, "", MOST_CELLS)
     return sheet._replace(comments=[line for line in top if line.startswith("#")])
 
 
@@ -195,6 +195,5 @@ def _only(table: Table, kept: list[int], dropped: list[int]) -> Table:
             for row in dropped
         )
         notify(f"{table.source}: left out as a summary or a remark: {where}")
-    return table._replace(
-        rows=[table.rows[row] for row in kept], lines=[table.lines[row] for row in kept]
-    )
+    rows = [table.rows[row] for row in kept]
+    return table._replace(rows=rows, lines=[table.lines[row] for row in kept])

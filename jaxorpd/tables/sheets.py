@@ -5,7 +5,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from jaxorpd.support.text import MEGABYTE, one_line, read_bytes
 LARGEST_TABLE = 64 * MEGABYTE  # of a file, and of a workbook once unpacked
 MOST_CELLS = 4_000_000  # rows times columns
 SEPARATORS = "\t;|,"  # in order of preference, since a comma may be a decimal mark
+Rows = Iterator[tuple[int, Sequence[Any]]]  # each row's line number, and its cells
 
 
 class Sheet(NamedTuple):
@@ -44,15 +45,14 @@ def check_cell_count(text: str, separator: str, path: Path, most: int = MOST_CEL
         raise _too_many_cells(path, most)
 
 
-def csv_rows(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[Any]]]:
+def csv_rows(text: str, separator: str, path: Path) -> Rows:
     """Each row with its line number, except for comments and a first line ``sep=;``."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     line, has_escapes = 1, "'" in text
     try:
         for row in reader:
-            if reader.line_num > line and any(
-                cell.count("\n") > 1 and separator in cell for cell in row
-            ):
+            spans_lines = reader.line_num > line
+            if spans_lines and any(cell.count("\n") > 1 and separator in cell for cell in row):
                 raise csv.Error("a quotation mark is not closed")
             is_comment = row and row[0].startswith("# ") and not any(row[1:])
             if not is_comment and not (line == 1 and declared_separator(text)):
@@ -69,9 +69,8 @@ def excel_sheets(path: Path) -> list[Sheet]:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
         if unpacked > LARGEST_TABLE:
-            raise InputError(
-                f"{path}: it unpacks to more than the limit of {LARGEST_TABLE // MEGABYTE} MB"
-            )
+            limit = LARGEST_TABLE // MEGABYTE
+            raise InputError(f"{path}: it unpacks to more than the limit of {limit} MB")
         sheets = _workbook(data, path, values=False)
         if any(_is_formula(cell) for sheet in sheets for row in sheet.rows for cell in row):
             for sheet, saved in zip(sheets, _workbook(data, path, values=True), strict=True):
@@ -94,7 +93,7 @@ def _workbook(data: bytes, path: Path, values: bool) -> list[Sheet]:
             if page.sheet_state == "visible":
                 page.reset_dimensions()  # the stored size is often wrong
                 rows = enumerate(page.iter_rows(values_only=True), 1)
-                sheets.append(as_sheet(page.title, rows, path, padding=""))
+                sheets.append(as_sheet(rows, path, padding="")._replace(name=page.title))
     return sheets
 
 
@@ -111,15 +110,9 @@ def _fill_formulas(sheet: Sheet, saved: Sheet) -> None:
                 row[column] = value
 
 
-def as_sheet(
-    name: str,
-    rows: Iterable[tuple[int, Any]],
-    path: Path,
-    padding: str | None,
-    most: int = MOST_CELLS,
-) -> Sheet:
+def as_sheet(rows: Rows, path: Path, padding: str | None, most: int = MOST_CELLS) -> Sheet:
     """Strip the cells, drop empty rows, and fill up short rows with ``padding``."""
-    sheet, width = Sheet(name, [], []), 1
+    sheet, width = Sheet("", [], []), 1
     for line, row in rows:
         width = max(width, len(row))
         if max(line, (len(sheet.rows) + 1) * width) > most:

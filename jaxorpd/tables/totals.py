@@ -47,9 +47,8 @@ def is_statistic(row: Sequence[Any], body: Sequence[Sequence[Any]], statistic: s
         if is_blank(cell) or statistic_named(folded(str(cell))):
             continue
         above = [value for each in body if not math.isnan(value := _number_or_nan(each[column]))]
-        if not above or not math.isclose(
-            _number_or_nan(cell), _STATISTICS[statistic](above), rel_tol=0.01
-        ):
+        stated = _number_or_nan(cell)
+        if not above or not math.isclose(stated, _STATISTICS[statistic](above), rel_tol=0.01):
             return False
         varies = varies or (any(above) and (statistic == "sum" or len(set(above)) > 1))
     return varies

@@ -45,10 +45,8 @@ def read_captions(text: str, applies_to_all: bool = False) -> list[Caption]:
     before, after, multiplier = split_multiplier(text[:_LONGEST_CAPTION])
     plain = folded(before + after).replace("_", " ")
     otherwise = {CONTROLS, OBJECTIVES} if applies_to_all else set()
-    found = [
-        Caption(one_line(text, 60), "", frozenset(["base"]), float("".join(mva).replace(",", ".")))
-        for mva in _BASE.findall(plain)
-    ]
+    bases = [float("".join(mva).replace(",", ".")) for mva in _BASE.findall(plain)]
+    found = [Caption(one_line(text, 60), "", frozenset(["base"]), base) for base in bases]
     for words, unit in units_in_text(plain):
         subjects = _subjects(words) or otherwise
         # A percentage is a saving, unless it is given for a kind of control.
@@ -62,8 +60,7 @@ def read_captions(text: str, applies_to_all: bool = False) -> list[Caption]:
 
 
 def _subjects(words: str) -> set[str]:
-    named = _named(_PURPOSE.sub("", words))
-    if named:
+    if named := _named(_PURPOSE.sub("", words)):
         return named
     if _ALL_CONTROLS.search(words):
         return {CONTROLS}
@@ -99,19 +96,12 @@ def sections(texts: Sequence[str], kinds: Sequence[str]) -> list[list[Caption]]:
     return found
 
 
-def ranked(
-    name: str,
-    is_control: bool,
-    section: Sequence[Caption],
-    label: Sequence[Caption],
-    table: Sequence[Caption],
-) -> list[list[Caption]]:
-    """The captions that apply to a control or objective, in groups by order of precedence."""
-    if not (section or label or table):
+def ranked(name: str, is_control: bool, *scopes: Sequence[Caption]) -> list[list[Caption]]:
+    """The captions that apply to a control or objective, in groups by order of precedence.
+
+    Those that name its kind come first. Within that, an earlier scope goes before a later one.
+    """
+    if not any(scopes):
         return []
     subjects = (ControlName.parse(name).kind, CONTROLS if is_control else OBJECTIVES)
-    return [
-        [caption for caption in captions if subject in caption.subjects]
-        for subject in subjects
-        for captions in (section, label, table)
-    ]
+    return [[c for c in scope if subject in c.subjects] for subject in subjects for scope in scopes]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxorpd.problem.controls import Control
 from jaxorpd.problem.names import ControlName
-from jaxorpd.published.vectors.layout import Block
+from jaxorpd.published.vectors.layout import USE_SEMICOLONS, Block
 from jaxorpd.published.vectors.names import LONGEST_NAME, Meaning, Names
 from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.text import one_line
@@ -92,10 +92,8 @@ def _ignore_or_refuse(block: Block, position: int, missing: Sequence[str], names
     if not any(cells.is_numeric(cell) or isinstance(cell, list | dict) for cell in values):
         return
     if not heading:
-        raise InputError(
-            f"{block.source}, {block.places[position]}: there are values but no name. "
-            "With decimal commas, separate the cells by semicolons"
-        )
+        where = f"{block.source}, {block.places[position]}"
+        raise InputError(f"{where}: there are values but no name. {USE_SEMICOLONS}")
     text = " ".join(re.sub(r"[_{}]", " ", folded(heading[:LONGEST_NAME])).split())
     is_remark = all(map(_is_remark, values)) or _is_prose(text, missing)
     if missing and not _SIDE_FIGURE.search(text) and not is_remark:

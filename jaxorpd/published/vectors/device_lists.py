@@ -121,9 +121,8 @@ def _spread(cells: list[Any], meaning: Meaning, where: str) -> dict[str, list[An
         listed = [items * count if len(items) == 1 else items for items in listed]
     for cell, items in zip(cells, listed, strict=True):
         if len(items) > count:
-            raise InputError(
-                f"{where}: {cell!r} lists {len(items)} units, and the study has {count}"
-            )
+            message = f"{cell!r} lists {len(items)} units, and the study has {count}"
+            raise InputError(f"{where}: {message}")
     has_buses = any(bus != _ABSENT for items in listed for _, bus in items)
     columns = {}
     for k, name in enumerate(meaning.names):

@@ -23,6 +23,8 @@ _LABEL = re.compile(
     r"#|no\.?|id|index|name|label|point|vector|solution|case|run|trial|algorithm|method|unnamed.*"
     r"|(?:control )?(?:variable|parameter|setting)s?|controls?"
 )
+_NO_LABEL = (None, "", "-", "–")
+USE_SEMICOLONS = "With decimal commas, separate the cells by semicolons"
 
 
 class Entry(NamedTuple):
@@ -59,7 +61,7 @@ class _Lines(NamedTuple):
     are_columns: bool
 
 
-def sheet_blocks(sheet: Sheet, names: Names, source: str, kinds: tuple[str, ...]) -> list[Block]:
+def sheet_blocks(sheet: Sheet, names: Names, source: str, kinds: Sequence[str]) -> list[Block]:
     """Split a sheet at its lines of headings, which are found by names of these ``kinds``."""
     if not sheet.rows:
         return []
@@ -93,12 +95,12 @@ def sheet_blocks(sheet: Sheet, names: Names, source: str, kinds: tuple[str, ...]
     return [block._replace(captions=list(dict.fromkeys(shared))) for block in blocks]
 
 
-def _count_names(line: Sequence[Any], names: Names, kinds: tuple[str, ...]) -> int:
+def _count_names(line: Sequence[Any], names: Names, kinds: Sequence[str]) -> int:
     texts = (cell for cell in line if isinstance(cell, str) and cell and not cell[0].isdigit())
     return sum(names.meaning(cell).kind in kinds for cell in texts)
 
 
-def _orientation_score(lines: _Lines, names: Names, kinds: tuple[str, ...]) -> tuple[int, ...]:
+def _orientation_score(lines: _Lines, names: Names, kinds: Sequence[str]) -> tuple[int, ...]:
     """Rank an orientation by the most names in one line, and then by whether values follow it."""
     counts = [_count_names(line, names, kinds) for line in lines.cells]
     best = counts.index(max(counts))
@@ -108,7 +110,7 @@ def _orientation_score(lines: _Lines, names: Names, kinds: tuple[str, ...]) -> t
     return counts[best], any(map(is_numeric, following)), -sum(map(is_numeric, line))
 
 
-def _heading_lines(lines: _Lines, names: Names, kinds: tuple[str, ...]) -> list[int]:
+def _heading_lines(lines: _Lines, names: Names, kinds: Sequence[str]) -> list[int]:
     counts = [_count_names(line, names, kinds) for line in lines.cells]
     if not any(counts):
         return []
@@ -144,16 +146,11 @@ def _block(lines: _Lines, start: int, stop: int, names: Names, source: str) -> B
             body.append(k)
     kept = list(_vector_lines(lines, body, [names.meaning(h) for h in headings], names, source))
 
-    labelling = [
-        c
-        for c, heading in enumerate(headings)
-        if c not in named and _is_label(heading, [lines.cells[k][c] for k in kept], c < named[0])
-    ]
+    others = {c: [lines.cells[k][c] for k in kept] for c in range(len(headings)) if c not in named}
+    labelling = [c for c, cells in others.items() if _is_label(headings[c], cells, c < named[0])]
     used = sorted(set(range(len(headings))) - set(labelling))
-    entries = [
-        Entry(label, lines.places[k], [lines.cells[k][c] for c in used])
-        for k, label in zip(kept, _labels(lines, kept, labelling, source), strict=True)
-    ]
+    labels = dict(zip(kept, _labels(lines, kept, labelling, source), strict=True))
+    entries = [Entry(labels[k], lines.places[k], [lines.cells[k][c] for c in used]) for k in kept]
     skipped = []
     for k in sorted(set(body) - set(kept)):
         if any(map(is_numeric, line := lines.cells[k])) and not is_total(line):
@@ -267,17 +264,11 @@ def _labels(lines: _Lines, kept: list[int], labelling: list[int], source: str) -
     levels = [level for level in levels if not all(map(is_blank, level))]
     if levels and None in levels[-1] and lines.are_columns:
         place = lines.places[kept[levels[-1].index(None)]]
-        raise InputError(
-            f"{source}: {place} has values but no heading. "
-            "With decimal commas, separate the cells by semicolons"
-        )
+        raise InputError(f"{source}: {place} has values but no heading. {USE_SEMICOLONS}")
     for level in levels[:-1]:  # a merged cell above several vectors holds its text in the first
         for k in range(1, len(level)):
             level[k] = level[k - 1] if is_blank(level[k]) else level[k]
-    parts = [
-        [as_text(lv[k]) for lv in levels if lv[k] not in (None, "", "-", "–")]
-        for k in range(len(kept))
-    ]
+    parts = [[as_text(lv[k]) for lv in levels if lv[k] not in _NO_LABEL] for k in range(len(kept))]
     return with_merged_limits([" / ".join(dict.fromkeys(each)) for each in parts])
 
 

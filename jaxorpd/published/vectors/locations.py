@@ -1,7 +1,6 @@
 """Tables that give each control's location, its bus or branch, apart from its name."""
 
 import re
-from typing import Any
 
 from jaxorpd.problem.names import ControlName
 from jaxorpd.published.vectors.captions import control_kind
@@ -27,8 +26,7 @@ def with_locations_in_names(sheet: Sheet, names: Names) -> Sheet:
     for top, header in enumerate(sheet.rows[:_HEADER_ROWS]):
         at = [c for c in range(1, len(header)) if _HEADING.fullmatch(folded(text_of(header[c])))]
         if at and at[-1] - at[0] < 2:  # one column, or "From" and "To" side by side
-            rows = _merged(sheet, top, at[0], at[-1] + 1, names)
-            return sheet._replace(rows=rows) if rows else sheet
+            return _merged(sheet, top, at[0], at[-1] + 1, names)
     return sheet
 
 
@@ -55,8 +53,8 @@ def with_sections_in_names(sheet: Sheet, names: Names) -> Sheet:
     return sheet._replace(rows=rows)
 
 
-def _merged(sheet: Sheet, top: int, start: int, stop: int, names: Names) -> list[list[Any]]:
-    """The rows with the columns ``start:stop`` moved into the names. Empty if none gains by it."""
+def _merged(sheet: Sheet, top: int, start: int, stop: int, names: Names) -> Sheet:
+    """The sheet with the columns ``start:stop`` moved into the names, if any name gains by it."""
     rows, name, is_changed = [list(row) for row in sheet.rows], "", False
     for line, row in zip(sheet.lines[top + 1 :], rows[top + 1 :], strict=True):
         name = name if is_blank(row[start - 1]) else as_text(row[start - 1])  # a merged cell
@@ -66,7 +64,7 @@ def _merged(sheet: Sheet, top: int, start: int, stop: int, names: Names) -> list
         if full or names.meaning(name).kind != "other":
             row[start:stop] = [""] * (stop - start)
     rows[top][start:stop] = [""] * (stop - start)
-    return rows if is_changed else []
+    return sheet._replace(rows=rows) if is_changed else sheet
 
 
 def _full_name(name: str, at: str, names: Names, line: int) -> str:

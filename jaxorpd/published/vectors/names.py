@@ -80,9 +80,8 @@ class Names:
     def __init__(self, problem: Problem, asked: Sequence[str] = ()) -> None:
         self.problem, self.grid = problem, GridLookup(problem)
         # Papers define a figure such as Qloss in several ways, so it is no claim until it is named.
-        self._objectives = [
-            n for n, o in problem.objectives.items() if not o.only_if_named or n in asked
-        ]
+        objectives = problem.objectives.items()
+        self._objectives = [n for n, o in objectives if not o.only_if_named or n in asked]
         self.position = {control.name: k for k, control in enumerate(problem.shown_controls)}
         # Beside vg:1@peak and vg:1@night, this gains vg:1, which sets both.
         self.controls = {control.name: control for control in problem.shown_controls}
@@ -155,12 +154,10 @@ class Names:
             heading, meaning = headings[k], meanings[k]
             if meaning.kind != "control":
                 continue
-            name = next((n for n in meaning.names if n not in taken), None)
-            if name is None:
-                first = taken[meaning.names[0]]
-                raise InputError(
-                    f"{source}: {meaning.names[0]} is given twice, as {first!r} and {heading!r}"
-                )
+            name = next((n for n in meaning.names if n not in taken), meaning.names[0])
+            if name in taken:
+                first = taken[name]
+                raise InputError(f"{source}: {name} is given twice, as {first!r} and {heading!r}")
             if name != meaning.literal:
                 notify(f"{heading!r} is read as {name}{_reason(name, meaning.literal)}")
             taken[name] = heading

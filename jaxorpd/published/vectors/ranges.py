@@ -18,16 +18,11 @@ _ROLES = {
     ("step",): r"(?:discrete )?(?:step(?: size)?|increment)s?",
     ("lower", "upper"): rf"(?:\w+ )?{_LIMIT}|min(?:imum)? max(?:imum)?|lower upper|lb ub",
 }
-_NUMBER = r"[+-]?\d+(?:{mark}\d+)?"
+_RANGE = r"[(\[]? ?({end}) ?(?:{between}) ?({end}) ?[)\]]?"
+_BETWEEN = r"--?|to|~|\.\.\.?|/|;|÷|, |(?:≤|<=?)[^≤<]+(?:≤|<=?)|:[\d., ]+:"
 _RANGES = [
-    re.compile(rf"[(\[]? ?({number}) ?(?:{between}) ?({number}) ?[)\]]?")
-    for number, between in (
-        (
-            _NUMBER.format(mark="[.,]"),
-            r"--?|to|~|\.\.\.?|/|;|÷|, |(?:≤|<=?)[^≤<]+(?:≤|<=?)|:[\d., ]+:",
-        ),
-        (_NUMBER.format(mark=r"\."), r"[, ](?=.*[)\]])"),
-    )
+    re.compile(_RANGE.format(end=r"[+-]?\d+(?:[.,]\d+)?", between=_BETWEEN)),
+    re.compile(_RANGE.format(end=r"[+-]?\d+(?:\.\d+)?", between=r"[, ](?=.*[)\]])")),  # as in [0,5]
 ]
 _CITATION = re.compile(r"\[[\d ,-]+\]")
 _TOLERANCE = 1e-6

@@ -87,16 +87,13 @@ def _blocks(path: Path, names: Names) -> list[Block]:
     return blocks
 
 
-def _in_sheets(
-    sheets: list[Sheet], path: Path, names: Names, kinds: tuple[str, ...]
-) -> list[Block]:
+def _in_sheets(sheets: list[Sheet], path: Path, names: Names, kinds: Sequence[str]) -> list[Block]:
     found = {}
     for sheet in sheets:
         source = f"{path}, sheet {sheet.name!r}" if len(sheets) > 1 else str(path)
         if blocks := sheet_blocks(sheet, names, source, kinds):
             found[sheet.name] = blocks
     if len(found) > 1:
-        notify(
-            f"{path}: vectors are read from the sheets {listed(map(repr, found))}, in that order"
-        )
+        titles = listed(map(repr, found))
+        notify(f"{path}: vectors are read from the sheets {titles}, in that order")
     return [block for blocks in found.values() for block in blocks]

@@ -2,16 +2,16 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
 from jaxorpd.published.vectors.ranges import range_ends
 from jaxorpd.support.errors import InputError, notify
 from jaxorpd.tables.cells import is_not_given, is_numeric
+from jaxorpd.tables.sheets import Rows
 from jaxorpd.tables.units import folded, unit_alone
 
-Rows = Iterator[tuple[int, list[str]]]
 KindOf = Callable[[str], str]  # gives the `kind` of a heading's `Meaning`
 
 _GROUP = r"\{((?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*)\}"
@@ -171,10 +171,8 @@ def _count_controls(cells: list[_Cell], kind_of: KindOf) -> int:
 
 def _columns(rows: list[list[_Cell]]) -> list[tuple[int, int]]:
     """Where each column lies, if the table is aligned with runs of spaces."""
-    spans = [
-        (min(cell.start for cell in column), max(cell.stop for cell in column))
-        for column in zip(*rows, strict=True)
-    ]
+    columns = zip(*rows, strict=True)
+    spans = [(min(c.start for c in cells), max(c.stop for c in cells)) for cells in columns]
     gaps = [start - stop for (_, stop), (start, _) in pairwise(spans)]
     return spans if gaps and min(gaps) > 1 else []
 

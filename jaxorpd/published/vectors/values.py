@@ -217,10 +217,8 @@ class BlockReader:
             fitting = {each.unit: each.text for each in group if self._fits(each.unit, column)}
             if len(fitting) > 1:
                 said = " and ".join(f"{unit} by {text!r}" for unit, text in fitting.items())
-                raise InputError(
-                    f"{self.block.source}: {column.name} is given in {said}. "
-                    "Put its unit after its name"
-                )
+                message = f"{column.name} is given in {said}. Put its unit after its name"
+                raise InputError(f"{self.block.source}: {message}")
             if fitting:
                 return fitting.popitem()
         return "", ""
@@ -242,10 +240,9 @@ class BlockReader:
         if unit.multiplier != 1:
             self.notices.multiplied[unit.multiplier][column.name] = None
             value = float(f"{value * unit.multiplier:.15g}")
-        if in_cell and column.printed_unit not in ("", in_cell):
-            raise ValueError(
-                f"the value is in {in_cell}, but its heading says {column.printed_unit}"
-            )
+        in_heading = column.printed_unit
+        if in_cell and in_heading not in ("", in_cell):
+            raise ValueError(f"the value is in {in_cell}, but its heading says {in_heading}")
         if unit.origin and unit.name == "kv" and value < _HIGHEST_PU_VOLTAGE:
             unit = _Unit()  # the caption's kV are those of other voltages
         scale = conversion_factor(in_cell or unit.name, column.unit, self.base_mva)
@@ -263,11 +260,8 @@ class BlockReader:
         by_unit = defaultdict(list)
         for name, unit in units.items():
             control = self.names.controls[name]
-            if (
-                name in self.names.shunts
-                and folded(control.unit) == "mvar"
-                and unit.origin != _FLAG
-            ):
+            is_shunt = name in self.names.shunts
+            if is_shunt and folded(control.unit) == "mvar" and unit.origin != _FLAG:
                 by_unit[unit.name or "mvar"].append(control)
         for unit_name, shunts in by_unit.items():
             largest = max(abs(x[self.names.position[control.name]]) for control in shunts)
