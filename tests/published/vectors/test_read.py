@@ -64,7 +64,8 @@ def test_names_as_people_type_them(name, headings):
 def test_a_further_objective_is_claimed_only_under_its_own_name(read):
     problem = copy.copy(study("ieee30_19"))
     further = {"qloss": Objective("Mvar"), "vsi_inverse": Objective()}
-    problem.objectives = further | problem.objectives  # first, so that order cannot decide
+    # They come first, so that order cannot decide, and replace the study's own of these names.
+    problem.objectives = further | problem.objectives | further
     usual = "VG1,1.05\nVG2,1\nPloss,4.5\nVSI,0.12\nReactive power loss,20"
     assert read(usual, problem).claimed == [{"loss": 4.5, "lindex": 0.12}]
     named = "VG1,1.05\nQ loss (kvar),20000\nVSI inverse,8"
