@@ -12,6 +12,8 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 State = TypeVar("State")
+Controls = Float[Array, "control pop"]
+Point = Float[np.ndarray, " control"]  # a number for each control, on the host
 # Two real numbers for each row, such as a phasor's parts. XLA vectorises complex arrays poorly.
 Pairs = Float[Array, "2 row pop"]
 

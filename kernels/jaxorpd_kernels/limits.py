@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxorpd_kernels.arrays import namespace
+from jaxorpd_kernels.arrays import Controls, Point, namespace
 
 STRICT_SHARE = 0.01  # the share of a limit's tolerance that an optimiser may use
 
@@ -17,11 +17,7 @@ class Feasibility(NamedTuple):
 
 
 def control_excess(
-    x: Float[Array, "control pop"],
-    lower: Float[np.ndarray, " control"],
-    upper: Float[np.ndarray, " control"],
-    step: Float[np.ndarray, " control"],
-    tolerance: float,
+    x: Controls, lower: Point, upper: Point, step: Point, tolerance: float
 ) -> Float[Array, " pop"]:
     """How far the controls are out of range or off their steps, in shares of each range, summed."""
     xp = namespace(x)

@@ -18,6 +18,9 @@ from jaxtyping import Array, Float
 from jaxorpd_kernels import placement
 
 Out = TypeVar("Out")
+Population = Float[Array, "pop control"]
+OfTile = Callable[[Float[Array, "control tile"]], Out]
+OfBlock = Callable[[Float[Array, "tiles control tile"]], Out]
 
 CPU_TILE = 64  # XLA's CPU code for rows under 32 is up to three times slower per candidate
 _VECTOR = 8  # A tile's width is a multiple of this, so that it fills the vector registers.
@@ -34,7 +37,7 @@ def tile_width(bytes_per_candidate: int, on_a_cpu: int) -> int:
     return int(np.clip(memory // 4 // bytes_per_candidate, _VECTOR, _WIDEST_TILE))
 
 
-def in_pieces(function: Callable[[Float[Array, "pop control"]], Out], x: Any) -> Out:
+def in_pieces(function: Callable[[Population], Out], x: Any) -> Out:
     """Call a jitted function on a huge population piece by piece, so that none is copied whole."""
     if isinstance(x, jax.core.Tracer):
         return function(x)
@@ -52,22 +55,13 @@ def in_pieces(function: Callable[[Float[Array, "pop control"]], Out], x: Any) ->
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
 
 
-def map_tiles(
-    function: Callable[[Float[Array, "control tile"]], Out],
-    x: Float[Array, "pop control"],
-    tile: int,
-    fewest_sharded: int = 0,
-) -> Out:
+def map_tiles(function: OfTile[Out], x: Population, tile: int, fewest_sharded: int = 0) -> Out:
     """Apply ``function`` tile by tile. It has the candidates last; the result has them first."""
     return map_blocks(lambda tiles: lax.map(function, tiles), x, tile, 1, fewest_sharded)
 
 
 def map_blocks(
-    function: Callable[[Float[Array, "tiles control tile"]], Out],
-    x: Float[Array, "pop control"],
-    tile: int,
-    tiles_per_block: int,
-    fewest_sharded: int,
+    function: OfBlock[Out], x: Population, tile: int, tiles_per_block: int, fewest_sharded: int
 ) -> Out:
     """Like ``map_tiles``, for a function of several tiles at once.
 
@@ -100,9 +94,7 @@ def map_blocks(
     return jax.tree.map(candidates_first, run(padded.reshape(shape)))
 
 
-def with_mapped_axis_as_candidates(
-    function: Callable[[Float[Array, "tiles control tile"]], Out], *tiling: int
-) -> Callable[[Float[Array, "tiles control tile"]], Out]:
+def with_mapped_axis_as_candidates(function: OfBlock[Out], *tiling: int) -> OfBlock[Out]:
     """Wrap ``function`` so that ``vmap`` fills tiles from its axis. It then has no derivative."""
     mappable = jax.custom_batching.custom_vmap(function)
 

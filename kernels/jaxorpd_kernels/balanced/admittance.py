@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxorpd_kernels.arrays import Pairs, joined, namespace, pairs_of
+from jaxorpd_kernels.arrays import Controls, Pairs, Point, joined, namespace, pairs_of
 from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import rank_within, row_sums, take, take_both, take_flat
 from jaxorpd_kernels.sparse.symbolic import Slots
@@ -18,6 +18,7 @@ from jaxorpd_kernels.sparse.symbolic import Slots
 _MOST_SLABS = 6
 _ROWS_THAT_FIT = 0.8  # the share of the rows that should fit in the slabs
 
+Phasors = Complex[Array, "node pop"]  # a voltage or a current at each node
 Changes = Complex[Array, "changed pop"]  # added to the entries that vary; the last row is zero
 
 
@@ -84,13 +85,8 @@ class Admittance:
         keys = branch_nodes[:, :, None] * size + branch_nodes[:, None, :]
         diagonal = np.arange(size) * (size + 1)
         near, far = taps.end, 1 - taps.end
-        tapped = tuple(
-            np.concatenate(part)
-            for part in ([taps.branch] * 3, [near, near, far], [near, far, near])
-        )
-        term_keys = np.concatenate(
-            [keys[tapped], diagonal[shunts.node], keys[switches.branch].ravel()]
-        )
+        tapped = np.tile(taps.branch, 3), np.r_[near, near, far], np.r_[near, far, near]
+        term_keys = np.r_[keys[tapped], diagonal[shunts.node], keys[switches.branch].ravel()]
         ordered = np.concatenate([diagonal, term_keys, keys.ravel()])
         unique, first = np.unique(ordered, return_index=True)
         entry_of_unique = np.argsort(np.argsort(first))
@@ -111,9 +107,7 @@ class Admittance:
             shunts=shunts,
             switches=switches,
             term_entry=entry(term_keys),
-            term_value=np.concatenate(
-                [branch_values[tapped], shunts.admittance, switches.change.ravel()]
-            ),
+            term_value=np.r_[branch_values[tapped], shunts.admittance, switches.change.ravel()],
         )
 
     @property
@@ -121,7 +115,7 @@ class Admittance:
         linear = self.shunts.control, self.switches.control.repeat(4)
         return np.concatenate([*[self.taps.control] * 3, *linear])
 
-    def term_slopes(self, x: Float[np.ndarray, " control"]) -> Complex[np.ndarray, " term"]:
+    def term_slopes(self, x: Point) -> Complex[np.ndarray, " term"]:
         """The derivative of each term by its control."""
         inverse = 1 / (self.taps.offset + self.taps.slope * x[self.taps.control])
         slope = -self.taps.slope * inverse**2
@@ -129,10 +123,10 @@ class Admittance:
         ones = np.ones(len(self.term_value) - 3 * len(slope))
         return self.term_value * np.concatenate([square, slope.conj(), slope, ones])
 
-    def changes(self, x: Float[Array, "control pop"]) -> Changes:
+    def changes(self, x: Controls) -> Changes:
         return joined(self.change_pairs(x))
 
-    def change_pairs(self, x: Float[Array, "control pop"]) -> Pairs:
+    def change_pairs(self, x: Controls) -> Pairs:
         """The changes of the entries that vary: a sparse real matrix times functions of ``x``."""
         xp, taps, count = namespace(x), len(self.taps.control), self.change_row.max() + 2
         if not self.term_value.any():
@@ -237,12 +231,10 @@ class Admittance:
         sums = row_sums(np.r_[rows, count + rows], 2 * count, term, namespace(voltage))
         return sums.reshape(2, count, -1)
 
-    def transposable_currents(
-        self, changes: Changes, voltage: Complex[Array, "node pop"]
-    ) -> Complex[Array, "node pop"]:
+    def transposable_currents(self, changes: Changes, voltage: Phasors) -> Phasors:
         """``currents`` with an explicit transpose, since JAX's own would be a slow scatter."""
 
-        def product(transposed: bool, _: object, vector: Array) -> Complex[Array, "node pop"]:
+        def product(transposed: bool, _: object, vector: Array) -> Phasors:
             rows, columns = (self.columns, self.rows) if transposed else (self.rows, self.columns)
             values, columns = np.append(self.values, 0)[:, None], np.append(columns, 0)
             vector = materialise(lambda: vector + 0)
@@ -257,9 +249,7 @@ class Admittance:
         )
         return fixed + self.change_currents(changes, voltage)
 
-    def change_currents(
-        self, changes: Changes, voltage: Complex[Array, "node pop"]
-    ) -> Complex[Array, "node pop"]:
+    def change_currents(self, changes: Changes, voltage: Phasors) -> Phasors:
         """The part of the currents that comes from the changes."""
         varying = np.flatnonzero(self.change_row >= 0)
         columns = np.append(self.columns[varying], 0)
@@ -269,25 +259,20 @@ class Admittance:
             lambda k: take(changes, k % len(changes)) * take(voltage, columns[k]),
         )
 
-    def shunt_draw(
-        self, x: Float[Array, "control pop"], voltage: Complex[Array, "node pop"]
-    ) -> Float[Array, " pop"]:
+    def shunt_draw(self, x: Controls, voltage: Phasors) -> Float[Array, " pop"]:
         """The active power that shunt conductances consume."""
         square = voltage.real**2 + voltage.imag**2
         draw = namespace(x).zeros(x.shape[1])
         if len(node := np.flatnonzero(self.shunt_values.real)):
             draw += (self.shunt_values.real[node, None] * take(square, node)).sum(axis=0)
-        control, node, value, given = (
-            part[self.shunts.admittance.real != 0] for part in self.shunts
-        )
+        is_lossy = self.shunts.admittance.real != 0
+        control, node, value, given = (part[is_lossy] for part in self.shunts)
         if len(node):
             moved = take(x, control) - given[:, None]
             draw += (value.real[:, None] * moved * take(square, node)).sum(axis=0)
         return draw
 
-    def branch_powers(
-        self, x: Float[Array, "control pop"], voltage: Complex[Array, "node pop"]
-    ) -> list[Complex[Array, "branch pop"]]:
+    def branch_powers(self, x: Controls, voltage: Phasors) -> list[Complex[Array, "branch pop"]]:
         """The power that enters each branch at its from end, and at its to end."""
         tap = np.full(self.branch_nodes.shape, len(self.taps.control))
         tap[self.taps.branch, self.taps.end] = np.arange(len(self.taps.control))
@@ -301,12 +286,12 @@ class Admittance:
             y = y + change * self.are_open(x)[:, None, None]
         return [inner[e] * (y[:, e, 0] * inner[0] + y[:, e, 1] * inner[1]).conj() for e in (0, 1)]
 
-    def are_open(self, x: Float[Array, "control pop"]) -> Float[Array, "branch pop"]:
+    def are_open(self, x: Controls) -> Float[Array, "branch pop"]:
         control = np.full(len(self.branch_nodes), -1)
         control[self.switches.branch] = self.switches.control
         return take(x, np.maximum(control, 0)) * (control >= 0)[:, None]
 
-    def _inverse_ratios(self, x: Float[Array, "control pop"]) -> Complex[Array, "tap pop"]:
+    def _inverse_ratios(self, x: Controls) -> Complex[Array, "tap pop"]:
         ratio = self.taps.offset[:, None] + self.taps.slope[:, None] * take(x, self.taps.control)
         if np.isin(self.taps.branch, self.switches.branch).any():
             ratio = namespace(x).where(take(self.are_open(x), self.taps.branch) > 0, 1, ratio)

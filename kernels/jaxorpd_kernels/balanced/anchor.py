@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxorpd_kernels import placement
-from jaxorpd_kernels.arrays import Pairs, joined, pairs_of
+from jaxorpd_kernels.arrays import Controls, Pairs, Point, joined, pairs_of
 from jaxorpd_kernels.balanced.equations import Case, Equations, rotated
 from jaxorpd_kernels.balanced.newton import Flow, factors_at, full_newton
 from jaxorpd_kernels.fusion import materialise
@@ -22,24 +22,26 @@ LARGE_NETWORK = 200  # nodes, from which a network counts as large
 _ROUGH_ERROR = 1e5  # in tolerances; a prediction is seldom better, so such round-off is harmless
 _SINGLE_PRECISION_ERROR = 1e-3  # Float32 factors are used up to this relative error of a step.
 
+HostFactors = Float[np.ndarray, "slot 1"]
+
 
 @dataclass(frozen=True, eq=False)
 class Anchor:
-    x: Float[np.ndarray, " control"]
+    x: Point
     voltage: Complex[np.ndarray, " node"]
-    factors: Float[np.ndarray, "slot 1"]
+    factors: HostFactors
     # The derivative of the mismatch by the controls, as a sparse matrix with one zero appended.
     slope_row: Int[np.ndarray, " slope"]
     slope_control: Int[np.ndarray, " slope+1"]
     slope: Float[np.ndarray, " slope+1"]
 
-    def linearised(self, equations: Equations, x: Float[Array, "control pop"]) -> Flow:
+    def linearised(self, equations: Equations, x: Controls) -> Flow:
         """The anchor's voltages with the first-order mismatch, so that one step predicts."""
         start = equations.with_set_points(x, self.voltage)
         no_error_yet = jnp.full(x.shape[1], np.inf, np.float32)
         return Flow(start, self._linear_mismatch(x).astype(float), no_error_yet)
 
-    def predicted(self, equations: Equations, case: Case, x: Float[Array, "control pop"]) -> Flow:
+    def predicted(self, equations: Equations, case: Case, x: Controls) -> Flow:
         """Predict by two steps with the anchor's factors, mostly in float32, which is ample here.
 
         The mismatch is too rough to tell convergence, so the result never counts as converged.
@@ -72,7 +74,7 @@ class Anchor:
         inverse = substitute(tape, self.factors, units).astype(self.factors.dtype)
         return jnp.matmul(inverse, take_flat(right_side, rows), precision="highest")
 
-    def _linear_mismatch(self, x: Float[Array, "control pop"]) -> Pairs:
+    def _linear_mismatch(self, x: Controls) -> Pairs:
         shape = 2, len(self.voltage), x.shape[1]
         if not len(self.slope_row):
             return jnp.zeros(shape, np.float32)
@@ -84,11 +86,7 @@ class Anchor:
         ).reshape(shape)
 
 
-def choose_anchor(
-    equations: Equations,
-    given: Float[np.ndarray, " control"],
-    middle: Float[np.ndarray, " control"],
-) -> Anchor | None:
+def choose_anchor(equations: Equations, given: Point, middle: Point) -> Anchor | None:
     """Solve the middle of the control ranges, where candidates gather, or else the given point.
 
     A large network tries the given point first: most settings within its ranges have no solution,
@@ -103,9 +101,7 @@ def choose_anchor(
     return None
 
 
-def _anchor(
-    equations: Equations, x: Float[np.ndarray, " control"], case: Case, flow: Flow
-) -> Anchor:
+def _anchor(equations: Equations, x: Point, case: Case, flow: Flow) -> Anchor:
     """Factorise the Jacobian at a solution, and differentiate the mismatch by the controls."""
     y, voltage = equations.admittance, np.asarray(joined(flow.voltage))[:, 0]
     unit = voltage / np.abs(voltage)
@@ -147,9 +143,7 @@ def _anchor(
 
 
 def _compensation(
-    equations: Equations,
-    voltage: Complex[np.ndarray, " node"],
-    factors: Float[np.ndarray, "slot 1"],
+    equations: Equations, voltage: Complex[np.ndarray, " node"], factors: HostFactors
 ) -> Complex[np.ndarray, "switch 2"]:
     """The extra mismatch at a branch's ends that lets the anchor's factors model its outage.
 
@@ -171,7 +165,7 @@ def _compensation(
     return needed[:, :2, 0] + 1j * needed[:, 2:, 0] - mismatch
 
 
-def _fits_single_precision(equations: Equations, factors: Float[np.ndarray, "slot 1"]) -> bool:
+def _fits_single_precision(equations: Equations, factors: HostFactors) -> bool:
     """Whether no pivot is so much smaller than its node's admittance that float32 loses it."""
     solved = equations.unknowns > 0
     pivot = np.abs(factors[equations.tape.divisor[solved], 0]) ** (1 / equations.unknowns[solved])

@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxorpd_kernels.arrays import Pairs, namespace, pairs_of
+from jaxorpd_kernels.arrays import Controls, Pairs, namespace, pairs_of
 from jaxorpd_kernels.balanced.admittance import Admittance
 from jaxorpd_kernels.balanced.schedule import Schedule
 from jaxorpd_kernels.fusion import materialise
@@ -26,6 +26,7 @@ _FIRST = np.array([True, False])[:, None, None]  # selects the first of a pair: 
 
 Voltage = Complex[Array, "node pop"]
 Power = Complex[Array, "node pop"]
+NodeMask = Bool[Array, "node pop"]
 
 
 class Case(NamedTuple):
@@ -34,7 +35,7 @@ class Case(NamedTuple):
     changes: Pairs  # of the admittances
     added: Pairs | None  # to the schedule, by sources
     # With Q limits or generator outages: the nodes that are PV or slack, and the Q fixed at limits.
-    holds: Bool[Array, "node pop"] | None = None
+    holds: NodeMask | None = None
     limit_q: Float[Array, "node pop"] | None = None
 
 
@@ -66,20 +67,20 @@ class Equations:
         """The error that arithmetic in this precision leaves, as a multiple of the tolerance."""
         return float(np.finfo(dtype).eps * self._node_scale.max() / TOLERANCE)
 
-    def case(self, x: Float[Array, "control pop"]) -> Case:
+    def case(self, x: Controls) -> Case:
         return materialise(
             lambda: Case(self.admittance.change_pairs(x), self.schedule.added(x), self.holds(x)),
             namespace(x),
         )
 
-    def holds(self, x: Float[Array, "control pop"]) -> Bool[Array, "node pop"] | None:
+    def holds(self, x: Controls) -> NodeMask | None:
         if self.holding is None:
             return None
         shape = len(self.holding), x.shape[1]
         return namespace(x).broadcast_to(of_variant(self.holding, x), shape)
 
     def magnitudes(
-        self, x: Float[Array, "control pop"], voltage: Complex[np.ndarray, " node"]
+        self, x: Controls, voltage: Complex[np.ndarray, " node"]
     ) -> Float[Array, "node pop"]:
         """The magnitudes of ``voltage``, with each candidate's set-points where it has them."""
         xp, controlled, given = namespace(x), self.set_point >= 0, np.abs(voltage)[:, None]
@@ -87,9 +88,7 @@ class Equations:
             return xp.broadcast_to(given, (len(voltage), x.shape[1]))
         return xp.where(controlled[:, None], take(x, np.maximum(self.set_point, 0)), given)
 
-    def with_set_points(
-        self, x: Float[Array, "control pop"], voltage: Complex[np.ndarray, " node"]
-    ) -> Pairs:
+    def with_set_points(self, x: Controls, voltage: Complex[np.ndarray, " node"]) -> Pairs:
         return pairs_of((voltage / np.abs(voltage))[:, None]) * self.magnitudes(x, voltage)
 
     def mismatch(self, case: Case, voltage: Pairs) -> Pairs:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxorpd_kernels.arrays import joined, pairs_of, scaled
+from jaxorpd_kernels.arrays import Controls, joined, pairs_of, scaled
 from jaxorpd_kernels.balanced.equations import Case, Power, Voltage, magnitude
 from jaxorpd_kernels.balanced.newton import factors_at
 from jaxorpd_kernels.balanced.solver import Solution, Solver
@@ -25,9 +25,7 @@ _MOST_REFINEMENTS = 12
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(
-    solver: Solver, x: Float[Array, "control pop"], solution: Solution
-) -> tuple[Voltage, Power]:
+def differentiable(solver: Solver, x: Controls, solution: Solution) -> tuple[Voltage, Power]:
     """The voltage and surplus of a solution, made differentiable in ``x`` to any order."""
     return solution.voltage, solution.surplus
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxorpd_kernels.arrays import joined, namespace, pairs_of, scaled
 from jaxorpd_kernels.balanced.admittance import Admittance, Changes
-from jaxorpd_kernels.balanced.equations import Power, Voltage
+from jaxorpd_kernels.balanced.equations import NodeMask, Power, Voltage
 from jaxorpd_kernels.sparse.rows import take
 from jaxorpd_kernels.sparse.symbolic import Tape, build_tape
 from jaxorpd_kernels.sparse.tape import factorise, substitute
@@ -70,11 +70,7 @@ class LoadNetwork:
         return build_tape(2 * self.is_load, self.admittance.rows, self.admittance.columns)
 
     def drop(
-        self,
-        changes: Changes,
-        voltage: Voltage,
-        power: Power,
-        holds: Bool[Array, "node pop"] | None = None,
+        self, changes: Changes, voltage: Voltage, power: Power, holds: NodeMask | None = None
     ) -> Voltage:
         """``solve(Y_LL, I_L)`` at the load nodes, and zero elsewhere and wherever ``holds``."""
         xp = namespace(voltage)

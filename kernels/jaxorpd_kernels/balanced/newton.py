@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxorpd_kernels.arrays import Pairs, namespace, while_loop
+from jaxorpd_kernels.arrays import Controls, Pairs, namespace, while_loop
 from jaxorpd_kernels.balanced.equations import Case, Equations, inverse_magnitude, rotated
 from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.tape import Factors, factorise, substitute
@@ -20,14 +20,14 @@ class Flow(NamedTuple):
     error: Float[Array, " pop"]  # in tolerances, so converged at 1 or less; NaN if unsolvable
 
 
-class NewtonOptions(NamedTuple):
+class Options(NamedTuple):
     dtype: DTypeLike  # of the factors; mismatches and voltages are always double precision
     factorisations: int  # at most
     setbacks: int  # how many factorisations may leave the mismatch larger before giving up
     patience: int  # Factors are reused while they promise convergence within this many steps.
 
 
-FULL_NEWTON = NewtonOptions(np.float64, factorisations=25, setbacks=3, patience=1)
+FULL_NEWTON = Options(np.float64, factorisations=25, setbacks=3, patience=1)
 
 
 def flow_at(equations: Equations, case: Case, voltage: Pairs) -> Flow:
@@ -35,16 +35,14 @@ def flow_at(equations: Equations, case: Case, voltage: Pairs) -> Flow:
     return Flow(voltage, mismatch, equations.error(case, mismatch))
 
 
-def full_newton(equations: Equations, x: Float[Array, "control pop"]) -> Flow:
+def full_newton(equations: Equations, x: Controls) -> Flow:
     """Newton-Raphson in double precision, from the network's stored voltages."""
     case = equations.case(x)
     flow = flow_at(equations, case, equations.with_set_points(x, equations.start))
-    return newton(equations, case, flow, namespace(x).ones(x.shape[1], bool), FULL_NEWTON)
+    return iterate(equations, case, flow, namespace(x).ones(x.shape[1], bool), FULL_NEWTON)
 
 
-def newton(
-    equations: Equations, case: Case, flow: Flow, active: Mask, options: NewtonOptions
-) -> Flow:
+def iterate(equations: Equations, case: Case, flow: Flow, active: Mask, options: Options) -> Flow:
     """Iterate the active candidates until each has converged or is given up."""
     State = tuple[Flow, Mask, Int[Array, " pop"], Int[Array, ""]]
     xp = namespace(flow.voltage)
@@ -73,9 +71,8 @@ def factors_at(
 ) -> Factors:
     tape, xp = equations.tape, namespace(voltage)
     slots = tape.transposed if transposed else tape.matrix
-    return factorise(
-        tape, materialise(lambda: equations.jacobian(slots, case, voltage, mismatch, dtype), xp)
-    )
+    jacobian = materialise(lambda: equations.jacobian(slots, case, voltage, mismatch, dtype), xp)
+    return factorise(tape, jacobian)
 
 
 def chord_steps(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxorpd_kernels.arrays import Pairs, namespace, pairs_of
+from jaxorpd_kernels.arrays import Controls, Pairs, namespace, pairs_of
 from jaxorpd_kernels.sparse.rows import of_variant, row_sums, take
 
 
@@ -36,7 +36,7 @@ class Schedule:
     def as_given(self) -> Complex[np.ndarray, " node"]:
         return self.generation - self.load
 
-    def added(self, x: Float[Array, "control pop"]) -> Float[Array, "part node pop"] | None:
+    def added(self, x: Controls) -> Float[Array, "part node pop"] | None:
         """The P and Q that the sources add at 1 pu, or None if there are no sources.
 
         With ZIP loads, the P and Q of any steady sources come apart, as a third and fourth part.

@@ -15,25 +15,15 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from jaxorpd_kernels.arrays import complex_of, joined, namespace, while_loop
+from jaxorpd_kernels.arrays import Controls, complex_of, joined, namespace, while_loop
+from jaxorpd_kernels.balanced import newton
 from jaxorpd_kernels.balanced.anchor import LARGE_NETWORK, Anchor
-from jaxorpd_kernels.balanced.equations import Case, Equations, Power, Voltage
-from jaxorpd_kernels.balanced.newton import (
-    FULL_NEWTON,
-    Flow,
-    Mask,
-    NewtonOptions,
-    chord_steps,
-    flow_at,
-    full_newton,
-    newton,
-)
+from jaxorpd_kernels.balanced.equations import Case, Equations, NodeMask, Power, Voltage
+from jaxorpd_kernels.balanced.newton import FULL_NEWTON, Flow, Mask, flow_at, full_newton
 from jaxorpd_kernels.balanced.voltage_bound import has_voltage_bound, voltage_bound
 from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import of_variant
 from jaxorpd_kernels.tiling import CPU_TILE, tile_width
-
-Controls = Float[Array, "control pop"]
 
 _BLOCK_VOLTAGES = 2**17
 _HALF_TILE_NODES = 1000  # From this many nodes on, half a tile is quicker for each candidate.
@@ -48,7 +38,7 @@ class Solution(NamedTuple):
     voltage: Voltage
     surplus: Power  # what generators inject beyond their schedule
     converged: Mask
-    holds: Bool[Array, "node pop"] | None  # which nodes hold their set-point, if any may not
+    holds: NodeMask | None  # which nodes hold their set-point, if any may not
 
 
 class QLimits(NamedTuple):
@@ -132,9 +122,9 @@ class Solver:
             flow = anchor.predicted(equations, case, x)
         else:
             flow = anchor.linearised(equations, x)
-            flow = chord_steps(equations, case, anchor.factors, flow, solvable, _PATIENCE)
-        options = NewtonOptions(self.dtype, factorisations=4, setbacks=0, patience=_PATIENCE)
-        flow = newton(equations, case, flow, solvable, options)
+            flow = newton.chord_steps(equations, case, anchor.factors, flow, solvable, _PATIENCE)
+        options = newton.Options(self.dtype, factorisations=4, setbacks=0, patience=_PATIENCE)
+        flow = newton.iterate(equations, case, flow, solvable, options)
         floor = _LOW_VOLTAGE_SHARE**2 * expected
         margin = materialise(lambda: flow.voltage[0] ** 2 + flow.voltage[1] ** 2 - floor)
         error = jnp.where(margin.min(axis=0) < 0, np.inf, flow.error)
@@ -165,9 +155,10 @@ class Solver:
         """Fix every generator that is beyond a Q limit at that limit, and solve again."""
         assert self.pv_to_pq is not None
         xp, equations = namespace(x), self.switchable
+        options = FULL_NEWTON._replace(patience=3)
         lower, upper = (of_variant(bound, x) for bound in self.pv_to_pq)
 
-        def violated(flow: Flow, case: Case) -> Bool[Array, "node pop"]:
+        def violated(flow: Flow, case: Case) -> NodeMask:
             q = flow.mismatch[1]
             outside = (q < lower - _Q_SLACK) | (q > upper + _Q_SLACK)
             return outside & case.holds & (flow.error <= 1)
@@ -181,7 +172,7 @@ class Solver:
             active = switched.any(axis=0)
             restart = flow_at(equations, case, flow.voltage)
             restart = restart._replace(error=xp.where(active, restart.error, flow.error))
-            return newton(equations, case, restart, active, FULL_NEWTON._replace(patience=3)), case
+            return newton.iterate(equations, case, restart, active, options), case
 
         shape = flow.voltage.shape[1:]
         case = equations.case(x)._replace(limit_q=xp.zeros(shape))

@@ -16,7 +16,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from jaxorpd_kernels.arrays import Pairs, pairs_of
+from jaxorpd_kernels.arrays import Controls, Pairs, pairs_of
 from jaxorpd_kernels.balanced.equations import Case, Equations, rotated
 from jaxorpd_kernels.fusion import materialise
 from jaxorpd_kernels.sparse.rows import row_sums, take, take_both
@@ -46,14 +46,13 @@ def has_voltage_bound(equations: Equations) -> bool:
 
 
 def voltage_bound(
-    equations: Equations, case: Case, x: Float[Array, "control pop"], dtype: DTypeLike
+    equations: Equations, case: Case, x: Controls, dtype: DTypeLike
 ) -> tuple[Pairs, Bool[Array, " pop"]]:
     """Voltages at the bound, for Newton to start from, and which candidates may have a solution."""
     y, tape, is_source = equations.admittance, equations.tape, equations.unknowns == 0
     ends, series = y.branch_nodes.T, y.branch_values[:, 0, 0]
-    factors = factorise(
-        tape, materialise(lambda: y.blocks(case.changes, tape.matrix).astype(dtype))
-    )
+    matrix = materialise(lambda: y.blocks(case.changes, tape.matrix).astype(dtype))
+    factors = factorise(tape, matrix)
     closed = (1 - y.are_open(x)).astype(dtype)
     set_points = equations.magnitudes(x, equations.start)
     v_source = take(set_points, np.flatnonzero(is_source)).max(axis=0).astype(dtype)

@@ -19,6 +19,7 @@ from jaxorpd_kernels.sparse.ordering import StepScheduler
 from jaxorpd_kernels.sparse.rows import rank_within
 
 TERM = 4  # operands in a term
+Rows = Int[np.ndarray, "row operand"]
 Run = Int[np.ndarray, "step operand width"]
 
 _WIDEST = 64  # rows of a CPU's step
@@ -35,7 +36,7 @@ class Operations(NamedTuple):
     target: Int[np.ndarray, " operation"]
     reads: Sequence[tuple[int, ...]]
     adds_to: Int[np.ndarray, " operation"]  # Operations with the same number here can be merged.
-    rows: Int[np.ndarray, "row operand"]  # a head and one term
+    rows: Rows  # a head and one term
     owner: Int[np.ndarray, " row"]  # the operation that each row belongs to
     idle: list[int]  # the row for padding, which changes nothing
 
@@ -114,9 +115,7 @@ def _merged(operations: Operations, terms: int) -> Operations:
     return Operations(target[last], all_reads, adds_to[last], table, key // size, idle)
 
 
-def _run(
-    rows: Int[np.ndarray, "row operand"], step: Int[np.ndarray, " row"], idle: list[int]
-) -> Run:
+def _run(rows: Rows, step: Int[np.ndarray, " row"], idle: list[int]) -> Run:
     step = step - step.min()
     rank = rank_within(step)
     steps = np.tile(np.array(idle, np.uint32), (step.max() + 1, rank.max() + 1, 1))
@@ -124,7 +123,7 @@ def _run(
     return np.ascontiguousarray(steps.transpose(0, 2, 1)[:, : _operands_used(rows, idle)])
 
 
-def _operands_used(rows: Int[np.ndarray, "row operand"], idle: list[int]) -> int:
+def _operands_used(rows: Rows, idle: list[int]) -> int:
     last = np.flatnonzero((rows != idle).any(axis=0))[-1]
     return len(idle) - (len(idle) - 1 - last) // TERM * TERM
 

@@ -19,6 +19,7 @@ ROW_SCATTER = lax.ScatterDimensionNumbers(
 )
 _CHUNK = 4  # terms added at a time in a row that is longer than most
 
+ByTerm = Int[np.ndarray, " term"]
 Term = Callable[[Int[np.ndarray, " row"]], Inexact[Array, "row pop"]]
 
 
@@ -74,9 +75,7 @@ def rank_within(groups: Int[np.ndarray, " item"]) -> Int[np.ndarray, " item"]:
     return ranks
 
 
-def row_sums(
-    rows: Int[np.ndarray, " term"], count: int, term: Term, xp: Any = jnp
-) -> Inexact[Array, "row pop"]:
+def row_sums(rows: ByTerm, count: int, term: Term, xp: Any = jnp) -> Inexact[Array, "row pop"]:
     """Add up terms by their row, using only gathers, so that the order is fixed on any device.
 
     ``term`` maps term numbers to their values, and must give zero for the number -1.
@@ -111,11 +110,7 @@ def row_sums(
 
 
 def _slab_sum(
-    rows: Int[np.ndarray, " term"],
-    ranks: Int[np.ndarray, " term"],
-    count: int,
-    width: int,
-    term: Term,
+    rows: ByTerm, ranks: ByTerm, count: int, width: int, term: Term
 ) -> Inexact[Array, "row pop"]:
     """The sum of the first ``width`` terms of each row."""
     first = np.flatnonzero(ranks < width)

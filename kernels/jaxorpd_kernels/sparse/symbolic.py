@@ -24,6 +24,7 @@ ZERO, ONE = 0, 1  # the slots of A that hold these constants
 _DETERMINANT, _SCALE, _UPDATE = range(3)
 
 Indices = Int[np.ndarray, "..."]
+ByEntry = Int[np.ndarray, " entry"]
 
 
 class Slots(NamedTuple):
@@ -48,11 +49,7 @@ class Tape:
     divisor: Int[np.ndarray, " node"]
 
 
-def build_tape(
-    unknowns: Int[np.ndarray, " node"],
-    rows: Int[np.ndarray, " entry"],
-    columns: Int[np.ndarray, " entry"],
-) -> Tape:
+def build_tape(unknowns: Int[np.ndarray, " node"], rows: ByEntry, columns: ByEntry) -> Tape:
     """The tape for a symmetric pattern that has no repeats and holds the whole diagonal.
 
     A node has 0, 1 or 2 unknowns, and at least one node has some. Entries of a node with none are
@@ -109,9 +106,7 @@ class _Blocks:
         self.divisor = np.where(unknowns == 2, determinants, single)
         self.slot_count = int(determinants[-1]) + 1
 
-    def filled(
-        self, entries: Int[np.ndarray, " entry"], slots: Int[np.ndarray, "entry 2 2"]
-    ) -> Slots:
+    def filled(self, entries: ByEntry, slots: Int[np.ndarray, "entry 2 2"]) -> Slots:
         which, equation, unknown = np.nonzero(slots != ZERO)
         table = np.tile([[-1], [0], [0]], self.slot_count)
         table[:, slots[slots != ZERO]] = entries[which], equation, unknown

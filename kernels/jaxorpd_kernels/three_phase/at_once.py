@@ -5,18 +5,14 @@ flow needs. The price is that lanes which have finished are carried along.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
 
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.three_phase.flow import Flow, Tile, begin, finish, iterate
-from jaxorpd_kernels.tiling import map_tiles
-
-Out = TypeVar("Out")
+from jaxorpd_kernels.tiling import OfTile, Out, map_tiles
 
 _MEMORY_SHARE = 0.25
 _BYTES_PER_NODE, _BYTES_PER_UNIT = 200, 2000  # for one flow; about twice what XLA allocates
@@ -29,11 +25,7 @@ def solve_at_once(tile: Tile) -> Flow:
 
 
 def map_flows(
-    function: Callable[[Float[Array, "column tile"]], Out],
-    rows: Float[Array, "flow column"],
-    nodes: int,
-    units: int,
-    memory: int,
+    function: OfTile[Out], rows: Float[Array, "flow column"], nodes: int, units: int, memory: int
 ) -> Out:
     """Apply ``function`` in one tile, or one for each device, or in more if memory is short."""
     devices = len(placement.devices())

@@ -99,6 +99,7 @@ class Reading(NamedTuple):
 
 Ports = Complex[Array, "port tile"]
 Taps = Float[Array, "regulator tile"]
+Banks = Bool[Array, "capacitor tile"]
 
 
 def tap_step(regs: Regulators, taps: Taps, v: Voltages, offset: Ports) -> tuple[Ports, Ports]:
@@ -150,19 +151,14 @@ def wanted_taps(regs: Regulators, taps: Taps, reading: Reading) -> tuple[Taps, T
     return jnp.where(moves, wanted, taps), jnp.where(moves, regs.delay / speed_up, jnp.inf)
 
 
-def capacitor_currents(
-    caps: Capacitors, closed: Bool[Array, "capacitor tile"], v: Voltages
-) -> Ports:
+def capacitor_currents(caps: Capacitors, closed: Banks, v: Voltages) -> Ports:
     removed = caps.base_closed.astype(float) - closed
     admittance = caps.admittance._replace(values=caps.admittance.values[..., None])
     return scaled(admittance @ v, take(removed, caps.port_owner))
 
 
 def switching_delays(
-    caps: Capacitors,
-    closed: Bool[Array, "capacitor tile"],
-    has_opened: Bool[Array, "capacitor tile"],
-    v: Voltages,
+    caps: Capacitors, closed: Banks, has_opened: Banks, v: Voltages
 ) -> Float[Array, "capacitor tile"]:
     """The delay before each bank would be switched, which is infinite if it stays."""
     shape = (*caps.line_nodes.shape, -1)

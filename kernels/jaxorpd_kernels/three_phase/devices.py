@@ -21,6 +21,8 @@ _TINY = 1e-30  # keeps a dead node's 0 V out of a divisor
 _MERGED_PORTS = 30  # in one batch, in which each port is compared with every other
 
 Voltages = Complex[Array, "node tile"]  # the last row is the earth
+Terminals = Int[Array, "2 unit phase tile"]  # the two nodes that each phase of a unit joins
+ByConductor = Complex[Array, "unit conductor tile"]
 
 
 class Branches(NamedTuple):
@@ -40,7 +42,7 @@ class Branches(NamedTuple):
 class Pv(NamedTuple):
     """PV units. Each has up to three phases; one that is missing joins the earth to itself."""
 
-    nodes: Int[Array, "2 unit phase tile"]
+    nodes: Terminals
     volts: Float[Array, "unit 1 tile"]
     watts: Float[Array, "unit 1 tile"]  # per phase
 
@@ -48,7 +50,7 @@ class Pv(NamedTuple):
 class Shunts(NamedTuple):
     """New capacitors, which are connected as PV units are."""
 
-    nodes: Int[Array, "2 unit phase tile"]
+    nodes: Terminals
     siemens: Float[Array, "unit 1 tile"]  # per phase
 
 
@@ -72,7 +74,7 @@ class UpqcMode(NamedTuple):
 class Series(NamedTuple):
     """The state of the UPQCs' series converters, which is iterated towards their control law."""
 
-    boost: Complex[Array, "unit conductor tile"]
+    boost: ByConductor
     gap: Float[Array, "unit conductor tile"]  # the voltage error one iteration ago
     gain: Float[Array, "unit conductor tile"]  # the share of the gap to close, if below 1
 
@@ -184,15 +186,13 @@ def shunt_currents(shunts: Shunts, v: Voltages, unearthed: bool) -> list[Injecti
     return _unit_injections(shunts.nodes, currents, unearthed)
 
 
-def _unit_voltages(v: Voltages, nodes: Int[Array, "2 unit phase tile"], unearthed: bool) -> Array:
+def _unit_voltages(v: Voltages, nodes: Terminals, unearthed: bool) -> Array:
     voltage = voltages_at(v, nodes[0])
     return voltage - voltages_at(v, nodes[1]) if unearthed else voltage
 
 
 def _unit_injections(
-    nodes: Int[Array, "2 unit phase tile"],
-    currents: Complex[Array, "unit phase tile"],
-    unearthed: bool,
+    nodes: Terminals, currents: Complex[Array, "unit phase tile"], unearthed: bool
 ) -> list[Injection]:
     out = Injection(nodes[0], currents)
     if not unearthed:
@@ -242,9 +242,7 @@ def relaxed_step(xp: Any, gain: Any, earlier_gap: Any, gap: Any) -> tuple[Any, A
     return gain, gap * xp.minimum(gain, 1)
 
 
-def upqc_loss(
-    upqc: Upqc, v: Voltages, boost: Complex[Array, "unit conductor tile"]
-) -> Float[Array, " tile"]:
+def upqc_loss(upqc: Upqc, v: Voltages, boost: ByConductor) -> Float[Array, " tile"]:
     """The lines' loss beyond the loss that their end voltages alone would give."""
     ends = 2 * voltages_at(v, upqc.nodes) + _padded(boost)
     flow = _times(upqc.admittance[:, : boost.shape[1]].real, ends)
@@ -258,5 +256,5 @@ def _times(
     return sum(terms[1:], terms[0])
 
 
-def _padded(near: Complex[Array, "unit conductor tile"]) -> Complex[Array, "unit port tile"]:
+def _padded(near: ByConductor) -> Complex[Array, "unit port tile"]:
     return jnp.pad(near, ((0, 0), (0, near.shape[1]), (0, 0)))

@@ -160,10 +160,8 @@ def begin(tile: Tile) -> State:
 
 def finish(tile: Tile, end: State) -> Flow:
     network, v, boost = tile.network, end.voltages, end.series.boost
-    weights = network.loss_weights
-    loss = _folded(
-        jnp.add, materialise(lambda: squared(devices.across(v, network.loss_pairs)) * weights)
-    )
+    pairs, weights = network.loss_pairs, network.loss_weights
+    loss = _folded(jnp.add, materialise(lambda: squared(devices.across(v, pairs)) * weights))
     if network.regulators:
         loss += controls.tap_loss(network.regulators, v, end.offset)
     if len(boost):
@@ -211,17 +209,16 @@ def _injections(tile: Tile, state: State) -> tuple[Voltages, Array, Series]:
     """The current into each node, and the next series voltages of regulators and UPQCs."""
     network, pv, upqc, shunts, _, _, load_scale = tile
     v, offset, series = state.voltages, state.offset, state.series
+    taps, closed, _ = state.settings
     parts: list[tuple[np.ndarray, Array]] = []  # a row of nodes for each sign, and the currents
     if network.branches:
         currents = materialise(partial(devices.branch_currents, network.branches, v, load_scale))
         parts.append((network.branches.nodes[::-1], currents))
     if regs := network.regulators:
-        offset, currents = materialise(
-            partial(controls.tap_step, regs, state.settings.taps, v, offset)
-        )
+        offset, currents = materialise(partial(controls.tap_step, regs, taps, v, offset))
         parts.append((regs.port_nodes[None], currents))
     if caps := network.capacitors:
-        currents = controls.capacitor_currents(caps, state.settings.closed, v)
+        currents = controls.capacitor_currents(caps, closed, v)
         parts.append((caps.port_nodes[None], currents))
     total = sum((_by_node(*part, len(v)) for part in parts), jnp.zeros_like(v))
     of_units = devices.pv_currents(pv, v, network.unearthed) if len(pv.watts) else []

@@ -6,7 +6,7 @@ A tile holds one switch configuration at a time, so the queue is sorted by confi
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,8 @@ from jaxtyping import Array, Float, Int
 from jaxorpd_kernels import placement
 from jaxorpd_kernels.three_phase.flow import Flow, State, Tile, begin, finish, iterate
 from jaxorpd_kernels.three_phase.switched import LaneFactors
-from jaxorpd_kernels.tiling import map_tiles
+from jaxorpd_kernels.tiling import Out, map_tiles
 
-Out = TypeVar("Out")
 Prepare = Callable[[Int[Array, ""], Float[Array, "column tile"]], Tile]
 Summarise = Callable[[Flow, Float[Array, "column tile"]], Out]  # with the queue's own columns
 
@@ -44,10 +43,8 @@ def solve_all(
     length = math.ceil(len(rows) / queues / lanes) * lanes
     padding = (0, queues * length - len(rows)), (0, 0)
     padded = jnp.pad(rows[order], padding, constant_values=jnp.inf)
-    interleaved = padded.reshape(length, queues, -1).swapaxes(0, 1).reshape(queues * length, -1)
-    out = map_tiles(
-        lambda queue: solve_queue(prepare, summarise, queue, lanes)[0], interleaved, length
-    )
+    dealt = padded.reshape(length, queues, -1).swapaxes(0, 1).reshape(queues * length, -1)
+    out = map_tiles(lambda queue: solve_queue(prepare, summarise, queue, lanes)[0], dealt, length)
     rank = jnp.argsort(order)
     return jax.tree.map(lambda array: array[rank % queues * length + rank // queues], out)
 
