@@ -10,8 +10,10 @@ from jaxorpd.report import write_report
 from jaxorpd.support import devices
 from jaxorpd.support.errors import InputError
 from jaxorpd.sweeps.run import Executor, Progress, SweepResult, run_sweep
-from jaxorpd.sweeps.run_list import list_runs
+from jaxorpd.sweeps.run_list import Source, list_runs
 from jaxorpd.sweeps.store import locked
+
+Watch = Callable[[str], AbstractContextManager[Progress | None]]
 
 
 def sweep(
@@ -44,11 +46,7 @@ def sweep(
 
 
 def run_and_report(
-    source: str | os.PathLike[str] | Mapping[str, Any],
-    out: str | os.PathLike[str],
-    executor: Executor,
-    report: bool,
-    watch: Callable[[str], AbstractContextManager[Progress | None]],
+    source: Source, out: str | os.PathLike[str], executor: Executor, report: bool, watch: Watch
 ) -> SweepResult:
     """Run a sweep and write its report. ``watch(stage)`` yields the stage's progress callback."""
     if not os.fspath(out):

@@ -169,20 +169,17 @@ def _local_cluster(workers: int) -> Any:
 
 
 def _worker_environment(workers: int) -> dict[str, str]:
+    """Variables that give each worker our cache, and an equal share of the cores and of a GPU."""
     cores = int(os.environ.get("JAXORPD_CORES") or usable_cores())
     cache = {name.upper(): jax.config.values[name] for name in _CACHE_SETTINGS}
+    variable = next((each for each in _GPU_SHARE if os.environ.get(each)), _GPU_SHARE[0])
+    try:
+        share = float(os.environ.get(variable) or _GPU_SHARE_OF_JAX)
+    except ValueError:
+        raise InputError(f"{variable} must be a number, not {os.environ[variable]!r}") from None
     return {
         "JAXORPD_CORES": str(max(1, cores // workers)),
         **{name: str(value) for name, value in cache.items() if value is not None},
-        **_share_of_a_gpu(workers),
+        variable: f"{share / workers:g}",
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
     }
-
-
-def _share_of_a_gpu(workers: int) -> dict[str, str]:
-    """Variables that give each worker an equal share of a GPU's memory, allocated as needed."""
-    name = next((each for each in _GPU_SHARE if os.environ.get(each)), _GPU_SHARE[0])
-    try:
-        share = float(os.environ.get(name) or _GPU_SHARE_OF_JAX)
-    except ValueError:
-        raise InputError(f"{name} must be a number, not {os.environ[name]!r}") from None
-    return {name: f"{share / workers:g}", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}

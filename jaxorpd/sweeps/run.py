@@ -14,10 +14,10 @@ from jaxorpd.runs.result import Result
 from jaxorpd.support import devices
 from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.files import unescape_cell
-from jaxorpd.sweeps import batch, cluster
+from jaxorpd.sweeps import cluster
 from jaxorpd.sweeps.run_list import RunList
 from jaxorpd.sweeps.store import TABLE_FILE, Failure, Store, read_run
-from jaxorpd.sweeps.worker import Job, run_here
+from jaxorpd.sweeps.worker import WIDEST_BATCH, Job, run_here
 
 if TYPE_CHECKING:
     import pandas
@@ -63,7 +63,7 @@ class Executor:
     def fewest_seeds_per_task(self) -> int:
         """Enough seeds to fill a GPU's batch. This changes a sweep's speed, but no result."""
         local_gpu = self.scheduler is None and self.device is None and "gpu" in devices.present()
-        return batch.WIDEST if self.device == "gpu" or local_gpu else 1
+        return WIDEST_BATCH if self.device == "gpu" or local_gpu else 1
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class SweepResult:
 
 
 def run_sweep(
-    runs: RunList, folder: Path, executor: Executor, progress: Progress | None = None
+    runs: RunList, folder: Path, executor: Executor, progress: Progress | None
 ) -> SweepResult:
     """Do the missing runs in a ``locked`` folder. ``progress`` counts only those."""
     store = Store(folder, runs.manifest)

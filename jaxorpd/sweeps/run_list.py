@@ -18,12 +18,12 @@ from jaxorpd.runs.options import RunOptions
 from jaxorpd.runs.solve import Prepared, prepare
 from jaxorpd.support.errors import InputError, notify, unknown_name
 from jaxorpd.support.settings_file import Key, SettingsFile
-from jaxorpd.sweeps.algorithms import AlgorithmEntry, Algorithms
+from jaxorpd.sweeps.entries import Algorithms, Entry, Studies
 from jaxorpd.sweeps.file import MOST_RUNS, VERSION, Experiment, Options, SweepFile, located
 from jaxorpd.sweeps.store import Group, Manifest
-from jaxorpd.sweeps.studies import Studies
 from jaxorpd.sweeps.worker import Job
 
+Source = str | os.PathLike[str] | Mapping[str, Any]  # a sweep file, or a dict with its keys
 DEFAULT_SEEDS = 10
 _DEFAULT = (None,)  # The algorithm chooses this size.
 
@@ -34,13 +34,32 @@ class RunList:
     jobs: Mapping[str, Job]  # by key
 
 
-def list_runs(source: str | os.PathLike[str] | Mapping[str, Any]) -> RunList:
+def list_runs(source: Source) -> RunList:
     """Check a sweep file, or a dict with the same keys. Nothing is compiled or written."""
     if isinstance(source, Mapping):
         return _RunListBuilder(SettingsFile(data=source)).build()
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a sweep is a .toml file or a dict, not a {type(source).__name__}")
     return _RunListBuilder(SettingsFile.read(os.fspath(source))).build()
+
+
+class _Block:
+    """One of ``[[experiments]]``, with the file's top-level keys wherever it has none."""
+
+    def __init__(self, file: SettingsFile, top: Experiment, block: Experiment, place: Key) -> None:
+        self._file, self._place, self._keys = file, place, block.model_fields_set
+        inherited = Experiment.model_fields.keys() - self._keys
+        if self._keys & {"iterations", "evaluations"}:  # Either replaces both of the top level.
+            inherited -= {"iterations", "evaluations"}
+        self.values = block.model_copy(update={name: getattr(top, name) for name in inherited})
+
+    def key(self, name: str) -> Key:
+        return [*self._place, name] if name in self._keys else [name]
+
+    def required(self, name: str) -> list[Any]:
+        if getattr(self.values, name) is None:
+            raise self._file.error([*self._place, name], "it is required")
+        return getattr(self.values, name)
 
 
 class _RunListBuilder:
@@ -62,8 +81,8 @@ class _RunListBuilder:
         for number, block in enumerate(sweep.experiments or [Experiment()]):
             place: Key = ["experiments", number] if sweep.experiments else []
             self._add_experiment(_Block(self.file, sweep, block, place))
-        self.algorithms.check_all_used()
-        self.studies.check_all_used()
+        self._check_all_used("settings", "algorithms", self.algorithms.names)
+        self._check_all_used("study_settings", "studies", self.studies.entries)
         if not self.groups:
             raise self.file.error([], f"there is nothing to run: {next(iter(self.skipped))}")
         studies = {group.study: self.jobs[group.key].study for group in self.groups.values()}
@@ -81,7 +100,13 @@ class _RunListBuilder:
             notify(sentence)
         return RunList(manifest, self.jobs)
 
-    def _add_experiment(self, block: "_Block") -> None:
+    def _check_all_used(self, table: str, listing: str, entries: list[str]) -> None:
+        for name in getattr(self.sweep, table):
+            if name not in entries:
+                cause = unknown_name(f"entry of `{listing}`", name, entries)
+                raise self.file.error([table, name], cause)
+
+    def _add_experiment(self, block: _Block) -> None:
         if block.values.evaluations and block.values.iterations:
             raise self.file.error(block.key("evaluations"), "give it or `iterations`, not both")
         for number, source in enumerate(block.required("studies")):
@@ -98,12 +123,7 @@ class _RunListBuilder:
                         self.skipped[why + "+".join(objectives)] = None
 
     def _add_algorithm(
-        self,
-        block: "_Block",
-        label: str,
-        study: Study,
-        objectives: tuple[str, ...],
-        entry: AlgorithmEntry,
+        self, block: _Block, label: str, study: Study, objectives: tuple[str, ...], entry: Entry
     ) -> None:
         name, algorithm, specific, parameters, place = entry
         plain = self.sweep.model_dump(include=set(Options.model_fields))
@@ -141,25 +161,6 @@ class _RunListBuilder:
         self.groups[name] = dataclasses.replace(group, seeds=seeds)
         if sum(len(each.seeds) for each in self.groups.values()) > MOST_RUNS:
             raise self.file.error([], f"a sweep holds at most {MOST_RUNS:,} runs")
-
-
-class _Block:
-    """One of ``[[experiments]]``, with the file's top-level keys wherever it has none."""
-
-    def __init__(self, file: SettingsFile, top: Experiment, block: Experiment, place: Key) -> None:
-        self._file, self._place, self._keys = file, place, block.model_fields_set
-        inherited = Experiment.model_fields.keys() - self._keys
-        if self._keys & {"iterations", "evaluations"}:  # Either replaces both of the top level.
-            inherited -= {"iterations", "evaluations"}
-        self.values = block.model_copy(update={name: getattr(top, name) for name in inherited})
-
-    def key(self, name: str) -> Key:
-        return [*self._place, name] if name in self._keys else [name]
-
-    def required(self, name: str) -> list[Any]:
-        if getattr(self.values, name) is None:
-            raise self._file.error([*self._place, name], "it is required")
-        return getattr(self.values, name)
 
 
 def _iterations_within(budget: int, prepared: Prepared) -> int:

@@ -20,15 +20,8 @@ import filelock
 from jaxorpd.problem.bound import LossBound, read_bound
 from jaxorpd.runs.record import RESULT_FILE, result_from_dict
 from jaxorpd.runs.result import Result
+from jaxorpd.support import files
 from jaxorpd.support.errors import InputError, notify
-from jaxorpd.support.files import (
-    HeldOpenError,
-    check_format,
-    csv_text,
-    json_text,
-    read_json,
-    write_atomically,
-)
 
 MANIFEST_FILE, TABLE_FILE, RUNS_FOLDER = "sweep.json", "runs.csv", "runs"
 FORMAT, VERSION = "jaxorpd-sweep", 1
@@ -82,8 +75,8 @@ class Manifest:
     @classmethod
     def read(cls, folder: Path) -> "Manifest":
         path = folder / MANIFEST_FILE
-        stored = read_json(path)
-        check_format(stored, FORMAT, VERSION, path)
+        stored = files.read_json(path)
+        files.check_format(stored, FORMAT, VERSION, path)
         try:
             groups = tuple(Group(**_with_tuples(group)) for group in stored["groups"])
             stored["bounds"] = {k: read_bound(v) for k, v in stored.get("bounds", {}).items()}
@@ -110,7 +103,7 @@ def read_run(path: Path) -> Result | None:
     if not path.is_file():
         return None
     try:
-        return result_from_dict(read_json(path), path)
+        return result_from_dict(files.read_json(path), path)
     except InputError as error:
         notify(f"a stored run counts as missing: {error}")
         return None
@@ -150,8 +143,8 @@ class Store:
             for seed in group.seeds:
                 if result := read_run(group.run_file(folder, seed)):
                     self._lines[number, seed] = self._line(group, result)
-        header = {"format": FORMAT, "version": VERSION}
-        write_atomically(folder / MANIFEST_FILE, json_text(header | dataclasses.asdict(manifest)))
+        stored = {"format": FORMAT, "version": VERSION} | dataclasses.asdict(manifest)
+        files.write_atomically(folder / MANIFEST_FILE, files.json_text(stored))
         self.write_table()
 
     @property
@@ -171,7 +164,7 @@ class Store:
     def add(self, key: str, seed: int, record: Mapping[str, Any]) -> None:
         groups = self._groups(key, seed)
         first = next(iter(groups.values()))
-        _write(first.run_file(self.folder, seed), json_text(record, indent=None))
+        _write(first.run_file(self.folder, seed), files.json_text(record, indent=None))
         first.error_file(self.folder, seed).unlink(missing_ok=True)
         result = result_from_dict(record)
         for number, group in groups.items():
@@ -185,15 +178,15 @@ class Store:
         _write(first.error_file(self.folder, seed), cause)
 
     def table_text(self) -> str:
-        header = csv_text(dict.fromkeys(self._columns(), ()))
+        header = files.csv_text(dict.fromkeys(self._columns(), ()))
         return header + "".join(self._lines[place] for place in sorted(self._lines))
 
     def write_table(self) -> None:
         began = time.process_time()
         try:
-            write_atomically(self.folder / TABLE_FILE, self.table_text())
+            files.write_atomically(self.folder / TABLE_FILE, self.table_text())
             self.table_is_held = False
-        except HeldOpenError:
+        except files.HeldOpenError:
             if not self.table_is_held:
                 notify(
                     f"{self.folder / TABLE_FILE} cannot be updated while another program has it "
@@ -235,14 +228,14 @@ class Store:
         if unpolished := result.unpolished:
             figures = unpolished.objectives | {"feasible": unpolished.feasible}
             cells |= {f"unpolished_{name}": value for name, value in figures.items()}
-        text = csv_text({name: [cells.get(name)] for name in self._columns()})
+        text = files.csv_text({name: [cells.get(name)] for name in self._columns()})
         return text.partition("\n")[2]
 
 
 def _check_no_foreign_files(folder: Path) -> None:
     """Refuse a folder in which a sweep would overwrite something that no sweep wrote."""
-    if (folder / MANIFEST_FILE).exists():
-        check_format(read_json(folder / MANIFEST_FILE), FORMAT, VERSION, folder / MANIFEST_FILE)
+    if (manifest := folder / MANIFEST_FILE).exists():
+        files.check_format(files.read_json(manifest), FORMAT, VERSION, manifest)
         return
     for name in (RESULT_FILE, TABLE_FILE, "report.html"):
         if os.path.lexists(folder / name):
@@ -253,7 +246,7 @@ def _check_no_foreign_files(folder: Path) -> None:
 
 def _write(path: Path, text: str) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(path, text)
+    files.write_atomically(path, text)
 
 
 def _with_tuples(fields: Mapping[str, Any]) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import pytest
 
 import jaxorpd
 from jaxorpd.optimizers import fused
-from jaxorpd.sweeps import batch
+from jaxorpd.sweeps import worker
 from jaxorpd_kernels import placement
 from sweeping import SMALL, stored_runs
 
@@ -21,7 +21,7 @@ def batches(monkeypatch):
         return run(search, seeds, progress, width)
 
     monkeypatch.setattr(placement, "accelerator_memory", lambda: 2**32)
-    monkeypatch.setattr(batch, "WIDEST", 3)
+    monkeypatch.setattr(worker, "WIDEST_BATCH", 3)
     monkeypatch.setattr(fused, "run", noting)
     return seen
 

@@ -15,7 +15,7 @@ from jaxorpd import InputError, Notice
 from jaxorpd.report.content import Report, Section, Table
 from jaxorpd.report.publish import publish
 from jaxorpd.runs.solve import Prepared
-from jaxorpd.sweeps import batch
+from jaxorpd.sweeps import worker
 from sweeping import SMALL, stored_runs, write_sweep
 
 pytestmark = pytest.mark.as_shipped
@@ -128,7 +128,7 @@ def test_a_run_cut_short_by_ctrl_c_is_not_stored(tmp_path, monkeypatch):
     def interrupted_at_seed_2(self, seeds, width):
         return search(self, seeds, lambda *_: 2 in seeds and signal.raise_signal(signal.SIGINT))
 
-    monkeypatch.setattr(batch, "WIDEST", 2)
+    monkeypatch.setattr(worker, "WIDEST_BATCH", 2)
     monkeypatch.setattr(Prepared, "search_together", interrupted_at_seed_2)
     done = run("sweep", write_sweep(tmp_path / "sweep.toml"), "--out", tmp_path)
     assert done.exit_code == 130

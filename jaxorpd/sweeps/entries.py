@@ -1,23 +1,74 @@
-"""The studies that a sweep file names, each loaded once and given a unique name."""
+"""The studies and algorithms that a sweep file names, each read once and given a unique name."""
 
 import csv
 import io
+import itertools
 import os
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxorpd.optimizers import registry
+from jaxorpd.optimizers.own.outside import Outside, name_of
 from jaxorpd.problem.study import Study
 from jaxorpd.runs.load import built_in_paths, load
 from jaxorpd.support.errors import InputError, unknown_name
 from jaxorpd.support.settings_file import Key, SettingsFile
 from jaxorpd.support.text import read_text
-from jaxorpd.sweeps.file import located
+from jaxorpd.sweeps.file import AlgorithmOptions, located
 
 _TABLE_KEYS = ("conditions", "conditions.file")
+
+
+class Entry(NamedTuple):
+    """An entry of ``algorithms``, with its settings."""
+
+    name: str  # in the results
+    algorithm: str | Outside
+    options: AlgorithmOptions
+    parameters: dict[str, Any]
+    place: Key  # in the file, for errors
+
+
+class Algorithms:
+    def __init__(self, file: SettingsFile, settings: Mapping[str, Mapping[str, Any]]) -> None:
+        self._file, self._settings = file, settings
+        self._read: dict[str | int, Entry] = {}  # by entry, or an object's identity
+
+    def read(self, entry: Any, place: Key) -> Entry:
+        """The algorithm and its settings for an entry of ``algorithms``."""
+        identity = entry if isinstance(entry, str) else id(entry)
+        if identity not in self._read:
+            self._read[identity] = self._parse(entry, place)
+        return self._read[identity]
+
+    @property
+    def names(self) -> list[str]:
+        return [each.name for each in self._read.values()]
+
+    def _parse(self, entry: Any, listed: Key) -> Entry:
+        name = entry if isinstance(entry, str) else self._free_name(name_of(entry))
+        place: Key = ["settings", name] if name in self._settings else listed
+        parameters = dict(self._settings.get(name, {}))
+        given = {k: parameters.pop(k) for k in AlgorithmOptions.model_fields if k in parameters}
+        with located(self._file, place):
+            options = SettingsFile(data=given).validate(AlgorithmOptions)
+        named_at = listed if options.algorithm is None else place
+        algorithm = entry if options.algorithm is None else options.algorithm
+        with located(self._file, named_at):
+            outside = Outside.of(algorithm, self._file.folder)
+            if outside is None:
+                registry.find(algorithm)
+        return Entry(name, outside or algorithm, options, parameters, place)
+
+    def _free_name(self, name: str) -> str:
+        """Number a name that is taken, so that a user's function pso cannot pass for ours."""
+        numbered = (f"{name} ({n})" for n in itertools.count(2))
+        taken = {*self.names, *registry.ALGORITHMS}
+        return next(each for each in itertools.chain([name], numbered) if each not in taken)
 
 
 class Studies:
@@ -46,11 +97,9 @@ class Studies:
         self._loaded[identity] = label, study
         return label, study
 
-    def check_all_used(self) -> None:
-        entries = [entry for entry in self._loaded if isinstance(entry, str)]
-        if unused := [name for name in self._settings if name not in entries]:
-            cause = unknown_name("entry of `studies`", unused[0], entries)
-            raise self._file.error(["study_settings", unused[0]], str(cause))
+    @property
+    def entries(self) -> list[str]:
+        return [entry for entry in self._loaded if isinstance(entry, str)]
 
     def reference_fronts(self, files: Mapping[str, str]) -> dict[str, dict[str, list[float]]]:
         """By study, the objectives' columns of a CSV file such as ``front.csv``."""
