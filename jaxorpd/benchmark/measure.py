@@ -78,11 +78,14 @@ def _series(
     study: Study, task: Any, populations: Sequence[int], repeats: int, longest: float
 ) -> Iterator[Measurement | Skipped]:
     buses = len(set(study.voltage_profile(study.initial)["bus"]))
+    in_use = placement.devices()
+    kind = in_use[0].platform
+    device_name = hardware.processor_name() if kind == "cpu" else in_use[0].device_kind
     make_task = _evaluation if task == "evaluate" else _run
     seconds_each = 0.0  # per candidate, at the last population
     for population in populations:
         cell = Cell(
-            device=Device(**devices.description()),
+            device=Device(kind=kind, name=device_name, count=len(in_use)),
             study=study.name,
             buses=buses,
             controls=len(study.controls),
@@ -123,9 +126,8 @@ def _evaluation(study: Study, population: int) -> Task:
 
 
 def _run(study: Study, population: int) -> Task:
-    prepared = prepare(
-        study, RunOptions(ALGORITHM, study.default_objectives[:1], population, ITERATIONS)
-    )
+    options = RunOptions(ALGORITHM, study.default_objectives[:1], population, ITERATIONS)
+    prepared = prepare(study, options)
 
     def call() -> tuple[float, int, float | None]:
         result = prepared.run()

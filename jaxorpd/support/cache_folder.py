@@ -19,7 +19,7 @@ def read(key: str) -> Any:
     """The entry, or None if it is missing or damaged, or if another user could have written it."""
     # Loading an entry runs code, and can fail in any way.
     with suppress(Exception):
-        if (folder := _folder()) is None or not _is_private(folder.stat()):
+        if (folder := location()) is None or not _is_private(folder.stat()):
             return None
         with (folder / key).open("rb") as file:
             if not _is_private(os.fstat(file.fileno())):
@@ -34,7 +34,7 @@ def read(key: str) -> Any:
 
 def write(key: str, entry: Any) -> None:
     with suppress(OSError):
-        if (folder := _folder()) is None:
+        if (folder := location()) is None:
             return
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         content = pickle.dumps(entry)
@@ -51,11 +51,7 @@ def write(key: str, entry: Any) -> None:
         _trim(folder.parent)
 
 
-def is_in_use() -> bool:
-    return _folder() is not None
-
-
-def _folder() -> Path | None:
+def location() -> Path | None:
     """The cache's folder, or None if caching is off. It lies in JAX's cache if there is one."""
     settings = jax.config.values
     chosen = settings["jax_compilation_cache_dir"]

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from typing import Any
 
 import jax
 
 from jaxorpd.support import jax_setup  # noqa: F401
 from jaxorpd.support.errors import InputError, unknown_name
-from jaxorpd.support.hardware import processor_name, usable_memory
+from jaxorpd.support.hardware import usable_memory
 from jaxorpd_kernels import placement
 
 KINDS = ("cpu", "gpu")
@@ -62,11 +61,3 @@ def present() -> list[str]:
             jax.local_devices(backend=kind)
             found.append(kind)
     return found
-
-
-def description() -> dict[str, Any]:
-    """The kind, name and number of the devices in use."""
-    devices = placement.devices()
-    kind = devices[0].platform
-    name = processor_name() if kind == "cpu" else devices[0].device_kind
-    return {"kind": kind, "name": name, "count": len(devices)}

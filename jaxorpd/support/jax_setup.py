@@ -9,18 +9,6 @@ from jaxorpd.support.errors import InputError
 from jaxorpd.support.hardware import usable_cores
 
 
-def _set_up_jax() -> None:
-    jax.config.update("jax_enable_x64", True)
-    # Asynchronous dispatch takes longer than many of our calls. JAX reads this when it starts.
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
-    chosen_by_user = jax.config.values["jax_num_cpu_devices"] >= 0 or (
-        "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    )
-    if not chosen_by_user:
-        with suppress(RuntimeError):  # JAX is running already, and its devices are fixed
-            jax.config.update("jax_num_cpu_devices", _cores())
-
-
 def _cores() -> int:
     limit = os.environ.get("JAXORPD_CORES", "").strip()
     if limit and not (limit.isdecimal() and int(limit) > 0):
@@ -28,4 +16,12 @@ def _cores() -> int:
     return min(usable_cores(), int(limit)) if limit else usable_cores()
 
 
-_set_up_jax()
+jax.config.update("jax_enable_x64", True)
+# Asynchronous dispatch takes longer than many of our calls. JAX reads this when it starts.
+jax.config.update("jax_cpu_enable_async_dispatch", False)
+_chosen_by_user = jax.config.values["jax_num_cpu_devices"] >= 0 or (
+    "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+)
+if not _chosen_by_user:
+    with suppress(RuntimeError):  # JAX is running already, and its devices are fixed
+        jax.config.update("jax_num_cpu_devices", _cores())

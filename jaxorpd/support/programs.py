@@ -135,7 +135,10 @@ def _loaded(key: str | None) -> Any:
     with suppress(Exception):  # A faulty entry is compiled again, and replaced.
         (content, takes, gives), count = entry
         if b"lapack_" in content:
-            _load_lapack()
+            # JAX links LAPACK only when it lowers a call to it. Without that, the call would crash.
+            from jaxlib import lapack
+
+            lapack.prepare_lapack_call("potrf_ffi", np.float64)
         devices = placement.devices()[:count]
         executable = deserialize_and_load(content, takes, gives, devices[0].client, devices)
         return _keep_in_memory(key, executable)
@@ -155,7 +158,7 @@ def _newly_compiled(key: str | None, traced: Trace, options: Mapping[str, Any] |
             if not options:
                 raise
             executable = lowered.compile()
-    if key is not None and cache_folder.is_in_use():
+    if key is not None and cache_folder.location():
         from jax.experimental.serialize_executable import serialize
 
         with suppress(Exception):  # Not every back end can serialise.
@@ -169,18 +172,11 @@ def _without_jax_cache() -> Iterator[None]:
     """Keep JAX from caching this: an executable read from its cache serialises without code."""
     name = "jax_persistent_cache_min_compile_time_secs"
     before = jax.config.values[name]
-    jax.config.update(name, float("inf") if cache_folder.is_in_use() else before)
+    jax.config.update(name, float("inf") if cache_folder.location() else before)
     try:
         yield
     finally:
         jax.config.update(name, before)
-
-
-def _load_lapack() -> None:
-    """JAX links LAPACK only when it lowers a call to it. Without that, the call would crash."""
-    from jaxlib import lapack
-
-    lapack.prepare_lapack_call("potrf_ffi", np.float64)
 
 
 def _compile_context() -> list[Any]:

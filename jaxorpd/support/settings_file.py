@@ -111,10 +111,8 @@ class SettingsFile:
         if type(found) is not int or found < 1:
             raise self.error(["version"], f"it must be a whole number from 1, not {found!r}")
         if found > version:
-            raise self.error(
-                ["version"],
-                f"format {found} is newer than this jaxorpd reads ({version}); upgrade jaxorpd",
-            )
+            cause = f"format {found} is newer than this jaxorpd reads ({version}); upgrade jaxorpd"
+            raise self.error(["version"], cause)
         data = {key: value for key, value in self.data.items() if _folded(key) != "version"}
         try:
             return model.model_validate(data)
