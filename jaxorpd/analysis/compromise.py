@@ -5,7 +5,7 @@ The two rules take NumPy or JAX arrays, because a run also applies them inside i
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -45,9 +45,7 @@ class Compromise:
     weights: tuple[float, ...]
 
     @classmethod
-    def checked(
-        cls, rule: str, weights: Sequence[float] | None, objectives: Sequence[str]
-    ) -> "Compromise":
+    def checked(cls, rule: str, weights: Sequence[float] | None, objectives: Sequence[str]) -> Self:
         if not isinstance(rule, str) or rule not in RULES:
             raise unknown_name("compromise", rule, RULES)
         try:

@@ -21,19 +21,16 @@ def sensitivities(
     """
     if not problem.differentiable:
         raise InputError(f"{problem.name} has no gradients, so it has no sensitivities")
-    names = problem.check_objectives(
-        problem.standard_objectives if objectives is None else objectives
-    )
+    asked = problem.standard_objectives if objectives is None else objectives
+    names = problem.check_objectives(asked)
     if np.shape(x) != (len(problem.controls),):
         raise InputError(
             f"sensitivities are taken at one point, of shape [{len(problem.controls)}], "
             f"not {list(np.shape(x))}"
         )
     table = np.asarray(_gradients(problem, names, np.asarray(x, float))) + 0.0  # no -0.0
-    return {
-        name: dict(zip(problem.names, row, strict=True))
-        for name, row in zip(names, table.tolist(), strict=True)
-    }
+    by_control = [dict(zip(problem.names, row, strict=True)) for row in table.tolist()]
+    return dict(zip(names, by_control, strict=True))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

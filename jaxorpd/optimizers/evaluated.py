@@ -1,6 +1,6 @@
 """Evaluated candidates in physical units, for the searches that run on the host in NumPy."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -22,9 +22,7 @@ class Evaluated(NamedTuple):
     feasible: Bool[np.ndarray, " n"]
 
     @classmethod
-    def at(
-        cls, problem: Problem, objectives: tuple[str, ...], x: Controls, batch: Batch
-    ) -> "Evaluated":
+    def at(cls, problem: Problem, objectives: tuple[str, ...], x: Controls, batch: Batch) -> Self:
         out: Any = problem.evaluator(objectives, batch=batch)(x)
         costs = np.column_stack([out.objectives[name] for name in objectives])
         valid = (out.strict_violation < np.inf) & np.isfinite(costs).all(axis=1)

@@ -14,15 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, stop_on_interrupt
+from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, no_progress, stop_on_interrupt
 from jaxorpd.optimizers.protocol import GENERATOR, Members
 from jaxorpd.optimizers.scoring import Scored, beats, leaders
-from jaxorpd.optimizers.search import Search, history_row, snapshot
+from jaxorpd.optimizers.search import Found, Search, history_row, snapshot
 from jaxorpd.support.programs import Program, compiled
 from jaxorpd.support.tracing import trace
 from jaxorpd_kernels import placement
+
+Rows = dict[str, Array]  # of the history, by the columns' names
 
 
 class Carry(NamedTuple):
@@ -33,16 +35,8 @@ class Carry(NamedTuple):
     best: Scored
 
 
-class Found(NamedTuple):
-    """What a run has found so far."""
-
-    best: Scored
-    last: Float[Array, "pop control"]  # the latest generation, in physical units
-    front: Members | None
-
-
 def run(
-    search: Search, seeds: Sequence[int], progress: Progress | None = None, width: int = 1
+    search: Search, seeds: Sequence[int], progress: Progress = no_progress, width: int = 1
 ) -> list[Outcome]:
     """Run to the end, or to the end of the chunk in which Ctrl-C is pressed."""
     watch, total = Stopwatch(), search.space.iterations
@@ -56,21 +50,15 @@ def run(
             chunks.append(jax.device_get(rows))
             if found.front and search.keeps_front_after(len(chunks) * search.chunk):
                 fronts.append((chunks[-1]["evaluations"][:, -1], jax.device_get(found.front)))
-            if progress:
-                progress(len(chunks) * search.chunk, total)
+            progress(len(chunks) * search.chunk, total)
     if not chunks:
         raise KeyboardInterrupt
     history = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *chunks)
-    whole, times = (history, jax.device_get(found), fronts), watch.times(len(seeds))
+    whole = history, jax.device_get(found), fronts
+    ending = watch.times(len(seeds)) | {"interrupted": stop.is_set()}
     lanes = (jax.tree.map(operator.itemgetter(lane), whole) for lane in range(len(seeds)))
     return [
-        search.outcome(
-            history,
-            *found,
-            fronts=[snapshot(*each) for each in fronts],
-            interrupted=stop.is_set(),
-            **times,
-        )
+        search.outcome(history, found, fronts=[snapshot(*each) for each in fronts], **ending)
         for history, found, fronts in lanes
     ]
 
@@ -92,19 +80,15 @@ class Generations:
         state, zero = self.search.method.init(first), jnp.zeros((), int)
         return Carry(key, zero, zero, state, self._unscored().take(0))
 
-    def advance(self, carry: Carry) -> tuple[Carry, dict[str, Array], Found]:
+    def advance(self, carry: Carry) -> tuple[Carry, Rows, Found]:
         """Run one chunk. Keys depend on the step alone, so a chunk's length changes no result."""
         steps = carry.step + jnp.arange(self.search.chunk)
         keys = jax.vmap(jax.random.fold_in, (None, 0))(carry.key, steps)
-        last = jnp.zeros(self.search.space.shape)
-        (carry, last), history = lax.scan(
-            lambda both, key: self._generation(both[0], key), (carry, last), keys
-        )
-        return carry, history, Found(carry.best, last, self.search.status(carry.state).front)
+        start = carry, jnp.zeros(self.search.space.shape)
+        (carry, last), rows = lax.scan(lambda both, k: self._generation(both[0], k), start, keys)
+        return carry, rows, Found(carry.best, last, self.search.status(carry.state).front)
 
-    def _generation(
-        self, carry: Carry, key: PRNGKeyArray
-    ) -> tuple[tuple[Carry, Array], dict[str, Array]]:
+    def _generation(self, carry: Carry, key: PRNGKeyArray) -> tuple[tuple[Carry, Array], Rows]:
         method = self.search.method
         propose = self._propose_until_feasible if method.redraws else self._propose
         scored, state, count = propose(key, carry.state)

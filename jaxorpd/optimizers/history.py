@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxorpd.optimizers.outcome import Outcome, Stopwatch
 from jaxorpd.optimizers.scoring import Scored, leaders, running_best
-from jaxorpd.optimizers.search import Search, Status, history_row, snapshot
+from jaxorpd.optimizers.search import Found, Search, Status, history_row, snapshot
 
 _MOST_WAITING = 50_000  # control values in the generations that wait to be entered
 
@@ -53,19 +53,13 @@ class History:
         if self._latest is None or self._best is None:
             raise KeyboardInterrupt
         last, statuses = self._latest
-        times, populations = watch.times(self._runs), np.split(last.x, self._runs)
-        return [
-            self._search.outcome(
-                {name: column[: self.length, k] for name, column in self._history.items()},
-                self._best.take((0, k)),
-                populations[k],
-                status.front,
-                fronts=self._fronts[k],
-                interrupted=interrupted,
-                **times,
-            )
-            for k, status in enumerate(statuses)
-        ]
+        ending = watch.times(self._runs) | {"interrupted": interrupted}
+        outcomes = []
+        for k, population in enumerate(np.split(last.x, self._runs)):
+            history = {name: column[: self.length, k] for name, column in self._history.items()}
+            found = Found(self._best.take((0, k)), population, statuses[k].front)
+            outcomes.append(self._search.outcome(history, found, fronts=self._fronts[k], **ending))
+        return outcomes
 
     def _enter(self) -> None:
         if not self._waiting:
@@ -79,12 +73,9 @@ class History:
             {name: np.array([[run[name] for run in row] for row in sizes]) for name in sizes[0][0]},
             chosen=None if chosen[0][0] is None else np.array(chosen),
         )
-        rows = history_row(
-            np.array(evaluations),
-            best.take(slice(-len(scored), None)),
-            every.feasible.reshape(*shape, -1),
-            status,
-        )
+        leading = best.take(slice(-len(scored), None))
+        feasible = every.feasible.reshape(*shape, -1)
+        rows = history_row(np.array(evaluations), leading, feasible, status)
         for name, values in rows.items():
             if name not in self._history:
                 whole = self._search.space.iterations, *values.shape[1:]

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxorpd.optimizers.history import History
-from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, stop_on_interrupt
+from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, no_progress, stop_on_interrupt
 from jaxorpd.optimizers.scoring import Scored
 from jaxorpd.optimizers.search import Search
 from jaxorpd.optimizers.step import Asked, Stepper, step_program
 
 
-def run(search: Search, seeds: Sequence[int], progress: Progress | None = None) -> list[Outcome]:
+def run(search: Search, seeds: Sequence[int], progress: Progress = no_progress) -> list[Outcome]:
     """Run to the end, or to the end of the generation in which Ctrl-C is pressed."""
     watch, total, size = Stopwatch(), search.space.iterations, search.space.population
     program, first = step_program(search), 0 if search.method.redraws else None
@@ -35,7 +35,7 @@ def run(search: Search, seeds: Sequence[int], progress: Progress | None = None) 
                 stepper.tell(each, scored.unit[rows], scored.cost[rows])
             asked = [stepper.ask(first) for stepper in steppers]
             history.add(scored, counts, [each.status for each in asked])
-            if progress and history.length % search.chunk == 0:
+            if history.length % search.chunk == 0:
                 progress(history.length, total)
     return history.outcomes(watch, interrupted=stop.is_set())
 

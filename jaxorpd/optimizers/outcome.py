@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -14,6 +14,23 @@ from jaxtyping import Float
 from jaxorpd.support.programs import compile_clock
 
 Progress = Callable[[int, int], object]  # called with the iterations done and their total
+
+
+def no_progress(done: int, total: int) -> None:
+    """The ``Progress`` of a run that nobody watches."""
+
+
+class Stopwatch:
+    """Measures the time of a run apart from the time that it spends on compiling."""
+
+    def __init__(self) -> None:
+        self._began, self._compiled = time.perf_counter(), compile_clock()
+
+    def times(self, runs: int = 1) -> dict[str, Any]:
+        """The seconds so far. Runs that were done together are each charged an equal share."""
+        compiling = compile_clock() - self._compiled
+        running = time.perf_counter() - self._began - compiling
+        return {"seconds": running / runs, "compile_seconds": compiling / runs}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,29 +48,14 @@ class Outcome:
     compile_seconds: float
     interrupted: bool = False
 
-    def refined(
-        self, best: np.ndarray, evaluations: int, watch: "Stopwatch", interrupted: bool
-    ) -> "Outcome":
+    def refined(self, best: np.ndarray, evaluations: int, watch: Stopwatch, stopped: bool) -> Self:
         """The outcome after a refinement, whose evaluations and times are added."""
         spent = watch.times() | {"evaluations": evaluations}
         totals = {name: getattr(self, name) + more for name, more in spent.items()}
-        return replace(self, best=best, interrupted=interrupted, **totals)
+        return replace(self, best=best, interrupted=stopped, **totals)
 
 
-Refinement = Callable[[Outcome, int, Progress | None], Outcome]  # The number is the seed.
-
-
-class Stopwatch:
-    """Measures the time of a run apart from the time that it spends on compiling."""
-
-    def __init__(self) -> None:
-        self._began, self._compiled = time.perf_counter(), compile_clock()
-
-    def times(self, runs: int = 1) -> dict[str, Any]:
-        """The seconds so far. Runs that were done together are each charged an equal share."""
-        compiling = compile_clock() - self._compiled
-        running = time.perf_counter() - self._began - compiling
-        return {"seconds": running / runs, "compile_seconds": compiling / runs}
+Refinement = Callable[[Outcome, int, Progress], Outcome]  # The number is the seed.
 
 
 @contextlib.contextmanager

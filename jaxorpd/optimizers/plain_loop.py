@@ -2,7 +2,7 @@
 
 import inspect
 import sys
-import threading
+from threading import Event, Lock
 from typing import Any, NoReturn
 
 import numpy as np
@@ -24,7 +24,7 @@ class _RunIsOver(BaseException):
     """Stops the user's function. It is no Exception, so the function's handlers let it pass."""
 
 
-def run(search: Search[PlainFunction], seed: int, progress: Progress | None = None) -> Outcome:
+def run(search: Search[PlainFunction], seed: int, progress: Progress) -> Outcome:
     """Run the function until its budget is spent. If it returns sooner, it is started again."""
     watch, method, rng = Stopwatch(), search.method, np.random.default_rng(seed)
     with stop_on_interrupt() as stop:
@@ -52,9 +52,8 @@ def _call(method: PlainFunction, cost: "Cost", rng: np.random.Generator) -> None
         if cost._refused:  # The function caught `_RunIsOver`, and raised another error.
             return
         if cost.objectives > 1:
-            mark_user_error(
-                error, f"With {cost.objectives} objectives, each cost is a row of that many."
-            )
+            note = f"With {cost.objectives} objectives, each cost is a row of that many."
+            mark_user_error(error, note)
         raise
     finally:
         sys.settrace(tracer)
@@ -63,9 +62,7 @@ def _call(method: PlainFunction, cost: "Cost", rng: np.random.Generator) -> None
 class Cost:
     """The ``cost`` that the user's function calls. Only the call and ``objectives`` are public."""
 
-    def __init__(
-        self, search: Search[PlainFunction], stop: threading.Event, progress: Progress | None
-    ) -> None:
+    def __init__(self, search: Search[PlainFunction], stop: Event, progress: Progress) -> None:
         self._search, self._stop, self._progress = search, stop, progress
         self.objectives = search.space.objectives
         self._budget = search.space.population * search.space.iterations
@@ -73,7 +70,7 @@ class Cost:
         self._history = History(search, 1)
         self._unrecorded: list[Scored] = []
         self._front = _Front(search) if self.objectives > 1 else None
-        self._lock = threading.Lock()
+        self._lock = Lock()
 
     def __call__(self, x: Any) -> Any:
         with self._lock:
@@ -128,7 +125,7 @@ class Cost:
     def _add_generation(self, scored: Scored) -> None:
         status = self._front.after(scored) if self._front else Status({})
         self._history.add(scored, len(scored.x), [status])
-        if self._progress and self._history.length % self._search.chunk == 0:
+        if self._history.length % self._search.chunk == 0:
             self._progress(self._history.length, self._search.space.iterations)
 
     def _end(self) -> NoReturn:

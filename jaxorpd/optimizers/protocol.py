@@ -42,10 +42,8 @@ class Members(NamedTuple):
 
     @classmethod
     def empty(cls, places: int, space: "Space") -> "Members":
-        return cls(
-            jnp.full((places, space.dim), 0.5, float),
-            jnp.full((places, space.objectives), jnp.inf, float),
-        )
+        x = jnp.full((places, space.dim), 0.5, float)
+        return cls(x, jnp.full((places, space.objectives), jnp.inf, float))
 
     @property
     def filled(self) -> Bool[Array, " pop"]:

@@ -27,9 +27,7 @@ class Preset:
 class Algorithm:
     description: str
     kind: Literal["single", "multi"]  # A multi-objective method also runs on one objective.
-    maker: str = (
-        ""  # "module:name" in this package, of a callable that takes `space` and parameters
-    )
+    maker: str = ""  # "module:name" of a callable in this package; it takes `space` and parameters
     parameters: tuple[Parameter, ...] = ()
     population: int = 100
     iterations: int = 200
@@ -117,24 +115,10 @@ _BREEDING = (
     _ARCHIVE,
 )
 # Presets also fix what the papers leave open, so that tuning a default changes no reproduction.
-_PAPER_BREEDING = {
-    "crossover": 0.3,
-    "crossover_eta": 20.0,
-    "line": 0.0,
-    "mutation": 0.05,
-    "mutation_eta": 20.0,
-    "reset": 0.05,
-}
-_PAPER_MOPSO = {
-    "c1": 1.0,
-    "c2": 1.0,
-    "w_start": 0.4,
-    "w_end": 0.4,
-    "max_speed": 1.0,
-    "bounce": 1.0,
-    "divisions": 30,
-    "turbulence": 0.5,
-}
+_PAPER_CROSSOVER = {"crossover": 0.3, "crossover_eta": 20.0, "line": 0.0}
+_PAPER_BREEDING = _PAPER_CROSSOVER | {"mutation": 0.05, "mutation_eta": 20.0, "reset": 0.05}
+_PAPER_MOPSO_MOTION = {"w_start": 0.4, "w_end": 0.4, "max_speed": 1.0, "bounce": 1.0}
+_PAPER_MOPSO = {"c1": 1.0, "c2": 1.0, **_PAPER_MOPSO_MOTION, "divisions": 30, "turbulence": 0.5}
 _PAPER_MOTION = {"w_start": 0.9, "w_end": 0.4, "max_speed": 0.2, "bounce": 0.5}
 _PAPER_POPSO = {"w_start": 1.0, "w_end": 0.5, "c1": 2.0, "c2": 1.6, "redraws": 5}
 

@@ -32,6 +32,14 @@ class Status(NamedTuple):
     chosen: Float[Any, " objective"] | None = None  # NaN while no member is feasible
 
 
+class Found(NamedTuple):
+    """What a run has found so far."""
+
+    best: Scored
+    last: Float[Any, "pop control"]  # the latest generation, in physical units
+    front: Members | None
+
+
 @dataclass(frozen=True)
 class Search(Generic[Kind]):
     problem: Problem
@@ -75,19 +83,12 @@ class Search(Generic[Kind]):
         due = done * _MOST_FRONTS // chunks > (done - 1) * _MOST_FRONTS // chunks
         return len(self.objectives) > 1 and iterations % self.chunk == 0 and due
 
-    def outcome(
-        self,
-        history: dict[str, np.ndarray],
-        best: Scored,
-        last: Float[np.ndarray, "pop control"],
-        front: Members | None,
-        **rest: Any,
-    ) -> Outcome:
+    def outcome(self, history: dict[str, np.ndarray], found: Found, **rest: Any) -> Outcome:
         history = {name: np.array(column) for name, column in history.items()}
         history["feasible_share"] = history.pop("feasible") / self.space.population
         return Outcome(
-            best=self._best_rows(best, front),
-            last=np.array(last),
+            best=self._best_rows(found.best, found.front),
+            last=np.array(found.last),
             history=history,
             evaluations=int(history["evaluations"][-1]),
             **rest,

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
+from jaxorpd.optimizers.evaluated import Objectives
 from jaxorpd.optimizers.protocol import KEY_DATA, Members, Positions, key_from
 from jaxorpd.optimizers.search import Search, Status
 from jaxorpd.support.programs import Program, compiled
@@ -68,9 +69,7 @@ class Stepper:
         status = Status(sizes, step.front, figures or None)
         return Asked(np.asarray(step.unit), step.state, status)
 
-    def tell(
-        self, asked: Asked, unit: np.ndarray, cost: Float[np.ndarray, "pop objective"]
-    ) -> None:
+    def tell(self, asked: Asked, unit: np.ndarray, cost: Objectives) -> None:
         """Store a generation's costs. The method's own ``tell`` runs within the next ``ask``."""
         self._told, self._state = [_NOT_FIRST, unit, cost], asked.state
         self._generation += 1

@@ -18,10 +18,7 @@ def known_bound(study: Problem) -> LossBound | None:
 
 
 def _bound_of(
-    study: Problem,
-    stopped: Callable[[], bool],
-    progress: Progress | None = None,
-    quick: bool = False,
+    study: Problem, stopped: Callable[[], bool], progress: Progress | None, quick: bool
 ) -> LossBound:
     if (prover := study.capabilities.bound) is None:
         what = "three-phase feeders" if isinstance(study, Study) else "a problem of your own"
@@ -32,7 +29,7 @@ def _bound_of(
 def whole_bound(study: Problem, quick: bool = False) -> LossBound:
     """Prove the bound, or raise on Ctrl-C. ``quick`` accepts a weaker one on large networks."""
     with stop_on_interrupt() as stop:
-        bound = _bound_of(study, stop.is_set, quick=quick)
+        bound = _bound_of(study, stop.is_set, progress=None, quick=quick)
     if stop.is_set():
         raise KeyboardInterrupt
     return bound
@@ -44,7 +41,7 @@ def with_bound(result: Result, study: Problem, progress: Progress | None = None)
     if not result.interrupted:
         with stop_on_interrupt() as stop:
             try:
-                bound = _bound_of(study, stop.is_set, progress)
+                bound = _bound_of(study, stop.is_set, progress, quick=False)
             except MemoryError:
                 bound = no_figure("the relaxation needs more memory than there is")
     points = [result.initial, result.best, *result.front]

@@ -19,6 +19,9 @@ from jaxorpd.support import devices
 from jaxorpd.support.errors import InputError, notify, unknown_name
 from jaxorpd_kernels import placement
 
+Names = tuple[str, ...]
+Settings = Mapping[str, Any]  # an algorithm's parameters, as they were given
+
 _MOST_ITERATIONS = 10_000_000  # each adds a row to the history
 _ARRAYS_PER_CANDIDATE = 16  # positions, speeds, memories and their copies between chunks
 _BYTES_BESIDE_CONTROLS = 512
@@ -32,7 +35,7 @@ class ChosenMethod(NamedTuple):
     settings: dict[str, Any]  # every parameter in force
 
 
-def choose_objectives(study: Problem, asked: Any) -> tuple[Problem, tuple[str, ...]]:
+def choose_objectives(study: Problem, asked: Any) -> tuple[Problem, Names]:
     """The names to minimise, and a problem that has them all."""
     if asked is None:
         return study, study.default_objectives
@@ -101,7 +104,7 @@ def choose_method(problem: Problem, objectives: int, options: RunOptions) -> Cho
     return ChosenMethod(name, space, built_in, parameters)
 
 
-def without_front_options(options: RunOptions, objectives: tuple[str, ...]) -> RunOptions:
+def without_front_options(options: RunOptions, objectives: Names) -> RunOptions:
     """Tell the user if options that choose from a front were given for one objective."""
     names = ["keep", "compromise", *(["weights"] if objectives != ("weighted",) else [])]
     given = [name for name in names if len(objectives) == 1 and getattr(options, name) is not None]
@@ -111,11 +114,7 @@ def without_front_options(options: RunOptions, objectives: tuple[str, ...]) -> R
 
 
 def choose_refinements(
-    study: Problem,
-    problem: Problem,
-    objectives: tuple[str, ...],
-    chosen: ChosenMethod,
-    options: RunOptions,
+    study: Problem, problem: Problem, objectives: Names, chosen: ChosenMethod, options: RunOptions
 ) -> tuple[Refinement, ...]:
     """What follows the search, in order. ``problem`` is the study with the user's objectives."""
     is_auto = isinstance(options.algorithm, str) and options.algorithm == registry.AUTO
@@ -138,7 +137,7 @@ def choose_refinements(
         return *refinements, polish
     smooth = choose_objectives(smooth_study, options.objectives)[0]
 
-    def polish_with_pv_to_pq(outcome: Outcome, seed: int, _: Progress | None) -> Outcome:
+    def polish_with_pv_to_pq(outcome: Outcome, seed: int, _: Progress) -> Outcome:
         if study.conditions:  # Generators that switch to PQ can serve more conditions, and better.
             return replace(polish, starts=1)(replace(outcome, conflict=[]), seed)
         if Evaluated.at(smooth, objectives, outcome.best, "few").feasible.any():
@@ -148,9 +147,7 @@ def choose_refinements(
     return *refinements, replace(polish, problem=smooth), polish_with_pv_to_pq
 
 
-def _without_unused_archive(
-    name: str, entry: registry.Algorithm, settings: Mapping[str, Any]
-) -> Mapping[str, Any]:
+def _without_unused_archive(name: str, entry: registry.Algorithm, settings: Settings) -> Settings:
     if entry.breeds_from_archive:
         notify(f"one objective has no front, so archive only sets how many parents {name} keeps")
         return settings

@@ -56,7 +56,9 @@ def save(
     texts = {RESULT_FILE: json_text(record), **texts}
 
     _claim(folder, texts, force)
-    stale = _earlier_files(folder) - {folder / name for name in texts}
+    listing = folder / REPORT_LIST
+    earlier = _listed_files(folder / RESULT_FILE) | _listed_files(listing) | {listing}
+    stale = earlier - {folder / name for name in texts}
     # The stack unwinds backwards: all is written before anything moves, and result.json moves last.
     with ExitStack() as drafts:
         for name, text in texts.items():
@@ -124,11 +126,6 @@ def _claim(folder: Path, names: Iterable[str], force: bool) -> None:
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}") from None
-
-
-def _earlier_files(folder: Path) -> set[Path]:
-    report_list = folder / REPORT_LIST
-    return _listed_files(folder / RESULT_FILE) | _listed_files(report_list) | {report_list}
 
 
 def _listed_files(listing: Path) -> set[Path]:

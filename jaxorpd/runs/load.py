@@ -13,7 +13,6 @@ from jaxorpd.support.settings_file import SettingsFile
 from jaxorpd.support.study_paths import DATA_FOLDER, named_network, network_name
 
 BUILT_IN_FOLDER = DATA_FOLDER / "studies"
-_FEEDER_SUFFIX = ".dss"
 
 
 class BuiltIn(NamedTuple):
@@ -52,8 +51,9 @@ def load(source: Any, /, **settings: Any) -> Any:
 
 def built_in_paths() -> dict[str, Path]:
     """The study file of each built-in study, smallest system first."""
-    paths = sorted(BUILT_IN_FOLDER.glob("*.toml"), key=lambda path: _size_order(path.stem))
-    return {path.stem: path for path in paths}
+    paths = {path.stem: path for path in BUILT_IN_FOLDER.glob("*.toml")}
+    names = sorted(paths, key=lambda name: (len(name.partition("_")[0]), name))
+    return {name: paths[name] for name in names}
 
 
 def built_in_studies() -> list[BuiltIn]:
@@ -89,11 +89,7 @@ def network_path(path: Path) -> Path:
 def is_feeder(path: Path) -> bool:
     """Whether the network's name ends in .dss. It is not opened, since a setting may replace it."""
     name = network_name(SettingsFile.read(path)) if path.suffix.lower() == ".toml" else path.name
-    return name.lower().endswith(_FEEDER_SUFFIX)
-
-
-def _size_order(name: str) -> tuple[int, str]:
-    return len(name.partition("_")[0]), name
+    return name.lower().endswith(".dss")
 
 
 def _load_file(path: Path, settings: Mapping[str, Any]) -> Any:

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
 
+from jaxorpd.optimizers.evaluated import Controls, Objectives
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.point import Point
 
@@ -16,9 +16,7 @@ _STEP_DECIMALS = 12
 _ROUNDING_LOSS = 1e-6  # the share by which rounding may worsen an objective
 
 
-def as_printed(
-    problem: Problem, x: Float[np.ndarray, "n control"], objectives: Sequence[str]
-) -> list[Point]:
+def as_printed(problem: Problem, x: Controls, objectives: Sequence[str]) -> list[Point]:
     """Each candidate with the fewest decimals that keep its verdict and its objectives."""
     x = _on_clean_steps(problem, x)
     lower, upper, stepped = problem.lower, problem.upper, problem.step > 0
@@ -56,9 +54,7 @@ def pareto_front(points: Sequence[Point], objectives: Sequence[str]) -> list[Poi
     return [feasible[row] for row in kept]
 
 
-def objective_table(
-    points: Sequence[Point], objectives: Sequence[str]
-) -> Float[np.ndarray, "n objective"]:
+def objective_table(points: Sequence[Point], objectives: Sequence[str]) -> Objectives:
     rows = [[point.objectives[name] for name in objectives] for point in points]
     return np.array(rows, float).reshape(len(points), len(objectives))
 

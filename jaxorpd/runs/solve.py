@@ -8,9 +8,9 @@ import jax
 
 from jaxorpd.analysis.compromise import Compromise, representatives
 from jaxorpd.optimizers import fused, loop, plain_loop, registry
-from jaxorpd.optimizers.cross_entropy import cross_entropy
+from jaxorpd.optimizers.auto import cross_entropy
 from jaxorpd.optimizers.discrete.local_search import DiscreteSearch
-from jaxorpd.optimizers.outcome import Outcome, Progress, Refinement
+from jaxorpd.optimizers.outcome import Outcome, Progress, Refinement, no_progress
 from jaxorpd.optimizers.own.generators import seeded_globals
 from jaxorpd.optimizers.own.plain import PlainFunction
 from jaxorpd.optimizers.own.trace_checks import traced_anew
@@ -34,6 +34,7 @@ from jaxorpd.support.errors import notify
 from jaxorpd_kernels import placement
 
 Objectives = str | Function | Sequence[str | Function] | Mapping[str, str | Function]
+BestAndFront = tuple[Point, list[Point]]
 
 _LARGEST_SEED = 2**63 - 1
 _DISCRETE_PERCENT = 90  # of the refinements' progress, which a discrete search takes
@@ -153,7 +154,7 @@ class Prepared:
         return placement.accelerator_memory() is not None and self.problem.backend == "jax"
 
     def search_together(
-        self, seeds: Sequence[int], progress: Progress | None = None, width: int = 1
+        self, seeds: Sequence[int], progress: Progress = no_progress, width: int = 1
     ) -> list[Outcome]:
         """Search for several seeds at once. A fused loop is compiled for ``width`` seeds."""
         if self.is_fused:
@@ -162,7 +163,7 @@ class Prepared:
 
     def run(self, seed: int = 0, progress: Progress | None = None) -> Result:
         seed = whole_number("seed", seed, 0, _LARGEST_SEED)
-        searching = refining = progress
+        searching = refining = progress = progress or no_progress
         if self.refinements:
             # `auto` spends its time in the polish, and other methods in their search.
             share = 50 if self.method else 10
@@ -170,7 +171,7 @@ class Prepared:
         with devices.using(self.device):
             return self.finish(self._search(seed, searching), seed, refining)
 
-    def finish(self, searched: Outcome, seed: int, progress: Progress | None = None) -> Result:
+    def finish(self, searched: Outcome, seed: int, progress: Progress = no_progress) -> Result:
         """Refine the search's outcome, and choose among its points as they will be printed."""
         if self.method and (remark := self.method.remark(searched.history)):
             notify(remark)
@@ -209,7 +210,7 @@ class Prepared:
             interrupted=outcome.interrupted,
         )
 
-    def _search(self, seed: int, progress: Progress | None) -> Outcome:
+    def _search(self, seed: int, progress: Progress) -> Outcome:
         if self.method is None:
             assert self.polish is not None
             return cross_entropy(self.polish.problem, self.objectives, self.space, seed, progress)
@@ -221,13 +222,13 @@ class Prepared:
             with traced_anew():
                 return loop.run(self.search, [seed], progress)[0]
 
-    def _refined(self, outcome: Outcome, seed: int, progress: Progress | None) -> Outcome:
+    def _refined(self, outcome: Outcome, seed: int, progress: Progress) -> Outcome:
         done = 0
         for refine in self.refinements:
             if not outcome.interrupted:
                 end = _DISCRETE_PERCENT if isinstance(refine, DiscreteSearch) else 100
                 outcome, done = refine(outcome, seed, _between(progress, done, end)), end
-        if progress and done == _DISCRETE_PERCENT and not outcome.interrupted:
+        if done == _DISCRETE_PERCENT and not outcome.interrupted:
             progress(100, 100)
         return outcome
 
@@ -239,7 +240,7 @@ class Prepared:
         earlier = (each for each in outcome.fronts if each["evaluations"] < outcome.evaluations)
         return *earlier, {"evaluations": outcome.evaluations, "objectives": table.tolist()}
 
-    def _chosen(self, points: list[Point]) -> tuple[Point, list[Point]]:
+    def _chosen(self, points: list[Point]) -> BestAndFront:
         """The point to recommend, and the front."""
         front = pareto_front(points, self.objectives)
         if not front:
@@ -249,15 +250,13 @@ class Prepared:
         rows = representatives(costs, self.keep or len(front), including=best)
         return front[best], [front[row] for row in rows]
 
-    def _with_conditions_for_best_alone(
-        self, best: Point, front: list[Point]
-    ) -> tuple[Point, list[Point]]:
+    def _with_conditions_for_best_alone(self, best: Point, front: list[Point]) -> BestAndFront:
         """Keep the results per condition only in ``best``. A long front has no room for them."""
         x = self.problem.vector(best.controls)[None]
         whole = replace(best, details=best.details | self.problem.points(x)[0].details)
         return whole, [whole if each is best else without_condition_results(each) for each in front]
 
-    def _cross_checked(self, best: Point, front: list[Point]) -> tuple[Point, list[Point]]:
+    def _cross_checked(self, best: Point, front: list[Point]) -> BestAndFront:
         if not isinstance(self.study, Study):
             return best, front
         if not front:
@@ -270,8 +269,6 @@ class Prepared:
         return checked[position], checked
 
 
-def _between(progress: Progress | None, start: int, end: int) -> Progress | None:
+def _between(progress: Progress, start: int, end: int) -> Progress:
     """Report one stage's progress as the percentages from ``start`` to ``end`` of the whole."""
-    if not progress:
-        return None
     return lambda done, total: progress(start + (end - start) * done // total, 100)

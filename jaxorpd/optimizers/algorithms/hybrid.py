@@ -57,9 +57,8 @@ def with_mopso(kind: type[Evolution], *, space: Space, **parameters: Any) -> Hyb
         return method(space=replace(space, population=population), **taken)
 
     half = space.population // 2
-    return Hybrid(
-        space=space, evolution=make(kind, space.population - half), swarm=make(MOPSO, half)
-    )
+    evolution = make(kind, space.population - half)
+    return Hybrid(space=space, evolution=evolution, swarm=make(MOPSO, half))
 
 
 nsga2_mopso = partial(with_mopso, NSGA2)

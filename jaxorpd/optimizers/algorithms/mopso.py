@@ -12,6 +12,7 @@ from jaxorpd.optimizers.operators.swarm import Particles, Swarm, attraction, rem
 from jaxorpd.optimizers.protocol import Members, Positions
 from jaxorpd_kernels.sorting import order_by, unsorted
 
+Counts = Int[Array, " n"]
 _DRAW_LEVELS = 2**24
 
 
@@ -54,9 +55,7 @@ class MOPSO(Swarm):
     def swarm_repository(self, state: State) -> Members:
         return state.archive
 
-    def _in_cubes(
-        self, members: Members, draw: Float[Array, " n"]
-    ) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
+    def _in_cubes(self, members: Members, draw: Float[Array, " n"]) -> tuple[Counts, Counts]:
         """Each member's place in its grid cube, in order of ``draw``, and the cube's count."""
         count = len(draw)
         share = jnp.where(members.filled[:, None], scaled(members.cost, members), -1.0)

@@ -1,15 +1,15 @@
 """Iterated local search: the budget and the restarts that both discrete searches share."""
 
 import itertools
-import threading
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from threading import Event
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxorpd.optimizers.evaluated import Controls, Evaluated
-from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, stop_on_interrupt
+from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, no_progress, stop_on_interrupt
 from jaxorpd.problem.base import Problem
 
 PATIENCE = 30  # A search ends after so many restarts in a row that find nothing better.
@@ -24,7 +24,7 @@ class DiscreteSearch:
     problem: Problem
     objectives: tuple[str, ...]
 
-    def __call__(self, start: Outcome, seed: int, progress: Progress | None = None) -> Outcome:
+    def __call__(self, start: Outcome, seed: int, progress: Progress = no_progress) -> Outcome:
         watch = Stopwatch()
         with stop_on_interrupt() as stop, np.errstate(all="ignore"):
             search = self.kind(self, start, seed, stop, progress)
@@ -38,12 +38,7 @@ class LocalSearch(ABC):
     _budget: float  # of evaluations
 
     def __init__(
-        self,
-        task: DiscreteSearch,
-        start: Outcome,
-        seed: int,
-        stop: threading.Event,
-        progress: Progress | None,
+        self, task: DiscreteSearch, start: Outcome, seed: int, stop: Event, progress: Progress
     ) -> None:
         self.best, self.evaluations = start.best, 0
         self._problem, self._objectives = task.problem, task.objectives
@@ -77,8 +72,7 @@ class LocalSearch(ABC):
         return self.evaluations < share * self._budget and not self._stop.is_set()
 
     def _report(self, at_least: float = 0.0) -> None:
-        if self._progress:
-            self._progress(int(100 * max(at_least, min(self.evaluations / self._budget, 1))), 100)
+        self._progress(int(100 * max(at_least, min(self.evaluations / self._budget, 1))), 100)
 
     def _evaluate(self, x: Controls) -> Evaluated:
         self.evaluations += len(x)

@@ -11,6 +11,8 @@ from jaxorpd.optimizers.discrete.local_search import MOST_TUNED, PATIENCE, Local
 from jaxorpd.optimizers.evaluated import Controls, Evaluated
 from jaxorpd.optimizers.outcome import Outcome
 
+Sizes = Float[np.ndarray, "n size"]
+
 _WORK = 2e7  # the budget in candidates times limits, which takes some tens of seconds
 _LEAST_LIMITS = 64  # A candidate with fewer limits than this is no cheaper to evaluate.
 _PERTURBED = 2, 4  # the fewest and the most choices that a restart changes
@@ -125,11 +127,7 @@ def _shifted(x: Controls, columns: np.ndarray, by: Float[np.ndarray, "*n move si
     return rows.reshape(-1, x.shape[1])
 
 
-def _newton_steps(
-    rises: Float[np.ndarray, "n probe"],
-    lower: Float[np.ndarray, "n size"],
-    upper: Float[np.ndarray, "n size"],
-) -> Float[np.ndarray, "n size"]:
+def _newton_steps(rises: Float[np.ndarray, "n probe"], lower: Sizes, upper: Sizes) -> Sizes:
     """Steps to the minimum of the quadratic through the probes. A size held by a bound stays."""
     count = lower.shape[1]
     up, down = np.split(rises, 2, axis=1)

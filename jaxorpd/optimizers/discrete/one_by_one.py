@@ -198,9 +198,8 @@ class OneByOne(LocalSearch):
         if new := {key: row for row in x if (key := row.tobytes()) not in self._cache}:
             found = super()._evaluate(np.array(list(new.values())))
             self._cache |= {key: found.take([k]) for k, key in enumerate(new)}
-        none = Evaluated(
-            x[:0], np.zeros((0, len(self._objectives))), np.zeros(0), np.zeros(0, bool)
-        )
+        no_objectives = np.zeros((0, len(self._objectives)))
+        none = Evaluated(x[:0], no_objectives, np.zeros(0), np.zeros(0, bool))
         found = none.join(*(self._cache[row.tobytes()] for row in x)).with_tolerance()
         if not self._penalty:
             return found

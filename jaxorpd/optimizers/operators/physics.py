@@ -15,6 +15,9 @@ from jaxorpd_kernels import placement
 from jaxorpd_kernels.dominance import in_blocks
 from jaxorpd_kernels.sorting import unsorted
 
+PerParticle = Float[Array, " pop"]
+Order = Int[Array, " pop"]  # the particles from best to worst
+
 _CLOSEST = 1e-6  # the least distance, since exponents below 2 are singular at 0
 _FEW_NUMBERS = 10_000  # A swarm of up to so many stays in the CPU's cache for several passes.
 
@@ -27,10 +30,8 @@ class PhysicalSwarm(Swarm):
     radius: float
     mass: str
 
-    def acceleration(
-        self, x: Positions, fitness: Float[Array, " pop"], order: Int[Array, " pop"]
-    ) -> Positions:
-        """Force over mass, per dimension. ``order`` lists the particles from best to worst."""
+    def acceleration(self, x: Positions, fitness: PerParticle, order: Order) -> Positions:
+        """Force over mass, per dimension."""
         mass = self.g * self._masses(fitness[order])
         if self.h == 3 and (self.q == 3 or self.radius == 1):
             by_loop = placement.accelerator_memory() is None and x.size > _FEW_NUMBERS
@@ -40,11 +41,11 @@ class PhysicalSwarm(Swarm):
         is_best = jnp.arange(len(x)) == order[0]
         return jnp.where(is_best[:, None], 0.0, acceleration)
 
-    def better_particle(self, draws: Draws, x: Positions, order: Int[Array, " pop"]) -> Positions:
+    def better_particle(self, draws: Draws, x: Positions, order: Order) -> Positions:
         """For each particle, one of those that attract it."""
         return x[order[draws.below(_inverse(order), len(x))]]
 
-    def _masses(self, fitness: Float[Array, " pop"]) -> Float[Array, " pop"]:
+    def _masses(self, fitness: PerParticle) -> PerParticle:
         """``exp((best - f) / (worst - best))`` for fitness in rising order, scaled to sum to 1."""
         if self.mass == "rank":
             by_rank = np.exp(-np.linspace(0.0, 1.0, len(fitness)))
@@ -53,7 +54,7 @@ class PhysicalSwarm(Swarm):
         share = spread / jnp.where(spread.max() > 0, spread.max(), 1.0)
         return jax.nn.softmax(-jnp.where(fitness < jnp.inf, share, 1.0))
 
-    def _pairwise(self, x: Positions, mass: Float[Array, " pop"]) -> Positions:
+    def _pairwise(self, x: Positions, mass: PerParticle) -> Positions:
         """``sign(r) G(r) m / r²`` summed over all pairs, for particles from best to worst."""
         place = jnp.arange(len(x))
 
@@ -63,25 +64,20 @@ class PhysicalSwarm(Swarm):
             distance = jnp.maximum(jnp.abs(r), _CLOSEST) / self.radius
             exponent = jnp.where(distance <= 1, self.h, self.q) - 2
             size = self.radius * distance**exponent
-            return (jnp.where(place < its_place, mass, -mass)[:, None] * jnp.sign(r) * size).sum(
-                axis=0
-            )
+            signed_mass = jnp.where(place < its_place, mass, -mass)
+            return (signed_mass[:, None] * jnp.sign(r) * size).sum(axis=0)
 
         return in_blocks(on, (x, place), x.size)
 
 
-def linear_by_sums(
-    x: Positions, mass: Float[Array, " pop"], order: Int[Array, " pop"]
-) -> Positions:
+def linear_by_sums(x: Positions, mass: PerParticle, order: Order) -> Positions:
     """The acceleration under a force that is linear in r, from two running sums and no pairs."""
     moment, total = jnp.cumsum(mass[:, None] * x[order], axis=0), jnp.cumsum(mass)[:, None]
     pull_of_better = (moment - total * x[order])[_inverse(order)]
     return 2 * pull_of_better - (moment[-1] - total[-1] * x)
 
 
-def linear_by_loop(
-    x: Positions, mass: Float[Array, " pop"], order: Int[Array, " pop"]
-) -> Positions:
+def linear_by_loop(x: Positions, mass: PerParticle, order: Order) -> Positions:
     """``linear_by_sums`` in one pass, for a CPU. A GPU would launch a kernel for each row."""
 
     def visit(place: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -96,5 +92,5 @@ def linear_by_loop(
     return 2 * pull_of_better - (moment - total * x)
 
 
-def _inverse(order: Int[Array, " pop"]) -> Int[Array, " pop"]:
+def _inverse(order: Order) -> Order:
     return unsorted(jnp.arange(len(order), dtype=order.dtype), order)

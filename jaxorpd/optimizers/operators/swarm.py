@@ -1,6 +1,5 @@
 """How particles move: what every swarm method shares."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -45,12 +44,7 @@ class Swarm(Method):
     reset: float
 
     def fly(
-        self,
-        draws: Draws,
-        particles: Particles,
-        pull: Array,
-        guides: Sequence[Array],
-        guided: Array,
+        self, draws: Draws, particles: Particles, pull: Array, guides: list[Array], guided: Array
     ) -> Particles:
         """``v = w v + pull`` and ``x = x + v``, or a random scatter until the swarm is ``guided``
         by some candidate that converged.
@@ -73,11 +67,11 @@ class Swarm(Method):
         v = jnp.where((x == 0) | (x == 1), -self.bounce, 1.0) * (x - particles.x)
         return Particles(particles.step + 1, x, jnp.where(guided, v, 0.0))
 
-    def _choose(self, draws: Draws, sources: Sequence[Array]) -> Positions:
+    def _choose(self, draws: Draws, sources: list[Array]) -> Positions:
         """Copy each category from one of the sources, or draw a new one. They cannot be blended."""
         shape = self.space.shape
         source = draws.below(len(sources), *shape)
-        copied = jnp.select([source == k for k in range(len(sources))], list(sources))
+        copied = jnp.select([source == k for k in range(len(sources))], sources)
         return jnp.where(draws.uniform(*shape) < self.reset, draws.uniform(*shape), copied)
 
 

@@ -40,7 +40,8 @@ class UserAskTell(Method):
     def init(self, key: PRNGKeyArray) -> State:
         space = self.space
         archive = Members.empty(space.population, space) if space.objectives > 1 else None
-        length = {"iterations": space.iterations} if _takes_iterations(self.algorithm.init) else {}
+        takes = inspect.signature(self.algorithm.init).parameters
+        length = {"iterations": space.iterations} if "iterations" in takes else {}
         with users_code():
             inner = self.algorithm.init(key, *space.shape, **length)
             if self._holds_traced_values:  # It stored a constant, such as `jnp.ones(controls)`.
@@ -77,10 +78,6 @@ class UserAskTell(Method):
     def _holds_traced_values(self) -> bool:
         values = getattr(self.algorithm, "__dict__", {}).values()
         return any(isinstance(each, jax.core.Tracer) for each in values)
-
-
-def _takes_iterations(init: Any) -> bool:
-    return "iterations" in inspect.signature(init).parameters
 
 
 def _typed(leaf: Any) -> jax.Array:

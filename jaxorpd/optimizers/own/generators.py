@@ -10,13 +10,9 @@ from typing import Any
 import numpy as np
 
 _GLOBAL: Any = np.random.mtrand._rand  # what np.random.seed and np.random.rand work on
+GLOBAL_GENERATORS = _GLOBAL, vars(random)["_inst"]  # of NumPy, and of Python
 # Dask's own thread draws in these while a run goes on: to estimate sizes, and to wait or choose.
 _DRAWING_IN_DASK = "dask.sizeof", "distributed.comm.core", "distributed.utils_comm"
-
-
-def global_generators() -> tuple[Any, Any]:
-    """The global generators of NumPy and of Python."""
-    return _GLOBAL, vars(random)["_inst"]
 
 
 def keep_dask_off_the_globals() -> None:

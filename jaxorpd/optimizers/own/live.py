@@ -21,7 +21,7 @@ import jax
 import numpy as np
 
 from jaxorpd.optimizers.own.authorship import is_users
-from jaxorpd.optimizers.own.generators import global_generators
+from jaxorpd.optimizers.own.generators import GLOBAL_GENERATORS
 from jaxorpd.support.tracing import is_key
 
 _PLAIN = type(None), bool, int, float, complex, str, bytes
@@ -42,7 +42,7 @@ def sendable(value: Any) -> bytes:
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, each: Any) -> Any:
             # After `from numpy.random import rand`, a copy of the generator would miss the seed.
-            for place, generator in enumerate(global_generators()):
+            for place, generator in enumerate(GLOBAL_GENERATORS):
                 if each is generator:
                     return _global_generator, (place,)
             return super().reducer_override(each)
@@ -56,7 +56,7 @@ def sendable(value: Any) -> bytes:
 
 
 def _global_generator(place: int) -> Any:
-    return global_generators()[place]
+    return GLOBAL_GENERATORS[place]
 
 
 class _Contents:

@@ -103,9 +103,8 @@ def _is_dotted(name: str) -> bool:
 
 def _is_installed(name: str) -> bool:
     spec = PathFinder.find_spec(name)
-    return name in sys.stdlib_module_names or bool(
-        spec and spec.origin and not is_users(spec.origin)
-    )
+    is_library = bool(spec and spec.origin and not is_users(spec.origin))
+    return is_library or name in sys.stdlib_module_names
 
 
 def _gather(wanted: list[str], files: dict[str, _File], folders: Sequence[str]) -> None:

@@ -115,12 +115,9 @@ class Configured:
             strategy.check()
             return strategy
         if self.form == "function":
-            return PlainFunction(
-                name=self.origin.name,
-                function=functools.partial(self.algorithm, **self.parameters),
-                gives_rows=space.objectives > 1 or is_multi_objective(self.algorithm),
-                **common,
-            )
+            bound = functools.partial(self.algorithm, **self.parameters)
+            rows = space.objectives > 1 or is_multi_objective(self.algorithm)
+            return PlainFunction(name=self.origin.name, function=bound, gives_rows=rows, **common)
         method = UserAskTell(algorithm=self.algorithm, **common)
         return replace(method, draws_on_host=check_tracing(method, self.origin.name))
 

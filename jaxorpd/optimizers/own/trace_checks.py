@@ -7,7 +7,7 @@ its first value in every iteration.
 import functools
 import itertools
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import jax
@@ -79,11 +79,9 @@ def check_tracing(method: UserAskTell, name: str) -> bool:
     return start_draws
 
 
-@contextmanager
-def traced_anew() -> Iterator[None]:
+def traced_anew() -> AbstractContextManager[None]:
     """Make JAX trace the user's jitted functions again, and not reuse an earlier trace."""
-    with _context()(next(_numbers)):
-        yield
+    return _context()(next(_numbers))
 
 
 @functools.cache

@@ -16,7 +16,7 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxorpd.optimizers.polish import local
-from jaxorpd.optimizers.polish.local import Goal, LocalRun
+from jaxorpd.optimizers.polish.local import Goal, LocalRun, Runs
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.evaluation import Objective
 from jaxorpd.support.programs import compiled
@@ -71,7 +71,7 @@ class Descent:
         options = QUICK_TO_COMPILE if small else None
         self._program = compiled(lambda: trace(self._minimise, *takes), identity, options)
 
-    def __call__(self, runs: Sequence[LocalRun], go_on: Callable[[int], bool]) -> list[LocalRun]:
+    def __call__(self, runs: Sequence[LocalRun], go_on: Callable[[int], bool]) -> Runs:
         """Solve the runs. Each waits for a free lane, and yields a start for L-BFGS each round."""
         best = [replace(run, excess=np.inf) for run in runs]
         waiting = [self._rounds(best, k, go_on) for k in range(len(runs))]
@@ -88,7 +88,7 @@ class Descent:
     def conflict(self, run: LocalRun) -> list[dict[str, Any]]:
         return []
 
-    def _rounds(self, best: list[LocalRun], k: int, go_on: Callable[[int], bool]) -> Any:
+    def _rounds(self, best: Runs, k: int, go_on: Callable[[int], bool]) -> Any:
         run = best[k]
         x, setup = run.x, self._lagrangian(run) if run.warm_start else self._scaled(run, go_on)
         value, excess, first = np.inf, np.inf, setup.penalty

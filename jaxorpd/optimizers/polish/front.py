@@ -5,13 +5,14 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxorpd.optimizers.evaluated import Objectives, non_dominated
-from jaxorpd.optimizers.polish.local import Goal, LocalRun
+from jaxorpd.optimizers.polish.local import Goal, Runs
 
 # Gives the runs' optima, not yet rounded to steps. If its flag is set, only the best of them.
-Solve = Callable[[list[LocalRun], bool], list[LocalRun]]
+Solve = Callable[[Runs, bool], Runs]
+Mask = Bool[np.ndarray, " objective"]
 
 _TILT = 2e-3
 _EDGE_SHARE = 0.3  # With three or more objectives, this share of points is on the fronts of pairs.
@@ -20,9 +21,9 @@ _LEAST_GAP = 1e-3  # Gaps below this share of the front's range are not filled.
 _NEIGHBOURS = 24
 
 
-def fill_front(solve: Solve, starts: list[LocalRun], points: int) -> None:
+def fill_front(solve: Solve, starts: Runs, points: int) -> None:
     count = len(starts[0].objectives)
-    ends: list[LocalRun] = []
+    ends: Runs = []
     for k in range(count):
         goal = Goal.alone(k, np.ones(count))
         ends += solve([replace(run, goal=goal) for run in starts], True)
@@ -33,9 +34,8 @@ def fill_front(solve: Solve, starts: list[LocalRun], points: int) -> None:
     ends = [ends[0] if end.excess else end for end in ends]
     scale = _ranges(ends)
     tilted = [replace(end, goal=Goal.alone(k, scale, _TILT)) for k, end in enumerate(ends)]
-    known = [
-        old if new.excess else new for old, new in zip(ends, solve(tilted, False), strict=True)
-    ]
+    solved = solve(tilted, False)
+    known = [old if new.excess else new for old, new in zip(ends, solved, strict=True)]
     scale = _ranges(known)
     pairs = list(itertools.combinations(range(count), 2)) if count > 2 else []
     per_pair = int(_EDGE_SHARE * points) // max(len(pairs), 1)
@@ -45,19 +45,13 @@ def fill_front(solve: Solve, starts: list[LocalRun], points: int) -> None:
     _fill(solve, known, np.ones(count, bool), scale, points - count - len(known))
 
 
-def _ranges(ends: list[LocalRun]) -> Float[np.ndarray, " objective"]:
+def _ranges(ends: Runs) -> Objectives:
     costs = np.array([end.objectives for end in ends])
     size = np.abs(costs).max(axis=0)
     return np.maximum(np.ptp(costs, axis=0), 1e-4 * np.where(size > 0, size, 1.0))
 
 
-def _fill(
-    solve: Solve,
-    known: list[LocalRun],
-    counted: Bool[np.ndarray, " objective"],
-    scale: Float[np.ndarray, " objective"],
-    points: int,
-) -> list[LocalRun]:
+def _fill(solve: Solve, known: Runs, counted: Mask, scale: Objectives, points: int) -> Runs:
     """Add runs between the known ones, in batches. Each starts midway between two of them."""
     tried, tilt = np.zeros((0, counted.sum())), 0.0 if counted.all() else _TILT
     while len(tried) < points:

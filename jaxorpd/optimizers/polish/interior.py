@@ -14,21 +14,20 @@ import casadi
 import numpy as np
 import threadpoolctl
 
-from jaxorpd.optimizers.polish.local import LocalRun, best_run, excess_over, unmixed
-from jaxorpd.optimizers.polish.standard_form import StandardForm
+from jaxorpd.optimizers.polish.local import LocalRun, Runs, best_run, excess_over, unmixed
+from jaxorpd.optimizers.polish.standard_form import PRICE, StandardForm
 from jaxorpd.problem.base import Problem
 
-_PRICE = 1e3  # in the cost, of a unit by which a limit is exceeded
 # The size of the goal in each of two stages. The second is tried if a limit is still exceeded.
 _WEIGHTS = 10.0, 1e-2
-# The price of the complementarity gap in each stage, relative to `_PRICE`. A high one is hard to
+# The price of the complementarity gap in each stage, relative to `PRICE`. A high one is hard to
 # solve, and can become a gain until the second stage enforces the never-exceeded limits.
 _GAP_PRICES = 1.0, 1e3
 _MOST_GAP = 1e-5  # The complementarity constraints hold if their products sum to less.
 _PROXIMAL = 1.0  # the weight of the proximal term, beside a goal of the first stage's size
 _TIE = 1e-4  # Excesses that differ by less than this share count as equal.
 _WORK = 1.5e5  # Solves whose unknowns and rows sum to this take a few seconds.
-_BINDING = 1e-2  # A limit is in a conflict if its multiplier exceeds this share of `_PRICE`.
+_BINDING = 1e-2  # A limit is in a conflict if its multiplier exceeds this share of `PRICE`.
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 _MOST_MISMATCH = 1e-4  # With a larger error in the equations, the limited values mean nothing.
 _FEWEST_TO_EXPAND = 200  # From so many affordable solves up, casadi's scalar code is quicker.
@@ -112,14 +111,14 @@ class InteriorPoint:
         with _ONE_AT_A_TIME:
             assert problem.capabilities.nlp is not None
             self._nlp = problem.capabilities.nlp(unmixed(problem, objectives)[0])
-            self._form = form = StandardForm(problem, objectives, self._nlp, _PRICE)
+            self._form = form = StandardForm(problem, objectives, self._nlp)
             self._callback = _Callback()
             self._cold = self._ipopt({"ipopt": _COLD})
         self._blas = threadpoolctl.ThreadpoolController().select(prefix=_CASADI_BLAS)
         self.affordable = int(_WORK / (len(form.lower) + len(form.bounds["lbg"])))
         self._most_tries = int(np.clip(self.affordable, _FEWEST_TRIES, _MOST_TRIES))
 
-    def __call__(self, runs: Sequence[LocalRun], go_on: Callable[[int], bool]) -> list[LocalRun]:
+    def __call__(self, runs: Sequence[LocalRun], go_on: Callable[[int], bool]) -> Runs:
         # More threads are no quicker, and would make the last digits depend on the machine.
         with _ONE_AT_A_TIME, self._blas.limit(limits=1):
             self._callback.go_on = go_on
@@ -144,7 +143,7 @@ class InteriorPoint:
         """The limits that a run exceeds, and those that keep it from exceeding them less."""
         if not 0 < run.excess < np.inf or "lam_g0" not in run.warm_start.values:
             return []
-        shares = run.warm_start.values["lam_g0"][: len(self._limits.names)] / _PRICE
+        shares = run.warm_start.values["lam_g0"][: len(self._limits.names)] / PRICE
         found = {}  # It lists a branch once, though each of its ends has a limit.
         for k in np.argsort(-np.abs(shares), kind="stable")[: (np.abs(shares) > _BINDING).sum()]:
             sides, where, condition = self._nlp.elements[k]
@@ -166,7 +165,7 @@ class InteriorPoint:
         shared: Any = {"iteration_callback": self._callback, "jac_g": self._form.jacobian}
         return casadi.nlpsol("polish", "ipopt", self._form.nlp, _QUIET | shared | options)
 
-    def _evaluated(self, runs: list[LocalRun]) -> list[LocalRun]:
+    def _evaluated(self, runs: Runs) -> Runs:
         """The runs with the states that the problem's own evaluation finds, and their figures."""
         form, found = self._form, []
         all_states = self._nlp.states_at(np.array([run.x for run in runs])) if runs else ()

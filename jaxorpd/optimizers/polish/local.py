@@ -21,7 +21,7 @@ _ROUND_OFF = 1e-7  # the error that a solver leaves in a limited value
 class Goal(NamedTuple):
     """The soft maximum of ``(objectives - aim) / scale``: a smooth Tchebycheff function.
 
-    Unlike a weighted sum, it also reaches the concave names of a front. An objective whose aim is
+    Unlike a weighted sum, it also reaches the concave parts of a front. An objective whose aim is
     infinite counts only through ``tilt``, a small weight that avoids weakly optimal points.
     """
 
@@ -79,6 +79,9 @@ class LocalRun:
         return replace(self, x=x, lower=lower, upper=upper)
 
 
+Runs = list[LocalRun]
+
+
 def best_run(*runs: LocalRun) -> LocalRun:
     return min(runs, key=lambda run: run.rank)
 
@@ -86,7 +89,7 @@ def best_run(*runs: LocalRun) -> LocalRun:
 class Solver(Protocol):
     affordable: int  # the number of solves that take a few seconds
 
-    def __call__(self, runs: Sequence[LocalRun], go_on: Callable[[int], bool]) -> list[LocalRun]:
+    def __call__(self, runs: Sequence[LocalRun], go_on: Callable[[int], bool]) -> Runs:
         """Move each run to a local optimum, or to where it exceeds the limits least.
 
         ``go_on`` is told of further evaluations, and says whether to continue.

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from jaxorpd.optimizers.evaluated import TIE, Controls, Evaluated, non_dominated
-from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, stop_on_interrupt
+from jaxorpd.optimizers.outcome import Outcome, Progress, Stopwatch, no_progress, stop_on_interrupt
 from jaxorpd.optimizers.polish.conflicts import Attempt, conflicts
 from jaxorpd.optimizers.polish.front import fill_front
-from jaxorpd.optimizers.polish.local import LocalRun, Solver, best_run
+from jaxorpd.optimizers.polish.local import LocalRun, Runs, Solver, best_run
 from jaxorpd.optimizers.polish.steps import Rounding
 from jaxorpd.problem.base import Problem
 from jaxorpd.support.errors import notify
@@ -41,7 +41,7 @@ class Polish:
     starts: int = 0  # At 0, the problem's size decides.
     points: int = 0  # of a front; at 0, the number of objectives decides
 
-    def __call__(self, start: Outcome, seed: int, progress: Progress | None = None) -> Outcome:
+    def __call__(self, start: Outcome, seed: int, progress: Progress = no_progress) -> Outcome:
         """The polish draws nothing at random. ``progress`` is told a rough percentage."""
         watch, best, evaluations = Stopwatch(), start.best, 0
         # NaN marks a trial that diverged, and is expected.
@@ -51,7 +51,7 @@ class Polish:
                 work.run(start)
             x = self.problem.snapped(np.vstack([*(run.x for run in work.results()), best]))
             candidates, confirmations = self._confirmed(x)
-            if progress and not stop.is_set():
+            if not stop.is_set():
                 progress(100, 100)
             best, evaluations = _best_of(candidates).x, work.evaluations + confirmations
             start = replace(start, conflict=work.conflict or start.conflict)
@@ -78,11 +78,11 @@ class Polish:
 class _Polishing:
     """One polish under way. It keeps what it finds as it goes, so Ctrl-C loses nothing."""
 
-    def __init__(self, polish: Polish, stop: threading.Event, progress: Progress | None) -> None:
+    def __init__(self, polish: Polish, stop: threading.Event, progress: Progress) -> None:
         self._polish, self._problem, self._objectives = polish, polish.problem, polish.objectives
         self._stop, self._progress = stop, progress
-        self._finished: list[LocalRun] = []
-        self._unfinished: list[LocalRun] = []
+        self._finished: Runs = []
+        self._unfinished: Runs = []
         self._failure: Exception | None = None
         self._reports = self.evaluations = 0
         self.conflict: list[dict[str, Any]] = []
@@ -104,16 +104,15 @@ class _Polishing:
                 x = np.array([run.x for run in sorted(self._finished, key=lambda run: run.excess)])
                 subset = subsets.widened(solved, x, self._objectives)
                 start = replace(start, best=x[:1])
-                if subset == solved or (
-                    self.conflict and self._solver.affordable < _FEWEST_TO_WIDEN
-                ):
+                is_slow = self._solver.affordable < _FEWEST_TO_WIDEN
+                if subset == solved or (self.conflict and is_slow):
                     break
             if self.conflict:  # Only IPOPT names one, so the general solver never comes here.
                 by_condition = list(conflicts(self._problem, start.best[0], self._attempt))
                 self.conflict = by_condition or self.conflict
                 return
 
-    def results(self) -> list[LocalRun]:
+    def results(self) -> Runs:
         """The finished runs, the best unfinished one on the steps, and the best unfinished one."""
         on_steps = [r for r in self._unfinished if (self._problem.snapped(r.x) == r.x).all()]
         return self._finished + [best_run(*runs) for runs in (on_steps, self._unfinished) if runs]
@@ -132,7 +131,7 @@ class _Polishing:
         self._raise_if_stopped()
         return Attempt(run.x, solver.conflict(run), solver.affordable)
 
-    def _solve_and_round(self, runs: list[LocalRun], thorough: bool) -> list[LocalRun]:
+    def _solve_and_round(self, runs: Runs, thorough: bool) -> Runs:
         relaxed, solves = self._solve(runs), 0
         if thorough:  # Starts mostly reach one optimum, and rounding costs more than a start.
             relaxed = [best_run(*relaxed)]
@@ -143,7 +142,7 @@ class _Polishing:
         self._unfinished = []
         return relaxed
 
-    def _solve(self, runs: Sequence[LocalRun]) -> list[LocalRun]:
+    def _solve(self, runs: Sequence[LocalRun]) -> Runs:
         found = self._solver(runs, self._go_on) if runs else []
         self._unfinished += [replace(run, warm_start=None) for run in found]
         self._raise_if_stopped()
@@ -157,7 +156,7 @@ class _Polishing:
 
     def _go_on(self, evaluations: int) -> bool:
         self.evaluations += evaluations
-        if self._progress and evaluations:
+        if evaluations:
             # How long a polish takes is not known beforehand, so the figure only nears 100.
             self._reports += 1
             effort = self._reports / _HALF_WAY / len(self._objectives) ** 2
@@ -169,7 +168,7 @@ class _Polishing:
                 self._failure = error
         return not (self._stop.is_set() or self._failure)
 
-    def _starts(self, search: Outcome) -> list[LocalRun]:
+    def _starts(self, search: Outcome) -> Runs:
         """The search's best point, and then whatever lies farthest from the starts so far."""
         problem, objectives = self._problem, len(self._objectives)
         best = problem.repaired(search.best)

@@ -11,6 +11,7 @@ from jaxorpd.problem.base import Problem
 from jaxorpd.problem.evaluation import Objective
 from jaxorpd.problem.nlp import Expression, Nlp
 
+PRICE = 1e3  # in the cost, of a unit by which a limit is exceeded
 _FAR = 1e6  # An aim of so many scales stands for an infinite one.
 _NEXT_TO_ZERO = 1e-8
 
@@ -18,9 +19,7 @@ _NEXT_TO_ZERO = 1e-8
 class StandardForm:
     """The controls are the first unknowns, and the limits the first rows."""
 
-    def __init__(
-        self, problem: Problem, objectives: tuple[str, ...], nlp: Nlp, price: float
-    ) -> None:
+    def __init__(self, problem: Problem, objectives: tuple[str, ...], nlp: Nlp) -> None:
         given = [nlp.controls, nlp.states]
         # Each unknown has a symbol, a lower bound and a first guess.
         self._unknowns = list(zip(given, [-np.inf, nlp.least_states], given, strict=True))
@@ -33,9 +32,8 @@ class StandardForm:
         ]
         names, mix = unmixed(problem, objectives)
         forms = [self._objective(nlp.terms[n], problem.objectives[n]) for n in names]
-        smooth, exact = (
-            casadi.DM(mix) @ casadi.vertcat(*each) for each in zip(*forms, strict=True)
-        )
+        weights = casadi.DM(mix)
+        smooth, exact = (weights @ casadi.vertcat(*each) for each in zip(*forms, strict=True))
         sparse = casadi.vertcat(*(row for row, _, _ in self._rows))
 
         aim, scale = (casadi.MX.sym(name, len(objectives)) for name in ("aim", "scale"))
@@ -60,7 +58,7 @@ class StandardForm:
         p = casadi.vertcat(aim, scale, tilt, weight, gap_price, proximal, centre)
         gap: Expression = casadi.sum1(casadi.vertcat(nlp.either_or, 0))  # of complementarity
         unmet: Expression = casadi.sum1(casadi.vertcat(below, above, 0)) + gap_price * gap
-        penalty = price * unmet + proximal * casadi.sumsqr(nlp.controls - centre)
+        penalty = PRICE * unmet + proximal * casadi.sumsqr(nlp.controls - centre)
         self.nlp = {"x": x, "p": p, "f": weight * goal + penalty, "g": g}
         self.lower = _per_row(lower, symbols)
         # The upper bounds of the first stage, and of the second, which follows if a limit fails.

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxorpd.optimizers.evaluated import TIE
-from jaxorpd.optimizers.polish.local import LocalRun, best_run
+from jaxorpd.optimizers.polish.local import LocalRun, Runs, best_run
 from jaxorpd.problem.controls import ControlSpace
 
 Columns = Int[np.ndarray, " _control"]
@@ -24,7 +24,7 @@ _ON_STEP = 1e-4  # A control within this share of a step counts as on it.
 @dataclass(frozen=True)
 class Rounding:
     space: ControlSpace
-    solve: Callable[[Sequence[LocalRun]], list[LocalRun]]
+    solve: Callable[[Sequence[LocalRun]], Runs]
     solves: int  # about how many to spend on each run
 
     def __call__(self, run: LocalRun) -> LocalRun:
@@ -53,16 +53,14 @@ class Rounding:
             run = self.solve([rounded])[0] if moves or group is groups[-1] else rounded
         return run
 
-    def _branch(
-        self, beam: list[LocalRun], control: int, width: int, to_beat: LocalRun
-    ) -> list[LocalRun]:
+    def _branch(self, beam: Runs, control: int, width: int, to_beat: LocalRun) -> Runs:
         """The best runs with one more control fixed.
 
         Its steps are tried outwards from where it is, for as long as they may get into the beam:
         a run is no better than the one that it comes from.
         """
         step = self.space.step[control]
-        kept: list[LocalRun] = []
+        kept: Runs = []
         waiting = []
         for run in beam:
             nearest = self.space.snapped(run.x)
