@@ -52,16 +52,15 @@ class Compromise:
             given = np.ones(len(objectives)) if weights is None else np.array(weights, float)
         except (TypeError, ValueError):
             raise InputError(f"weights must be numbers, not {weights!r}") from None
+        listed = given.tolist()
         if given.shape != (len(objectives),):
             raise InputError(
                 f"weights need one number for each objective ({', '.join(objectives)}), "
-                f"not {given.tolist()}"
+                f"not {listed}"
             )
         if not (np.isfinite(given).all() and given.min() >= 0 and given.max() > 0):
-            raise InputError(
-                f"weights must be finite, none negative and not all 0, not {given.tolist()}"
-            )
-        return cls(rule, tuple(given.tolist()))
+            raise InputError(f"weights must be finite, none negative and not all 0, not {listed}")
+        return cls(rule, tuple(listed))
 
     def __call__(self, costs: Any, counted: Any = None) -> Any:
         xp = costs.__array_namespace__()

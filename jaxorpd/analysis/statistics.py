@@ -59,15 +59,9 @@ def summarise(scores: Scores) -> Summary:
     feasible = scores[np.isfinite(scores)]
     if not feasible.size:
         return Summary(len(scores), 0)
-    return Summary(
-        runs=len(scores),
-        feasible=len(feasible),
-        best=float(feasible.min()),
-        worst=float(feasible.max()),
-        mean=float(feasible.mean()),
-        sd=float(feasible.std(ddof=1)) if len(feasible) > 1 else None,
-        median=float(np.median(feasible)),
-    )
+    best, worst, mean, median = (float(of(feasible)) for of in (np.min, np.max, np.mean, np.median))
+    sd = float(feasible.std(ddof=1)) if len(feasible) > 1 else None
+    return Summary(len(scores), len(feasible), best, worst, mean, sd, median)
 
 
 def quartiles(scores: Float[np.ndarray, "run step"]) -> Float[np.ndarray, "3 step"]:

@@ -1,5 +1,7 @@
 """How ``auto`` searches. It goes by the kind of problem alone, never by which study it is."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -91,14 +93,9 @@ def cross_entropy(
         raise KeyboardInterrupt
 
     names = ("evaluations", "best", "violation", "feasible_share")
-    return Outcome(
-        best=elite.x[:1],
-        last=last.x,
-        history=dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True)),
-        evaluations=done,
-        interrupted=stop.is_set(),
-        **watch.times(),
-    )
+    history = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+    ending: dict[str, Any] = watch.times() | {"interrupted": stop.is_set()}
+    return Outcome(best=elite.x[:1], last=last.x, history=history, evaluations=done, **ending)
 
 
 def _first_generation(given: Positions, random: np.random.Generator, count: int) -> Positions:

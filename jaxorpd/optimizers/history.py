@@ -69,10 +69,9 @@ class History:
         every = Scored.joined(scored).grouped(shape[0] * shape[1], -1)
         best = leaders(every).grouped(*shape)
         best = running_best(best if self._best is None else Scored.joined([self._best, best]))
-        status = Status(
-            {name: np.array([[run[name] for run in row] for row in sizes]) for name in sizes[0][0]},
-            chosen=None if chosen[0][0] is None else np.array(chosen),
-        )
+        names = sizes[0][0]
+        columns = {name: np.array([[run[name] for run in row] for row in sizes]) for name in names}
+        status = Status(columns, chosen=None if chosen[0][0] is None else np.array(chosen))
         leading = best.take(slice(-len(scored), None))
         feasible = every.feasible.reshape(*shape, -1)
         rows = history_row(np.array(evaluations), leading, feasible, status)

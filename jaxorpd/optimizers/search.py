@@ -86,13 +86,9 @@ class Search(Generic[Kind]):
     def outcome(self, history: dict[str, np.ndarray], found: Found, **rest: Any) -> Outcome:
         history = {name: np.array(column) for name, column in history.items()}
         history["feasible_share"] = history.pop("feasible") / self.space.population
-        return Outcome(
-            best=self._best_rows(found.best, found.front),
-            last=np.array(found.last),
-            history=history,
-            evaluations=int(history["evaluations"][-1]),
-            **rest,
-        )
+        evaluations = int(history["evaluations"][-1])
+        best, last = self._best_rows(found.best, found.front), np.array(found.last)
+        return Outcome(best=best, last=last, history=history, evaluations=evaluations, **rest)
 
     def _best_rows(self, best: Scored, front: Members | None) -> Float[np.ndarray, "n control"]:
         if front is None or not (feasible := is_feasible(np.asarray(front.cost))).any():

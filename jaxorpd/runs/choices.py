@@ -1,8 +1,8 @@
 """Checks and resolves what `solve` was asked for: objectives, method, budget and refinements."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 from jaxorpd.optimizers import auto, registry
 from jaxorpd.optimizers.evaluated import Evaluated
@@ -28,8 +28,9 @@ _BYTES_BESIDE_CONTROLS = 512
 _NO_EFFECT = "{} has no effect with one objective: it is meant for a front"
 
 
-class ChosenMethod(NamedTuple):
-    name: str
+@dataclass(frozen=True)
+class ChosenMethod:
+    algorithm: str
     space: Space
     method: Searcher | None  # None for the short search of `auto`, which has a loop of its own
     settings: dict[str, Any]  # every parameter in force
@@ -80,7 +81,7 @@ def choose_method(problem: Problem, objectives: int, options: RunOptions) -> Cho
         plain = replace(options, algorithm=auto.FULL_SEARCH, settings={}, preset=None)
         chosen = choose_method(problem, objectives, plain)
         of_auto = entry.settings(settings, *chosen.space.shape)
-        return chosen._replace(name=name, settings=of_auto | {"search": auto.FULL_SEARCH})
+        return replace(chosen, algorithm=name, settings=of_auto | {"search": auto.FULL_SEARCH})
     if is_auto:
         base = registry.Preset(*auto.short_budget(problem, base.population, base.iterations))
     population = base.population if options.population is None else options.population

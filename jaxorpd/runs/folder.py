@@ -96,15 +96,12 @@ def _network_files(study: "Problem", controls: Mapping[str, Any]) -> dict[str, s
 
 def _front_table(result: Result) -> dict[str, list[Any]]:
     front = result.front
-    return {
-        "point": list(range(1, len(front) + 1)),
-        **{name: [point.objectives[name] for point in front] for name in result.best.objectives},
-        "compromise": [point.controls == result.best.controls for point in front],
-        **{
-            name: [NO_SWITCHES if p.controls[name] == () else p.controls[name] for p in front]
-            for name in result.best.controls
-        },
-    }
+    table: dict[str, list[Any]] = {"point": list(range(1, len(front) + 1))}
+    table |= {name: [point.objectives[name] for point in front] for name in result.best.objectives}
+    table["compromise"] = [point.controls == result.best.controls for point in front]
+    for name in result.best.controls:
+        table[name] = [NO_SWITCHES if p.controls[name] == () else p.controls[name] for p in front]
+    return table
 
 
 def _claim(folder: Path, names: Iterable[str], force: bool) -> None:

@@ -88,11 +88,9 @@ def _context(result: Result, problem: "Problem") -> dict[str, Any]:
 
     if not isinstance(problem, Study):
         return _description(problem)
-    profiles = {
-        name: problem.voltage_profile(problem.vector(point.controls))
-        for name, point in {"initial": result.initial, "best": result.best}.items()
-        if point.converged
-    }
+    points = {"initial": result.initial, "best": result.best}
+    solved = {name: problem.vector(p.controls) for name, p in points.items() if p.converged}
+    profiles = {name: problem.voltage_profile(x) for name, x in solved.items()}
     return _description(problem) | {"voltage_profiles": json_ready(profiles)}
 
 

@@ -16,7 +16,7 @@ from jaxorpd.optimizers.own.plain import PlainFunction
 from jaxorpd.optimizers.own.trace_checks import traced_anew
 from jaxorpd.optimizers.parameters import whole_number
 from jaxorpd.optimizers.polish.refine import Polish
-from jaxorpd.optimizers.protocol import AskTell, Searcher, Space
+from jaxorpd.optimizers.protocol import AskTell
 from jaxorpd.optimizers.search import Search
 from jaxorpd.problem.base import Problem
 from jaxorpd.problem.condition_results import condition_results, without_condition_results
@@ -96,14 +96,11 @@ def prepare(study: Any, options: RunOptions) -> "Prepared":
     of_front = {"compromise": compromise.rule, "weights": list(compromise.weights)}
     shown = of_front | {"keep": options.keep} if len(names) > 1 else term_weights
     return Prepared(
+        **vars(replace(chosen, settings=chosen.settings | shown)),
         study=study,
         problem=problem,
-        algorithm=chosen.name,
         objectives=names,
-        space=chosen.space,
-        method=chosen.method,
         refinements=choices.choose_refinements(study, problem, names, chosen, options),
-        settings=chosen.settings | shown,
         compromise=compromise,
         keep=options.keep,
         device=options.device,
@@ -111,17 +108,13 @@ def prepare(study: Any, options: RunOptions) -> "Prepared":
 
 
 @dataclass(frozen=True, kw_only=True)
-class Prepared:
+class Prepared(choices.ChosenMethod):
     """A checked run that lacks only its seed. However often it is run, it compiles once."""
 
     study: Problem
     problem: Problem  # the study, with the user's own objectives if there are any
-    algorithm: str
     objectives: tuple[str, ...]
-    space: Space
-    method: Searcher | None  # None for the short search of `auto`, which has a loop of its own
     refinements: tuple[Refinement, ...]  # They follow the search, in this order.
-    settings: dict[str, Any]
     compromise: Compromise
     keep: int | None
     device: str | None
@@ -163,7 +156,8 @@ class Prepared:
 
     def run(self, seed: int = 0, progress: Progress | None = None) -> Result:
         seed = whole_number("seed", seed, 0, _LARGEST_SEED)
-        searching = refining = progress = progress or no_progress
+        progress = progress or no_progress
+        searching = refining = progress
         if self.refinements:
             # `auto` spends its time in the polish, and other methods in their search.
             share = 50 if self.method else 10

@@ -52,8 +52,7 @@ class MOPSO(Swarm):
     def front(self, state: State) -> Members:
         return state.archive
 
-    def swarm_repository(self, state: State) -> Members:
-        return state.archive
+    swarm_repository = front
 
     def _in_cubes(self, members: Members, draw: Float[Array, " n"]) -> tuple[Counts, Counts]:
         """Each member's place in its grid cube, in order of ``draw``, and the cube's count."""

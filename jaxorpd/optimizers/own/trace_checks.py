@@ -19,6 +19,8 @@ from jaxorpd.optimizers.protocol import KEY_DATA, Members, key_from
 from jaxorpd.support.errors import InputError, notify
 from jaxorpd.support.tracing import Trace, trace
 
+Numbers = dict[str, Any]  # an object's numeric attributes
+
 _REMEDIES = (
     "Either draw from `key` with jax.random, compute with jax.numpy and keep all that changes in "
     "the state, or write the algorithm as a plain function, which can use NumPy freely: "
@@ -32,12 +34,13 @@ _NOT_TRACEABLE = (
     jax.errors.UnexpectedTracerError,
 )
 _numbers = itertools.count()
+_context = functools.cache(jax.make_user_context)  # It is made at its first use.
 
 
 def check_tracing(method: UserAskTell, name: str) -> bool:
     """Refuse an object that compiling would change. Returns whether ``init`` draws on the host."""
     watch = DrawWatch()
-    noted: list[dict[str, Any]] = []  # the object's numeric attributes after each trace
+    noted: list[Numbers] = []  # after each trace
     with seeded_globals(0), _explained(name):
         starts, start_draws = _traced_twice(watch, lambda key: method.init(key_from(key)), KEY_DATA)
         space, state = method.space, starts[0].gives
@@ -53,7 +56,7 @@ def check_tracing(method: UserAskTell, name: str) -> bool:
         is_fixed = watch.saw_a_new_generator or _draws_from_a_constant(steps[0])
         if step_draws or (is_fixed and not _uses_a_key(steps[0], state)):
             raise _keeps_values_outside_jax(name)
-        with _at_the_end_of_the_run(method, *noted) as counters, traced_anew():
+        with _at_end_of_run(method, *noted) as counters, traced_anew():
             late = trace(generation, KEY_DATA, cost, state) if counters else None
             if late and late.description != steps[0].description:
                 raise _keeps_values_outside_jax(name)
@@ -84,11 +87,6 @@ def traced_anew() -> AbstractContextManager[None]:
     return _context()(next(_numbers))
 
 
-@functools.cache
-def _context() -> Any:
-    return jax.make_user_context()
-
-
 def _traced_twice(watch: DrawWatch, function: Any, *takes: Any) -> tuple[list[Trace], bool]:
     """Two traces, and whether both drew on the host. The first may draw only for an import."""
     traces: list[Trace] = []
@@ -103,15 +101,13 @@ def _traced_twice(watch: DrawWatch, function: Any, *takes: Any) -> tuple[list[Tr
     return traces, all(draws) or traces[0].description != traces[1].description
 
 
-def _plain_numbers(algorithm: Any) -> dict[str, Any]:
+def _plain_numbers(algorithm: Any) -> Numbers:
     values = {**vars(type(algorithm)), **getattr(algorithm, "__dict__", {})}
     return {name: each for name, each in values.items() if isinstance(each, int | float)}
 
 
 @contextmanager
-def _at_the_end_of_the_run(
-    method: UserAskTell, before: dict[str, Any], now: dict[str, Any]
-) -> Iterator[list[str]]:
+def _at_end_of_run(method: UserAskTell, before: Numbers, now: Numbers) -> Iterator[list[str]]:
     """Wind the object's counters forward, since a test such as `self.t < 50` changes only late."""
     algorithm = method.algorithm
     steps = {name: now[name] - before[name] for name in now if name in before}

@@ -119,10 +119,8 @@ class Descent:
         none, ones = np.zeros(len(self._problem.limits.names)), np.ones(len(self._objectives))
         unscaled = _Lagrangian(run.goal, ones, 1, none + 1, none, 0, 0, 0, self._span)
         setup = run.warm_start or unscaled
-        weight = 1 / run.goal.size(setup.slopes)
-        return setup._replace(
-            goal=run.goal, weight=weight, width=_FIRST_WIDTH, lower=run.lower, upper=run.upper
-        )
+        setup = setup._replace(goal=run.goal, weight=1 / run.goal.size(setup.slopes))
+        return setup._replace(width=_FIRST_WIDTH, lower=run.lower, upper=run.upper)
 
     def _scaled(self, run: LocalRun, go_on: Callable[[int], bool]) -> _Lagrangian:
         """The Lagrangian, scaled by finite differences so that goal and limits have slopes of 1."""
