@@ -56,7 +56,9 @@ def save(
     texts = {RESULT_FILE: json_text(record), **texts}
 
     _claim(folder, texts, force)
-    stale = _earlier_files(folder) - {folder / name for name in texts}
+    listing = folder / REPORT_LIST
+    earlier = _listed_files(folder / RESULT_FILE) | _listed_files(listing) | {listing}
+    stale = earlier - {folder / name for name in texts}
     # The stack unwinds backwards: all is written before anything moves, and result.json moves last.
     with ExitStack() as drafts:
         for name, text in texts.items():
@@ -94,15 +96,12 @@ def _network_files(study: "Problem", controls: Mapping[str, Any]) -> dict[str, s
 
 def _front_table(result: Result) -> dict[str, list[Any]]:
     front = result.front
-    return {
-        "point": list(range(1, len(front) + 1)),
-        **{name: [point.objectives[name] for point in front] for name in result.best.objectives},
-        "compromise": [point.controls == result.best.controls for point in front],
-        **{
-            name: [NO_SWITCHES if p.controls[name] == () else p.controls[name] for p in front]
-            for name in result.best.controls
-        },
-    }
+    table: dict[str, list[Any]] = {"point": list(range(1, len(front) + 1))}
+    table |= {name: [point.objectives[name] for point in front] for name in result.best.objectives}
+    table["compromise"] = [point.controls == result.best.controls for point in front]
+    for name in result.best.controls:
+        table[name] = [NO_SWITCHES if p.controls[name] == () else p.controls[name] for p in front]
+    return table
 
 
 def _claim(folder: Path, names: Iterable[str], force: bool) -> None:
@@ -124,11 +123,6 @@ def _claim(folder: Path, names: Iterable[str], force: bool) -> None:
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}") from None
-
-
-def _earlier_files(folder: Path) -> set[Path]:
-    report_list = folder / REPORT_LIST
-    return _listed_files(folder / RESULT_FILE) | _listed_files(report_list) | {report_list}
 
 
 def _listed_files(listing: Path) -> set[Path]:
