@@ -73,6 +73,12 @@ class Branches:
         return np.flatnonzero(self.nodes[:, 0] >= 0)
 
     @property
+    def end_ratios(self) -> Float[np.ndarray, " end"]:
+        """The size of the ideal ratio at each end, as given. All of it is at the from end."""
+        at_from = 1 / np.abs(self.admittance[self.live, 1, 0] * self.impedance[self.live])
+        return np.r_[at_from, np.ones(len(at_from))]
+
+    @property
     def end_nodes(self) -> Int[np.ndarray, " end"]:
         """The node at each end of the branches in service: all from ends, and then all to ends."""
         return self.nodes[self.live].T.ravel()

@@ -122,7 +122,7 @@ class DispatchStudy(Study):
         return identity_of(self._rows.identity, self.dispatch.conditions)
 
     def converges_as_given(self) -> bool:
-        """Of very many hours, it tries only those farthest from the mean, so nothing compiles."""
+        """Whether every condition converges. Of many hours, only the most extreme are tried."""
         conditions = self.dispatch.conditions
         if not conditions:
             return self.points(self.initial)[0].converged  # a run will need this point anyway
@@ -166,7 +166,7 @@ class DispatchStudy(Study):
         return every
 
     def voltage_profile(self, x: Vector) -> Table:
-        """With conditions, it is that of the largest weight, with the lowest and highest in any."""
+        """The voltages in the condition of the largest weight, and their range over all."""
         profile = tables.voltage_profile(self.dispatch.network, self._builder.written_flow(x))
         if not self.conditions:
             return profile

@@ -64,16 +64,16 @@ def conditions_table(
     return filled | {name: list(values) for name, values in (controls or {}).items()}
 
 
-def _row(finding: ConditionResult) -> dict[str, Any]:
-    fields: dict[str, Any] = dict(finding)
-    row: dict[str, Any] = {"condition": finding["name"]}
+def _row(result: ConditionResult) -> dict[str, Any]:
+    fields: dict[str, Any] = dict(result)
+    row: dict[str, Any] = {"condition": result["name"]}
     row |= {key: fields.get(key) for key in ("weight", "load_scale", "gen_scale", "follows")}
-    row["out"] = "; ".join(finding.get("out", ())) or None
-    row |= {key: fields[key] for key in ("converged", "feasible")} | finding["objectives"]
+    row["out"] = "; ".join(result.get("out", ())) or None
+    row |= {key: fields[key] for key in ("converged", "feasible")} | result["objectives"]
     for which in ("lowest", "highest", "worst"):
         voltage = fields.get(f"{which}_voltage", {})
         row |= {f"{which}_vm": voltage.get("vm"), f"{which}_vm_bus": voltage.get("bus")}
-    binds = "; ".join(f"{each['what']} at {each['where']}" for each in finding["binds"])
+    binds = "; ".join(f"{each['what']} at {each['where']}" for each in result["binds"])
     return row | {"binds": binds}
 
 

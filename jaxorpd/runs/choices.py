@@ -115,9 +115,9 @@ def without_front_options(options: RunOptions, objectives: Names) -> RunOptions:
 
 
 def choose_refinements(
-    study: Problem, problem: Problem, objectives: Names, chosen: ChosenMethod, options: RunOptions
+    problem: Problem, objectives: Names, chosen: ChosenMethod, options: RunOptions
 ) -> tuple[Refinement, ...]:
-    """What follows the search, in order. ``problem`` is the study with the user's objectives."""
+    """What follows the search, in order."""
     is_auto = isinstance(options.algorithm, str) and options.algorithm == registry.AUTO
     refinements: tuple[Refinement, ...] = ()
     if is_auto and (discrete := auto.discrete_search(problem, objectives)):
@@ -133,13 +133,12 @@ def choose_refinements(
             raise InputError(f"starts and points set the polish, which needs gradients; {lack}")
         return refinements
     polish = Polish(problem, objectives, **effort)
-    smooth_equivalent = study.capabilities.smooth_equivalent
-    if not smooth_equivalent or (smooth_study := smooth_equivalent()) is study:
+    smooth_equivalent = problem.capabilities.smooth_equivalent
+    if not smooth_equivalent or (smooth := smooth_equivalent()) is problem:
         return *refinements, polish
-    smooth = choose_objectives(smooth_study, options.objectives)[0]
 
     def polish_with_pv_to_pq(outcome: Outcome, seed: int, _: Progress) -> Outcome:
-        if study.conditions:  # Generators that switch to PQ can serve more conditions, and better.
+        if problem.conditions:  # Generators that switch to PQ serve more conditions, and better.
             return replace(polish, starts=1)(replace(outcome, conflict=[]), seed)
         if Evaluated.at(smooth, objectives, outcome.best, "few").feasible.any():
             return outcome

@@ -100,7 +100,7 @@ def prepare(study: Any, options: RunOptions) -> "Prepared":
         study=study,
         problem=problem,
         objectives=names,
-        refinements=choices.choose_refinements(study, problem, names, chosen, options),
+        refinements=choices.choose_refinements(problem, names, chosen, options),
         compromise=compromise,
         keep=options.keep,
         device=options.device,

@@ -11,11 +11,13 @@ import numpy as np
 import pandapower as pp
 import pytest
 
+from jaxorpd.feeder import kinds as feeder_kinds
 from jaxorpd.grid.dispatch.device import Edit
 from jaxorpd.grid.flow.evaluator import RowEvaluator
 from jaxorpd.grid.io.matpower import columns as c
 from jaxorpd.grid.io.matpower.case import MatpowerFile
 from jaxorpd.grid.io.pandapower.case import PandapowerFile
+from jaxorpd.grid.kinds import limits
 from jaxorpd.grid.kinds.controls import CONTROLS
 from jaxorpd.grid.kinds.limits import LIMITS
 from jaxorpd.grid.kinds.objectives import OBJECTIVES
@@ -83,6 +85,15 @@ def with_a_ring_of_charged_cables():
     return load_grid(net, {"switches": "all", "dg": {"max_mw": 9}, "capacitors": {"max_mvar": 2}})
 
 
+def with_taps_on_either_side_of_a_radial_feeder():
+    net = medium_voltage()
+    net.trafo["tap_side"] = "lv"
+    low = pp.create_bus(net, 0.4)
+    pp.create_transformer(net, 2, low, "0.25 MVA 20/0.4 kV")
+    pp.create_load(net, low, 0.2, 0.1)
+    return load_grid(net, {})
+
+
 def with_conditions_and_a_source():
     case = case9(("bus", 2, c.BUS_TYPE, 1))
     conditions = [
@@ -123,9 +134,10 @@ def in_casadi(nlp, x, *expressions):
 def test_the_studies_here_have_every_kind():
     studies = [make() for make in STUDIES]
     devices = {(type(each), type(s.dispatch.file)) for s in studies for each in s.dispatch.devices}
-    limits = {each.kind for study in studies for each in RowEvaluator(study.dispatch).constraints}
+    limited = {each.kind for study in studies for each in RowEvaluator(study.dispatch).constraints}
     assert set(itertools.product(CONTROLS, (MatpowerFile, PandapowerFile))) - devices == set()
-    assert [kind.name for kind in LIMITS if kind not in limits] == []
+    assert [kind.name for kind in LIMITS if kind not in limited] == []
+    assert not {kind.name for kind in LIMITS} & set(feeder_kinds.LIMITS)  # one label for a name
     assert set(OBJECTIVES) - {name for study in studies for name in study.objectives} == set()
 
 
@@ -194,3 +206,15 @@ def test_the_written_network_gives_the_same_flow(make, tmp_path):
 def test_a_writer_refuses_an_edit_that_it_does_not_know(make):
     with pytest.raises(NotImplementedError, match="cannot set the colour of 1"):
         make().dispatch.file.export([Edit("colour", "1", 0.5)], [], [], [])
+
+
+@pytest.mark.parametrize("enforced", [False, None])
+def test_a_limit_that_is_not_enforced_is_reported_once(monkeypatch, enforced):
+    bounds = limits.Bounds(np.array([0]), ["vg:1"], upper=0.5, tolerance=1e-6, enforced=enforced)
+    kind = LIMITS[0]._replace(
+        bounds=lambda _: bounds, values=lambda f, at: f.controls(at), of_controls_alone=True
+    )
+    monkeypatch.setattr(limits, "LIMITS", [kind])
+    study = load_grid(case9(), {"outages": ["4-5"]})
+    (point,) = study.points(study.initial)
+    assert point.feasible and [each["where"] for each in point.details["unenforced"]] == ["vg:1"]

@@ -88,6 +88,22 @@ def test_the_feeding_end_follows_the_switches_and_not_the_file_or_the_flow(tmp_p
         assert out.objectives["qloss"][k] == pytest.approx(series_q(*solved), rel=1e-6)
 
 
+@pytest.mark.parametrize("side", ["hv", "lv"])
+def test_a_transformers_index_follows_its_tap(side):
+    net = medium_voltage()
+    net.trafo["tap_side"], net.trafo["i0_percent"], net.trafo["pfe_kw"] = side, 0.0, 0.0
+    net.line["in_service"], net.load["bus"] = False, 1
+    study = jaxorpd.load(net)
+    for position in (-4, 5):
+        x = study.vector({"tap:trafo.0": position})
+        pp.runpp(moved := written(study, x), numba=False, tolerance_mva=1e-9)
+        # The index is the discriminant of the receiving voltage's equation: (|Vj|² - |Z I|²)².
+        flow = moved.res_trafo.iloc[0]
+        drop = np.hypot(flow.pl_mw, flow.ql_mvar) / np.hypot(flow.p_lv_mw, flow.q_lv_mvar)
+        found = study.points(x, ["vsi_inverse"])[0].objectives["vsi_inverse"]
+        assert 1 / found == pytest.approx((flow.vm_lv_pu**2 * (1 - drop**2)) ** 2, rel=1e-7)
+
+
 def test_they_are_computed_only_if_they_are_named_or_the_studys_own():
     plain, own = (jaxorpd.load(case9(), objectives=name) for name in ("loss", "qloss"))
     for study, names in ((plain, RELEASED), (own, RELEASED | {"qloss"})):

@@ -22,12 +22,12 @@ _OUTWARD = np.array([[-1.0], [1.0]])
 _MISMATCH_ROUND_OFF = 32 * np.finfo(float).eps  # of a node's admittances; Newton allows less
 
 
-class Beyond(Exception):
+class NotCovered(Exception):
     """The relaxation does not cover the study. The message says why."""
 
 
 class Envelope(NamedTuple):
-    """In per unit. Where there is no limit, the ends are infinite."""
+    """The range of each quantity over all feasible points, in pu; infinite without a limit."""
 
     controls: Ranges
     vm: Ranges  # by node, as are the net injections
@@ -84,15 +84,15 @@ def _injections(schedule: Schedule, controls: Ranges) -> Float[np.ndarray, "2 2 
 
 def check_controls(dispatch: Dispatch) -> None:
     if dispatch.conditions:
-        raise Beyond("the proof does not cover a study with conditions or outages")
+        raise NotCovered("the proof does not cover a study with conditions or outages")
     if dispatch.network.nodes.load_shares is not None:
-        raise Beyond("the relaxation has no model of loads that follow their voltage")
+        raise NotCovered("the relaxation has no model of loads that follow their voltage")
     unknown = [each.control for each in dispatch.devices if type(each) not in _CONTROLS]
     if unknown := [*unknown, *dispatch.siting.controls]:
-        raise Beyond(f"the relaxation has no model of a control like {unknown[0].name}")
+        raise NotCovered(f"the relaxation has no model of a control like {unknown[0].name}")
     tapped = [each.branch for _, each in dispatch.members if isinstance(each, TapControl)]
     if len(set(tapped)) < len(tapped):
-        raise Beyond("the relaxation has no model of a branch with two controlled taps")
+        raise NotCovered("the relaxation has no model of a branch with two controlled taps")
 
 
 def _enforced_limits(dispatch: Dispatch) -> dict[str, tuple[Int[np.ndarray, " limit"], Ranges]]:
@@ -100,7 +100,7 @@ def _enforced_limits(dispatch: Dispatch) -> dict[str, tuple[Int[np.ndarray, " li
     limits = {what: (np.zeros(0, int), np.zeros((2, 0))) for what in _LIMITS}
     for each in (each.in_variant(0) for each in constraints_of(dispatch) if each.enforced):
         if each.kind.name not in limits:
-            raise Beyond(f"the relaxation has no model of the limit {each.kind.name}")
+            raise NotCovered(f"the relaxation has no model of the limit {each.kind.name}")
         at, ranges = limits[each.kind.name]
         widened = np.array([each.lower, each.upper]) + _OUTWARD * each.tolerance
         limits[each.kind.name] = np.append(at, each.at), np.hstack([ranges, widened])

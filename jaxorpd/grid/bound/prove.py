@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxorpd.grid.bound.conic import DualBound
-from jaxorpd.grid.bound.envelope import Beyond, Envelope, check_controls, envelope_of
+from jaxorpd.grid.bound.envelope import Envelope, NotCovered, check_controls, envelope_of
 from jaxorpd.grid.bound.forms import Constraints, Forms
 from jaxorpd.grid.bound.lifting import Lifting, chordal_cliques, cliques_up_to, has_loop, work
 from jaxorpd.grid.bound.relaxation import Relaxation
@@ -71,7 +71,7 @@ def prove_bound(
     try:
         check_controls(dispatch)  # Unsupported controls must be refused before `Model` sees them.
         return _best_of_stages(Model(dispatch), stopped, progress, most_work)
-    except Beyond as reason:
+    except NotCovered as reason:
         return no_figure(INTERRUPTED if stopped() else str(reason))
 
 
@@ -95,7 +95,9 @@ def _best_of_stages(
         if stopped():
             break
     if not name:
-        raise Beyond("the solver found no solution of the relaxation, nor a proof that it has none")
+        raise NotCovered(
+            "the solver found no solution of the relaxation, nor a proof that it has none"
+        )
     if stopped():
         return at_least(best, name, f"{INTERRUPTED}, and a whole one may be closer")
     if stages[-1].is_fallback:
@@ -145,7 +147,7 @@ def _bound_on_unlimited(socp: _Stage, stopped: Stopped) -> float:
     totals = [-value / (1 - rate) for value, rate in bounds if rate < 0.5 and np.isfinite(value)]
     if not totals:
         problem = "some voltages have no upper limit, and none follows from the rest. Give vm_max"
-        raise Beyond(problem)
+        raise NotCovered(problem)
     return max(min(totals), 0.0)
 
 

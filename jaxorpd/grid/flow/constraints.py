@@ -86,8 +86,9 @@ def constraints_of_kind(kind: limits.LimitKind, dispatch: Dispatch) -> Iterator[
         raise TypeError(f"the limit {kind.name} is on no power, so its bounds need a tolerance")
     scale = base if kind.label.unit in _POWER_UNITS else _SCALES[kind.label.unit]
     is_limited = np.isfinite([lower, upper]).any(axis=(0, 2))
+    is_enforced = np.asarray(bounds.enforced, bool)
     for enforced in (True, False):
-        if len(rows := np.flatnonzero(is_limited & (bounds.enforced == enforced))):
+        if len(rows := np.flatnonzero(is_limited & (is_enforced == enforced))):
             where, band = [bounds.where[k] for k in rows.tolist()], (lower[rows], upper[rows])
             yield Constraint(kind, where, bounds.at[rows], *band, tolerance[rows], scale, enforced)
 

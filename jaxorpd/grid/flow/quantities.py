@@ -58,6 +58,10 @@ class SolvedTile(Quantities):
     def is_closed(self, ends: Indices) -> Values:
         return 1 - take(self._y.are_open(self.x), ends % len(self._y.branch_nodes))
 
+    def ratio(self, ends: Indices) -> Values:
+        moved = magnitude(take(self.xp.concatenate(self._y.tap_factors(self.x)), ends))
+        return self.network.branches.end_ratios[ends, None] / moved
+
     def branch_p(self, ends: Indices) -> Values:
         return take(self.xp.concatenate(self.branch_powers).real, ends)
 
@@ -90,7 +94,8 @@ class SolvedTile(Quantities):
         closed = self.is_closed(self.ends) > 0
         if self.dispatch.siting.switching:
             return self.model.fed_ends(closed)
-        return closed * self.model.fed_as_given  # only one of parallel branches can be out
+        # An outage of a radial network can only take one of several parallel branches.
+        return closed * self.model.fed_as_given
 
     @cached_property
     def deviation(self) -> Values:

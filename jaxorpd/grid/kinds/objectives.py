@@ -37,9 +37,10 @@ def _inverse_stability_indices(flow: Quantities) -> Values:
     branches = flow.network.branches
     z = branches.impedance[branches.live[flow.ends % len(branches.live)], None]
     # Each end is taken as the receiving one, and `is_fed` keeps those that are.
-    sending = flow.vm(branches.end_nodes[flow.other_ends]) ** 2
+    sending = (flow.vm(branches.end_nodes[flow.other_ends]) / flow.ratio(flow.other_ends)) ** 2
     p, q, r, x = -flow.branch_p(flow.ends), -flow.branch_q(flow.ends), z.real, z.imag
     index = sending**2 - 4 * (p * x - q * r) ** 2 - 4 * (p * r + q * x) * sending
+    index *= flow.ratio(flow.ends) ** 4  # a transformer is seen from its receiving side
     return flow.is_fed / flow.xp.fmax(index, 1e-9)  # the floor keeps a collapse the worst value
 
 

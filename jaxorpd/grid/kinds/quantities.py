@@ -67,6 +67,10 @@ class Quantities(ABC):
         """1 at each end, or 0 where a switch or an outage has opened its branch."""
 
     @abstractmethod
+    def ratio(self, ends: Indices) -> Values:
+        """The voltage at each end over that behind its ideal transformer; 1 for a line."""
+
+    @abstractmethod
     def branch_p(self, ends: Indices) -> Values:
         """The P that enters a branch at each end."""
 

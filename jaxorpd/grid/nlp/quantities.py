@@ -88,6 +88,9 @@ class SymbolicFlow(Quantities):
     def is_closed(self, ends: Indices) -> Values:
         return 1 - _pick(self._are_open, ends % (len(self.ends) // 2))
 
+    def ratio(self, ends: Indices) -> Values:
+        return self.network.branches.end_ratios[ends] / _pick(self._taps[0], ends)
+
     def branch_p(self, ends: Indices) -> Values:
         return _pick(self._at_ends.p, ends)
 
@@ -95,7 +98,7 @@ class SymbolicFlow(Quantities):
         return _pick(self._at_ends.q, ends)
 
     def branch_load(self, ends: Indices) -> Values:
-        """It is exact at the rating. Near zero it is rounded, since |S| has no slope there."""
+        """The load, exact at the rating, and rounded near zero, where |S| has no slope."""
         branches, live = self._variant.branches, self.network.branches.live
         by_current = np.tile(branches.rated_by_current[live], 2)[ends]
         divisor = 1 + by_current * 1.0 * (self.vm(self._near[ends]) - 1)
@@ -170,18 +173,23 @@ class SymbolicFlow(Quantities):
 
     def _branch_powers(self, y: Admittance) -> tuple[_Power, _Power]:
         """What enters each end: the part from its own voltage, and that from the other end's."""
-        taps, ends = y.taps, len(self._near)
-        position, tapped = _pick(self._x, taps.control), taps.end * (ends // 2) + taps.branch
-        real, imag = (part(taps.offset) + part(taps.slope) * position for part in _PARTS)
-        shrink = 1 + _sums(tapped, ends, 1 / casadi.sqrt(real**2 + imag**2) - 1)
-        size, angle = _pick(self._vm, self._near) * shrink, _pick(self._va, self._near)
-        if taps.offset.imag.any() or taps.slope.imag.any():
-            angle -= _sums(tapped, ends, casadi.atan2(imag, real))
+        factor, shift = self._taps
+        size, angle = self.vm(self._near) * factor, _pick(self._va, self._near) - shift
         own, mutual = self._admittances(y, is_mutual=0), self._admittances(y, is_mutual=1)
         both, turn = size * _pick(size, self.other_ends), angle - _pick(angle, self.other_ends)
         product = _Power(both * casadi.cos(turn), both * casadi.sin(turn))
         square = size**2
-        return (_Power(square * own[0], square * -own[1]), product.times_conjugate(*mutual))
+        return _Power(square * own[0], square * -own[1]), product.times_conjugate(*mutual)
+
+    @cached_property
+    def _taps(self) -> tuple[Expression, Any]:
+        """The factor on the voltage, and its turn, that the moved taps give at each end."""
+        taps, ends = self._model.equations.admittance.taps, len(self._near)
+        position, tapped = _pick(self._x, taps.control), taps.end * (ends // 2) + taps.branch
+        real, imag = (part(taps.offset) + part(taps.slope) * position for part in _PARTS)
+        factor = 1 + _sums(tapped, ends, 1 / casadi.sqrt(real**2 + imag**2) - 1)
+        turns = taps.offset.imag.any() or taps.slope.imag.any()
+        return factor, _sums(tapped, ends, casadi.atan2(imag, real)) if turns else 0
 
     def _admittances(self, y: Admittance, is_mutual: int) -> Any:
         """The real and imaginary parts of each end's own or mutual admittance."""

@@ -138,7 +138,8 @@ class PointBuilder:
         for k, constraint in enumerate(self._constraints):
             values, excess = solved.limited[k], self._beyond(k, solved).max(axis=0)
             if constraint.kind.of_controls_alone and not self._conditions.is_plain:
-                shared += constraint.in_variant(0).violations(values[0], [""] * len(values[0]))
+                found = constraint.in_variant(0).violations(values[0], [""] * len(values[0]))
+                (shared if constraint.enforced else unenforced).extend(found)
             elif constraint.enforced:
                 for row in np.flatnonzero((excess >= 1).any(axis=1)).tolist():
                     own = constraint.in_variant(variant[row])
@@ -163,6 +164,8 @@ class PointBuilder:
             return None
         row, k = np.unravel_index(solved.lindex.argmax(), solved.lindex.shape)
         node = self._dispatch.load_nodes[k]
+        if solved.flow:  # among equals, a plain study names the first bus of the file
+            node = self._dispatch.network.buses.node[np.nanargmax(solved.flow.lindex)]
         weakest = {
             "bus": self._dispatch.bus_of_node[node],
             "lindex": float(solved.lindex[row, k]),

@@ -23,7 +23,7 @@ _ROUNDING = 1 + 1e-9
 def siting_of(
     case: Case, devices: Sequence[Device], study: StudyFile, file: SettingsFile
 ) -> SitingAndSwitching:
-    """Its controls follow the devices': first generators, then capacitors, and then switches."""
+    """The new generators, the new capacitors and the switches, with controls in that order."""
     controls, fleets = list[Control](), []
     for key, settings in (("dg", study.dg), ("capacitors", study.capacitors)):
         if settings and settings.count:

@@ -274,17 +274,22 @@ class Admittance:
 
     def branch_powers(self, x: Controls, voltage: Phasors) -> list[Complex[Array, "branch pop"]]:
         """The power that enters each branch at its from end, and at its to end."""
-        tap = np.full(self.branch_nodes.shape, len(self.taps.control))
-        tap[self.taps.branch, self.taps.end] = np.arange(len(self.taps.control))
-        xp = namespace(x)
-        inverse = xp.concatenate([self._inverse_ratios(x), xp.ones((1, x.shape[1]))])
-        inner = [take(voltage, self.branch_nodes[:, e]) * take(inverse, tap[:, e]) for e in (0, 1)]
+        factors = self.tap_factors(x)
+        inner = [take(voltage, self.branch_nodes[:, e]) * factors[e] for e in (0, 1)]
         y: Any = self.branch_values[..., None]
         if len(self.switches.branch):
             change = np.zeros_like(y)
             change[self.switches.branch] = self.switches.change[..., None]
             y = y + change * self.are_open(x)[:, None, None]
         return [inner[e] * (y[:, e, 0] * inner[0] + y[:, e, 1] * inner[1]).conj() for e in (0, 1)]
+
+    def tap_factors(self, x: Controls) -> list[Complex[Array, "branch pop"]]:
+        """What the moved taps multiply the voltage by at each from end, and at each to end."""
+        tap = np.full(self.branch_nodes.shape, len(self.taps.control))
+        tap[self.taps.branch, self.taps.end] = np.arange(len(self.taps.control))
+        xp = namespace(x)
+        inverse = xp.concatenate([self._inverse_ratios(x), xp.ones((1, x.shape[1]))])
+        return [take(inverse, tap[:, e]) for e in (0, 1)]
 
     def are_open(self, x: Controls) -> Float[Array, "branch pop"]:
         control = np.full(len(self.branch_nodes), -1)

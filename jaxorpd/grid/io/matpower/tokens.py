@@ -7,7 +7,8 @@ from typing import NamedTuple
 from jaxorpd.support.errors import InputError
 from jaxorpd.support.text import one_line, plain_punctuation
 
-MOST_TOKENS = 1_000_000  # Rows of plain numbers do not count. An 82,000-bus case needs a third.
+# Rows of plain numbers do not count, so an 82,000-bus case has only a third as many tokens.
+MOST_TOKENS = 1_000_000
 
 _SPACE_OR_COMMENT = re.compile(r"(?:[^\S\n]++|[\u200b\ufeff]|\.\.\.[^\n]*+\n?|[%#][^\n]*+)*+")
 _TOKEN = re.compile(

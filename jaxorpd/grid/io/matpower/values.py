@@ -120,7 +120,8 @@ def assign(
         raise ScriptError("the two sides of = differ in size")
     height = max(len(table), int(rows.max(initial=-1)) + 1)
     width = max(table.shape[1], int(columns.max(initial=-1)) + 1)
-    budget.spend(place[0] * place[1] + height * width - 0.99 * table.size)  # A copy counts 1 %.
+    # Cells that are only copied are cheap, so they are charged a hundredth of a new one.
+    budget.spend(place[0] * place[1] + height * width - 0.99 * table.size)
     dtype = np.result_type(table, value) if table.size else value.dtype
     changed = np.full((height, width), "" if value.dtype == object else 0, dtype)
     changed[: len(table), : table.shape[1]] = table
