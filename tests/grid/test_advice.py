@@ -51,7 +51,7 @@ def test_parallel_taps_have_a_notice_unless_the_study_joins_or_names_them(recwar
     joined = load_dispatch(
         medium_voltage(2), {"controls": tomllib.loads(re.search('".*}', text)[0])}
     )
-    assert [(k, each.control.name) for k, each in joined.devices if "tap" in each.control.name] == [
+    assert [(k, each.control.name) for k, each in joined.members if "tap" in each.control.name] == [
         (len(joined.controls) - 1, f"tap:trafo.{k}") for k in (0, 1)
     ]
     load_dispatch(medium_voltage(2), {f"controls.tap:trafo.{k}": True for k in (0, 1)})

@@ -176,7 +176,7 @@ def test_the_summary_and_init_name_an_entry_that_turns_the_sources_on(tmp_path):
     text = study_template(tmp_path / "net.json", tmp_path / "study.toml")
     [line] = [line for line in text.splitlines() if line.startswith('# "q:')]
     (tmp_path / "study.toml").write_text(text.replace(line, line[2:]))
-    assert load_dispatch(tmp_path / "study.toml", {}).controls[-1].control.name == "q:sgen.0"
+    assert load_dispatch(tmp_path / "study.toml", {}).controls[-1].name == "q:sgen.0"
     [said] = [each for each in load_dispatch(tmp_path / "net.json", {}).summary if "q:*" in each]
     assert "turn on: the Q of 1 source" in said and tomllib.loads(line[2:])
 

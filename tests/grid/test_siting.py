@@ -210,7 +210,7 @@ def test_the_polish_keeps_a_total_that_binds():
 def test_there_are_no_more_generators_than_fit_in_their_total():
     dg = {"count": 4, "min_mw": 0.1, "max_total_mw": 0.3}
     with pytest.warns(Notice, match="room for 3 of the 4"):
-        assert len(load_dispatch(MATPOWER / "case33bw.m", {"dg": dg}).plan.units) == 3
+        assert len(load_dispatch(MATPOWER / "case33bw.m", {"dg": dg}).siting.fleets[0].units) == 3
 
 
 def test_the_summary_of_a_feeder_says_what_could_be_turned_on():
