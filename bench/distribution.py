@@ -48,7 +48,8 @@ def _visited(study: Any) -> Float[np.ndarray, "pop control"]:
             seen.append(np.array(x))
             return evaluator(*settings, **named)(x)
 
-        return evaluate
+        # The few points that check the polish are no part of the search.
+        return evaluator(*settings, **named) if named.get("batch") == "few" else evaluate
 
     study.evaluator = recording
     jaxorpd.solve(study, seed=0)
