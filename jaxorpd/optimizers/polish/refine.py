@@ -22,6 +22,8 @@ from jaxorpd_kernels import placement
 _MOST_STARTS = 4
 _SOLVES_PER_START = 20  # One start is made per so many affordable solves, and at least one.
 _FEWEST_TO_WIDEN = 10  # With fewer affordable solves, a subset in conflict is widened no further.
+# Limits in all conditions. The general solver compiles for each subset, which pays only beyond.
+_FEWEST_TO_SPLIT = 5_000
 _NEAR_BOUND = 1e-7, 1e-4  # as shares of a range
 _POINTS_PER_OBJECTIVE = 100  # of a front, for each objective beyond the first
 _FEW_POINTS = 12
@@ -91,7 +93,8 @@ class _Polishing:
     def run(self, start: Outcome) -> None:
         """Of many conditions, solve a subset, and add those that break a limit until none does."""
         points = self._polish.points or _POINTS_PER_OBJECTIVE * (len(self._objectives) - 1)
-        if not (subsets := self._problem.capabilities.subsets):
+        subsets, is_sparse = self._problem.capabilities.subsets, self._problem.capabilities.nlp
+        if not subsets or not (is_sparse or len(self._problem.limits.names) >= _FEWEST_TO_SPLIT):
             self._optimise(self._problem, start, points)
             return
         subset = subsets.widened(None, start.best[:1], self._objectives)
@@ -101,7 +104,10 @@ class _Polishing:
             while True:
                 self._unfinished, self._finished = self._finished, []
                 self._optimise(subsets.with_only(solved := subset), start, count)
-                x = np.array([run.x for run in sorted(self._finished, key=lambda run: run.excess)])
+                runs = sorted(self._finished, key=lambda run: run.excess)
+                if runs[0].excess and not is_sparse:  # More conditions cannot make it feasible.
+                    return
+                x = np.array([run.x for run in runs])
                 subset = subsets.widened(solved, x, self._objectives)
                 start = replace(start, best=x[:1])
                 is_slow = self._solver.affordable < _FEWEST_TO_WIDEN

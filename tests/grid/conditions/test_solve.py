@@ -7,6 +7,7 @@ import jaxorpd
 from by_pypower import in_each
 from jaxorpd.grid.flow import subsets
 from jaxorpd.grid.results import points
+from jaxorpd.optimizers.polish import refine
 from jaxorpd.presentation.verdict import conflict
 from jaxorpd.problem.combine import binding
 from networks import case9, case_fields
@@ -139,6 +140,7 @@ def test_a_users_own_objective_keeps_the_tile_and_the_subsets_of_conditions(monk
     study = jaxorpd.load(case9(), conditions=conditions)
     assert prepare(study, "pso", effort).problem.tile == study.tile > 1
     monkeypatch.setattr(subsets, "_SMALL", 30)
+    monkeypatch.setattr(refine, "_FEWEST_TO_SPLIT", 30)
     sizes, honest = [], subsets.SubsetMaker.with_only
     monkeypatch.setattr(
         subsets.SubsetMaker, "with_only", lambda *a: sizes.append(len(a[1].kept)) or honest(*a)

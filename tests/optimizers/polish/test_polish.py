@@ -11,6 +11,7 @@ import pytest
 import jaxorpd
 from jaxorpd import Control, FunctionProblem, InputError
 from jaxorpd.analysis.metrics import front_metrics
+from jaxorpd.optimizers.polish import refine
 from jaxorpd.problem.capabilities import Capabilities, Subset
 from jaxorpd.runs.reporting import objective_table
 from preparing import prepare
@@ -110,10 +111,12 @@ class Ceilings:
 
 
 @pytest.mark.parametrize(("lowest", "best"), [(0.5, 0.5), (-1, 0)])
-def test_subsets_of_conditions_are_widened_without_an_nlp(lowest, best):
-    subsets = Ceilings([3, 0.8, lowest])
-    problem = subsets.problem(range(3))
-    problem.conditions, problem.capabilities = list("abc"), Capabilities(subsets=subsets)
+def test_subsets_of_conditions_are_widened_without_an_nlp(monkeypatch, lowest, best):
+    monkeypatch.setattr(refine, "_FEWEST_TO_SPLIT", 1)
+    # Once a subset is infeasible, the last ceiling is not added, although it is broken too.
+    subsets = Ceilings([3, 0.8, lowest, -2 if lowest < 0 else 1])
+    problem = subsets.problem(range(4))
+    problem.conditions, problem.capabilities = list("abcd"), Capabilities(subsets=subsets)
     point = jaxorpd.solve(problem, "pso", **SHORT).best
     assert subsets.solved == [[], [1], [1, 2]]
     assert point.controls["a"] == pytest.approx(best, abs=1e-5)
