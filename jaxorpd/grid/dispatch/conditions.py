@@ -49,8 +49,18 @@ class Conditions:
         none = np.zeros(0, int)
         no_sources = Sources(none, none, none * 1j, none * 1.0, none > 0)
         return cls(
-            *(("",), np.ones(1), ({},), np.zeros((1, 0)), none[None], np.zeros(1, int)),
-            *(np.zeros(0), no_sources, no_sources, none, (network,), controls),
+            names=("",),
+            weights=np.ones(1),
+            facts=({},),
+            powers=np.zeros((1, 0)),
+            out=none[None],
+            variant=np.zeros(1, int),
+            given=np.zeros(0),
+            sources=no_sources,
+            scheduled=no_sources,
+            branches=none,
+            variants=(network,),
+            controls=controls,
             picks=np.arange(len(controls))[None],
             initial=np.array([each.initial for each in controls], float),
             each=(),

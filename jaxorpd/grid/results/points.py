@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxorpd.grid.flow.candidates import CandidateSolver
 from jaxorpd.grid.flow.constraints import Constraint
@@ -61,7 +61,7 @@ class PointBuilder:
     def solved(self, x: Candidates, objectives: Sequence[str] = ()) -> Iterator[SolvedRows]:
         names = in_one_condition([*UNASKED, *objectives])
         if not self._conditions.is_plain:
-            return self._solver.one_by_one(("points", names), partial(self._of_tile, names), x)
+            return self._one_by_one(x, names)
         every = self._remembered(x.tobytes(), names)
         for row, solved in zip(x, every, strict=True):
             self._latest_flows[row.tobytes()] = jax.tree.map(itemgetter(0), solved.flow)
@@ -87,7 +87,10 @@ class PointBuilder:
 
     def _solved_together(self, rows: bytes, names: tuple[str, ...]) -> list[SolvedRows]:
         x = np.frombuffer(rows).reshape(-1, len(self._study.controls))
-        return list(self._solver.one_by_one(("points", names), partial(self._of_tile, names), x))
+        return list(self._one_by_one(x, names))
+
+    def _one_by_one(self, x: Candidates, names: tuple[str, ...]) -> Iterator[SolvedRows]:
+        return self._solver.one_by_one(("points", names), partial(self._of_tile, names), x)
 
     def _of_tile(self, objectives: Sequence[str], flow: SolvedTile) -> SolvedRows:
         vm = magnitude(flow.voltage)
@@ -223,8 +226,7 @@ class PointBuilder:
 
     def _binding_limits(self, solved: SolvedRows) -> list[list[Element]]:
         """For each condition, the limits that it just meets."""
-        conditions = self._conditions
-        settings = np.unique(conditions.picks, axis=0, return_inverse=True)[1].ravel()
+        conditions, settings = self._conditions, self._settings
         binds: list[list[Element]] = [[] for _ in conditions.names]
         for k, constraint in enumerate(self._constraints):
             if not constraint.enforced or constraint.kind.of_controls_alone:
@@ -244,6 +246,11 @@ class PointBuilder:
         if constraint.kind.name == "qg" and self._dispatch.enforce_q_limits:
             return self._dispatch.node_kinds[constraint.at, 0] != PV
         return True
+
+    @cached_property
+    def _settings(self) -> Int[np.ndarray, " condition"]:
+        """A number for each condition, equal among those in which the same controls apply."""
+        return np.unique(self._conditions.picks, axis=0, return_inverse=True)[1].ravel()
 
     @cached_property
     def _at_start(self) -> SolvedRows:
